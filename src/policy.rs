@@ -1,0 +1,217 @@
+//! Policies, and the settings of the family that they choose from.
+
+mod text;
+
+pub use text::PolicyError;
+
+/// Which entry a full stage gives up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Order {
+    /// The one requested longest ago.
+    Lru,
+    /// The one stored longest ago.
+    Fifo,
+    /// Any, with equal probability.
+    Random,
+}
+
+/// One fixed way to run a cache. A `Setting` that exists is valid.
+///
+/// LRU, q-LRU and k-LRU are the settings with window 0 and history 1.
+///
+/// ```
+/// use checache::Setting;
+///
+/// let setting = Setting::k_lru(2)?.with_window(0.15)?.with_history(3.0)?;
+/// assert_eq!(setting.to_string(), "k-lru:2:window=0.15:history=3");
+/// assert_eq!(setting.to_string().parse(), Ok(setting));
+/// # Ok::<(), checache::PolicyError>(())
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Setting {
+    order: Order,
+    k: u8,
+    q: f64,
+    window: f64,
+    history: f64,
+    merge_bursts: bool,
+}
+
+impl Setting {
+    /// The largest k: a key's stages fit in one byte.
+    pub(crate) const MAX_K: u32 = 8;
+    /// The largest history: it bounds the meta-caches' memory.
+    pub(crate) const MAX_HISTORY: f64 = 16.0;
+
+    /// Stores everything and evicts the entry requested longest ago.
+    pub const fn lru() -> Self {
+        Self::plain(Order::Lru)
+    }
+
+    /// Stores everything and evicts the entry stored longest ago.
+    pub const fn fifo() -> Self {
+        Self::plain(Order::Fifo)
+    }
+
+    /// Stores everything and evicts at random.
+    pub const fn random() -> Self {
+        Self::plain(Order::Random)
+    }
+
+    const fn plain(order: Order) -> Self {
+        Self { order, k: 1, q: 1.0, window: 0.0, history: 1.0, merge_bursts: false }
+    }
+
+    /// LRU that admits a new key with probability `q`, in (0, 1].
+    pub fn q_lru(q: f64) -> Result<Self, PolicyError> {
+        Self::lru().with_q(q)
+    }
+
+    /// LRU behind `k - 1` meta-caches, for `k` from 1 to 8.
+    pub fn k_lru(k: u32) -> Result<Self, PolicyError> {
+        Self::lru().with_k(k)
+    }
+
+    /// RANDOM behind `k - 1` meta-caches that evict at random too, for `k` from 1 to 8.
+    pub fn k_random(k: u32) -> Result<Self, PolicyError> {
+        Self::random().with_k(k)
+    }
+
+    fn with_k(self, k: u32) -> Result<Self, PolicyError> {
+        match u8::try_from(k) {
+            Ok(small) if (1..=Self::MAX_K).contains(&k) => Ok(Self { k: small, ..self }),
+            _ => Err(PolicyError::range("k", k)),
+        }
+    }
+
+    /// Lets a key that qualifies enter with probability `q`, in (0, 1]. LRU order only.
+    pub fn with_q(self, q: f64) -> Result<Self, PolicyError> {
+        self.check("q", q, q > 0.0 && q <= 1.0)?;
+        Ok(Self { q, ..self })
+    }
+
+    /// Keeps this share of the capacity, in [0, 1), as a plain LRU for keys that have not
+    /// qualified. LRU order only.
+    pub fn with_window(self, window: f64) -> Result<Self, PolicyError> {
+        self.check("window", window, (0.0..1.0).contains(&window))?;
+        Ok(Self { window: window.abs(), ..self })
+    }
+
+    /// Lets each meta-cache hold this many times the cache's entries, in (0, 16]. LRU order only.
+    pub fn with_history(self, history: f64) -> Result<Self, PolicyError> {
+        self.check("history", history, history > 0.0 && history <= Self::MAX_HISTORY)?;
+        Ok(Self { history, ..self })
+    }
+
+    /// Makes a key stay in the window while its requests hit there: it can qualify only on a
+    /// miss, so a burst alone does not carry it into the main part. LRU order only.
+    pub fn with_merged_bursts(self) -> Result<Self, PolicyError> {
+        self.check("merge-bursts", 0.0, true)?;
+        Ok(Self { merge_bursts: true, ..self })
+    }
+
+    fn check(&self, name: &'static str, value: f64, in_range: bool) -> Result<(), PolicyError> {
+        if self.order != Order::Lru {
+            Err(PolicyError::lru_only(name))
+        } else if in_range {
+            Ok(())
+        } else {
+            Err(PolicyError::range(name, value))
+        }
+    }
+
+    /// The eviction order of every stage.
+    pub fn order(&self) -> Order {
+        self.order
+    }
+
+    /// The number of stages: the meta-caches and the real cache.
+    pub fn k(&self) -> u32 {
+        self.k.into()
+    }
+
+    /// The probability that a key which qualifies enters the real cache.
+    pub fn q(&self) -> f64 {
+        self.q
+    }
+
+    /// The share of the capacity kept for keys that have not qualified.
+    pub fn window(&self) -> f64 {
+        self.window
+    }
+
+    /// The size of each meta-cache, as a multiple of the cache's entries.
+    pub fn history(&self) -> f64 {
+        self.history
+    }
+
+    /// Whether a hit in the window leaves the key there.
+    pub fn merges_bursts(&self) -> bool {
+        self.merge_bursts
+    }
+}
+
+/// Which settings the tuner may choose from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Search {
+    Family,
+    PureK,
+    PureQ,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Choice {
+    Tuned(Search),
+    Fixed(Setting),
+}
+
+/// How a cache chooses its [`Setting`]: once and for all, or by tuning as it runs.
+///
+/// ```
+/// use checache::{Policy, Setting};
+///
+/// assert_eq!("auto".parse(), Ok(Policy::default()));
+/// assert_eq!("k-lru:3".parse(), Ok(Policy::from(Setting::k_lru(3)?)));
+/// assert!("q-lru:2".parse::<Policy>().is_err());
+/// # Ok::<(), checache::PolicyError>(())
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Policy(pub(crate) Choice);
+
+impl Policy {
+    /// `auto`, the default: tunes k, q, window and history, and stores every new key.
+    pub const fn auto() -> Self {
+        Self(Choice::Tuned(Search::Family))
+    }
+
+    /// `auto:k`: pure k-LRU with k tuned.
+    pub const fn auto_k() -> Self {
+        Self(Choice::Tuned(Search::PureK))
+    }
+
+    /// `auto:q`: pure q-LRU with q tuned.
+    pub const fn auto_q() -> Self {
+        Self(Choice::Tuned(Search::PureQ))
+    }
+
+    /// The setting of a fixed policy, or `None` for one that tunes.
+    pub fn setting(&self) -> Option<Setting> {
+        match self.0 {
+            Choice::Fixed(setting) => Some(setting),
+            Choice::Tuned(_) => None,
+        }
+    }
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self::auto()
+    }
+}
+
+impl From<Setting> for Policy {
+    fn from(setting: Setting) -> Self {
+        Self(Choice::Fixed(setting))
+    }
+}

@@ -1,0 +1,139 @@
+//! Policies as text, in both directions.
+
+use std::fmt::{self, Display};
+use std::str::FromStr;
+
+use super::{Choice, Order, Policy, Search, Setting};
+
+const ACCEPTED: &str = "auto, auto:k, auto:q, lru, fifo, random, q-lru:Q, k-lru:K or k-random:K";
+const OPTIONS: &str = "q=Q, window=W, history=H or merge-bursts";
+
+/// Why a policy or a setting is not valid. The message says what is accepted.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct PolicyError(String);
+
+impl PolicyError {
+    pub(super) fn range(name: &str, value: impl fmt::Debug) -> Self {
+        let accepted = match name {
+            "k" => format!("a whole number from 1 to {}", Setting::MAX_K),
+            "q" => "a number in (0, 1]".into(),
+            "window" => "a number in [0, 1)".into(),
+            _ => format!("a number in (0, {}]", Setting::MAX_HISTORY),
+        };
+        Self(format!("{name} must be {accepted}, not {value:?}"))
+    }
+
+    pub(super) fn lru_only(name: &str) -> Self {
+        Self(format!("{name} applies only to lru, q-lru and k-lru"))
+    }
+}
+
+fn number<T: FromStr>(name: &str, text: Option<&str>) -> Result<T, PolicyError> {
+    let text = text.unwrap_or_default().trim();
+    text.parse().map_err(|_| PolicyError::range(name, text))
+}
+
+fn parse_setting(text: &str) -> Result<Setting, PolicyError> {
+    let mut parts = text.split(':').map(str::trim);
+    let mut given = Vec::new();
+    let mut setting = match parts.next().unwrap_or_default() {
+        "lru" => Setting::lru(),
+        "fifo" => Setting::fifo(),
+        "random" => Setting::random(),
+        "k-lru" => Setting::k_lru(number("k", parts.next())?)?,
+        "k-random" => Setting::k_random(number("k", parts.next())?)?,
+        "q-lru" => {
+            given.push("q");
+            Setting::q_lru(number("q", parts.next())?)?
+        }
+        "lfu" => {
+            return Err(PolicyError(format!(
+                "lfu needs the true popularities, so only the model has it; a cache runs {ACCEPTED}"
+            )));
+        }
+        _ => return Err(PolicyError(format!("unknown policy {text:?}; expected {ACCEPTED}"))),
+    };
+    for option in parts {
+        let (name, value) = match option.split_once('=') {
+            Some((name, value)) => (name.trim(), Some(value)),
+            None => (option, None),
+        };
+        if given.contains(&name) {
+            return Err(PolicyError(format!("{name} is given twice in {text:?}")));
+        }
+        given.push(name);
+        setting = match name {
+            "q" => setting.with_q(number(name, value)?),
+            "window" => setting.with_window(number(name, value)?),
+            "history" => setting.with_history(number(name, value)?),
+            "merge-bursts" if value.is_none() => setting.with_merged_bursts(),
+            _ => Err(PolicyError(format!(
+                "unknown option {option:?} in {text:?}; expected {OPTIONS}"
+            ))),
+        }?;
+    }
+    Ok(setting)
+}
+
+impl FromStr for Policy {
+    type Err = PolicyError;
+
+    fn from_str(text: &str) -> Result<Self, PolicyError> {
+        match text.trim().to_ascii_lowercase().as_str() {
+            "auto" => Ok(Self::auto()),
+            "auto:k" => Ok(Self::auto_k()),
+            "auto:q" => Ok(Self::auto_q()),
+            fixed => parse_setting(fixed).map(Self::from),
+        }
+    }
+}
+
+impl FromStr for Setting {
+    type Err = PolicyError;
+
+    fn from_str(text: &str) -> Result<Self, PolicyError> {
+        let policy: Policy = text.parse()?;
+        policy.setting().ok_or_else(|| {
+            PolicyError(format!(
+                "{policy} changes as a cache runs; a fixed setting such as lru or k-lru:2 is needed"
+            ))
+        })
+    }
+}
+
+impl Display for Setting {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { order, k, q, window, history, merge_bursts } = *self;
+        let mut text = match (order, k) {
+            (Order::Fifo, _) => "fifo".into(),
+            (Order::Random, 1) => "random".into(),
+            (Order::Random, _) => format!("k-random:{k}"),
+            (Order::Lru, 1) if q == 1.0 => "lru".into(),
+            (Order::Lru, 1) => format!("q-lru:{q}"),
+            (Order::Lru, _) if q == 1.0 => format!("k-lru:{k}"),
+            (Order::Lru, _) => format!("k-lru:{k}:q={q}"),
+        };
+        if window != 0.0 {
+            text += &format!(":window={window}");
+        }
+        if history != 1.0 {
+            text += &format!(":history={history}");
+        }
+        if merge_bursts {
+            text += ":merge-bursts";
+        }
+        f.pad(&text)
+    }
+}
+
+impl Display for Policy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            Choice::Tuned(Search::Family) => f.pad("auto"),
+            Choice::Tuned(Search::PureK) => f.pad("auto:k"),
+            Choice::Tuned(Search::PureQ) => f.pad("auto:q"),
+            Choice::Fixed(setting) => setting.fmt(f),
+        }
+    }
+}
