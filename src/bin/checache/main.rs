@@ -1,5 +1,8 @@
 //! The `checache` command line.
 
+mod generate;
+mod output;
+
 use std::io::{self, Write};
 use std::process::ExitCode;
 
@@ -14,10 +17,14 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    Generate(generate::Args),
+}
 
 fn run(command: Command) -> anyhow::Result<()> {
-    match command {}
+    match command {
+        Command::Generate(args) => generate::run(args),
+    }
 }
 
 fn is_closed_pipe(error: &anyhow::Error) -> bool {
