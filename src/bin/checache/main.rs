@@ -1,6 +1,8 @@
 //! The `checache` command line.
 
 mod generate;
+mod input;
+mod keys;
 mod output;
 
 use std::io::{self, Write};
@@ -19,11 +21,14 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Generate(generate::Args),
+    /// Show how a trace is read: its format, columns and requests
+    Keys(keys::Args),
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Generate(args) => generate::run(args),
+        Command::Keys(args) => keys::run(args),
     }
 }
 

@@ -1,0 +1,71 @@
+//! Why a trace cannot be read, in words that say what to do about it.
+
+use std::io;
+
+use super::field::text;
+
+const ACCEPTED: &str = "a trace is one key a line, CSV, TSV, JSON Lines, an nginx or Apache access \
+    log, ARC .lis, oracleGeneral or a Twitter cache trace; plain, gzip, zstd or xz; in a file, or \
+    `-` for standard input";
+
+/// A trace that cannot be read. The message names the trace, the cause and the remedy.
+#[derive(Debug, thiserror::Error)]
+#[error("{trace}: {problem}")]
+pub struct ReadError {
+    trace: String,
+    problem: Box<Problem>,
+}
+
+impl ReadError {
+    pub(super) fn new(trace: &str, problem: Problem) -> Self {
+        Self { trace: trace.to_owned(), problem: Box::new(problem) }
+    }
+
+    /// The line at fault, counted from 1, if there is one.
+    pub fn line(&self) -> Option<u64> {
+        match *self.problem {
+            Problem::LongLine { line }
+            | Problem::BadRow { line, .. }
+            | Problem::Unclear { line, .. } => Some(line),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Problem {
+    #[error("cannot be opened: {0}; {ACCEPTED}")]
+    Open(io::Error),
+    #[error("{0}")]
+    Io(io::Error),
+    #[error("{0}; {ACCEPTED}")]
+    NotATrace(String),
+    #[error("{0}")]
+    Flags(String),
+    #[error("line {line} is longer than the limit of 1 MiB; a trace has one request a line")]
+    LongLine { line: u64 },
+    #[error("line {line}: {cause}; --skip-bad-rows skips such rows and counts them")]
+    BadRow { line: u64, cause: String },
+    #[error("line {line}: {cause}")]
+    Unclear { line: u64, cause: String },
+}
+
+impl From<io::Error> for Problem {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error)
+    }
+}
+
+/// A piece of the input for a message: short, and with nothing that a terminal would act on.
+pub(super) fn excerpt(bytes: &[u8]) -> String {
+    const MAX_CHARS: usize = 60;
+    let mut shown = String::from("`");
+    for (count, char) in text(bytes).chars().enumerate() {
+        match char {
+            _ if count == MAX_CHARS => return shown + "...`",
+            _ if char.is_control() => shown.extend(char.escape_default()),
+            _ => shown.push(char),
+        }
+    }
+    shown + "`"
+}

@@ -1,0 +1,97 @@
+//! Keys and sizes from their text.
+
+use std::borrow::Cow;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::error::excerpt;
+
+/// The bytes as UTF-8 or, failing that, as Windows-1252.
+///
+/// Windows-1252 gives each byte its own character. So in any other code page too, keys that
+/// differ stay different, and that is all a cache sees of them.
+pub(super) fn text(bytes: &[u8]) -> Cow<'_, str> {
+    match str::from_utf8(bytes) {
+        Ok(text) => Cow::Borrowed(text),
+        Err(_) => encoding_rs::WINDOWS_1252.decode_without_bom_handling(bytes).0,
+    }
+}
+
+/// Drops blanks at both ends, no-break spaces included.
+#[inline]
+pub(super) fn trim(bytes: &[u8]) -> &[u8] {
+    let bytes = bytes.trim_ascii();
+    match bytes {
+        [0xc2, 0xa0, ..] | [.., 0xc2, 0xa0] => {
+            str::from_utf8(bytes).map_or(bytes, |text| text.trim().as_bytes())
+        }
+        _ => bytes,
+    }
+}
+
+/// The value of a run of digits, if it fits.
+#[inline]
+pub(super) fn number(digits: &[u8]) -> Option<u64> {
+    if digits.is_empty() {
+        return None;
+    }
+    digits.iter().try_fold(0u64, |value, byte| {
+        let digit = byte.is_ascii_digit().then(|| byte - b'0')?;
+        value.checked_mul(10)?.checked_add(digit.into())
+    })
+}
+
+/// The value of a number in its one plain spelling: `7`, but not `007`.
+#[inline]
+pub(super) fn canonical(digits: &[u8]) -> Option<u64> {
+    if matches!(digits, [b'0', _, ..]) { None } else { number(digits) }
+}
+
+/// A canonical decimal is its own key, as in the binary formats. Other text is hashed.
+pub(super) fn key(bytes: &[u8]) -> Result<u64, String> {
+    match canonical(bytes) {
+        Some(number) => Ok(number),
+        None if bytes.is_empty() => Err("the key is empty".into()),
+        None if bytes.contains(&0) => Err(format!(
+            "the key {} holds NUL bytes: the file is damaged, or needs --encoding",
+            excerpt(bytes)
+        )),
+        None if bytes.is_ascii() => Ok(xxh3_64(bytes)),
+        None => Ok(xxh3_64(text(bytes).as_bytes())),
+    }
+}
+
+/// A key that may have been through a spreadsheet, which rounds long numbers into each other.
+pub(super) fn cell_key(bytes: &[u8]) -> Result<u64, String> {
+    if let [b'1'..=b'9', b'.' | b',', digits @ .., b'E' | b'e', b'+', b'0'..=b'9', b'0'..=b'9'] =
+        bytes
+        && number(digits).is_some()
+    {
+        return Err(format!(
+            "the key {} is a long number that was rounded, so distinct keys may have merged: \
+             export the column as text",
+            excerpt(bytes)
+        ));
+    }
+    key(bytes)
+}
+
+/// A whole number, also as `512.0` or `1 024`, and as `1,024` unless commas may be decimal.
+pub(super) fn size(bytes: &[u8], decimal_comma: bool) -> Result<u64, String> {
+    number(bytes).or_else(|| formatted(&text(bytes), decimal_comma)).ok_or_else(|| {
+        format!("the size {} is not a plain whole number such as 1024", excerpt(bytes))
+    })
+}
+
+fn formatted(text: &str, decimal_comma: bool) -> Option<u64> {
+    // Not three zeros: `1.000` is one to some and a thousand to others.
+    let whole = [".0", ".00", ",0", ",00"].iter().find_map(|zeros| text.strip_suffix(zeros));
+    let mut groups = whole.unwrap_or(text).split(|char| {
+        matches!(char, ' ' | '\u{a0}' | '\u{202f}' | '\'') || (char == ',' && !decimal_comma)
+    });
+    let first = groups.next()?;
+    groups.try_fold(canonical(first.as_bytes())?, |value, group| {
+        let grouped = value > 0 && first.len() <= 3 && group.len() == 3;
+        value.checked_mul(1000)?.checked_add(number(group.as_bytes()).filter(|_| grouped)?)
+    })
+}
