@@ -3,9 +3,13 @@
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 
-use checache::trace::read::Reader;
+use checache::trace::read::{Layout, Reader};
 
 use crate::input::{Input, warn_of_skipped_rows};
+use crate::output;
+
+/// Requests between updates of the progress bar.
+const PROGRESS_STEP: u64 = 1 << 16;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -36,7 +40,7 @@ pub struct Args {
 struct Summary<'a> {
     format: String,
     #[serde(flatten)]
-    layout: &'a checache::trace::read::Layout,
+    layout: &'a Layout,
     requests: u64,
     total_size: Option<u128>,
     rows_ignored: u64,
@@ -79,9 +83,13 @@ fn print_requests(reader: &mut Reader, weighted: bool, out: &mut impl Write) -> 
 impl<'a> Summary<'a> {
     fn of(reader: &'a mut Reader, weighted: bool) -> anyhow::Result<Self> {
         let (mut requests, mut total_size) = (0, 0);
-        for request in &mut *reader {
+        let progress = output::progress("bytes read", reader.bytes_total());
+        while let Some(request) = reader.next() {
             total_size += u128::from(request?.size);
             requests += 1;
+            if requests % PROGRESS_STEP == 0 {
+                progress.set_position(reader.bytes_consumed());
+            }
         }
         Ok(Self {
             format: reader.format().to_string(),

@@ -44,10 +44,14 @@ pub(super) enum Problem {
     Flags(String),
     #[error("line {line} is longer than the limit of 1 MiB; a trace has one request a line")]
     LongLine { line: u64 },
-    #[error("line {line}: {cause}; --skip-bad-rows skips such rows and counts them")]
+    #[error("line {line}: {cause}; --skip-bad-rows skips such rows and counts them{}", title_hint(*.line))]
     BadRow { line: u64, cause: String },
     #[error("line {line}: {cause}")]
     Unclear { line: u64, cause: String },
+}
+
+fn title_hint(line: u64) -> &'static str {
+    if line == 1 { ", and --skip-lines drops a title" } else { "" }
 }
 
 impl From<io::Error> for Problem {

@@ -29,6 +29,21 @@ pub(super) fn trim(bytes: &[u8]) -> &[u8] {
     }
 }
 
+/// What CSV's quotes hold, or the text as it stands if it is not one quoted cell.
+#[inline]
+pub(super) fn unquote(text: &[u8]) -> Cow<'_, [u8]> {
+    let [b'"', inner @ .., b'"'] = text else { return Cow::Borrowed(text) };
+    let mut cell = Vec::with_capacity(inner.len());
+    let mut bytes = inner.iter();
+    while let Some(&byte) = bytes.next() {
+        if byte == b'"' && bytes.next() != Some(&b'"') {
+            return Cow::Borrowed(text);
+        }
+        cell.push(byte);
+    }
+    Cow::Owned(cell)
+}
+
 /// The value of a run of digits, if it fits.
 #[inline]
 pub(super) fn number(digits: &[u8]) -> Option<u64> {
@@ -57,8 +72,13 @@ pub(super) fn key(bytes: &[u8]) -> Result<u64, String> {
             excerpt(bytes)
         )),
         None if bytes.is_ascii() => Ok(xxh3_64(bytes)),
-        None => Ok(xxh3_64(text(bytes).as_bytes())),
+        None => Ok(hash(&text(bytes))),
     }
+}
+
+/// XXH3 is specified, so a key is the same on every platform and in every release.
+pub(super) fn hash(text: &str) -> u64 {
+    xxh3_64(text.as_bytes())
 }
 
 /// A key that may have been through a spreadsheet, which rounds long numbers into each other.
@@ -94,4 +114,27 @@ fn formatted(text: &str, decimal_comma: bool) -> Option<u64> {
         let grouped = value > 0 && first.len() <= 3 && group.len() == 3;
         value.checked_mul(1000)?.checked_add(number(group.as_bytes()).filter(|_| grouped)?)
     })
+}
+
+/// Whether the text looks like a number, a date or a time.
+pub(super) fn is_numeric(bytes: &[u8]) -> bool {
+    bytes.iter().any(u8::is_ascii_digit)
+        && (bytes.iter().all(|byte| byte.is_ascii_digit() || b"+-.,:/TZ ".contains(byte)))
+        && matches!(bytes, [b'0'..=b'9' | b'-' | b'+', ..])
+}
+
+/// Whether the text starts as a path or a URL does.
+pub(super) fn is_url(bytes: &[u8]) -> bool {
+    bytes.starts_with(b"/") || memchr::memmem::find(&bytes[..bytes.len().min(9)], b"://").is_some()
+}
+
+/// `sep=;`, which tells Excel the delimiter.
+pub(super) fn is_separator_hint(line: &[u8]) -> bool {
+    matches!(line, [b's', b'e', b'p', b'='] | [b's', b'e', b'p', b'=', _])
+}
+
+/// `# like this`, but not `#hashtag`.
+#[inline]
+pub(super) fn is_comment(line: &[u8]) -> bool {
+    matches!(line, [b'#'] | [b'#', b' ' | b'\t' | b'#', ..])
 }

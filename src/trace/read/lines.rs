@@ -11,6 +11,10 @@ use super::source::Bytes;
 const CHUNK: u64 = 1 << 16;
 /// Rows that detection sees: enough to outvote a title and a few bad rows.
 const SAMPLE_LINES: usize = 200;
+/// Detection cuts the sample into cells several ways, so long lines make it shorter.
+const SAMPLE_BYTES: usize = 2 * MAX_LINE;
+/// A header is looked for among this many rows.
+pub(super) const MAX_TITLE: usize = 30;
 
 /// A line of the sample. It is not blank.
 pub(super) struct Line {
@@ -142,7 +146,7 @@ impl<'a> Lines<'a> {
         let mut sample = Vec::new();
         self.mark();
         while sample.len() < SAMPLE_LINES
-            && self.bytes_since_mark() < 4 * MAX_LINE
+            && self.bytes_since_mark() < SAMPLE_BYTES
             && self.advance_unchecked()?
         {
             if !trim(self.current()).is_empty() {

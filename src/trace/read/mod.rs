@@ -13,14 +13,21 @@
 //! # anyhow::Ok(())
 //! ```
 
-#![expect(dead_code, reason = "the other formats are still to come")]
-
+mod access_log;
 mod detect;
 mod error;
 mod field;
+mod filler;
+mod jsonl;
+mod keys;
 mod lines;
+mod lis;
+mod names;
 mod options;
+mod oracle;
 mod source;
+mod table;
+mod twitter;
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -40,7 +47,7 @@ use source::Source;
 pub const MAX_LINE: usize = 1 << 20;
 
 /// How a trace is being read.
-#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize)]
 pub struct Layout {
     /// `gzip`, `zstd` or `xz`.
     pub compression: Option<&'static str>,

@@ -62,6 +62,11 @@ impl<'a> Source<'a> {
         Ok(Self { head, compression, rest })
     }
 
+    /// An eighth of random bytes are controls. A stray one in text is left to the row that has it.
+    pub fn is_binary(&self) -> bool {
+        self.head.iter().filter(|&&byte| is_control(byte)).count() > 1 + self.head.len() / 25
+    }
+
     pub fn buffered(self) -> BufReader<Bytes<'a>> {
         BufReader::with_capacity(1 << 16, Box::new(Cursor::new(self.head).chain(self.rest)))
     }
@@ -76,7 +81,7 @@ impl<'a> Source<'a> {
         }
         let marked = Encoding::for_bom(&self.head).map(|(encoding, _)| encoding);
         let encoding = marked.or(asked).or_else(|| unmarked_utf16(&self.head));
-        if encoding.is_none() && is_binary(&self.head) {
+        if encoding.is_none() && self.is_binary() {
             return Err(Problem::NotATrace(
                 "it is binary data of no known kind (if it is oracleGeneral, pass --format \
                  oracle-general; if it is text, name its --encoding)"
@@ -122,11 +127,6 @@ fn foreign(head: &[u8]) -> Option<&'static str> {
 
 fn is_control(byte: u8) -> bool {
     matches!(byte, 0..=8 | 0x0e..=0x19 | 0x1c..=0x1e)
-}
-
-/// An eighth of random bytes are controls. A stray one in text is left to the row that has it.
-fn is_binary(head: &[u8]) -> bool {
-    head.iter().filter(|&&byte| is_control(byte)).count() > 1 + head.len() / 25
 }
 
 /// UTF-16 with no mark shows as mostly ASCII, with a zero beside each character.

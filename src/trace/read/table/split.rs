@@ -1,0 +1,121 @@
+//! Cuts a row into cells.
+//!
+//! The `csv` crate accepts any quoting, so one stray quote would silently swallow the rows after
+//! it, and it does not bound a record. Here both are faults with a line number.
+
+use std::ops::Range;
+
+use crate::trace::read::field::trim;
+
+/// How a line left its row.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Split {
+    Whole,
+    /// Inside quotes: the row goes on in the next line.
+    Open,
+    /// There is text after a closing quote.
+    Broken,
+}
+
+/// The cells of one row, unquoted and trimmed. The buffers are reused.
+pub(super) struct Cells {
+    delimiter: u8,
+    bytes: Vec<u8>,
+    cells: Vec<Range<usize>>,
+}
+
+impl Cells {
+    pub fn new(delimiter: u8) -> Self {
+        Self { delimiter, bytes: Vec::new(), cells: Vec::new() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.cells.len()
+    }
+
+    /// The cell, which is empty beyond the end of the row.
+    pub fn get(&self, index: usize) -> &[u8] {
+        self.cells.get(index).map_or(&[], |range| trim(&self.bytes[range.clone()]))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
+        (0..self.len()).map(|index| self.get(index))
+    }
+
+    /// The number of cells up to the last that is not empty.
+    pub fn filled(&self) -> usize {
+        (0..self.len()).rfind(|&index| !self.get(index).is_empty()).map_or(0, |last| last + 1)
+    }
+
+    /// Starts a row.
+    pub fn start(&mut self, line: &[u8]) -> Split {
+        self.bytes.clear();
+        self.cells.clear();
+        let line = if self.delimiter == b' ' { trim(line) } else { line };
+        if memchr::memchr(b'"', line).is_some() {
+            match self.quoted(line, false) {
+                // Between tabs, quotes are as often plain text.
+                Split::Broken if self.delimiter == b'\t' => self.cells.clear(),
+                split => return split,
+            }
+            self.bytes.clear();
+        }
+        self.bytes.extend_from_slice(line);
+        let mut rest = Some(line);
+        while let Some(text) = rest {
+            let start = line.len() - text.len();
+            let length = self.cell_length(text);
+            self.cells.push(start..start + length);
+            rest = self.after_delimiter(&text[length..]);
+        }
+        Split::Whole
+    }
+
+    /// Goes on with a row that was left [`Split::Open`].
+    pub fn resume(&mut self, line: &[u8]) -> Split {
+        self.bytes.push(b'\n');
+        self.quoted(line, true)
+    }
+
+    fn quoted(&mut self, mut rest: &[u8], mut inside: bool) -> Split {
+        loop {
+            if !inside && let [b'"', after @ ..] = skip_padding(rest) {
+                (rest, inside) = (after, true);
+            }
+            let was_quoted = inside;
+            while inside {
+                let Some(quote) = memchr::memchr(b'"', rest) else {
+                    self.bytes.extend_from_slice(rest);
+                    return Split::Open;
+                };
+                inside = rest.get(quote + 1) == Some(&b'"');
+                self.bytes.extend_from_slice(&rest[..quote + usize::from(inside)]);
+                rest = &rest[quote + 1 + usize::from(inside)..];
+            }
+            let (plain, after) = rest.split_at(self.cell_length(rest));
+            if was_quoted && !trim(plain).is_empty() {
+                return Split::Broken;
+            }
+            self.bytes.extend_from_slice(plain);
+            self.cells.push(self.cells.last().map_or(0, |cell| cell.end)..self.bytes.len());
+            match self.after_delimiter(after) {
+                Some(next) => rest = next,
+                None => return Split::Whole,
+            }
+        }
+    }
+
+    fn cell_length(&self, text: &[u8]) -> usize {
+        let other = if self.delimiter == b' ' { b'\t' } else { self.delimiter };
+        text.iter().position(|&byte| byte == self.delimiter || byte == other).unwrap_or(text.len())
+    }
+
+    fn after_delimiter<'a>(&self, text: &'a [u8]) -> Option<&'a [u8]> {
+        let rest = text.get(1..)?;
+        Some(if self.delimiter == b' ' { rest.trim_ascii_start() } else { rest })
+    }
+}
+
+fn skip_padding(text: &[u8]) -> &[u8] {
+    &text[text.iter().take_while(|&&byte| byte == b' ').count()..]
+}
