@@ -150,6 +150,11 @@ impl Setting {
     pub fn merges_bursts(&self) -> bool {
         self.merge_bursts
     }
+
+    /// Whether every key qualifies at once, which leaves a window nothing to do.
+    pub(crate) fn admits_all(&self) -> bool {
+        self.k == 1 && self.q == 1.0
+    }
 }
 
 /// Which settings the tuner may choose from.

@@ -1,0 +1,121 @@
+//! The concurrency primitives: the real ones, or loom's under `--cfg checache_loom`.
+//!
+//! Everything that threads share goes through here, so the model checker runs the real code.
+
+pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+
+#[cfg(checache_loom)]
+pub(crate) use checked::*;
+#[cfg(not(checache_loom))]
+pub(crate) use real::*;
+
+#[cfg(not(checache_loom))]
+mod real {
+    pub(crate) use crossbeam_queue::ArrayQueue;
+    pub(crate) use parking_lot::{Condvar, Mutex, MutexGuard};
+    pub(crate) use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+    pub(crate) use std::thread::yield_now;
+
+    /// `std`'s cell behind the interface of loom's.
+    pub(crate) struct UnsafeCell<T>(std::cell::UnsafeCell<T>);
+
+    pub(crate) struct Pointer<P>(P);
+    pub(crate) type ConstPtr<T> = Pointer<*const T>;
+    pub(crate) type MutPtr<T> = Pointer<*mut T>;
+
+    impl<T> UnsafeCell<T> {
+        pub(crate) fn new(value: T) -> Self {
+            Self(value.into())
+        }
+
+        pub(crate) fn get(&self) -> ConstPtr<T> {
+            Pointer(self.0.get())
+        }
+
+        pub(crate) fn get_mut(&self) -> MutPtr<T> {
+            Pointer(self.0.get())
+        }
+    }
+
+    impl<P: Copy> Pointer<P> {
+        pub(crate) fn with<R>(&self, use_it: impl FnOnce(P) -> R) -> R {
+            use_it(self.0)
+        }
+    }
+
+    pub(crate) fn wait<'a, T>(signal: &Condvar, mut guard: MutexGuard<'a, T>) -> MutexGuard<'a, T> {
+        signal.wait(&mut guard);
+        guard
+    }
+
+    macro_rules! per_thread {
+        ($(#[$doc:meta])* static $name:ident: $type:ty = $start:expr;) => {
+            std::thread_local!($(#[$doc])* static $name: $type = const { $start });
+        };
+    }
+    pub(crate) use per_thread;
+}
+
+#[cfg(checache_loom)]
+mod checked {
+    use std::collections::VecDeque;
+
+    pub(crate) use loom::cell::{ConstPtr, MutPtr, UnsafeCell};
+    pub(crate) use loom::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+    pub(crate) use loom::sync::{Condvar, MutexGuard};
+    pub(crate) use loom::thread::yield_now;
+
+    /// loom's mutex behind the interface of parking_lot's.
+    pub(crate) struct Mutex<T>(loom::sync::Mutex<T>);
+
+    impl<T> Mutex<T> {
+        pub(crate) fn new(value: T) -> Self {
+            Self(loom::sync::Mutex::new(value))
+        }
+
+        pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
+            self.0.lock().expect("no panic under a lock")
+        }
+
+        pub(crate) fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
+            self.0.try_lock().ok()
+        }
+    }
+
+    pub(crate) fn wait<'a, T>(signal: &Condvar, guard: MutexGuard<'a, T>) -> MutexGuard<'a, T> {
+        signal.wait(guard).expect("no panic under a lock")
+    }
+
+    /// Stands in for crossbeam's queue, whose atomics loom cannot see.
+    pub(crate) struct ArrayQueue<T>(Mutex<VecDeque<T>>, usize);
+
+    impl<T> ArrayQueue<T> {
+        pub(crate) fn new(capacity: usize) -> Self {
+            Self(Mutex::new(VecDeque::new()), capacity)
+        }
+
+        pub(crate) fn push(&self, item: T) -> Result<(), T> {
+            let mut items = self.0.lock();
+            if items.len() == self.1 {
+                return Err(item);
+            }
+            items.push_back(item);
+            Ok(())
+        }
+
+        pub(crate) fn pop(&self) -> Option<T> {
+            self.0.lock().pop_front()
+        }
+
+        pub(crate) fn len(&self) -> usize {
+            self.0.lock().len()
+        }
+    }
+
+    macro_rules! per_thread {
+        ($(#[$doc:meta])* static $name:ident: $type:ty = $start:expr;) => {
+            loom::thread_local!($(#[$doc])* static $name: $type = $start);
+        };
+    }
+    pub(crate) use per_thread;
+}

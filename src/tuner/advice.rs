@@ -1,0 +1,192 @@
+//! What the model says of the traffic: [`Advice`], made of [`Prediction`]s.
+
+use std::fmt::{self, Display};
+
+use super::evidence::{Misses, candidates};
+use crate::estimator::{FOLLOWER, SCALES, Times};
+use crate::policy::{Policy, Search, Setting};
+
+/// The hit ratio that the model expects of one setting at one capacity.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Prediction {
+    setting: Setting,
+    capacity: u64,
+    hit_ratio: f64,
+}
+
+impl Prediction {
+    /// The setting that this is for.
+    pub fn setting(&self) -> Setting {
+        self.setting
+    }
+
+    /// The setting as a fixed policy, for [`Cache::set_policy`](crate::Cache::set_policy).
+    pub fn policy(&self) -> Policy {
+        self.setting.into()
+    }
+
+    /// The capacity that this is for.
+    pub fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    /// The expected hit ratio, from 0 to 1.
+    pub fn hit_ratio(&self) -> f64 {
+        self.hit_ratio
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+struct Findings {
+    recommended: Prediction,
+    best_k: Prediction,
+    best_q: Prediction,
+    candidates: Vec<Prediction>,
+    by_capacity: [Prediction; SCALES.len()],
+    times: Times,
+}
+
+/// What the model predicts for the current setting, for other settings and for other
+/// capacities. With too little data it predicts nothing. It prints as a short report.
+///
+/// ```
+/// use checache::Cache;
+///
+/// let cache = Cache::builder().capacity(100).policy("lru".parse()?).build()?;
+/// for key in (0..130).cycle().take(20_000) {
+///     cache.get_or_insert_with(key, || key);
+/// }
+/// let advice = cache.advice();
+/// println!("{advice}");
+///
+/// // LRU never hits on a loop that does not fit, and the model knows what would.
+/// let better = advice.recommended().expect("enough requests");
+/// assert!(better.hit_ratio() > 0.5);
+/// cache.set_policy(better.policy());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug, PartialEq)]
+pub struct Advice {
+    setting: Setting,
+    findings: Option<Findings>,
+}
+
+/// What advice is made from.
+pub(super) struct Basis<'a> {
+    pub(super) misses: &'a Misses,
+    pub(super) capacity: u64,
+    /// The candidate to switch to, with its lane.
+    pub(super) better: Option<(usize, Setting)>,
+    /// In requests.
+    pub(super) times: Times,
+}
+
+impl Advice {
+    pub(super) fn new(setting: Setting, basis: Option<Basis>) -> Self {
+        let findings = basis.map(|Basis { misses, capacity, better, times }| {
+            let predict = |(lane, setting)| {
+                let scaled = SCALES.get(lane).filter(|&&scale| scale != 1.0);
+                let capacity = scaled.map_or(capacity, |scale| (scale * capacity as f64) as u64);
+                Prediction { setting, capacity, hit_ratio: misses.hit_ratio(lane) }
+            };
+            let mut by_capacity = std::array::from_fn(|lane| predict((lane, setting)));
+            make_monotone(&mut by_capacity);
+            Findings {
+                recommended: predict(better.unwrap_or((FOLLOWER, setting))),
+                best_k: predict(misses.best(Search::PureK)),
+                best_q: predict(misses.best(Search::PureQ)),
+                candidates: candidates().map(predict).collect(),
+                by_capacity,
+                times,
+            }
+        });
+        Self { setting, findings }
+    }
+
+    /// The setting in force.
+    pub fn setting(&self) -> Setting {
+        self.setting
+    }
+
+    /// The prediction for the setting in force.
+    pub fn current(&self) -> Option<Prediction> {
+        self.by_capacity().get(FOLLOWER).copied()
+    }
+
+    /// The setting to use. It is the current one unless another's gain is clear of the noise.
+    ///
+    /// `auto:k` and `auto:q` recommend among their own settings. Other policies recommend among
+    /// those of `auto`.
+    pub fn recommended(&self) -> Option<Prediction> {
+        self.findings.as_ref().map(|findings| findings.recommended)
+    }
+
+    /// The best pure k-LRU.
+    pub fn best_k(&self) -> Option<Prediction> {
+        self.findings.as_ref().map(|findings| findings.best_k)
+    }
+
+    /// The best pure q-LRU.
+    pub fn best_q(&self) -> Option<Prediction> {
+        self.findings.as_ref().map(|findings| findings.best_q)
+    }
+
+    /// The prediction for plain LRU.
+    pub fn lru(&self) -> Option<Prediction> {
+        self.candidates().iter().find(|one| one.setting == Setting::lru()).copied()
+    }
+
+    /// Every setting that the model tracks, always in the same order.
+    pub fn candidates(&self) -> &[Prediction] {
+        self.findings.as_ref().map_or(&[], |findings| &findings.candidates)
+    }
+
+    /// The current setting at 1/4, 1/2, 1, 2 and 4 times the capacity.
+    pub fn by_capacity(&self) -> &[Prediction] {
+        self.findings.as_ref().map_or(&[], |findings| &findings.by_capacity)
+    }
+
+    /// How many requests to the cache a key outlasts in a stage, unless it is requested again.
+    ///
+    /// Stages count from 1, and stage k is the real cache. `None` if the stage does not exist or
+    /// has evicted nothing.
+    pub fn characteristic_time(&self, stage: u32) -> Option<f64> {
+        *self.findings.as_ref()?.times.stages.get((stage as usize).checked_sub(1)?)?
+    }
+
+    /// The [characteristic time](Self::characteristic_time) of the window.
+    pub fn window_time(&self) -> Option<f64> {
+        self.findings.as_ref()?.times.window
+    }
+}
+
+/// The larger capacities rest on fewer keys, and noise must not make more room look worse.
+fn make_monotone(curve: &mut [Prediction; SCALES.len()]) {
+    for lane in FOLLOWER + 1..curve.len() {
+        curve[lane].hit_ratio = curve[lane].hit_ratio.max(curve[lane - 1].hit_ratio);
+    }
+}
+
+impl Display for Advice {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Some(findings) = &self.findings else {
+            return write!(f, "current      {}\nno prediction: too few requests, or the estimator is off", self.setting);
+        };
+        let rows = [
+            ("current", self.current()),
+            ("recommended", self.recommended()),
+            ("best pure k", self.best_k()),
+            ("best pure q", self.best_q()),
+            ("plain LRU", self.lru()),
+        ];
+        for (label, Prediction { setting, hit_ratio, .. }) in
+            rows.into_iter().filter_map(|(label, row)| Some((label, row?)))
+        {
+            writeln!(f, "{label:<12} {:>5.1}%  {setting}", 100.0 * hit_ratio)?;
+        }
+        write!(f, "by capacity")?;
+        findings.by_capacity.iter().try_for_each(|Prediction { capacity, hit_ratio, .. }| {
+            write!(f, "  {capacity}: {:.1}%", 100.0 * hit_ratio)
+        })
+    }
+}

@@ -1,0 +1,167 @@
+//! When the tuner works and when it rests. Time is counted in requests, never by a clock.
+//!
+//! Observing a request costs several times what serving it does. So once the traffic has been
+//! calm for a while, sampling stops, and only the achieved hit ratio is watched for a change.
+
+use super::knob;
+
+/// A calm spell needs this many sampled requests, for a prediction good to a third of a point.
+const CALM_REQUESTS: f64 = 32_768.0;
+/// And this many turnovers, for slow settings to show their worth.
+const CALM_TURNOVERS: f64 = 8.0;
+/// With room to spare and next to no misses there is nothing to tune, and this many will do.
+const IDLE_REQUESTS: f64 = 4096.0;
+/// Requests of rest per request observed: after the first calm spell, and after many.
+const FIRST_REST: f64 = 64.0;
+const LONGEST_REST: f64 = 1024.0;
+/// Sampled requests that can be observed in a row, however restless the traffic.
+const BURST: f64 = 500_000.0;
+/// In the long run, at most one request in this many is observed.
+const THRIFT: f64 = 24.0;
+/// After a gap in sampling, turnovers that pass before the model's misses count again.
+const WARM_UP: f64 = 1.5;
+/// The hit ratio is watched over at least this many requests.
+const WATCH: f64 = 8192.0;
+/// A change of hit ratio ends a rest if it passes this, plus `NOISE` standard errors.
+const DRIFT: f64 = 0.01;
+const NOISE: f64 = 8.0;
+
+/// Hits and requests, faded.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Ratio {
+    pub(super) hits: f64,
+    pub(super) requests: f64,
+}
+
+impl Ratio {
+    /// Adds `more`, forgetting over `horizon` requests.
+    pub(super) fn add(&mut self, more: Self, horizon: f64) {
+        let keep = (-more.requests / horizon).exp();
+        *self = Self {
+            hits: self.hits * keep + more.hits,
+            requests: self.requests * keep + more.requests,
+        };
+    }
+
+    pub(super) fn get(&self) -> Option<f64> {
+        (self.requests > 0.0).then(|| (self.hits / self.requests).clamp(0.0, 1.0))
+    }
+
+    fn differs_from(&self, usual: f64) -> bool {
+        let error = (usual * (1.0 - usual) / (2.0 * self.requests)).sqrt();
+        self.get().is_some_and(|ratio| (ratio - usual).abs() > DRIFT + NOISE * error)
+    }
+}
+
+/// One period of observation.
+pub(super) struct Period {
+    pub(super) achieved: Ratio,
+    pub(super) observed: f64,
+    pub(super) turnovers: f64,
+    /// The setting or the traffic changed.
+    pub(super) disturbed: bool,
+    pub(super) roomy: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Calm {
+    achieved: Ratio,
+    observed: f64,
+    turnovers: f64,
+}
+
+#[derive(Clone, Copy)]
+struct Rest {
+    /// Requests until it ends.
+    left: f64,
+    /// The hit ratio before it.
+    usual: f64,
+    recent: Ratio,
+    whole: Ratio,
+}
+
+pub(super) struct Pace {
+    rest: Option<Rest>,
+    calm: Calm,
+    next_rest: f64,
+    /// Sampled requests that may still be observed.
+    allowance: f64,
+    warm_up: f64,
+}
+
+/// Why a rest ended.
+#[derive(PartialEq, Eq)]
+pub(super) enum Woken {
+    ByTime,
+    ByChange,
+}
+
+impl Pace {
+    pub(super) fn new() -> Self {
+        let calm = Calm::default();
+        Self { rest: None, calm, next_rest: FIRST_REST, allowance: knob("BURST", BURST), warm_up: 0.0 }
+    }
+
+    pub(super) fn is_resting(&self) -> bool {
+        self.rest.is_some()
+    }
+
+    /// Starts to observe anew. `behind` says that the cache has seen what the sample has not.
+    pub(super) fn wake(&mut self, behind: bool) {
+        (self.rest, self.calm) = (None, Calm::default());
+        self.warm_up = if behind { knob("WARM", WARM_UP) } else { 0.0 };
+    }
+
+    /// Spends a period on warming up, if that is needed.
+    pub(super) fn warms_up(&mut self, turnovers: f64, roomy: bool) -> bool {
+        let needed = self.warm_up > 0.0 && !roomy;
+        self.warm_up = if needed { self.warm_up - turnovers } else { 0.0 };
+        needed
+    }
+
+    fn earn(&mut self, requests: f64) {
+        self.allowance = (self.allowance + requests / knob("THRIFT", THRIFT)).min(knob("BURST", BURST));
+    }
+
+    /// Counts a period of work, after which a rest may begin.
+    pub(super) fn worked(&mut self, period: &Period) {
+        self.earn(period.achieved.requests);
+        self.allowance -= period.observed;
+        if period.disturbed {
+            self.calm = Calm::default();
+        }
+        let Calm { achieved, observed, turnovers } = &mut self.calm;
+        achieved.add(period.achieved, f64::INFINITY);
+        *observed += period.observed;
+        *turnovers += period.turnovers;
+
+        let usual = achieved.get().unwrap_or(0.0);
+        let idle = period.roomy && usual > 0.99 && *observed >= IDLE_REQUESTS;
+        let calm = idle || (*observed >= knob("CALM", CALM_REQUESTS) && *turnovers >= CALM_TURNOVERS);
+        if calm || self.allowance < 0.0 {
+            let left = self.next_rest * observed.max(CALM_REQUESTS);
+            let none = Ratio::default();
+            self.rest = Some(Rest { left, usual, recent: none, whole: none });
+            self.next_rest = if calm { (4.0 * self.next_rest).min(LONGEST_REST) } else { FIRST_REST };
+        }
+    }
+
+    /// Counts requests of rest, in a cache of this many entries.
+    pub(super) fn rested(&mut self, achieved: Ratio, entries: f64) -> Option<Woken> {
+        self.earn(achieved.requests);
+        let rest = self.rest.as_mut()?;
+        rest.left -= achieved.requests;
+        rest.recent.add(achieved, WATCH.max(entries / 2.0));
+        rest.whole.add(achieved, f64::INFINITY);
+        let changed = rest.recent.differs_from(rest.usual) || rest.whole.differs_from(rest.usual);
+        let woken = if changed { Woken::ByChange } else { Woken::ByTime };
+        if self.allowance < 2.0 * CALM_REQUESTS || !(changed || rest.left <= 0.0) {
+            return None;
+        }
+        if changed {
+            self.next_rest = FIRST_REST;
+        }
+        self.wake(true);
+        Some(woken)
+    }
+}
