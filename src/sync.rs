@@ -2,7 +2,7 @@
 //!
 //! Everything that threads share goes through here, so the model checker runs the real code.
 
-pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+pub(crate) use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release, SeqCst};
 
 #[cfg(checache_loom)]
 pub(crate) use checked::*;
@@ -16,23 +16,30 @@ mod real {
     pub(crate) use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
     pub(crate) use std::thread::yield_now;
 
+    /// Stands between a `SeqCst` write and a `SeqCst` read, which need nothing more.
+    #[inline(always)]
+    pub(crate) fn order_store_before_load() {}
+
+    /// One round of waiting for another thread.
+    pub(crate) fn pause(backoff: &crossbeam_utils::Backoff) {
+        backoff.snooze();
+    }
+
     /// `std`'s cell behind the interface of loom's.
     pub(crate) struct UnsafeCell<T>(std::cell::UnsafeCell<T>);
 
     pub(crate) struct Pointer<P>(P);
-    pub(crate) type ConstPtr<T> = Pointer<*const T>;
-    pub(crate) type MutPtr<T> = Pointer<*mut T>;
 
     impl<T> UnsafeCell<T> {
         pub(crate) fn new(value: T) -> Self {
             Self(value.into())
         }
 
-        pub(crate) fn get(&self) -> ConstPtr<T> {
+        pub(crate) fn get(&self) -> Pointer<*const T> {
             Pointer(self.0.get())
         }
 
-        pub(crate) fn get_mut(&self) -> MutPtr<T> {
+        pub(crate) fn get_mut(&self) -> Pointer<*mut T> {
             Pointer(self.0.get())
         }
     }
@@ -60,10 +67,19 @@ mod real {
 mod checked {
     use std::collections::VecDeque;
 
-    pub(crate) use loom::cell::{ConstPtr, MutPtr, UnsafeCell};
+    pub(crate) use loom::cell::UnsafeCell;
     pub(crate) use loom::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
     pub(crate) use loom::sync::{Condvar, MutexGuard};
     pub(crate) use loom::thread::yield_now;
+
+    /// loom treats `SeqCst` accesses as acquire and release, and orders only fences globally.
+    pub(crate) fn order_store_before_load() {
+        loom::sync::atomic::fence(super::SeqCst);
+    }
+
+    pub(crate) fn pause(_: &crossbeam_utils::Backoff) {
+        yield_now();
+    }
 
     /// loom's mutex behind the interface of parking_lot's.
     pub(crate) struct Mutex<T>(loom::sync::Mutex<T>);

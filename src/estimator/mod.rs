@@ -50,7 +50,7 @@ impl Event {
         Self { hash, kind, weight, now: 0, due: NEVER }
     }
 
-    fn is_request(&self) -> bool {
+    pub(crate) fn is_request(&self) -> bool {
         matches!(self.kind, Kind::Served | Kind::Missed)
     }
 }

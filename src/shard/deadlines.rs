@@ -62,6 +62,10 @@ impl Deadlines {
         }
     }
 
+    pub(super) fn next_due(&self) -> u64 {
+        self.queue.first().map_or(NEVER, |&(queued, _)| queued)
+    }
+
     /// A slot that has expired.
     pub(super) fn expired(&mut self, now: u64) -> Option<u32> {
         loop {

@@ -158,6 +158,10 @@ impl<K, V> Entries<K, V> {
         (0..).zip(&self.slots).filter_map(|(slot, entry)| Some((slot, entry.as_ref()?)))
     }
 
+    pub(super) fn into_slots(self) -> impl Iterator<Item = (u32, Entry<K, V>)> {
+        (0..).zip(self.slots).filter_map(|(slot, entry)| Some((slot, entry?)))
+    }
+
     pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Entry<K, V>> {
         self.slots.iter_mut().flatten()
     }

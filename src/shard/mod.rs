@@ -91,6 +91,18 @@ impl<K, V> Shard<K, V> {
         self.entries.weight_of(slot)
     }
 
+    /// This shard's even part of the capacity.
+    #[inline]
+    pub(crate) fn share(&self) -> u64 {
+        self.rules.share
+    }
+
+    /// Every entry, with the time that it is due.
+    pub(crate) fn into_entries(self) -> impl Iterator<Item = (Entry<K, V>, u64)> {
+        let due = move |slot| self.deadlines.as_ref().map_or(NEVER, |all| all.get(slot).due);
+        self.entries.into_slots().map(move |(slot, entry)| (entry, due(slot)))
+    }
+
     pub(crate) fn iter(&self) -> impl Iterator<Item = (u32, &Entry<K, V>)> {
         self.entries.iter()
     }
@@ -105,6 +117,14 @@ impl<K, V> Shard<K, V> {
             let entry = self.entries.try_get(slot);
             entry.is_some_and(|entry| entry.has_hash(hash) && entry.key.borrow() == key)
         })
+    }
+
+    /// The pointer of a key that has no entry.
+    pub(crate) fn pointer(&self, hash: u64) -> Option<Place> {
+        match self.index.find(hash, |_| false) {
+            Found::Absent(pointer) => pointer,
+            Found::Entry(_) => None,
+        }
     }
 
     /// Whether a hit on this entry may skip [`Self::hit`]: it is in every stage, and so near the
@@ -332,7 +352,13 @@ impl<K, V> Shard<K, V> {
         self.deadlines.iter_mut().for_each(|deadlines| deadlines.postpone(slot, until));
     }
 
+    /// No entry expires before this time.
+    pub(crate) fn next_due(&self) -> u64 {
+        self.deadlines.as_ref().map_or(NEVER, |deadlines| deadlines.next_due())
+    }
+
     /// The slot of an entry that has expired.
+    #[inline]
     pub(crate) fn expired(&mut self, now: u64) -> Option<u32> {
         self.deadlines.as_mut()?.expired(now)
     }

@@ -140,12 +140,21 @@ impl Tuner {
         self.estimator.as_ref().is_some_and(|it| it.requests() as f64 >= self.period_length())
     }
 
-    /// The score up to this reading.
-    pub(crate) fn score(&mut self, reading: &Reading) -> Score {
+    fn scorer_at(&self, reading: &Reading) -> Scorer {
         let prediction = self.evidence.for_predictions().map(|misses| misses.hit_ratio(FOLLOWER));
-        let achieved = achieved(&std::mem::replace(&mut self.scored, *reading), reading);
-        self.scorer.add(prediction, achieved, reading.fill.len as f64);
-        self.scorer.score
+        let mut scorer = self.scorer;
+        scorer.add(prediction, achieved(&self.scored, reading), reading.fill.len as f64);
+        scorer
+    }
+
+    /// The score up to this reading. Asking changes nothing, so a replay does not depend on it.
+    pub(crate) fn score_at(&self, reading: &Reading) -> Score {
+        self.scorer_at(reading).score
+    }
+
+    /// Closes the account of the prediction in force, before it can change.
+    fn score(&mut self, reading: &Reading) {
+        (self.scorer, self.scored) = (self.scorer_at(reading), *reading);
     }
 
     /// Takes stock. It may change the setting and the threshold.

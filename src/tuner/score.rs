@@ -16,7 +16,7 @@ pub(crate) struct Score {
     pub(crate) recent: Option<(f64, f64)>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Scorer {
     pub(super) score: Score,
     predicted: Ratio,

@@ -1,0 +1,161 @@
+//! Connects the shards to the tuner and the exporter, in short slices on calling threads.
+//!
+//! Sampled events wait in a bounded queue. A caller that finds a batch there works it off if the
+//! tuner is free, and otherwise moves on: no request waits for tuning. Events that find the queue
+//! full are counted, so that the model knows how many requests it stands for.
+
+use std::sync::OnceLock;
+use std::thread::Thread;
+
+use crossbeam_utils::CachePadded;
+
+use super::inner::Inner;
+use crate::estimator::{Event, Fill};
+use crate::policy::Setting;
+use crate::shard::Rules;
+use crate::sync::{ArrayQueue, AtomicU64, Mutex, Relaxed};
+use crate::telemetry::{Counts, Exporter, Stats};
+use crate::tuner::{Reading, Tuner};
+
+/// Events that a caller works off at once: enough to spread the cost of the lock.
+const BATCH: usize = if cfg!(checache_loom) { 2 } else { 32 };
+/// The queue's length. Callers keep it near one batch unless the tuner's holder is preempted.
+const QUEUE: usize = 8 * BATCH;
+/// With a background thread, which is woken when a quarter of it is used.
+const BACKGROUND_QUEUE: usize = 256 * BATCH;
+
+pub(super) struct Autopilot {
+    queue: ArrayQueue<Event>,
+    dropped: AtomicU64,
+    pub(super) tuner: CachePadded<Mutex<Tuner>>,
+    pub(super) exporter: Mutex<Exporter>,
+    /// The thread that does this work in place of the callers.
+    pub(super) background: OnceLock<Thread>,
+}
+
+impl Autopilot {
+    pub(super) fn new(tuner: Tuner, exporter: Exporter, background: bool) -> Self {
+        Self {
+            queue: ArrayQueue::new(if background { BACKGROUND_QUEUE } else { QUEUE }),
+            dropped: AtomicU64::new(0),
+            tuner: CachePadded::new(Mutex::new(tuner)),
+            exporter: Mutex::new(exporter),
+            background: OnceLock::new(),
+        }
+    }
+}
+
+impl<K, V> Inner<K, V> {
+    /// Hands the tuner an event of a sampled key. The caller holds no lock.
+    #[inline(never)]
+    pub(super) fn report(&self, event: Event) {
+        let Autopilot { queue, dropped, tuner, background, .. } = &self.autopilot;
+        if queue.push(event).is_err() && event.is_request() {
+            dropped.fetch_add(1, Relaxed);
+        }
+        match background.get() {
+            Some(thread) if queue.len() >= BACKGROUND_QUEUE / 4 => thread.unpark(),
+            None if queue.len() >= BATCH => {
+                if let Some(mut tuner) = tuner.try_lock() {
+                    self.work_off(&mut tuner, 2 * BATCH);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Lets the tuner observe up to this many events, and ends its period if that is due.
+    fn work_off(&self, tuner: &mut Tuner, most: usize) {
+        std::iter::from_fn(|| self.autopilot.queue.pop()).take(most).for_each(|event| tuner.observe(event));
+        if tuner.is_due() {
+            self.steer(tuner, Tuner::review);
+        }
+    }
+
+    /// Called every so many requests, whatever their keys. The caller holds no lock.
+    #[cold]
+    pub(super) fn tick(&self) {
+        if let Some(thread) = self.autopilot.background.get() {
+            return thread.unpark();
+        }
+        if let Some(mut tuner) = self.autopilot.tuner.try_lock() {
+            self.steer(&mut tuner, Tuner::review);
+        }
+        self.publish_if_due();
+    }
+
+    /// All the tuning that is pending.
+    pub(super) fn tune(&self) {
+        let mut tuner = self.autopilot.tuner.lock();
+        self.work_off(&mut tuner, BACKGROUND_QUEUE);
+        self.steer(&mut tuner, Tuner::review);
+    }
+
+    /// Changes the tuner on a user's request, after it has seen what came before.
+    pub(super) fn retune(&self, change: impl FnOnce(&mut Tuner, &Reading)) {
+        let mut tuner = self.autopilot.tuner.lock();
+        self.work_off(&mut tuner, BACKGROUND_QUEUE);
+        self.steer(&mut tuner, change);
+    }
+
+    /// Changes the tuner, and makes the shards follow it.
+    pub(super) fn steer(&self, tuner: &mut Tuner, change: impl FnOnce(&mut Tuner, &Reading)) {
+        let before = (tuner.setting(), tuner.threshold());
+        change(tuner, &self.reading());
+        if tuner.setting() != before.0 {
+            self.set_rules(tuner.setting());
+        }
+        if tuner.threshold() != before.1 {
+            self.threshold.store(tuner.threshold(), Relaxed);
+        }
+    }
+
+    /// The caller holds the tuner.
+    pub(super) fn set_rules(&self, setting: Setting) {
+        let rules = Rules::new(setting, self.budget.capacity(), self.shards.len());
+        (0..self.shards.len()).for_each(|at| self.shards.lock(at).write().shard.set_rules(rules));
+    }
+
+    fn reading(&self) -> Reading {
+        let (capacity, weighted) = (self.budget.capacity(), self.weigher.is_some());
+        let (len, weight) = (self.total(|shard| &shard.len), self.total(|shard| &shard.weight));
+        Reading {
+            hits: self.total(|shard| &shard.hits) + self.shards.open_reads(),
+            misses: self.total(|shard| &shard.misses),
+            dropped: self.autopilot.dropped.load(Relaxed),
+            fill: Fill { capacity, len, weight, weighted, real: true },
+        }
+    }
+
+    fn stats_with(&self, tuner: &Tuner) -> Stats {
+        let mut counts = Counts::default();
+        (0..self.shards.len()).for_each(|at| counts.add(&self.shards.lock(at).counts));
+        Stats::new(counts, &self.reading(), tuner)
+    }
+
+    pub(super) fn stats(&self) -> Stats {
+        self.stats_with(&self.autopilot.tuner.lock())
+    }
+
+    pub(super) fn publish(&self) {
+        let mut exporter = self.autopilot.exporter.lock();
+        if exporter.has_audience() {
+            let tuner = self.autopilot.tuner.lock();
+            let (stats, advice) = (self.stats_with(&tuner), tuner.advice());
+            drop(tuner);
+            exporter.publish(&stats, &advice);
+        }
+    }
+
+    /// Like [`Self::publish`], but only now and then, and without waiting.
+    pub(super) fn publish_if_due(&self) {
+        if let Some(mut exporter) = self.autopilot.exporter.try_lock()
+            && exporter.is_due()
+            && let Some(tuner) = self.autopilot.tuner.try_lock()
+        {
+            let (stats, advice) = (self.stats_with(&tuner), tuner.advice());
+            drop(tuner);
+            exporter.publish(&stats, &advice);
+        }
+    }
+}

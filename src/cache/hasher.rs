@@ -1,0 +1,62 @@
+//! The default hasher, and the mixing that every hasher's result goes through.
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash, Hasher};
+
+/// Builds the default hasher: aHash, with a random key for each cache.
+#[derive(Clone, Default)]
+pub struct RandomState(ahash::RandomState);
+
+impl RandomState {
+    pub(super) fn with_seed(seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let [a, b, c, d] = std::array::from_fn(|_| random.u64(..));
+        Self(ahash::RandomState::with_seeds(a, b, c, d))
+    }
+}
+
+impl fmt::Debug for RandomState {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("RandomState").finish_non_exhaustive()
+    }
+}
+
+impl BuildHasher for RandomState {
+    type Hasher = KeyHasher;
+
+    #[inline]
+    fn build_hasher(&self) -> KeyHasher {
+        KeyHasher(self.0.build_hasher())
+    }
+}
+
+/// Keeps aHash's types out of the public interface.
+#[derive(Clone, Debug)]
+pub struct KeyHasher(ahash::AHasher);
+
+macro_rules! forward {
+    ($($write:ident: $type:ty),*) => {$(
+        #[inline]
+        fn $write(&mut self, value: $type) {
+            self.0.$write(value);
+        }
+    )*};
+}
+
+impl Hasher for KeyHasher {
+    forward!(write: &[u8], write_u8: u8, write_u16: u16, write_u32: u32);
+    forward!(write_u64: u64, write_u128: u128, write_usize: usize);
+
+    #[inline]
+    fn finish(&self) -> u64 {
+        self.0.finish()
+    }
+}
+
+/// A key's hash. Shard, bucket and sample each take their own bits of it, so it is mixed once
+/// more in case the hasher leaves some bits weak.
+#[inline]
+pub(super) fn hash(hasher: &impl BuildHasher, key: &(impl Hash + ?Sized)) -> u64 {
+    let product = u128::from(hasher.hash_one(key)) * 0x9e37_79b9_7f4a_7c15;
+    product as u64 ^ (product >> 64) as u64
+}

@@ -1,0 +1,177 @@
+//! Lookups.
+
+use std::borrow::Borrow;
+
+use super::inner::{Inner, Locked};
+use super::outbox::Outbox;
+use crate::estimator::{Event, Kind};
+use crate::shard::{Found, NEVER, Shard};
+use crate::telemetry::Cause;
+
+/// What is left to do for a request once the lock is released.
+pub(super) struct Receipt {
+    count: u64,
+    event: Option<Event>,
+    /// The time, if anything expires.
+    now: Option<u64>,
+}
+
+/// The slot of a key's entry, unless it has expired.
+#[inline]
+pub(super) fn live_slot<K: Borrow<Q>, V, Q: Eq + ?Sized>(
+    shard: &Shard<K, V>,
+    (hash, key): (u64, &Q),
+    now: Option<u64>,
+) -> Option<u32> {
+    match shard.find(hash, key) {
+        Found::Entry(slot) if now.is_none_or(|now| now < shard.due(slot)) => Some(slot),
+        _ => None,
+    }
+}
+
+impl<K, V: Clone> Inner<K, V> {
+    #[inline]
+    pub(super) fn get<Q: Eq + ?Sized>(&self, hash: u64, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+    {
+        let at = self.shard_of(hash);
+        if self.is_sampled(hash) || self.expiry.is_used() {
+            return self.get_in_full(at, hash, key);
+        }
+        if let Some(value) = self.get_if_open(at, hash, key) {
+            return Some(value);
+        }
+        // `request`, less what only samples and expiry need.
+        let mut locked = self.shards.lock(at);
+        if locked.shard.has_deadlines() {
+            drop(locked);
+            return self.get_in_full(at, hash, key);
+        }
+        let value = match locked.shard.find(hash, key) {
+            Found::Entry(slot) => Some(Self::hit(&mut locked, slot)),
+            Found::Absent(pointer) => {
+                locked.write().shard.miss(hash, pointer);
+                None
+            }
+        };
+        let count = locked.beside().count(value.is_some());
+        drop(locked);
+        self.pass(count);
+        value
+    }
+
+    /// A hit that changes nothing and that the tuner need not hear of, without the mutex.
+    #[inline]
+    pub(super) fn get_if_open<Q: Eq + ?Sized>(&self, at: usize, hash: u64, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+    {
+        let (value, count) = self.shards.try_read(at, |state| {
+            let Found::Entry(slot) = state.shard.find(hash, key) else { return None };
+            let entry = state.shard.entry(slot);
+            let timeless = !state.shard.has_deadlines() || self.expiry.lets_pass(state.shard.due(slot));
+            (state.shard.is_quiet(entry) && timeless).then(|| entry.value.clone())
+        })?;
+        self.pass(count);
+        Some(value)
+    }
+
+    #[inline]
+    fn hit(locked: &mut Locked<K, V>, slot: u32) -> V {
+        if locked.shard.is_quiet(locked.shard.entry(slot)) {
+            locked.count_read();
+        } else {
+            locked.write().shard.hit(slot);
+        }
+        locked.shard.entry(slot).value.clone()
+    }
+
+    #[inline(never)]
+    fn get_in_full<Q: Eq + ?Sized>(&self, at: usize, hash: u64, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+    {
+        if !self.is_sampled(hash)
+            && let Some(value) = self.get_if_open(at, hash, key)
+        {
+            return Some(value);
+        }
+        let mut outbox = Outbox::new();
+        let (value, receipt) = self.request(&mut self.shards.lock(at), hash, key, &mut outbox);
+        self.conclude(receipt, outbox);
+        value
+    }
+
+    /// Counts a request, and lets the policy see it.
+    #[inline]
+    pub(super) fn request<Q: Eq + ?Sized>(
+        &self,
+        locked: &mut Locked<K, V>,
+        hash: u64,
+        key: &Q,
+        outbox: &mut Outbox<K, V>,
+    ) -> (Option<V>, Receipt)
+    where
+        K: Borrow<Q>,
+    {
+        // Read under the lock, so that no caller sees a value that another saw expired.
+        let now = self.expiry.now();
+        let mut found = locked.shard.find(hash, key);
+        if let (Found::Entry(slot), Some(now)) = (found, now)
+            && locked.shard.due(slot) <= now
+        {
+            self.shrink(locked, |state, credit| self.expel((state, slot), Cause::Expired, credit, outbox));
+            found = locked.shard.find(hash, key);
+        }
+        let (value, kind, weight, due) = match found {
+            Found::Entry(slot) => {
+                let value = Self::hit(locked, slot);
+                if let Some(until) = now.and_then(|now| self.expiry.idle_until(now)) {
+                    locked.write().shard.postpone(slot, until);
+                }
+                (Some(value), Kind::Served, locked.shard.weight_of(slot), locked.shard.due(slot))
+            }
+            Found::Absent(pointer) => {
+                locked.write().shard.miss(hash, pointer);
+                (None, Kind::Missed, 0, NEVER)
+            }
+        };
+        let event = Event { hash, kind, weight, now: now.unwrap_or(0), due };
+        let count = locked.beside().count(value.is_some());
+        (value, Receipt { count, event: self.is_sampled(hash).then_some(event), now })
+    }
+
+    /// Ends a request. The caller holds no lock.
+    #[inline]
+    pub(super) fn conclude(&self, receipt: Receipt, outbox: Outbox<K, V>) {
+        self.deliver(outbox);
+        receipt.now.into_iter().for_each(|now| self.sweep_if_due(now));
+        self.account(receipt);
+    }
+
+    /// Whether [`Self::conclude`] would run listeners or destructors.
+    #[inline]
+    pub(super) fn has_sequel(&self, receipt: &Receipt, outbox: &Outbox<K, V>) -> bool {
+        !outbox.is_empty() || receipt.now.is_some_and(|now| self.expiry.is_sweep_due(now))
+    }
+
+    /// The part of [`Self::conclude`] that runs neither.
+    #[inline]
+    pub(super) fn account(&self, Receipt { count, event, .. }: Receipt) {
+        event.into_iter().for_each(|event| self.report(event));
+        self.pass(count);
+    }
+}
+
+impl<K, V> Inner<K, V> {
+    /// Looks at a value without making a request.
+    pub(super) fn peek<Q: Eq + ?Sized, R>(&self, hash: u64, key: &Q, look: impl FnOnce(&V) -> R) -> Option<R>
+    where
+        K: Borrow<Q>,
+    {
+        let locked = self.shards.lock(self.shard_of(hash));
+        let slot = live_slot(&locked.shard, (hash, key), self.expiry.now())?;
+        Some(look(&locked.shard.entry(slot).value))
+    }
+}

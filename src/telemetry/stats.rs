@@ -1,0 +1,215 @@
+//! What a cache has done.
+
+use std::fmt;
+use std::time::Duration;
+
+use crate::policy::{Policy, Setting};
+use crate::tuner::{Reading, Score, Tuner};
+
+/// Why an entry left the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Cause {
+    /// It was evicted to make room.
+    Capacity,
+    /// Its time had run out, whichever call then took it out.
+    Expired,
+    /// Its key was given a new value.
+    Replaced,
+    /// `remove`, `retain` or `update` took it out.
+    Removed,
+    /// `clear` took it out.
+    Cleared,
+}
+
+impl Cause {
+    pub(crate) const ALL: [Self; 5] = [Self::Capacity, Self::Expired, Self::Replaced, Self::Removed, Self::Cleared];
+
+    pub(crate) fn name(self) -> &'static str {
+        ["capacity", "expired", "replaced", "removed", "cleared"][self as usize]
+    }
+}
+
+impl fmt::Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+/// The counters that a shard keeps under its lock.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[repr(C)]
+pub(crate) struct Counts {
+    pub(crate) admissions: u64,
+    /// By cause.
+    pub(crate) departures: [u64; Cause::ALL.len()],
+    pub(crate) not_qualified: u64,
+    pub(crate) too_heavy: u64,
+    pub(crate) loads: u64,
+    pub(crate) load_failures: u64,
+    pub(crate) load_time: Duration,
+}
+
+impl Counts {
+    pub(crate) fn count_load(&mut self, took: Duration, succeeded: bool) {
+        self.loads += 1;
+        self.load_failures += u64::from(!succeeded);
+        self.load_time += took;
+    }
+
+    pub(crate) fn add(&mut self, other: &Self) {
+        self.admissions += other.admissions;
+        self.departures.iter_mut().zip(other.departures).for_each(|(sum, more)| *sum += more);
+        self.not_qualified += other.not_qualified;
+        self.too_heavy += other.too_heavy;
+        self.loads += other.loads;
+        self.load_failures += other.load_failures;
+        self.load_time += other.load_time;
+    }
+}
+
+/// A cache's counters since it was built, and its state. See [`Cache::stats`](crate::Cache::stats).
+///
+/// ```
+/// let cache = checache::Cache::new(100);
+/// cache.get_or_insert_with(1, || "one");
+/// cache.get(&1);
+/// let stats = cache.stats();
+/// assert_eq!((stats.hits(), stats.misses(), stats.hit_ratio()), (1, 1, Some(0.5)));
+/// ```
+#[derive(Clone, Debug, PartialEq)]
+pub struct Stats {
+    hits: u64,
+    misses: u64,
+    pub(super) counts: Counts,
+    len: u64,
+    weight: u64,
+    capacity: u64,
+    policy: Policy,
+    setting: Setting,
+    switches: u64,
+    score: Score,
+}
+
+impl Stats {
+    pub(crate) fn new(counts: Counts, reading: &Reading, tuner: &Tuner) -> Self {
+        Self {
+            hits: reading.hits,
+            misses: reading.misses,
+            counts,
+            len: reading.fill.len,
+            weight: reading.fill.weight,
+            capacity: reading.fill.capacity,
+            policy: tuner.policy(),
+            setting: tuner.setting(),
+            switches: tuner.switches(),
+            score: tuner.score_at(reading),
+        }
+    }
+
+    /// Requests that found a value.
+    pub fn hits(&self) -> u64 {
+        self.hits
+    }
+
+    /// Requests that found none, those that then waited for another's load included.
+    pub fn misses(&self) -> u64 {
+        self.misses
+    }
+
+    /// Hits and misses.
+    pub fn requests(&self) -> u64 {
+        self.hits + self.misses
+    }
+
+    /// Hits over requests, or `None` before the first request.
+    pub fn hit_ratio(&self) -> Option<f64> {
+        (self.requests() > 0).then(|| self.hits as f64 / self.requests() as f64)
+    }
+
+    /// Values that were stored, replacements included.
+    pub fn admissions(&self) -> u64 {
+        self.counts.admissions
+    }
+
+    /// Values that were refused.
+    pub fn refusals(&self) -> u64 {
+        self.counts.not_qualified + self.counts.too_heavy
+    }
+
+    /// Entries that left for this cause.
+    pub fn evictions(&self, cause: Cause) -> u64 {
+        self.counts.departures[cause as usize]
+    }
+
+    /// Loaders that have ended, in any way.
+    pub fn loads(&self) -> u64 {
+        self.counts.loads
+    }
+
+    /// Loaders that failed, panicked or were dropped.
+    pub fn load_failures(&self) -> u64 {
+        self.counts.load_failures
+    }
+
+    /// The total time of all [`loads`](Self::loads).
+    pub fn load_time(&self) -> Duration {
+        self.counts.load_time
+    }
+
+    /// The number of entries.
+    pub fn entries(&self) -> u64 {
+        self.len
+    }
+
+    /// The total weight of the entries.
+    pub fn weight(&self) -> u64 {
+        self.weight
+    }
+
+    /// The most entries, or the most total weight.
+    pub fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    /// The policy.
+    pub fn policy(&self) -> Policy {
+        self.policy
+    }
+
+    /// The setting in force.
+    pub fn setting(&self) -> Setting {
+        self.setting
+    }
+
+    /// How often the setting has changed.
+    pub fn switches(&self) -> u64 {
+        self.switches
+    }
+
+    /// What the model had predicted for the recent requests: about the last 20,000, or two for
+    /// each entry if that is more. `None` while no prediction is in force.
+    pub fn predicted_hit_ratio(&self) -> Option<f64> {
+        self.score.recent.map(|(predicted, _)| predicted)
+    }
+
+    /// What the cache achieved on the requests of [`predicted_hit_ratio`](Self::predicted_hit_ratio).
+    pub fn achieved_hit_ratio(&self) -> Option<f64> {
+        self.score.recent.map(|(_, achieved)| achieved)
+    }
+
+    /// All requests that came while a prediction was in force.
+    pub fn predicted_requests(&self) -> u64 {
+        self.score.requests
+    }
+
+    /// The hits that the model predicted for the [`predicted_requests`](Self::predicted_requests).
+    pub fn predicted_hits(&self) -> f64 {
+        self.score.predicted_hits
+    }
+
+    /// The hits among the [`predicted_requests`](Self::predicted_requests).
+    pub fn achieved_hits(&self) -> u64 {
+        self.score.achieved_hits
+    }
+}
