@@ -2,10 +2,21 @@
 
 pub mod model;
 
+mod cache;
+mod estimator;
 mod policy;
+mod shard;
+mod sync;
+mod telemetry;
+mod tuner;
 
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod trace;
 
+pub use cache::{Admission, BuildError, Builder, Cache, Iter, ManualClock, RandomState};
 pub use policy::{Order, Policy, PolicyError, Setting};
+#[cfg(all(feature = "metrics", not(checache_loom)))]
+pub use telemetry::publish_metrics;
+pub use telemetry::{Cause, Stats};
+pub use tuner::{Advice, Prediction, Predictor};

@@ -66,7 +66,9 @@ impl<K, V> Inner<K, V> {
 
     /// Lets the tuner observe up to this many events, and ends its period if that is due.
     fn work_off(&self, tuner: &mut Tuner, most: usize) {
-        std::iter::from_fn(|| self.autopilot.queue.pop()).take(most).for_each(|event| tuner.observe(event));
+        std::iter::from_fn(|| self.autopilot.queue.pop())
+            .take(most)
+            .for_each(|event| tuner.observe(event));
         if tuner.is_due() {
             self.steer(tuner, Tuner::review);
         }

@@ -41,7 +41,9 @@ static CORES: LazyLock<usize> =
 #[non_exhaustive]
 pub enum BuildError {
     /// [`Builder::capacity`] was not called.
-    #[error("the cache has no capacity: call `capacity` with a number of entries or a total weight")]
+    #[error(
+        "the cache has no capacity: call `capacity` with a number of entries or a total weight"
+    )]
     NoCapacity,
     /// The number of shards is out of range.
     #[error("{0} shards is out of range: expected 1 to {MAX_SHARDS}")]

@@ -50,7 +50,10 @@ impl<K, V> Expiry<K, V> {
             to_live: to_live.map_or(NEVER, nanoseconds),
             to_idle: to_idle.map_or(NEVER, nanoseconds),
             lifetime,
-            sweep: CachePadded::new(Sweep { due: AtomicU64::new(NEVER), shard: AtomicUsize::new(0) }),
+            sweep: CachePadded::new(Sweep {
+                due: AtomicU64::new(NEVER),
+                shard: AtomicUsize::new(0),
+            }),
         }
     }
 

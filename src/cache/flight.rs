@@ -105,7 +105,9 @@ impl<K, V> Flights<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.0.find_mut(spread(hash), |flight| flight.hash == hash && flight.claim.key.borrow() == key)
+        self.0.find_mut(spread(hash), |flight| {
+            flight.hash == hash && flight.claim.key.borrow() == key
+        })
     }
 
     pub(super) fn join(&mut self, hash: u64, key: &K) -> Option<Joined<V>>

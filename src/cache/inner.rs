@@ -120,7 +120,10 @@ impl<K, V> Inner<K, V> {
     /// Empties an outbox. The caller holds no lock.
     #[inline]
     pub(super) fn deliver(&self, outbox: Outbox<K, V>) {
-        outbox.empty(|event| self.report(event), |key, value, cause| self.announce(key, value, cause));
+        outbox.empty(
+            |event| self.report(event),
+            |key, value, cause| self.announce(key, value, cause),
+        );
     }
 
     #[inline]

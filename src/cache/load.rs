@@ -40,7 +40,9 @@ impl<K, V> Leader<'_, K, V> {
     fn end(&mut self, state: &mut State<K, V>) -> K {
         let claim = self.claim.take().expect("a flight ends once");
         if let Some(started) = self.started {
-            state.counts.count_load(self.took.unwrap_or_else(|| started.elapsed()), self.took.is_some());
+            state
+                .counts
+                .count_load(self.took.unwrap_or_else(|| started.elapsed()), self.took.is_some());
         }
         let key;
         (key, self.wakeup) = state.flights.end(self.hash, claim);
@@ -138,7 +140,14 @@ impl<K: Eq, V: Clone> Inner<K, V> {
             Some(Joined::Itself) => Step::Recursed(key),
             None => {
                 let claim = Some(flights.start(hash, key));
-                Step::Lead(Leader { inner: self, hash, claim, wakeup: None, started: None, took: None })
+                Step::Lead(Leader {
+                    inner: self,
+                    hash,
+                    claim,
+                    wakeup: None,
+                    started: None,
+                    took: None,
+                })
             }
         }
     }
@@ -162,7 +171,9 @@ impl<K: Eq, V: Clone> Inner<K, V> {
             (self.current(&locked, hash, &key), None)
         };
         // Listeners run before the flight starts, so that they can ask for this key too.
-        if value.is_none() && receipt.as_ref().is_some_and(|receipt| self.has_sequel(receipt, &outbox)) {
+        if value.is_none()
+            && receipt.as_ref().is_some_and(|receipt| self.has_sequel(receipt, &outbox))
+        {
             drop(locked);
             self.conclude(receipt.expect("the look was a request"), outbox);
             return self.look_again(hash, key);
@@ -191,7 +202,12 @@ impl<K: Eq, V: Clone> Inner<K, V> {
     }
 
     #[inline]
-    pub(super) fn load<E>(&self, hash: u64, key: K, loader: impl FnOnce() -> Result<V, E>) -> Result<V, E> {
+    pub(super) fn load<E>(
+        &self,
+        hash: u64,
+        key: K,
+        loader: impl FnOnce() -> Result<V, E>,
+    ) -> Result<V, E> {
         let mut step = self.look(hash, key, true);
         loop {
             match step {
@@ -237,7 +253,12 @@ impl<K: Eq, V: Clone> Inner<K, V> {
         }
     }
 
-    pub(super) fn update(&self, hash: u64, key: K, mut change: impl FnMut(Option<V>) -> Option<V>) -> Option<V> {
+    pub(super) fn update(
+        &self,
+        hash: u64,
+        key: K,
+        mut change: impl FnMut(Option<V>) -> Option<V>,
+    ) -> Option<V> {
         let mut key = Some(key);
         loop {
             let (step, old);

@@ -37,7 +37,11 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(cache.try_get_or_insert_with("port", || "80".parse()), Ok(80));
     /// ```
     #[inline]
-    pub fn try_get_or_insert_with<E>(&self, key: K, loader: impl FnOnce() -> Result<V, E>) -> Result<V, E> {
+    pub fn try_get_or_insert_with<E>(
+        &self,
+        key: K,
+        loader: impl FnOnce() -> Result<V, E>,
+    ) -> Result<V, E> {
         self.inner.load(self.hash(&key), key, loader)
     }
 

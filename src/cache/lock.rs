@@ -18,8 +18,8 @@ use std::ops::Deref;
 use crossbeam_utils::{Backoff, CachePadded};
 
 use crate::sync::{
-    AtomicBool, AtomicU64, AtomicUsize, Mutex, MutexGuard, Relaxed, Release, SeqCst,
-    UnsafeCell, order_store_before_load, pause, per_thread,
+    AtomicBool, AtomicU64, AtomicUsize, Mutex, MutexGuard, Relaxed, Release, SeqCst, UnsafeCell,
+    order_store_before_load, pause, per_thread,
 };
 
 /// Reads in a row, per stripe, that open a lock. Closing costs a cache miss per stripe.

@@ -70,7 +70,8 @@ impl<K, V: Clone> Inner<K, V> {
         let (value, count) = self.shards.try_read(at, |state| {
             let Found::Entry(slot) = state.shard.find(hash, key) else { return None };
             let entry = state.shard.entry(slot);
-            let timeless = !state.shard.has_deadlines() || self.expiry.lets_pass(state.shard.due(slot));
+            let timeless =
+                !state.shard.has_deadlines() || self.expiry.lets_pass(state.shard.due(slot));
             (state.shard.is_quiet(entry) && timeless).then(|| entry.value.clone())
         })?;
         self.pass(count);
@@ -121,7 +122,9 @@ impl<K, V: Clone> Inner<K, V> {
         if let (Found::Entry(slot), Some(now)) = (found, now)
             && locked.shard.due(slot) <= now
         {
-            self.shrink(locked, |state, credit| self.expel((state, slot), Cause::Expired, credit, outbox));
+            self.shrink(locked, |state, credit| {
+                self.expel((state, slot), Cause::Expired, credit, outbox)
+            });
             found = locked.shard.find(hash, key);
         }
         let (value, kind, weight, due) = match found {
@@ -166,7 +169,12 @@ impl<K, V: Clone> Inner<K, V> {
 
 impl<K, V> Inner<K, V> {
     /// Looks at a value without making a request.
-    pub(super) fn peek<Q: Eq + ?Sized, R>(&self, hash: u64, key: &Q, look: impl FnOnce(&V) -> R) -> Option<R>
+    pub(super) fn peek<Q: Eq + ?Sized, R>(
+        &self,
+        hash: u64,
+        key: &Q,
+        look: impl FnOnce(&V) -> R,
+    ) -> Option<R>
     where
         K: Borrow<Q>,
     {

@@ -52,10 +52,14 @@ impl<K, V> Inner<K, V> {
         match locked.shard.find(hash, key) {
             Found::Entry(slot) => {
                 let cause = cause_at(self.expiry.now(), locked.shard.due(slot), Cause::Removed);
-                self.shrink(locked, |state, credit| self.expel((state, slot), cause, credit, outbox));
+                self.shrink(locked, |state, credit| {
+                    self.expel((state, slot), cause, credit, outbox)
+                });
             }
             // Another setting might have held it.
-            Found::Absent(_) if self.is_sampled(hash) => outbox.report(Event::new(hash, Kind::Gone, 0)),
+            Found::Absent(_) if self.is_sampled(hash) => {
+                outbox.report(Event::new(hash, Kind::Gone, 0))
+            }
             Found::Absent(_) => {}
         }
     }
@@ -94,7 +98,8 @@ impl<K, V> Inner<K, V> {
                 let old = state.shard.reset();
                 for (slot, _) in old.iter() {
                     credit.earn(charge(old.weight_of(slot)));
-                    state.counts.departures[cause_at(now, old.due(slot), Cause::Cleared) as usize] += 1;
+                    state.counts.departures
+                        [cause_at(now, old.due(slot), Cause::Cleared) as usize] += 1;
                 }
                 old
             })

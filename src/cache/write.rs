@@ -100,10 +100,25 @@ enum Placed {
 impl<K: Eq, V> Inner<K, V> {
     /// Runs the user's code that a write needs. The caller holds no lock.
     #[inline]
-    pub(super) fn prepare(&self, hash: u64, key: &K, value: V, lifetime: Option<Duration>) -> Write<V> {
+    pub(super) fn prepare(
+        &self,
+        hash: u64,
+        key: &K,
+        value: V,
+        lifetime: Option<Duration>,
+    ) -> Write<V> {
         let weight = self.weigher.as_ref().map_or(1, |weigher| weigher(key, &value));
         let (now, deadline) = self.expiry.deadline(key, &value, lifetime);
-        Write { hash, value: Some(value), weight, now, deadline, forced: false, part: None, count: None }
+        Write {
+            hash,
+            value: Some(value),
+            weight,
+            now,
+            deadline,
+            forced: false,
+            part: None,
+            count: None,
+        }
     }
 
     #[inline]
@@ -137,7 +152,12 @@ impl<K: Eq, V> Inner<K, V> {
 
     /// Ends a write. The caller holds no lock.
     #[inline]
-    pub(super) fn conclude_write(&self, write: &Write<V>, admission: Option<Admission>, outbox: Outbox<K, V>) {
+    pub(super) fn conclude_write(
+        &self,
+        write: &Write<V>,
+        admission: Option<Admission>,
+        outbox: Outbox<K, V>,
+    ) {
         let &Write { hash, weight, now, deadline, .. } = write;
         self.expiry.expect(deadline.due);
         self.deliver(outbox);
@@ -196,14 +216,15 @@ impl<K: Eq, V> Inner<K, V> {
                 return Placed::Done(Some(Admission::NotQualified));
             }
             let part = qualified.unwrap_or(Part::Window);
-            let paid = self.can_spare(state, charge) && loop {
-                if !self.evict(state, (part, charge), write.now, credit, outbox) {
-                    break false;
-                }
-                if credit.covers(charge) {
-                    break true;
-                }
-            };
+            let paid = self.can_spare(state, charge)
+                && loop {
+                    if !self.evict(state, (part, charge), write.now, credit, outbox) {
+                        break false;
+                    }
+                    if credit.covers(charge) {
+                        break true;
+                    }
+                };
             if !paid {
                 write.part = Some(part);
                 gauges.measure(&state.shard);
@@ -332,8 +353,14 @@ impl<K, V> Inner<K, V> {
     }
 
     /// The caller has the turn, and holds no shard's lock.
-    pub(super) fn evict_from_longest(&self, now: u64, credit: &mut Credit, outbox: &mut Outbox<K, V>) {
-        let longest = (0..self.shards.len()).max_by_key(|&at| self.shards.beside(at).len.load(Relaxed));
+    pub(super) fn evict_from_longest(
+        &self,
+        now: u64,
+        credit: &mut Credit,
+        outbox: &mut Outbox<K, V>,
+    ) {
+        let longest =
+            (0..self.shards.len()).max_by_key(|&at| self.shards.beside(at).len.load(Relaxed));
         let mut locked = self.shards.lock(longest.expect("a cache has a shard"));
         let evicted = self.shrink(&mut locked, |state, _| {
             state.shard.press();

@@ -115,7 +115,8 @@ impl Estimator {
         let observed = Observed { key, units: self.sample.units(event.weight), event };
         let mut missed = self.timers.observe(&self.sample, observed);
         if let Some(queues) = &mut self.queues {
-            missed = missed >> SCALES.len() << SCALES.len() | queues.observe(&self.sample, observed);
+            missed =
+                missed >> SCALES.len() << SCALES.len() | queues.observe(&self.sample, observed);
         }
         if event.is_request() {
             self.requests += 1;

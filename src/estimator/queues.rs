@@ -109,9 +109,11 @@ impl Queues {
             }
             let (scale, requests) = (wiring::size(at), self.requests);
             let pointer = Arrival { tag, weight: 1.0, size: scale * sample.pointers(), requests };
-            let entry = Arrival { weight: units.into(), size: scale * sample.capacity_units(), ..pointer };
+            let entry =
+                Arrival { weight: units.into(), size: scale * sample.capacity_units(), ..pointer };
             let waiting = &mut lane.waiting[(key >> 40) as usize % WAITING];
-            let mut qualified = lane.meta.is_empty() || *waiting == tag || event.kind == Kind::Forced;
+            let mut qualified =
+                lane.meta.is_empty() || *waiting == tag || event.kind == Kind::Forced;
             if event.is_request() {
                 qualified = true;
                 for stage in &mut lane.meta {
@@ -125,14 +127,17 @@ impl Queues {
             let absent = !lane.real.holds(tag);
             let has_room = lane.real.contents + entry.weight <= entry.size;
             // As in `timers`: a cache with room has seen more than the sample has.
-            let seen_before = event.kind == Kind::Served && at >= FOLLOWER && has_room && sample.has_whole_past();
+            let seen_before =
+                event.kind == Kind::Served && at >= FOLLOWER && has_room && sample.has_whole_past();
             missed |= u64::from(absent && !seen_before) << at;
             *waiting = if *waiting == tag { 0 } else { *waiting };
             match event.kind {
                 Kind::Gone => lane.real.leave(tag, entry.weight, self.order),
                 Kind::Missed if qualified => *waiting = tag,
                 Kind::Missed => {}
-                _ if absent && (qualified || has_room) => lane.real.enter(entry, self.order, &mut self.random),
+                _ if absent && (qualified || has_room) => {
+                    lane.real.enter(entry, self.order, &mut self.random)
+                }
                 _ => {}
             }
         }

@@ -80,7 +80,7 @@ impl Records {
     }
 
     fn position(&self, set: usize, tag: u32) -> Option<usize> {
-        let ways = u32x16::new(self.tags[set]).simd_eq(u32x16::splat(tag)).to_bitmask();
+        let ways = u32x16::from_array(self.tags[set]).simd_eq(u32x16::splat(tag)).to_bitmask();
         (ways != 0).then(|| set * WAYS + ways.trailing_zeros() as usize)
     }
 

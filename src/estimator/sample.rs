@@ -62,7 +62,8 @@ impl Sample {
         let size = size * (POINTERS / pointers).min(1.0);
         let expected = fill.full_length().min(GROWTH * size.max(fill.len as f64));
         let threshold = ((size / expected * ALL as f64) as u64).clamp(1, ALL);
-        let units_per_weight = UNITS / (fill.capacity.max(1) as f64 * threshold as f64 / ALL as f64);
+        let units_per_weight =
+            UNITS / (fill.capacity.max(1) as f64 * threshold as f64 / ALL as f64);
         let sample = Self { threshold, size, units_per_weight, fill, first: (0.0, 0.0) };
         Self { first: (fill.capacity as f64, sample.entries()), ..sample }
     }

@@ -42,7 +42,12 @@ pub(super) struct Timers {
 }
 
 impl Timers {
-    pub(super) fn new(sample: &Sample, current: Setting, candidates: &[Setting], seed: u64) -> Self {
+    pub(super) fn new(
+        sample: &Sample,
+        current: Setting,
+        candidates: &[Setting],
+        seed: u64,
+    ) -> Self {
         Self {
             wiring: Wiring::new([&[current; SCALES.len()], candidates].concat()),
             records: Records::new((RECORDS_PER_ENTRY * sample.entries()) as usize + 256),
@@ -87,7 +92,11 @@ impl Timers {
     }
 
     /// Returns the lanes in which a request misses.
-    pub(super) fn observe(&mut self, sample: &Sample, Observed { key, units, event }: Observed) -> u64 {
+    pub(super) fn observe(
+        &mut self,
+        sample: &Sample,
+        Observed { key, units, event }: Observed,
+    ) -> u64 {
         let known = self.records.find(key);
         if known.is_none() && event.kind == Kind::Gone {
             return 0;

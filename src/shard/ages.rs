@@ -31,7 +31,7 @@ static SELECT: [u32x8; 256] = {
             lanes[lane] = if mask >> lane & 1 == 1 { u32::MAX } else { 0 };
             lane += 1;
         }
-        table[mask] = u32x8::new(lanes);
+        table[mask] = u32x8::from_array(lanes);
         mask += 1;
     }
     table
@@ -97,7 +97,13 @@ impl<const GROUPS: usize> Ages<GROUPS> {
 
     /// Counts a record under a stamp that these lanes still hold.
     #[inline]
-    pub(crate) fn add_at<const N: usize>(&mut self, first: usize, lanes: [u8; N], stamp: u8, by: u32) {
+    pub(crate) fn add_at<const N: usize>(
+        &mut self,
+        first: usize,
+        lanes: [u8; N],
+        stamp: u8,
+        by: u32,
+    ) {
         let row = &mut self.rows[usize::from(stamp)];
         for (group, mask) in (first..).zip(lanes) {
             let change = SELECT[usize::from(mask)] & u32x8::splat(by);

@@ -31,7 +31,11 @@ pub(crate) struct Entry<K, V> {
 impl<K, V> Entry<K, V> {
     #[inline]
     pub(super) fn new(hash: u64, key: K, value: V, marks: Marks) -> Self {
-        Self { key, value, meta: OCCUPIED | (hash >> SHARD_BITS << SHARD_BITS | u64::from(marks.bits())) }
+        Self {
+            key,
+            value,
+            meta: OCCUPIED | (hash >> SHARD_BITS << SHARD_BITS | u64::from(marks.bits())),
+        }
     }
 
     /// The key's hash, but for the bits that choose the shard.
@@ -261,7 +265,8 @@ impl<K, V> Entries<K, V> {
 
     /// Gives back the free slots. Returns the old slot of each new one.
     pub(super) fn pack(&mut self) -> Vec<u32> {
-        let order: Vec<u32> = self.in_order(Part::Window).chain(self.in_order(Part::Main)).collect();
+        let order: Vec<u32> =
+            self.in_order(Part::Window).chain(self.in_order(Part::Main)).collect();
         let mut old = std::mem::replace(self, Self::new(self.is_weighted()));
         self.reserve(order.len());
         for &slot in &order {

@@ -38,7 +38,9 @@ impl Bucket {
     /// The records that equal `value` under `mask`, as bits.
     #[inline]
     fn matching(&self, value: u32, mask: u32) -> u32 {
-        (u32x16::new(self.0) & u32x16::splat(mask)).simd_eq(u32x16::splat(value)).to_bitmask()
+        (u32x16::from_array(self.0) & u32x16::splat(mask))
+            .simd_eq(u32x16::splat(value))
+            .to_bitmask()
             & ((1 << RECORDS) - 1)
     }
 }

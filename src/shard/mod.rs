@@ -285,7 +285,10 @@ impl<K, V> Shard<K, V> {
     pub(crate) fn victim(&mut self, part: Part, charge: u64) -> Option<u32> {
         let (window, main) = (self.entries.oldest(Part::Window), self.entries.oldest(Part::Main));
         let (window, main) = match (window, main) {
-            (_, Some(_)) if self.rules.order == Order::Random && (window.is_none() || self.rules.admits_all) => {
+            (_, Some(_))
+                if self.rules.order == Order::Random
+                    && (window.is_none() || self.rules.admits_all) =>
+            {
                 return Some(self.random_slot());
             }
             (Some(window), Some(main)) => (window, main),

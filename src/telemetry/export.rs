@@ -72,8 +72,11 @@ impl Exporter {
             counter!("checache_requests_total", "cache" => Arc::clone(&self.name), "result" => result)
                 .increment(count - std::mem::replace(sent, count));
         }
-        if let Some((predicted, achieved)) = stats.predicted_hit_ratio().zip(stats.achieved_hit_ratio()) {
-            gauge!("checache_predicted_hit_ratio", "cache" => Arc::clone(&self.name)).set(predicted);
+        if let Some((predicted, achieved)) =
+            stats.predicted_hit_ratio().zip(stats.achieved_hit_ratio())
+        {
+            gauge!("checache_predicted_hit_ratio", "cache" => Arc::clone(&self.name))
+                .set(predicted);
             gauge!("checache_achieved_hit_ratio", "cache" => Arc::clone(&self.name)).set(achieved);
         }
     }

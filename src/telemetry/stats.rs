@@ -23,7 +23,8 @@ pub enum Cause {
 }
 
 impl Cause {
-    pub(crate) const ALL: [Self; 5] = [Self::Capacity, Self::Expired, Self::Replaced, Self::Removed, Self::Cleared];
+    pub(crate) const ALL: [Self; 5] =
+        [Self::Capacity, Self::Expired, Self::Replaced, Self::Removed, Self::Cleared];
 
     pub(crate) fn name(self) -> &'static str {
         ["capacity", "expired", "replaced", "removed", "cleared"][self as usize]

@@ -170,7 +170,11 @@ fn make_monotone(curve: &mut [Prediction; SCALES.len()]) {
 impl Display for Advice {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let Some(findings) = &self.findings else {
-            return write!(f, "current      {}\nno prediction: too few requests, or the estimator is off", self.setting);
+            return write!(
+                f,
+                "current      {}\nno prediction: too few requests, or the estimator is off",
+                self.setting
+            );
         };
         let rows = [
             ("current", self.current()),

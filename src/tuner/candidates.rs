@@ -13,7 +13,8 @@ const PURE_Q: [f64; 6] = [0.5, 0.25, 0.1, 0.05, 0.02, 0.01];
 fn setting(k: u32, q: f64, window: f64, history: f64, merge_bursts: bool) -> Setting {
     let setting = Setting::k_lru(k)
         .and_then(|setting| setting.with_q(q)?.with_window(window)?.with_history(history));
-    let setting = if merge_bursts { setting.and_then(Setting::with_merged_bursts) } else { setting };
+    let setting =
+        if merge_bursts { setting.and_then(Setting::with_merged_bursts) } else { setting };
     setting.expect("the candidates are valid")
 }
 

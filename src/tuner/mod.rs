@@ -172,7 +172,9 @@ impl Tuner {
             if self.pace.rested(achieved, reading.fill.len as f64) == Some(Woken::ByChange) {
                 self.evidence.doubt();
             }
-        } else if self.is_due() || achieved.requests * self.sample.rate() >= 2.0 * self.period_length() {
+        } else if self.is_due()
+            || achieved.requests * self.sample.rate() >= 2.0 * self.period_length()
+        {
             self.end_period(reading, achieved);
         }
     }
@@ -240,7 +242,11 @@ impl Tuner {
         let is_candidate = |setting| evidence::candidates().find(|&(_, known)| known == setting);
         let setting = match policy.0 {
             Choice::Fixed(setting) => setting,
-            Choice::Tuned(search) if is_candidate(self.setting).is_some() && search.allows(&self.setting) => self.setting,
+            Choice::Tuned(search)
+                if is_candidate(self.setting).is_some() && search.allows(&self.setting) =>
+            {
+                self.setting
+            }
             Choice::Tuned(search) => match self.evidence.for_predictions() {
                 Some(_) => self.evidence.for_decisions.best(search).1,
                 None => search.start(),
@@ -267,7 +273,9 @@ impl Tuner {
         let basis = known.map(|(misses, estimator)| Basis {
             misses,
             capacity: self.sample.fill().capacity,
-            better: self.better().filter(|&(lane, _)| misses.by_lane[lane] < misses.by_lane[FOLLOWER]),
+            better: self
+                .better()
+                .filter(|&(lane, _)| misses.by_lane[lane] < misses.by_lane[FOLLOWER]),
             times: estimator.characteristic_times().scaled(requests / observed),
         });
         Advice::new(self.setting, basis)

@@ -99,7 +99,13 @@ pub(super) enum Woken {
 impl Pace {
     pub(super) fn new() -> Self {
         let calm = Calm::default();
-        Self { rest: None, calm, next_rest: FIRST_REST, allowance: knob("BURST", BURST), warm_up: 0.0 }
+        Self {
+            rest: None,
+            calm,
+            next_rest: FIRST_REST,
+            allowance: knob("BURST", BURST),
+            warm_up: 0.0,
+        }
     }
 
     pub(super) fn is_resting(&self) -> bool {
@@ -120,7 +126,8 @@ impl Pace {
     }
 
     fn earn(&mut self, requests: f64) {
-        self.allowance = (self.allowance + requests / knob("THRIFT", THRIFT)).min(knob("BURST", BURST));
+        self.allowance =
+            (self.allowance + requests / knob("THRIFT", THRIFT)).min(knob("BURST", BURST));
     }
 
     /// Counts a period of work, after which a rest may begin.
@@ -137,12 +144,14 @@ impl Pace {
 
         let usual = achieved.get().unwrap_or(0.0);
         let idle = period.roomy && usual > 0.99 && *observed >= IDLE_REQUESTS;
-        let calm = idle || (*observed >= knob("CALM", CALM_REQUESTS) && *turnovers >= CALM_TURNOVERS);
+        let calm =
+            idle || (*observed >= knob("CALM", CALM_REQUESTS) && *turnovers >= CALM_TURNOVERS);
         if calm || self.allowance < 0.0 {
             let left = self.next_rest * observed.max(CALM_REQUESTS);
             let none = Ratio::default();
             self.rest = Some(Rest { left, usual, recent: none, whole: none });
-            self.next_rest = if calm { (4.0 * self.next_rest).min(LONGEST_REST) } else { FIRST_REST };
+            self.next_rest =
+                if calm { (4.0 * self.next_rest).min(LONGEST_REST) } else { FIRST_REST };
         }
     }
 

@@ -51,7 +51,12 @@ impl Predictor {
         let len = capacity / mean_weight.max(1);
         let fill = Fill { capacity, len, weight: capacity, weighted: mean_weight > 1, real: false };
         Self {
-            estimator: Estimator::new(Sample::new(SAMPLE_ENTRIES, fill, setting), setting, &CANDIDATES, 0),
+            estimator: Estimator::new(
+                Sample::new(SAMPLE_ENTRIES, fill, setting),
+                setting,
+                &CANDIDATES,
+                0,
+            ),
             setting,
             hasher: ahash::RandomState::with_seeds(1, 2, 3, 4),
             requests: 0,
@@ -66,7 +71,11 @@ impl Predictor {
         let sample = self.estimator.sample();
         if is_sampled(hash, sample.threshold()) {
             let fits = weight.max(1) <= sample.fill().capacity;
-            self.estimator.observe(Event::new(hash, if fits { Kind::Served } else { Kind::Missed }, weight));
+            self.estimator.observe(Event::new(
+                hash,
+                if fits { Kind::Served } else { Kind::Missed },
+                weight,
+            ));
         }
         self.requests += 1;
         if self.requests.is_multiple_of(TALLY_REQUESTS) {
@@ -89,7 +98,10 @@ impl Predictor {
             capacity: self.estimator.sample().fill().capacity,
             better: Some(self.misses.best(Search::Family))
                 .filter(|&(lane, _)| self.misses.by_lane[lane] < self.misses.by_lane[FOLLOWER]),
-            times: self.estimator.characteristic_times().scaled(self.requests as f64 / self.observed as f64),
+            times: self
+                .estimator
+                .characteristic_times()
+                .scaled(self.requests as f64 / self.observed as f64),
         });
         Advice::new(self.setting, basis)
     }
