@@ -19,4 +19,6 @@ pub use policy::{Order, Policy, PolicyError, Setting};
 #[cfg(all(feature = "metrics", not(checache_loom)))]
 pub use telemetry::publish_metrics;
 pub use telemetry::{Cause, Stats};
+#[cfg(all(feature = "prometheus", not(checache_loom)))]
+pub use telemetry::{MetricsError, MetricsServer, serve_metrics};
 pub use tuner::{Advice, Prediction, Predictor};

@@ -5,11 +5,17 @@ mod export;
 #[cfg(not(all(feature = "metrics", not(checache_loom))))]
 #[path = "silent.rs"]
 mod export;
+#[cfg(all(feature = "prometheus", not(checache_loom)))]
+mod http;
+#[cfg(all(feature = "prometheus", not(checache_loom)))]
+mod server;
 mod stats;
 
 #[cfg(all(feature = "metrics", not(checache_loom)))]
 pub use export::publish_metrics;
 pub(crate) use export::{Exporter, Registration};
+#[cfg(all(feature = "prometheus", not(checache_loom)))]
+pub use server::{MetricsError, MetricsServer, serve_metrics};
 pub(crate) use stats::Counts;
 pub use stats::{Cause, Stats};
 

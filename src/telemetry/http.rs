@@ -1,0 +1,119 @@
+//! As much HTTP as a scraper needs: one request a connection, bounded in size, time and number.
+
+use std::collections::VecDeque;
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
+use std::thread;
+use std::time::{Duration, Instant};
+
+/// Open connections. One more closes the oldest, so idle clients cannot lock a scraper out.
+const CONNECTIONS: usize = 32;
+/// For a whole exchange. It is Prometheus's default scrape timeout.
+const PATIENCE: Duration = Duration::from_secs(10);
+const LONGEST_HEAD: usize = 16 << 10;
+const MOST_HEADERS: usize = 100;
+/// After a failed `accept`, which would fail again at once if descriptors have run out.
+const PAUSE: Duration = Duration::from_millis(50);
+
+/// Answers requests for `/metrics` with `render`, until a connection finds `stop` set.
+pub(super) fn serve(
+    listener: &TcpListener,
+    stop: &AtomicBool,
+    render: impl Fn() -> String + Clone + Send + 'static,
+) {
+    let mut open: VecDeque<Weak<TcpStream>> = VecDeque::new();
+    for stream in listener.incoming().take_while(|_| !stop.load(SeqCst)) {
+        let Ok(stream) = stream.map(Arc::new) else {
+            thread::sleep(PAUSE);
+            continue;
+        };
+        open.retain(|stream| stream.strong_count() > 0);
+        if open.len() == CONNECTIONS
+            && let Some(oldest) = open.pop_front().and_then(|stream| stream.upgrade())
+        {
+            let _ = oldest.shutdown(Shutdown::Both);
+        }
+        open.push_back(Arc::downgrade(&stream));
+        let render = render.clone();
+        // A failure here or in the exchange closes the connection, which tells the client.
+        let _ = thread::Builder::new().name("checache-scrape".into()).spawn(move || {
+            exchange(Timed { stream: &stream, deadline: Instant::now() + PATIENCE }, render)
+        });
+    }
+}
+
+fn exchange(mut client: Timed, render: impl Fn() -> String) -> io::Result<()> {
+    let request = read_request(&mut client)?;
+    let request = request.as_ref().map(|(method, path)| (method.as_str(), path.as_str()));
+    let (status, body) = match request {
+        Some(("GET" | "HEAD", "/metrics")) => ("200 OK", render()),
+        Some((_, "/metrics")) => ("405 Method Not Allowed", "Use GET.\n".into()),
+        Some(_) => ("404 Not Found", "The metrics are at /metrics.\n".into()),
+        None => ("400 Bad Request", "Expected an HTTP/1 request of at most 16 KiB.\n".into()),
+    };
+    let mut response = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
+         Content-Length: {}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n",
+        body.len()
+    );
+    if !matches!(request, Some(("HEAD", _))) {
+        response.push_str(&body);
+    }
+    client.write_all(response.as_bytes())?;
+    // Closing with input unread would reset the connection, and could cost the client its answer.
+    client.stream.shutdown(Shutdown::Write)?;
+    io::copy(&mut client, &mut io::sink()).map(drop)
+}
+
+/// The method and the path, or `None` if the request is malformed.
+fn read_request(client: &mut impl Read) -> io::Result<Option<(String, String)>> {
+    let (mut head, mut filled) = (vec![0; LONGEST_HEAD], 0);
+    loop {
+        match client.read(&mut head[filled..])? {
+            0 => return Ok(None),
+            read => filled += read,
+        }
+        let mut headers = [httparse::EMPTY_HEADER; MOST_HEADERS];
+        let mut request = httparse::Request::new(&mut headers);
+        match request.parse(&head[..filled]) {
+            Ok(httparse::Status::Complete(_)) => {
+                let path = request.path.and_then(|target| target.split('?').next());
+                return Ok(request.method.map(str::to_owned).zip(path.map(str::to_owned)));
+            }
+            Ok(httparse::Status::Partial) if filled < LONGEST_HEAD => {}
+            _ => return Ok(None),
+        }
+    }
+}
+
+/// A connection whose reads and writes share one deadline.
+struct Timed<'a> {
+    stream: &'a TcpStream,
+    deadline: Instant,
+}
+
+impl Timed<'_> {
+    fn time_left(&self) -> io::Result<Duration> {
+        self.deadline.checked_duration_since(Instant::now()).ok_or(io::ErrorKind::TimedOut.into())
+    }
+}
+
+impl Read for Timed<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.stream.set_read_timeout(Some(self.time_left()?))?;
+        self.stream.read(buffer)
+    }
+}
+
+impl Write for Timed<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.stream.set_write_timeout(Some(self.time_left()?))?;
+        self.stream.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.stream.flush()
+    }
+}
