@@ -5,6 +5,8 @@
 
 pub mod read;
 
+pub mod replay;
+
 pub mod synthetic;
 
 /// One request of a trace.

@@ -3,8 +3,14 @@
 use std::io::{self, Write};
 use std::path::Path;
 
+use checache::trace::Request;
 use checache::trace::read::{Format, Options, ReadError, Reader};
 use encoding_rs::Encoding;
+
+use crate::output;
+
+/// Requests handed on at once: enough for each of many caches to work with its memory warm.
+const BATCH: usize = 1 << 16;
 
 #[derive(clap::Args, Clone, Debug)]
 #[command(next_help_heading = "Reading the trace")]
@@ -68,6 +74,26 @@ impl Input {
     }
 }
 
+/// Hands the rest of the trace to `consume` in order, under a progress bar.
+pub fn read_in_batches(
+    reader: &mut Reader,
+    mut consume: impl FnMut(&[Request]),
+) -> Result<(), ReadError> {
+    let progress = output::progress("bytes read", reader.bytes_total());
+    let mut batch = Vec::with_capacity(BATCH);
+    loop {
+        batch.clear();
+        for request in reader.by_ref().take(BATCH) {
+            batch.push(request?);
+        }
+        if batch.is_empty() {
+            return Ok(());
+        }
+        consume(&batch);
+        progress.set_position(reader.bytes_consumed());
+    }
+}
+
 /// Says on standard error how many bad rows were skipped, if any were.
 pub fn warn_of_skipped_rows(reader: &Reader) {
     if let Some(first) = reader.first_skipped() {
@@ -91,5 +117,15 @@ fn delimiter(text: &str) -> Result<u8, &'static str> {
         b"space" => Ok(b' '),
         &[byte] if !matches!(byte, b'"' | b'\n' | b'\r') => Ok(byte),
         _ => Err("expected `tab`, `space` or one ASCII character other than a quote"),
+    }
+}
+
+/// Parses one capacity of a comma list.
+pub fn capacity(text: &str) -> Result<u64, &'static str> {
+    match text.trim().as_bytes() {
+        [b'0', b'0'..=b'9', ..] => {
+            Err("commas separate capacities: write 10000 for ten thousand, not 10,000")
+        }
+        _ => text.trim().parse().or(Err("expected a whole number below 2^64, such as 10000")),
     }
 }

@@ -5,11 +5,7 @@ use std::path::PathBuf;
 
 use checache::trace::read::{Layout, Reader};
 
-use crate::input::{Input, warn_of_skipped_rows};
-use crate::output;
-
-/// Requests between updates of the progress bar.
-const PROGRESS_STEP: u64 = 1 << 16;
+use crate::input::{Input, read_in_batches, warn_of_skipped_rows};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -83,14 +79,10 @@ fn print_requests(reader: &mut Reader, weighted: bool, out: &mut impl Write) -> 
 impl<'a> Summary<'a> {
     fn of(reader: &'a mut Reader, weighted: bool) -> anyhow::Result<Self> {
         let (mut requests, mut total_size) = (0, 0);
-        let progress = output::progress("bytes read", reader.bytes_total());
-        while let Some(request) = reader.next() {
-            total_size += u128::from(request?.size);
-            requests += 1;
-            if requests % PROGRESS_STEP == 0 {
-                progress.set_position(reader.bytes_consumed());
-            }
-        }
+        read_in_batches(reader, |batch| {
+            requests += batch.len() as u64;
+            total_size += batch.iter().map(|request| u128::from(request.size)).sum::<u128>();
+        })?;
         Ok(Self {
             format: reader.format().to_string(),
             layout: reader.layout(),

@@ -1,9 +1,11 @@
 //! The `checache` command line.
 
+mod demo;
 mod generate;
 mod input;
 mod keys;
 mod output;
+mod replay;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -20,6 +22,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Demo(demo::Args),
+    Replay(replay::Args),
     Generate(generate::Args),
     /// Show how a trace is read: its format, columns and requests
     Keys(keys::Args),
@@ -27,6 +31,8 @@ enum Command {
 
 fn run(command: Command) -> anyhow::Result<()> {
     match command {
+        Command::Demo(args) => demo::run(args),
+        Command::Replay(args) => replay::run(args),
         Command::Generate(args) => generate::run(args),
         Command::Keys(args) => keys::run(args),
     }

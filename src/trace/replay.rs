@@ -1,0 +1,74 @@
+//! Requests through a real [`Cache`]: a get, and an insert on a miss.
+
+use super::Request;
+use crate::{BuildError, Cache, Policy, Stats};
+
+/// The cache to replay through.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Plan {
+    /// Entries or, if `weighted`, total size.
+    pub capacity: u64,
+    /// How it admits and evicts.
+    pub policy: Policy,
+    /// `None` leaves the number to the cache.
+    pub shards: Option<usize>,
+    /// Whether an entry weighs the size of the request that stored it.
+    pub weighted: bool,
+    /// The same seed and requests give the same result.
+    pub seed: u64,
+}
+
+/// A cache that starts empty, and what it has served.
+///
+/// ```
+/// use checache::trace::{Request, replay::{Plan, Replay}};
+///
+/// let mut replay = Replay::new(Plan { capacity: 10, ..Plan::default() })?;
+/// replay.feed(&[7, 8, 7].map(|key| Request { key, size: 1 }));
+/// assert_eq!(replay.stats().hits(), 1);
+/// # Ok::<(), checache::BuildError>(())
+/// ```
+#[derive(Debug)]
+pub struct Replay {
+    /// From key to size.
+    cache: Cache<u64, u64>,
+    requested_size: u128,
+    missed_size: u128,
+}
+
+impl Replay {
+    /// Builds the cache.
+    pub fn new(plan: Plan) -> Result<Self, BuildError> {
+        let mut builder =
+            Cache::builder().seed(plan.seed).capacity(plan.capacity).policy(plan.policy);
+        if let Some(shards) = plan.shards {
+            builder = builder.shards(shards);
+        }
+        if plan.weighted {
+            builder = builder.weigher(|_, &size| size);
+        }
+        Ok(Self { cache: builder.build()?, requested_size: 0, missed_size: 0 })
+    }
+
+    /// Serves the next requests. A key that is present hits, whatever size it now has.
+    pub fn feed(&mut self, requests: &[Request]) {
+        for &Request { key, size } in requests {
+            self.requested_size += u128::from(size);
+            if self.cache.get(&key).is_none() {
+                self.missed_size += u128::from(size);
+                self.cache.insert(key, size);
+            }
+        }
+    }
+
+    /// The cache's own counters.
+    pub fn stats(&self) -> Stats {
+        self.cache.stats()
+    }
+
+    /// The share of the requested size that hit, or `None` if no request had any.
+    pub fn byte_hit_ratio(&self) -> Option<f64> {
+        let Self { requested_size: all, missed_size: missed, .. } = *self;
+        (all > 0).then(|| (all - missed) as f64 / all as f64)
+    }
+}
