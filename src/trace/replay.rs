@@ -72,3 +72,15 @@ impl Replay {
         (all > 0).then(|| (all - missed) as f64 / all as f64)
     }
 }
+
+/// The hit ratio that a cache predicted for the requests between two readings of its counters.
+pub fn predicted_between(from: &Stats, to: &Stats) -> Option<f64> {
+    let requests = to.predicted_requests().saturating_sub(from.predicted_requests());
+    (requests > 0).then(|| (to.predicted_hits() - from.predicted_hits()) / requests as f64)
+}
+
+/// The hit ratio of the requests between two readings.
+pub fn achieved_between(from: &Stats, to: &Stats) -> Option<f64> {
+    let requests = to.requests() - from.requests();
+    (requests > 0).then(|| (to.hits() - from.hits()) as f64 / requests as f64)
+}

@@ -1,9 +1,11 @@
 //! The commands that run on traces, and the demo, as a user runs them.
 #![cfg(feature = "cli")]
 
+mod advise;
 mod demo;
 mod public_traces;
 mod replay;
+mod report;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};

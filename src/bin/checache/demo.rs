@@ -6,8 +6,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use checache::model::{Gaps, ModelError};
+use checache::trace::replay::{achieved_between, predicted_between};
 use checache::trace::synthetic::{Keys, Pattern};
-use checache::{Cache, Policy, Setting, Stats};
+use checache::{Cache, Policy, Setting};
 use parking_lot::Mutex;
 
 use crate::replay::percent_or_dash;
@@ -124,16 +125,6 @@ impl Demo {
         }
         Ok(())
     }
-}
-
-fn predicted_between(from: &Stats, to: &Stats) -> Option<f64> {
-    let requests = to.predicted_requests().saturating_sub(from.predicted_requests());
-    (requests > 0).then(|| (to.predicted_hits() - from.predicted_hits()) / requests as f64)
-}
-
-fn achieved_between(from: &Stats, to: &Stats) -> Option<f64> {
-    let requests = to.requests() - from.requests();
-    (requests > 0).then(|| (to.hits() - from.hits()) as f64 / requests as f64)
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {

@@ -1,11 +1,17 @@
 //! The `checache` command line.
 
+mod advise;
+mod census;
 mod demo;
+mod forecast;
 mod generate;
 mod input;
 mod keys;
 mod output;
 mod replay;
+mod report;
+mod sizing;
+mod verdict;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -24,6 +30,7 @@ struct Cli {
 enum Command {
     Demo(demo::Args),
     Replay(replay::Args),
+    Advise(advise::Args),
     Generate(generate::Args),
     /// Show how a trace is read: its format, columns and requests
     Keys(keys::Args),
@@ -33,6 +40,7 @@ fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Demo(args) => demo::run(args),
         Command::Replay(args) => replay::run(args),
+        Command::Advise(args) => advise::run(args),
         Command::Generate(args) => generate::run(args),
         Command::Keys(args) => keys::run(args),
     }

@@ -1,0 +1,171 @@
+//! The page that `advise --html` writes. It loads nothing and runs no script.
+//!
+//! `html!` escapes all that it is given, so the trace's name stays text.
+
+mod chart;
+mod figures;
+mod gaps;
+mod timeline;
+
+use std::fs::{self, File};
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Context, ensure};
+use maud::{Markup, PreEscaped, html};
+
+pub use gaps::Gaps;
+pub use timeline::Timeline;
+
+use crate::census::Census;
+use crate::output::percent;
+use crate::replay::percent_or_dash;
+use crate::sizing::Curve;
+use crate::verdict::{Verdict, amount, grouped};
+
+/// How every report starts, and so how an earlier one is known.
+const OPENING: &str = "<!DOCTYPE html><!-- checache report -->";
+
+/// Fails if a report could not go to `path`, or would replace anything but an earlier report.
+pub fn check_destination(path: &Path) -> anyhow::Result<()> {
+    let name = path.display();
+    let folder = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    ensure!(!path.is_dir(), "--html {name} is a folder; expected a file such as report.html");
+    ensure!(folder.is_dir(), "--html {name}: there is no folder {}", folder.display());
+    if path.is_file() {
+        let mut start = Vec::new();
+        File::open(path)
+            .and_then(|file| file.take(OPENING.len() as u64).read_to_end(&mut start))
+            .with_context(|| format!("--html {name}"))?;
+        ensure!(
+            start.is_empty() || start == OPENING.as_bytes(),
+            "--html {name} would overwrite a file that is not an earlier report; give another name"
+        );
+    }
+    Ok(())
+}
+
+pub struct Report<'a> {
+    pub name: &'a str,
+    pub summary: &'a str,
+    pub census: &'a Census,
+    pub curve: &'a Curve,
+    /// At least one.
+    pub verdicts: &'a [Verdict],
+    pub timeline: Timeline,
+    pub gaps: Gaps,
+}
+
+impl Report<'_> {
+    pub fn write(&self, path: &Path) -> anyhow::Result<()> {
+        let page = self.page()?.into_string();
+        fs::write(path, page).with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    fn page(&self) -> anyhow::Result<Markup> {
+        Ok(html! {
+            (PreEscaped(OPENING))
+            html lang="en" {
+                head {
+                    meta charset="utf-8";
+                    meta http-equiv="Content-Security-Policy"
+                        content="default-src 'none'; style-src 'unsafe-inline'";
+                    meta name="viewport" content="width=device-width, initial-scale=1";
+                    title { "Cache advice for " (self.name) }
+                    style { (PreEscaped(include_str!("style.css"))) }
+                }
+                body {
+                    h1 { "Cache advice for " (self.name) }
+                    p { (self.summary) }
+                    @for verdict in self.verdicts { (advice(verdict)) }
+                    (self.by_capacity()?)
+                    (self.over_time()?)
+                    (self.traffic()?)
+                    footer { "Made by checache " (env!("CARGO_PKG_VERSION")) "." }
+                }
+            }
+        })
+    }
+
+    fn by_capacity(&self) -> anyhow::Result<Markup> {
+        Ok(html! {
+            h2 { "Hit ratio against capacity" }
+            p { "The model's predictions for the whole trace, from an empty cache. "
+                "Where a line is hidden, it lies under that of LRU." }
+            (figures::by_capacity(self.curve, self.verdicts).render()?)
+            div.scroll { table {
+                tr {
+                    th { "capacity" } th { "LRU" } th { "best k-LRU" } th { "best q-LRU" }
+                    th { "best" } th { "gain" } th { "best setting" }
+                }
+                @for point in &self.curve.0 {
+                    tr.advised[self.verdicts.iter().any(|it| it.point.capacity == point.capacity)] {
+                        td { (grouped(point.capacity)) }
+                        @for ratio in [point.lru, point.best_k, point.best_q, point.best] {
+                            td { (percent(ratio)) }
+                        }
+                        td { (format!("{:+.2}", point.gain())) }
+                        td { code { (point.setting) } }
+                    }
+                }
+            } }
+        })
+    }
+
+    fn over_time(&self) -> anyhow::Result<Markup> {
+        let (moments, end) = (self.timeline.moments(), self.timeline.now());
+        Ok(html! {
+            h2 { "Predicted against replayed" }
+            p {
+                "The real cache with " (amount(end.auto.capacity(), self.verdicts[0].weighted))
+                " hit " b { (percent_or_dash(end.auto.hit_ratio())) } " under the default policy, "
+                code { "auto" } ", and " b { (percent_or_dash(end.lru.hit_ratio())) } " under LRU. "
+                "It made each prediction before the requests that it is compared with."
+            }
+            (figures::over_time(&moments).render()?)
+            details {
+                summary { "Switches of setting: " (grouped(end.auto.switches())) }
+                div.scroll { table {
+                    tr { th { "by request" } th { "setting" } }
+                    @for stats in [&moments[0].auto].into_iter().chain(figures::switches(&moments)) {
+                        tr { td { (grouped(stats.requests())) } td { code { (stats.setting()) } } }
+                    }
+                } }
+            }
+        })
+    }
+
+    fn traffic(&self) -> anyhow::Result<Markup> {
+        Ok(html! {
+            div.pair {
+                section {
+                    h2 { "Popularity" }
+                    (figures::popularity(self.census).render()?)
+                    p {
+                        "The steeper the line, the more a small cache can do."
+                        @if self.census.scale() > 1.0 {
+                            " One key in " (self.census.scale()) " was counted, so the first ranks are rough."
+                        }
+                    }
+                }
+                section {
+                    h2 { "Gaps" }
+                    (figures::gaps(&self.gaps).render()?)
+                    p {
+                        "How long until the same key is requested again. After "
+                        (percent(1.0 - self.census.ceiling())) " of requests it never is."
+                    }
+                }
+            }
+        })
+    }
+}
+
+fn advice(verdict: &Verdict) -> Markup {
+    html! {
+        section.advice {
+            p { b { (verdict.on_capacity()) } " " (verdict.on_policy()) }
+            pre { code { (verdict.builder_line()) } }
+        }
+    }
+}
