@@ -1,0 +1,111 @@
+//! The policies that the model can predict.
+
+use std::fmt::{self, Display};
+use std::str::FromStr;
+
+use super::error::{ModelError, require};
+use crate::policy::{PolicyError, Setting};
+
+const RECURSION: &str = "k-lru-recursion";
+const MAX_RECURSION: u32 = 256;
+
+/// A policy to predict: any [`Setting`], LFU, or k-LRU by the paper's recursion.
+///
+/// As text it is a setting's spelling, `lfu` or `k-lru-recursion:K`.
+///
+/// ```
+/// use checache::Setting;
+/// use checache::model::Policy;
+///
+/// assert_eq!("lfu".parse(), Ok(Policy::lfu()));
+/// assert_eq!("fifo".parse(), Ok(Policy::from(Setting::fifo())));
+/// assert_eq!(Policy::k_lru_recursion(20)?.to_string(), "k-lru-recursion:20");
+/// # Ok::<(), checache::model::ModelError>(())
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Policy(pub(crate) Kind);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Kind {
+    Lfu,
+    Recursion(u32),
+    Setting(Setting),
+}
+
+impl Policy {
+    /// Holds for good the keys with the most requests per unit of size.
+    pub const fn lfu() -> Self {
+        Self(Kind::Lfu)
+    }
+
+    /// k-LRU, for `k` from 1 to 256, as if each stage were independent of the one before.
+    ///
+    /// This is close under independent requests and too optimistic under bursts.
+    /// [`Setting::k_lru`] is predicted without that assumption.
+    pub fn k_lru_recursion(k: u32) -> Result<Self, ModelError> {
+        let accepted = format!("from 1 to {MAX_RECURSION}");
+        require((1..=MAX_RECURSION).contains(&k), "the recursion's k", &accepted, k)?;
+        Ok(Self(Kind::Recursion(k)))
+    }
+
+    /// The number of stages with a characteristic time.
+    pub(crate) fn stages(self) -> usize {
+        match self.0 {
+            Kind::Lfu => 0,
+            Kind::Recursion(k) => k as usize,
+            Kind::Setting(setting) => setting.k() as usize,
+        }
+    }
+
+    /// The setting that gives each stage's rules.
+    pub(crate) fn rules(self) -> Setting {
+        match self.0 {
+            Kind::Setting(setting) => setting,
+            Kind::Lfu | Kind::Recursion(_) => Setting::lru(),
+        }
+    }
+}
+
+impl From<Setting> for Policy {
+    fn from(setting: Setting) -> Self {
+        Self(Kind::Setting(setting))
+    }
+}
+
+impl From<PolicyError> for ModelError {
+    fn from(error: PolicyError) -> Self {
+        Self(error.to_string())
+    }
+}
+
+impl FromStr for Policy {
+    type Err = ModelError;
+
+    fn from_str(text: &str) -> Result<Self, ModelError> {
+        let lower = text.trim().to_ascii_lowercase();
+        let (name, rest) = lower.split_once(':').unwrap_or((&lower, ""));
+        match name.trim() {
+            "lfu" if rest.is_empty() => Ok(Self::lfu()),
+            RECURSION => Self::k_lru_recursion(rest.trim().parse().map_err(|_| {
+                ModelError(format!("the recursion's k must be a whole number, not {rest:?}"))
+            })?),
+            "lru" | "fifo" | "random" | "q-lru" | "k-lru" | "k-random" => {
+                Ok(lower.parse::<Setting>()?.into())
+            }
+            _ => Err(ModelError(format!(
+                "the model has no policy {text:?}; it predicts fixed ones: lfu, lru, fifo, random, \
+                 q-lru:Q, k-lru:K, k-random:K or {RECURSION}:K"
+            ))),
+        }
+    }
+}
+
+impl Display for Policy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            Kind::Lfu => f.pad("lfu"),
+            Kind::Recursion(k) => f.pad(&format!("{RECURSION}:{k}")),
+            Kind::Setting(setting) => setting.fmt(f),
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! One key in a row of stages with known characteristic times.
+
+use super::lru::Gate;
+use super::random;
+use crate::model::policy::{Kind, Policy};
+use crate::model::traffic::{Key, Split};
+use crate::policy::Order;
+
+/// What one stage does for one key.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Outcome {
+    pub hit: f64,
+    /// The share of time that the key spends in the stage proper.
+    pub main: f64,
+    /// The share of time that it spends in the window.
+    pub window: f64,
+}
+
+/// The times of the stage in question and of all before it, and its own rules.
+#[derive(Clone, Copy)]
+pub(super) struct Stage<'a> {
+    pub policy: Policy,
+    pub times: &'a [f64],
+    pub window_time: f64,
+}
+
+impl Stage<'_> {
+    fn time(&self) -> f64 {
+        self.times[self.times.len() - 1]
+    }
+
+    /// The probability that the stage holds the key just after a request.
+    pub fn held(&self, key: Key, gate: &Gate) -> f64 {
+        let rules = self.policy.rules();
+        if rules.order() != Order::Lru {
+            return random::held(key, self.times);
+        }
+        let split = key.split(self.time());
+        if let Kind::Recursion(_) = self.policy.0 {
+            gate.independent(split)
+        } else if self.times.len() < self.policy.stages() {
+            gate.exact(split, 1.0, Split::NONE)
+        } else {
+            let burst = if rules.merges_bursts() { key.split(self.window_time) } else { Split::NONE };
+            gate.exact(split, rules.q(), burst)
+        }
+    }
+
+    /// What follows from [`Self::held`], since the next gap is independent of the past.
+    pub fn outcome(&self, key: Key, held: f64) -> Outcome {
+        let time = self.time();
+        let stay = |further: f64| {
+            let split = Split::from_odds(further);
+            (split.below, key.rate * time * split.above)
+        };
+        let (hit, age) = match self.policy.rules().order() {
+            Order::Lru => (key.split(time).below, key.age(time)),
+            Order::Fifo => stay(key.renewals(time)),
+            Order::Random => stay(key.odds(time)),
+        };
+        // Measured gaps need not fit their key's rate, and could count it more than once.
+        let mut outcome = Outcome { hit: held * hit, main: (held * age).min(1.0), window: 0.0 };
+        if self.window_time > 0.0 {
+            outcome.hit += (1.0 - held) * key.split(self.window_time).below;
+            outcome.window = ((1.0 - held) * key.age(self.window_time)).min(1.0 - outcome.main);
+        }
+        outcome
+    }
+
+    /// Makes this stage the last meta-cache of the key's gate.
+    pub fn pass(&self, key: Key, gate: &mut Gate) {
+        if self.policy.rules().order() == Order::Lru {
+            let held = self.held(key, gate);
+            gate.push(key.split(self.time()), held);
+        }
+    }
+
+    /// The outcome for a key whose gate has not been worked out.
+    pub fn outcome_from_scratch(&self, key: Key) -> Outcome {
+        let mut gate = Gate::open();
+        for stages in 1..self.times.len() {
+            Self { times: &self.times[..stages], ..*self }.pass(key, &mut gate);
+        }
+        self.outcome(key, self.held(key, &gate))
+    }
+}
