@@ -17,6 +17,7 @@
 
 pub(crate) mod error;
 mod gaps;
+pub(crate) mod network;
 pub(crate) mod policy;
 mod root;
 mod single;
@@ -28,6 +29,9 @@ pub use error::ModelError;
 pub use gaps::Gaps;
 #[cfg(feature = "cli")]
 pub(crate) use gaps::Law;
+pub use network::{
+    Approximation, Network, NetworkPrediction, Node, NodePrediction, Replication, predict_network,
+};
 pub use policy::Policy;
 pub use single::{Prediction, capacity_for, predict, small_cache_probability};
 pub use traffic::{Class, Traffic};

@@ -7,7 +7,9 @@ pub mod read;
 
 pub mod replay;
 
+pub mod simulate;
 pub mod synthetic;
+pub mod topology;
 
 /// One request of a trace.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

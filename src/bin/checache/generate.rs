@@ -2,8 +2,9 @@
 
 use std::io::{self, BufWriter, IsTerminal, Write};
 
-use checache::model::{Gaps, ModelError};
-use checache::trace::synthetic::Pattern;
+use checache::model::{Gaps, ModelError, Traffic};
+use checache::trace::synthetic::{Keys, Pattern};
+use indicatif::ProgressBar;
 
 use crate::output;
 
@@ -11,6 +12,29 @@ const EXAMPLES: &str = "\
 Examples:
   checache generate --zipf 0.8 --catalogue 1000000 --requests 5000000 > steady.txt
   checache generate --zipf 1 --catalogue 100000 --hyper 10 --requests 1000000 --seed 7";
+
+/// The keys and their popularities.
+#[derive(clap::Args, Clone, Copy)]
+pub struct ZipfArgs {
+    /// Zipf exponent: the key of rank r is requested in proportion to r^-A
+    #[arg(long, value_name = "A", allow_negative_numbers = true)]
+    pub zipf: f64,
+    /// Number of keys
+    #[arg(long, value_name = "M")]
+    pub catalogue: u64,
+}
+
+impl ZipfArgs {
+    /// The traffic as the model takes it.
+    pub fn traffic(self, gaps: Gaps) -> Result<Traffic, ModelError> {
+        Ok(Traffic::zipf(self.zipf, self.catalogue)?.with_gaps(gaps))
+    }
+
+    /// The same traffic, request by request.
+    pub fn keys(self, gaps: Gaps, seed: u64) -> Result<Keys, ModelError> {
+        Pattern::Zipf { exponent: self.zipf, catalogue: self.catalogue, gaps }.keys(seed)
+    }
+}
 
 /// The law of the gaps between a key's requests.
 #[derive(clap::Args)]
@@ -41,12 +65,8 @@ impl GapArgs {
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// Zipf exponent: the key of rank r is requested in proportion to r^-A
-    #[arg(long, value_name = "A", allow_negative_numbers = true)]
-    zipf: f64,
-    /// Number of keys
-    #[arg(long, value_name = "M")]
-    catalogue: u64,
+    #[command(flatten)]
+    zipf: ZipfArgs,
     #[command(flatten)]
     gaps: GapArgs,
     /// Number of requests to print
@@ -58,18 +78,16 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let gaps = args.gaps.gaps()?;
-    let keys = Pattern::Zipf { exponent: args.zipf, catalogue: args.catalogue, gaps };
-    let keys = keys.keys(args.seed)?;
+    let keys = args.zipf.keys(args.gaps.gaps()?, args.seed)?;
     // A bar would be drawn over keys that go to the terminal too.
-    let bar =
-        (!io::stdout().is_terminal()).then(|| output::progress("generating", Some(args.requests)));
+    let bar = if io::stdout().is_terminal() {
+        ProgressBar::hidden()
+    } else {
+        output::progress("generating", Some(args.requests))
+    };
     let mut out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
-    for (done, key) in (0..args.requests).zip(keys) {
+    for (_, key) in (0..args.requests).zip(output::tracked(bar, keys)) {
         writeln!(out, "{key}")?;
-        if let Some(bar) = bar.as_ref().filter(|_| done % (1 << 16) == 0) {
-            bar.set_position(done);
-        }
     }
     Ok(out.flush()?)
 }

@@ -7,8 +7,10 @@ mod forecast;
 mod generate;
 mod input;
 mod keys;
+mod network;
 mod output;
 mod replay;
+mod predict;
 mod report;
 mod sizing;
 mod verdict;
@@ -34,6 +36,8 @@ enum Command {
     Generate(generate::Args),
     /// Show how a trace is read: its format, columns and requests
     Keys(keys::Args),
+    Network(network::Args),
+    Predict(predict::Args),
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
@@ -43,6 +47,8 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Advise(args) => advise::run(args),
         Command::Generate(args) => generate::run(args),
         Command::Keys(args) => keys::run(args),
+        Command::Network(args) => network::run(args),
+        Command::Predict(args) => predict::run(args),
     }
 }
 

@@ -29,18 +29,20 @@ impl Format {
             // Through a string, so that a closed pipe comes back as a plain `io::Error`.
             rows.iter().try_for_each(|row| writeln!(out, "{}", serde_json::to_string(row)?))
         } else {
-            writeln!(out, "{}", table(rows))
+            writeln!(out, "{}", table(rows.iter().map(Row::cells)))
         }
     }
 }
 
-fn table<R: Row>(rows: &[R]) -> String {
+/// The table of these rows, each as [`Row::cells`] gives it.
+pub fn table(rows: impl Iterator<Item = Vec<(&'static str, String)>>) -> String {
+    let mut rows = rows.peekable();
     let mut table = Table::new();
     table.load_style(presets::NOTHING).set_content_arrangement(ContentArrangement::Disabled);
-    if let Some(first) = rows.first() {
-        table.set_header(first.cells().into_iter().map(|(heading, _)| heading));
+    if let Some(first) = rows.peek() {
+        table.set_header(first.iter().map(|(heading, _)| heading));
     }
-    table.add_rows(rows.iter().map(|row| row.cells().into_iter().map(|(_, text)| text)));
+    table.add_rows(rows.map(|row| row.into_iter().map(|(_, text)| text)));
     for column in table.column_iter_mut() {
         column.set_padding((0, 2));
         if column.index > 0 {
@@ -67,4 +69,23 @@ pub fn progress(label: &'static str, total: Option<u64>) -> ProgressBar {
     };
     let style = ProgressStyle::with_template(template).expect("the templates are valid");
     bar.with_style(style).with_message(label).with_finish(ProgressFinish::AndClear)
+}
+
+/// The items, which move the bar now and then.
+pub fn tracked<T>(bar: ProgressBar, items: impl Iterator<Item = T>) -> impl Iterator<Item = T> {
+    (0..).zip(items).map(move |(done, item)| {
+        if done % (1 << 16) == 0 {
+            bar.set_position(done);
+        }
+        item
+    })
+}
+
+/// A characteristic time as a table shows it.
+pub fn time(requests: f64) -> String {
+    match requests {
+        f64::INFINITY => "never full".into(),
+        1e9.. => format!("{requests:.2e}"),
+        _ => format!("{requests:.0}"),
+    }
 }

@@ -42,7 +42,8 @@ impl Split {
         if later.below < 0.5 { later.below - self.below } else { self.above - later.above }.max(0.0)
     }
 
-    fn mix(self, share: f64, other: Self) -> Self {
+    /// This split with probability `share`, and otherwise the other.
+    pub fn mix(self, share: f64, other: Self) -> Self {
         Self {
             below: share * self.below + (1.0 - share) * other.below,
             above: share * self.above + (1.0 - share) * other.above,
