@@ -5,7 +5,7 @@
 use super::Approximation;
 use super::plan::Plan;
 use super::replication::Rule;
-use super::stream::{Gap, Stream};
+use super::stream::{Gap, Rates, Stream};
 use super::timer::{Input, Timer};
 use crate::model::error::ModelError;
 use crate::model::root::{FOREVER, fill_time};
@@ -38,6 +38,8 @@ pub(super) struct Flow {
     share: f64,
     /// The chances of a hit (below) and a miss (above) at the link's end.
     pub hit: Split,
+    /// The probability that the sender keeps a copy. Under LCD it follows that of a hit.
+    kept: f64,
 }
 
 /// Tables are indexed by kind, and then by group.
@@ -69,7 +71,8 @@ impl<'a> Solver<'a> {
             )));
         }
         // Under LCD a start from no hits would be a start from no copies.
-        let hit = if rule == Rule::Down { Split::from_odds(1.0) } else { Split::NONE };
+        let kept = if let Rule::Chance(q) = rule { q } else { 0.5 };
+        let flow = Flow { rate: 0.0, share: 1.0, hit: Split::NONE, kept };
         let sender = Sender { admits: 1.0, misses: 0.0, knee: 0.0, after_miss: Gap::LONG };
         Ok(Self {
             plan,
@@ -77,7 +80,7 @@ impl<'a> Solver<'a> {
             rule,
             approximation,
             times: plan.caches.iter().map(|cache| cache.capacity).collect(),
-            flows: vec![vec![Flow { rate: 0.0, share: 1.0, hit }; groups.len()]; plan.links.len()],
+            flows: vec![vec![flow; groups.len()]; plan.links.len()],
             senders: vec![vec![sender; groups.len()]; plan.caches.len()],
             passes: vec![vec![1.0; groups.len()]; plan.steps.len()],
         })
@@ -145,10 +148,16 @@ impl<'a> Solver<'a> {
             sender.knee = silences.fold(FOREVER, f64::min).max(time);
             sender.misses = 0.0;
             for ((&link, (stream, count)), hit) in cache.inputs.iter().zip(timer.inputs).zip(&hits) {
-                let (flow, rate) = (&mut self.flows[link][index], count * stream.rate);
-                moved += group.keys * rate * (hit.below - flow.hit.below).abs();
+                let (flow, rate) = (&mut self.flows[link][index], count * stream.rates.mean);
+                let assumed = if copies_down { flow.kept } else { flow.hit.below };
+                moved += group.keys * rate * (hit.below - assumed).abs();
                 requests += group.keys * rate;
-                flow.hit = hit.mix(pace, flow.hit);
+                if copies_down {
+                    flow.hit = *hit;
+                    flow.kept += pace * (hit.below.min(1.0) - flow.kept);
+                } else {
+                    flow.hit = hit.mix(pace, flow.hit);
+                }
                 sender.misses += rate * flow.hit.above;
             }
         }
@@ -167,7 +176,7 @@ impl<'a> Solver<'a> {
             for &link in &cache.outputs {
                 let flow = self.flows[link][group];
                 let share = flow.share * self.plan.links[link].count / cache.count;
-                (routed, found) = (routed + share, found + share * flow.hit.below);
+                (routed, found) = (routed + share, found + share * flow.kept);
             }
             // The origin always hits.
             let origin = if routed < 1.0 - 1e-9 { 1.0 - routed } else { 0.0 };
@@ -178,7 +187,7 @@ impl<'a> Solver<'a> {
 
     /// Brings a link's flow up to date with the caches before it, and describes it.
     fn stream(&mut self, at: usize, group: usize) -> Stream {
-        let (link, mut reach) = (&self.plan.links[at], 0.0);
+        let (link, mut reach, mut peak) = (&self.plan.links[at], 0.0, 0.0_f64);
         for &index in &link.steps {
             let step = &self.plan.steps[index];
             if let Some(parent) = step.parent {
@@ -186,18 +195,19 @@ impl<'a> Solver<'a> {
                 self.passes[index][group] = self.passes[parent][group] * miss;
             }
             reach += step.reach * self.passes[index][group];
+            peak += step.reach * self.groups[group].rate / link.count;
         }
         let flow = &mut self.flows[at][group];
         flow.rate = self.groups[group].rate * reach / link.count;
-        let rate = flow.rate.max(TRICKLE);
-        let kept = if let Rule::Chance(q) = self.rule { q } else { flow.hit.below.min(1.0) };
-        let Some(from) = link.from else { return Stream::poisson(rate, kept) };
+        let rates = Rates { mean: flow.rate.max(TRICKLE), peak: peak.max(TRICKLE) };
+        let kept = flow.kept;
+        let Some(from) = link.from else { return Stream::poisson(rates, kept) };
         let sender = self.senders[from][group];
-        flow.share = (rate / sender.misses.max(TRICKLE)).min(1.0);
+        flow.share = (rates.mean / sender.misses.max(TRICKLE)).min(1.0);
         if self.approximation == Approximation::Poisson {
-            return Stream::poisson(rate, kept);
+            return Stream::poisson(rates, kept);
         }
         let open = sender.after_miss.thinned(flow.share, sender.admits);
-        Stream::misses(rate, kept, sender.knee, open)
+        Stream::misses(rates, kept, sender.knee, open)
     }
 }

@@ -5,6 +5,8 @@
 //! and comes sooner than the link's mean rate suggests. A stream has a law for the gap in each
 //! case up to that time, its *knee*, and one exponential tail that makes the mean rate right.
 
+use crate::model::traffic::Split;
+
 /// Keeps logarithms and ratios finite.
 const RAREST: f64 = 1e-300;
 /// The least chance of a silent interval that survives its subtraction from 1.
@@ -49,23 +51,45 @@ impl Gap {
 }
 
 /// -ln(1 - chance).
-pub(super) fn hazard(chance: f64) -> f64 {
+fn hazard(chance: f64) -> f64 {
     -(-chance.min(1.0 - LEAST_VOID)).ln_1p()
+}
+
+fn hazard_of(split: Split) -> f64 {
+    if split.below < 0.5 { hazard(split.below) } else { -split.above.max(RAREST).ln() }
+}
+
+/// How fast one key's requests come on a link.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Rates {
+    pub mean: f64,
+    /// The rate while no cache on the way holds the key.
+    pub peak: f64,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Stream {
-    pub rate: f64,
+    pub rates: Rates,
     /// The probability that the sender kept a copy.
     pub kept: f64,
     knee: f64,
     /// The gap up to the knee if it kept none.
     open: Gap,
-    /// The power that takes the open gap's survival down to the knee, to give it its span.
-    power: f64,
-    /// The hazard of [`Look::any`] at the knee, and its rate of growth from there.
+    /// The open gaps that end before the knee do so with a density that falls by e^-decay.
+    decay: f64,
+    /// [`Look::any`] at the knee.
     any: f64,
-    tail: f64,
+    tail: Tail,
+}
+
+/// What is left of a gap beyond the knee: an exponential wait for the next request, and before it
+/// an exponential delay if hits prolonged the sender's copy.
+#[derive(Clone, Copy, Debug)]
+struct Tail {
+    wait_rate: f64,
+    delay_rate: f64,
+    /// The delay's share of the mean.
+    delay_share: f64,
 }
 
 /// What a stream does within some time, each as -ln P(no request).
@@ -80,18 +104,35 @@ pub(super) struct Look {
 }
 
 impl Stream {
-    pub fn poisson(rate: f64, kept: f64) -> Self {
-        Self { rate, kept, knee: 0.0, open: Gap::LONG, power: 1.0, any: 0.0, tail: rate }
+    pub fn poisson(rates: Rates, kept: f64) -> Self {
+        let tail = Tail { wait_rate: rates.mean, delay_rate: 0.0, delay_share: 0.0 };
+        Self { rates, kept, knee: 0.0, open: Gap::LONG, decay: 1.0, any: 0.0, tail }
     }
 
-    pub fn misses(rate: f64, kept: f64, knee: f64, open: Gap) -> Self {
-        let ends = open.ends();
-        let power = ((open.span - (1.0 - ends)).max(RAREST).recip() * ends - 1.0).clamp(0.1, 1e15);
-        let mut stream = Self { rate, kept, knee, open, power, any: 0.0, tail: 0.0 };
-        stream.any = stream.any_within(knee, open.span);
-        let survives = kept + (1.0 - kept) * (-open.hazard).exp();
-        stream.tail = rate * survives * stream.any.exp();
+    pub fn misses(rates: Rates, kept: f64, knee: f64, open: Gap) -> Self {
+        // The decay that gives the open gap its span is an inverse Langevin function. This is
+        // Kröger's approximation of it.
+        let y = (2.0 * (1.0 - open.span) / (open.ends() + RAREST) - 1.0).clamp(1e-4, 1.0 - 1e-15);
+        let y2 = y * y;
+        let decay = 2.0 * y * (3.0 - y2 * (6.0 + y2 * (1.0 - 2.0 * y2)) / 5.0) / (1.0 - y2);
+        let mut stream = Self { knee, open, decay, ..Self::poisson(rates, kept) };
+        stream.any = if knee > 0.0 { stream.before_knee(knee).any } else { 0.0 };
+        let overall = (rates.mean * stream.survives() * stream.any.exp()).clamp(RAREST, rates.peak);
+        let wait_rate = (open.hazard / knee).max(overall).min(rates.peak);
+        let delay_share = 1.0 - overall / wait_rate;
+        let delay_rate = overall * stream.delayed() / delay_share.max(1e-12);
+        stream.tail = Tail { wait_rate, delay_rate, delay_share };
         stream
+    }
+
+    /// The probability that a gap outlasts the knee.
+    fn survives(&self) -> f64 {
+        self.kept + (1.0 - self.kept) * (-self.open.hazard).exp() + RAREST
+    }
+
+    /// The probability that such a gap is delayed.
+    fn delayed(&self) -> f64 {
+        self.kept * self.open.ends() / self.survives()
     }
 
     /// The time for which the stream is sure to be silent after a request.
@@ -99,19 +140,33 @@ impl Stream {
         if self.kept == 1.0 { self.knee } else { 0.0 }
     }
 
-    /// The chance of a request within `time` is the rate times E[min(R, time)].
-    fn any_within(&self, time: f64, open_span: f64) -> f64 {
-        hazard(self.rate * time * (self.kept + (1.0 - self.kept) * open_span))
+    pub fn look(&self, time: f64) -> Look {
+        if time < self.knee {
+            return self.before_knee(time);
+        }
+        let Tail { wait_rate, delay_rate, delay_share } = self.tail;
+        let [wait, delay] = [wait_rate, delay_rate].map(|rate| (rate * (time - self.knee)).min(1e300));
+        // The chance that a delay makes the difference.
+        let late = wait * (-wait.min(delay)).exp() * Gap::exponential((wait - delay).abs()).span;
+        let waited = Split::exponential(wait);
+        let rest = |delayed: f64| Split {
+            below: (waited.below - delayed * late).max(0.0),
+            above: waited.above + delayed * late,
+        };
+        let any = Split::exponential(delay).mix(delay_share, rest(self.delayed()));
+        Look {
+            any: self.any + hazard_of(any),
+            open: self.open.hazard + wait,
+            kept: hazard_of(rest(self.open.ends())),
+        }
     }
 
-    pub fn look(&self, time: f64) -> Look {
-        if time >= self.knee {
-            let beyond = self.tail * (time - self.knee);
-            return Look { any: self.any + beyond, open: self.open.hazard + beyond, kept: beyond };
-        }
-        let (part, ends) = ((time / self.knee).max(RAREST), self.open.ends());
-        let gone = |power: f64| -(power * (-part).ln_1p()).exp_m1();
-        let span = 1.0 - ends + ends * gone(self.power + 1.0) / ((self.power + 1.0) * part);
-        Look { any: self.any_within(time, span), open: hazard(ends * gone(self.power)), kept: 0.0 }
+    fn before_knee(&self, time: f64) -> Look {
+        let part = Gap::exponential(self.decay * time / self.knee);
+        let scale = self.open.ends() / Gap::exponential(self.decay).ends();
+        // The chance of a request within a time is the rate times E[min(R, time)].
+        let span = 1.0 - (1.0 - self.kept) * scale * (1.0 - part.span);
+        let any = hazard(self.rates.mean * time * span).min(self.rates.peak * time);
+        Look { any, open: hazard(scale * part.ends()), kept: 0.0 }
     }
 }

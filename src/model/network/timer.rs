@@ -59,11 +59,11 @@ impl Timer<'_> {
         looks.extend(self.inputs.iter().map(|(stream, _)| stream.look(time)));
         let inputs = || self.inputs.iter().zip(looks.iter());
         let any: f64 = inputs().map(|((_, count), look)| count * look.any).sum();
-        let rate: f64 = self.inputs.iter().map(|(stream, count)| count * stream.rate).sum();
+        let rate: f64 = self.inputs.iter().map(|(stream, count)| count * stream.rates.mean).sum();
         let (mut open, mut kept) = (Tally::default(), Tally::default());
         hits.clear();
         for (&(stream, count), look) in inputs() {
-            let (others, share) = ((any - look.any).max(0.0), count * stream.rate / rate);
+            let (others, share) = ((any - look.any).max(0.0), count * stream.rates.mean / rate);
             let (mut own_open, mut own_kept) = (Tally::default(), Tally::default());
             own_open.add(share * (1.0 - stream.kept).max(1e-100), others + look.open);
             own_kept.add(share * stream.kept.max(1e-100), others + look.kept);
