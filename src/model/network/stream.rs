@@ -161,6 +161,17 @@ impl Stream {
         }
     }
 
+    /// [`Look::any`] from a hit on another link, if hits leave a copy down. The receiver has held
+    /// the key for about one open gap by then, and a request in that time silenced this link.
+    pub fn any_during_stay(&self, time: f64, look: Look) -> f64 {
+        let age = time * Gap::exponential(look.open).span;
+        let [half, whole, half_on, whole_on] =
+            [age / 2.0, age, age / 2.0 + time, age + time].map(|time| self.look(time));
+        let served = Split::exponential((half_on.kept - half.kept).max(0.0));
+        let unserved = Split::exponential((whole_on.any - whole.any).max(0.0));
+        hazard_of(unserved.mix((-whole.any).exp(), served))
+    }
+
     fn before_knee(&self, time: f64) -> Look {
         let part = Gap::exponential(self.decay * time / self.knee);
         let scale = self.open.ends() / Gap::exponential(self.decay).ends();

@@ -54,19 +54,24 @@ impl Tally {
 impl Timer<'_> {
     /// Treats the merged requests as a renewal process, with one law of gaps after a hit and one
     /// after a miss. `hits` gets each input's chances of a hit (below) and a miss (above).
-    pub fn run(&self, time: f64, looks: &mut Vec<Look>, hits: &mut Vec<Split>) -> Outcome {
+    pub fn run(&self, time: f64, looks: &mut Vec<(Look, f64)>, hits: &mut Vec<Split>) -> Outcome {
         looks.clear();
-        looks.extend(self.inputs.iter().map(|(stream, _)| stream.look(time)));
+        looks.extend(self.inputs.iter().map(|(stream, count)| {
+            let look = stream.look(time);
+            let has_siblings = self.copies_down && (*count > 1.0 || self.inputs.len() > 1);
+            (look, if has_siblings { stream.any_during_stay(time, look) } else { look.any })
+        }));
         let inputs = || self.inputs.iter().zip(looks.iter());
-        let any: f64 = inputs().map(|((_, count), look)| count * look.any).sum();
+        let any: f64 = inputs().map(|((_, count), (look, _))| count * look.any).sum();
+        let staying: f64 = inputs().map(|((_, count), (_, stay))| count * stay).sum();
         let rate: f64 = self.inputs.iter().map(|(stream, count)| count * stream.rates.mean).sum();
         let (mut open, mut kept) = (Tally::default(), Tally::default());
         hits.clear();
-        for (&(stream, count), look) in inputs() {
+        for (&(stream, count), (look, stay)) in inputs() {
             let (others, share) = ((any - look.any).max(0.0), count * stream.rates.mean / rate);
             let (mut own_open, mut own_kept) = (Tally::default(), Tally::default());
             own_open.add(share * (1.0 - stream.kept).max(1e-100), others + look.open);
-            own_kept.add(share * stream.kept.max(1e-100), others + look.kept);
+            own_kept.add(share * stream.kept.max(1e-100), (staying - stay).max(0.0) + look.kept);
             hits.push(own_open.merged(own_kept).split());
             (open, kept) = (open.merged(own_open), kept.merged(own_kept));
         }
