@@ -4,7 +4,7 @@ use std::fmt::{self, Display};
 use std::str::FromStr;
 
 use super::error::{ModelError, require};
-use crate::policy::{PolicyError, Setting};
+use crate::policy::{Order, PolicyError, Setting};
 
 const RECURSION: &str = "k-lru-recursion";
 const MAX_RECURSION: u32 = 256;
@@ -60,8 +60,9 @@ impl Policy {
     /// The setting that gives each stage's rules.
     pub(crate) fn rules(self) -> Setting {
         match self.0 {
-            Kind::Setting(setting) => setting,
-            Kind::Lfu | Kind::Recursion(_) => Setting::lru(),
+            // Where every key qualifies at once, none is left for a window.
+            Kind::Setting(s) if s.k() > 1 || s.q() < 1.0 || s.order() != Order::Lru => s,
+            _ => Setting::lru(),
         }
     }
 }

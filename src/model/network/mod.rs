@@ -1,6 +1,8 @@
 //! Networks of LRU caches under independent requests.
 
 mod graph;
+mod overlap;
+mod paths;
 mod plan;
 pub(crate) mod replication;
 mod solve;

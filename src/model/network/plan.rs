@@ -10,11 +10,9 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use ahash::{AHashMap, AHashSet};
 
 use super::graph::Network;
+use super::overlap::{Overlap, overlaps};
+use super::paths::{Hop, Visit, visits};
 use crate::model::error::ModelError;
-
-/// Bounds memory and time: a dense mesh has exponentially many paths.
-const MAX_STEPS: usize = 1_000_000;
-const MAX_HOPS: usize = 100;
 
 /// A kind of cache.
 pub(super) struct Cache {
@@ -29,6 +27,8 @@ pub(super) struct Link {
     pub from: Option<usize>,
     pub count: f64,
     pub steps: Vec<usize>,
+    /// Each names a kind of cache.
+    pub overlaps: Vec<Overlap>,
 }
 
 /// A kind of step.
@@ -48,22 +48,12 @@ pub(super) struct Plan {
     pub kinds: Vec<usize>,
 }
 
-/// A step before folding.
-struct Visit {
-    cache: usize,
-    parent: Option<usize>,
-    /// The cache before, if any, and this one.
-    link: (Option<usize>, usize),
-    hops: usize,
-    reach: f64,
-}
-
 impl Plan {
     pub fn new(network: &Network) -> Result<Self, ModelError> {
         let visits = visits(network)?;
         let colours = Colours::new(network, &visits);
         let mut depths = vec![0; network.nodes.len()];
-        visits.iter().for_each(|visit| depths[visit.cache] = visit.hops);
+        visits.iter().for_each(|visit| depths[visit.hop.to] = visit.depth);
         let mut order: Vec<usize> = (0..depths.len()).collect();
         order.sort_by_key(|&cache| depths[cache]);
 
@@ -75,16 +65,19 @@ impl Plan {
             kinds[at] = caches.find(colours.caches[at], new).0;
             caches.all[kinds[at]].count += 1.0;
         }
+        let overlaps = overlaps(&visits);
         let (mut counted, mut step_kinds) = (AHashSet::new(), Vec::new());
         for (visit, colour) in visits.iter().zip(colours.visits) {
-            let from = visit.link.0.map(|from| kinds[from]);
-            let new = Link { from, count: 0.0, steps: Vec::new() };
-            let (link, is_new) = links.find(colours.links[&visit.link], new);
+            let from = visit.hop.from.map(|from| kinds[from]);
+            let new = Link { from, count: 0.0, steps: Vec::new(), overlaps: Vec::new() };
+            let (link, is_new) = links.find(colours.links[&visit.hop], new);
             if is_new {
-                caches.all[kinds[visit.cache]].inputs.push(link);
+                let folded = |each: &Overlap| Overlap { cache: kinds[each.cache], ..*each };
+                links.all[link].overlaps.extend(overlaps[&visit.hop].iter().map(folded));
+                caches.all[kinds[visit.hop.to]].inputs.push(link);
                 from.into_iter().for_each(|from| caches.all[from].outputs.push(link));
             }
-            links.all[link].count += f64::from(counted.insert(visit.link));
+            links.all[link].count += f64::from(counted.insert(visit.hop));
             let parent = visit.parent.map(|parent| step_kinds[parent]);
             let (step, is_new) = steps.find(colour, Step { parent, link, reach: 0.0 });
             links.all[link].steps.extend(is_new.then_some(step));
@@ -95,38 +88,9 @@ impl Plan {
     }
 }
 
-/// Every step, the shorter paths first.
-fn visits(network: &Network) -> Result<Vec<Visit>, ModelError> {
-    let entrances = network.nodes.iter().enumerate().filter(|(_, node)| node.arrivals > 0.0);
-    let mut visits: Vec<Visit> = entrances
-        .map(|(cache, node)| {
-            Visit { cache, parent: None, link: (None, cache), hops: 1, reach: node.arrivals }
-        })
-        .collect();
-    let mut done = 0;
-    while let Some(&Visit { cache: from, hops, reach, .. }) = visits.get(done) {
-        for &(cache, share) in &network.nodes[from].routes {
-            let mut path = std::iter::successors(Some(done), |&visit| visits[visit].parent);
-            let reach = reach * share;
-            if reach > 0.0 && hops < network.max_hops && path.all(|at| visits[at].cache != cache) {
-                let link = (Some(from), cache);
-                visits.push(Visit { cache, parent: Some(done), link, hops: hops + 1, reach });
-            }
-        }
-        if visits.len() > MAX_STEPS || hops > MAX_HOPS {
-            return Err(ModelError(format!(
-                "the model follows at most {MAX_STEPS} paths of at most {MAX_HOPS} caches, and \
-                 this network has more or longer ones; limit the hops"
-            )));
-        }
-        done += 1;
-    }
-    Ok(visits)
-}
-
 struct Colours {
     caches: Vec<u64>,
-    links: AHashMap<(Option<usize>, usize), u64>,
+    links: AHashMap<Hop, u64>,
     visits: Vec<u64>,
 }
 
@@ -138,25 +102,25 @@ impl Colours {
             // A sum of hashes stands for a multiset.
             let mut colours = vec![0_u64; visits.len()];
             for (at, visit) in visits.iter().enumerate().rev() {
-                colours[at] = mix((caches[visit.cache], visit.reach.to_bits(), colours[at]));
+                colours[at] = mix((caches[visit.hop.to], visit.reach.to_bits(), colours[at]));
                 if let Some(parent) = visit.parent {
                     colours[parent] = colours[parent].wrapping_add(colours[at]);
                 }
             }
             let mut links = AHashMap::new();
-            for visit in visits.iter().zip(&colours) {
-                let link: &mut u64 = links.entry(visit.0.link).or_default();
-                *link = link.wrapping_add(*visit.1);
+            for (visit, &colour) in visits.iter().zip(&colours) {
+                let link: &mut u64 = links.entry(visit.hop).or_default();
+                *link = link.wrapping_add(colour);
             }
             let mut finer: Vec<u64> = caches.iter().map(mix).collect();
-            for (&(from, to), colour) in &mut links {
+            for (&Hop { from, to }, colour) in &mut links {
                 *colour = mix((*colour, from.map(|from| caches[from])));
                 finer[to] = finer[to].wrapping_add(*colour);
             }
             for (at, visit) in visits.iter().enumerate() {
                 let parent = visit.parent.map(|parent| colours[parent]);
-                colours[at] = mix((colours[at], links[&visit.link], parent));
-                if let Some(from) = visit.link.0 {
+                colours[at] = mix((colours[at], links[&visit.hop], parent));
+                if let Some(from) = visit.hop.from {
                     finer[from] = finer[from].wrapping_add(colours[at]);
                 }
             }

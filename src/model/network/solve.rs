@@ -6,15 +6,17 @@ use super::Approximation;
 use super::plan::Plan;
 use super::replication::Rule;
 use super::stream::{Gap, Rates, Stream};
-use super::timer::{Input, Timer};
+use super::timer::{Input, Scratch, Timer};
 use crate::model::error::ModelError;
 use crate::model::root::{FOREVER, fill_time};
 use crate::model::traffic::{Group, Split};
 
-/// The change in any cache's hit ratio or share of hits below which a sweep is the last.
+/// The mean change in a cache's hit ratio below which a sweep is the last.
 const TOLERANCE: f64 = 1e-6;
 /// A link keeps at least this rate, so that its hit probability has a limit and not 0/0.
 const TRICKLE: f64 = 1e-300;
+/// A cache with a smaller share of the requests need not settle as closely.
+const LEAST_TRAFFIC: f64 = 1e-6;
 /// Bounds memory at a few hundred megabytes.
 const MAX_CELLS: usize = 20_000_000;
 
@@ -40,6 +42,22 @@ pub(super) struct Flow {
     pub hit: Split,
     /// The probability that the sender keeps a copy. Under LCD it follows that of a hit.
     kept: f64,
+}
+
+impl Flow {
+    /// Moves this part of the way to a new hit probability, and gives the whole distance.
+    fn approach(&mut self, hit: Split, rule: Rule, pace: f64) -> f64 {
+        if rule == Rule::Down {
+            // Only what flows back lags, so that each stream agrees with its own rate.
+            let distance = hit.below.min(1.0) - self.kept;
+            (self.hit, self.kept) = (hit, self.kept + pace * distance);
+            distance.abs()
+        } else {
+            let distance = hit.below - self.hit.below;
+            self.hit = hit.mix(pace, self.hit);
+            distance.abs()
+        }
+    }
 }
 
 /// Tables are indexed by kind, and then by group.
@@ -91,9 +109,8 @@ impl<'a> Solver<'a> {
         for _ in 0..max_sweeps {
             let mut change = 0.0;
             for cache in 0..self.plan.caches.len() {
-                change = self.update(cache, pace)?.max(change);
+                change += self.update(cache, pace)? / self.plan.caches.len() as f64;
             }
-            if std::env::var_os("DBG").is_some() { eprintln!("{pace} {change} {:?}", self.times); }
             if change < TOLERANCE {
                 return Ok(());
             }
@@ -115,57 +132,59 @@ impl<'a> Solver<'a> {
             self.times[at] = if cache.capacity > 0.0 { FOREVER } else { 0.0 };
             return Ok(0.0);
         }
-        let mut inputs: Vec<Input> = Vec::new();
+        let overlaps: Vec<_> = cache.inputs.iter().map(|&link| self.overlaps(link)).collect();
+        let mut inputs = Vec::new();
         for group in 0..self.groups.len() {
             self.senders[at][group].admits = self.admits(at, group);
-            for &link in &cache.inputs {
-                inputs.push((self.stream(link, group), self.plan.links[link].count / cache.count));
+            for (&link, overlaps) in cache.inputs.iter().zip(&overlaps) {
+                let count = self.plan.links[link].count / cache.count;
+                inputs.push(Input { stream: self.stream(link, group), count, overlaps });
             }
         }
-        let (mut looks, mut hits) = (Vec::new(), Vec::new());
-        let (groups, copies_down) = (self.groups, self.rule == Rule::Down);
         let timers: Vec<Timer> = (inputs.chunks(cache.inputs.len()).zip(&self.senders[at]))
-            .map(|(inputs, sender)| Timer { inputs, admits: sender.admits, copies_down })
+            .map(|(inputs, sender)| Timer { inputs, admits: sender.admits, rule: self.rule })
             .collect();
-        let storable = || groups.iter().zip(&timers).filter(|(g, _)| g.is_storable(cache.capacity));
-        let all: f64 = storable().map(|(group, _)| group.keys * group.size).sum();
-        let time = if all <= cache.capacity && cache.capacity > 0.0 {
-            FOREVER
-        } else {
-            fill_time(cache.capacity, self.times[at], |time| {
-                let mut presence = |timer: &Timer| timer.run(time, &mut looks, &mut hits).presence;
-                Ok(storable().map(|(group, timer)| group.keys * group.size * presence(timer)).sum())
-            })?
-        };
-        self.times[at] = time;
+        self.times[at] = self.characteristic_time(at, &timers)?;
+        Ok(self.record(at, &timers, pace))
+    }
 
-        let (mut moved, mut requests) = (0.0, 0.0);
-        for (index, (group, timer)) in groups.iter().zip(&timers).enumerate() {
-            let time = if group.is_storable(cache.capacity) { time } else { 0.0 };
+    fn characteristic_time(&self, at: usize, timers: &[Timer]) -> Result<f64, ModelError> {
+        let (capacity, mut scratch) = (self.plan.caches[at].capacity, Scratch::default());
+        let storable = self.groups.iter().zip(timers).filter(|(g, _)| g.is_storable(capacity));
+        let sized = || storable.clone().map(|(group, timer)| (group.keys * group.size, timer));
+        if capacity > 0.0 && sized().map(|(size, _)| size).sum::<f64>() <= capacity {
+            return Ok(FOREVER);
+        }
+        fill_time(capacity, self.times[at], |time| {
+            Ok(sized().map(|(size, timer)| size * timer.run(time, &mut scratch).presence).sum())
+        })
+    }
+
+    /// Stores what a cache does with its time, and gives the change in its hit probabilities.
+    fn record(&mut self, at: usize, timers: &[Timer], pace: f64) -> f64 {
+        let (cache, mut scratch) = (&self.plan.caches[at], Scratch::default());
+        let (mut moved, mut requests) = (0.0, LEAST_TRAFFIC);
+        for (index, (group, timer)) in self.groups.iter().zip(timers).enumerate() {
+            let time = if group.is_storable(cache.capacity) { self.times[at] } else { 0.0 };
             let sender = &mut self.senders[at][index];
-            sender.after_miss = timer.run(time, &mut looks, &mut hits).after_miss;
-            let silences = timer.inputs.iter().map(|(stream, _)| stream.silence());
+            sender.after_miss = timer.run(time, &mut scratch).after_miss;
+            let silences = timer.inputs.iter().map(|input| input.stream.silence());
             sender.knee = silences.fold(FOREVER, f64::min).max(time);
             sender.misses = 0.0;
-            for ((&link, (stream, count)), hit) in cache.inputs.iter().zip(timer.inputs).zip(&hits) {
-                let (flow, rate) = (&mut self.flows[link][index], count * stream.rates.mean);
-                let assumed = if copies_down { flow.kept } else { flow.hit.below };
-                moved += group.keys * rate * (hit.below - assumed).abs();
+            for ((&link, input), &hit) in cache.inputs.iter().zip(timer.inputs).zip(&scratch.hits) {
+                let (flow, rate) = (&mut self.flows[link][index], input.count * input.stream.rates.mean);
+                moved += group.keys * rate * flow.approach(hit, self.rule, pace);
                 requests += group.keys * rate;
-                if copies_down {
-                    flow.hit = *hit;
-                    flow.kept += pace * (hit.below.min(1.0) - flow.kept);
-                } else {
-                    flow.hit = hit.mix(pace, flow.hit);
-                }
                 sender.misses += rate * flow.hit.above;
             }
         }
-        let change = moved / (requests + 1e-6);
-        if change.is_nan() {
-            return Err(ModelError("the network's fixed point did not converge: it is NaN".into()));
-        }
-        Ok(change)
+        moved / requests
+    }
+
+    fn overlaps(&self, link: usize) -> Vec<(f64, f64, f64)> {
+        let overlaps = self.plan.links[link].overlaps.iter();
+        let refined = overlaps.filter(|_| self.approximation == Approximation::Refined);
+        refined.map(|overlap| (overlap.before, overlap.after, self.times[overlap.cache])).collect()
     }
 
     /// The probability that a miss leaves a copy in a cache.

@@ -1,0 +1,84 @@
+//! Bad input is refused by name.
+
+use std::fmt::Debug;
+
+use checache::model::{
+    Approximation, Class, Gaps, ModelError, Network, Node, Policy, Replication, Traffic,
+    capacity_for, predict_network, small_cache_probability,
+};
+
+use super::{laws, number, zipf};
+
+#[track_caller]
+pub fn refused(result: Result<impl Debug, ModelError>, words: &str) {
+    let message = result.unwrap_err().to_string();
+    assert!(message.contains(words), "no {words:?} in: {message}");
+}
+
+#[test]
+fn numbers_out_of_range() {
+    let class = || Class::new(1, 1.0).unwrap();
+    for bad in [f64::NAN, -1.0, f64::NEG_INFINITY] {
+        refused(Traffic::zipf(bad, 10), "Zipf exponent");
+        refused(Traffic::from_popularities([1.0, bad]), "request rate");
+        refused(class().with_size(bad), "size");
+        refused(class().with_measured_gaps([(bad, 1.0)]), "measured gap");
+        refused(class().with_measured_gaps([(1.0, bad)]), "count of a gap");
+        refused(Gaps::hyper(bad), "hyper factor");
+        refused(Gaps::pareto(bad), "gamma");
+        refused(capacity_for(&zipf(1.0, 10), Policy::lfu(), bad), "target hit ratio");
+        refused(small_cache_probability(number("lru"), bad, &[1.0]), "request rate");
+        refused(Node::new(1).with_arrivals(bad), "arrival rate");
+        refused(Node::new(1).with_route(1, bad), "share");
+        refused(Replication::probabilistically(bad), "lcp's q");
+    }
+    refused(Gaps::pareto(1.0), "above 1");
+    refused(Traffic::zipf(1.0, 0), "catalogue");
+    refused(Traffic::from_popularities([]), "sum of all rates");
+    refused(Traffic::from_popularities([0.0, 0.0]), "sum of all rates");
+    refused(small_cache_probability(number("lru"), 0.5, &[1.0]), "small cache");
+}
+
+#[test]
+fn spellings() {
+    refused("auto".parse::<Policy>(), "fixed ones");
+    refused("q-lru:0".parse::<Policy>(), "q must be");
+    refused("k-lru-recursion:257".parse::<Policy>(), "from 1 to 256");
+    refused("lcp".parse::<Replication>(), "expected lce, lcp:Q or lcd");
+    refused("lcp:half".parse::<Replication>(), "must be a number");
+}
+
+#[test]
+fn a_target_beyond_the_traffic() {
+    let half_new = Class::new(10, 1.0).unwrap().with_measured_gaps([(1.0, 1.0), (f64::INFINITY, 1.0)]);
+    let traffic = Traffic::from_classes([half_new.unwrap()]).unwrap();
+    refused(capacity_for(&traffic, number("lru"), 0.6), "the most this traffic allows is 0.5");
+}
+
+#[test]
+fn graphs_that_make_no_sense() {
+    let entrance = || Node::new(1).with_arrivals(1.0).unwrap();
+    refused(entrance().with_route(1, 0.6).unwrap().with_route(2, 0.5), "routes must be at most 1");
+    refused(Network::new([entrance().with_route(1, 1.0).unwrap()]), "route to 1");
+    refused(Network::new([entrance().with_route(0, 1.0).unwrap()]), "route to 0");
+    refused(Network::new([Node::new(1)]), "arrivals");
+    refused(Network::chain(0, 1), "from 1 to 100000 caches");
+    refused(Network::tree(usize::MAX, usize::MAX, 1), "from 1 to 100000 caches");
+    refused(Network::tree(0, 2, 1), "fan");
+    refused(Network::ring(3, 4, 1), "hops");
+    refused(Network::ring(3, 0, 1), "hops");
+}
+
+#[test]
+fn networks_beyond_the_model() {
+    let predict = |traffic: Traffic, network: Result<Network, ModelError>| {
+        predict_network(&traffic, &network?, Replication::everywhere(), Approximation::Refined)
+    };
+    refused(predict(zipf(1.0, 100).with_gaps(laws()[1]), Network::chain(2, 1)), "independent");
+    refused(predict(zipf(1.0, 100), Network::chain(101, 1)), "limit the hops");
+    let mesh = (0..12).map(|at| {
+        let mut others = (0..12).filter(|&to| to != at);
+        others.try_fold(Node::new(1).with_arrivals(1.0)?, |node, to| node.with_route(to, 0.05))
+    });
+    refused(predict(zipf(1.0, 100), Network::new(mesh.map(Result::unwrap))), "limit the hops");
+}
