@@ -49,13 +49,16 @@ fn main() -> Result<(), ModelError> {
         print!("{policy:30}");
         for gaps in [Gaps::independent(), Gaps::hyper(10.0)?, Gaps::pareto(2.0)?] {
             for keys in [1_000_000, 1_000_000_000] {
-                let traffic = || Ok::<_, ModelError>(Traffic::zipf(0.8, black_box(keys))?.with_gaps(gaps));
+                let traffic =
+                    || Ok::<_, ModelError>(Traffic::zipf(0.8, black_box(keys))?.with_gaps(gaps));
                 print!("{:9.2}", time(RUNS, || predict(&traffic()?, policy.parse()?, keys / 100))?);
             }
         }
         println!();
     }
-    println!("\nNetworks of caches of about 1,000 entries, a million keys: ms for lce, lcp:0.25, lcd");
+    println!(
+        "\nNetworks of caches of about 1,000 entries, a million keys: ms for lce, lcp:0.25, lcd"
+    );
     for (name, network, runs) in [
         ("chain:6", Network::chain(6, 1_000)?, RUNS),
         ("ring:9x4", Network::ring(9, 4, 1_000)?, RUNS),

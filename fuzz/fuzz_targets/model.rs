@@ -67,9 +67,9 @@ fn class(&(keys, rate, size, gaps): &Keys) -> Result<Class, ModelError> {
 fn traffic(case: &Case) -> Result<Traffic, ModelError> {
     let traffic = match &case.keys {
         Ok((exponent, keys, shift)) => Traffic::zipf(exponent.get(), keys >> (shift % 64))?,
-        Err(classes) => {
-            Traffic::from_classes(classes.iter().flatten().map(class).collect::<Result<Vec<_>, _>>()?)?
-        }
+        Err(classes) => Traffic::from_classes(
+            classes.iter().flatten().map(class).collect::<Result<Vec<_>, _>>()?,
+        )?,
     };
     Ok(traffic.with_gaps(match case.gaps {
         Some((true, z)) => Gaps::hyper(z.get())?,
@@ -84,6 +84,7 @@ libfuzzer_sys::fuzz_target!(|case: Case| {
     let capacity = case.capacity.0 >> (case.capacity.1 % 64);
     let prediction = match predict(&traffic, policy, capacity) {
         Ok(prediction) => prediction,
+        Err(error) if error.to_string().contains("no steady state") => return,
         // Sizes and measured gaps can make the contents jump over the capacity.
         Err(error) => return assert!(case.keys.is_err(), "{error}"),
     };
@@ -95,6 +96,10 @@ libfuzzer_sys::fuzz_target!(|case: Case| {
     assert!(prediction.characteristic_times().iter().all(|&time| time >= 0.0));
     if case.keys.is_ok() && case.gaps.is_none() {
         let best = predict(&traffic, Policy::lfu(), capacity).unwrap().hit_ratio();
-        assert!(prediction.hit_ratio() <= best * 1.001, "{} beats LFU's {best}", prediction.hit_ratio());
+        assert!(
+            prediction.hit_ratio() <= best * 1.001,
+            "{} beats LFU's {best}",
+            prediction.hit_ratio()
+        );
     }
 });

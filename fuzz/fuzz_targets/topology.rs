@@ -36,7 +36,9 @@ fn document(case: &Case) -> Result<String, std::fmt::Error> {
 libfuzzer_sys::fuzz_target!(|case: Case| {
     let text = document(&case).unwrap();
     let shape = Topology::from_shape(&text, Some(5)).transpose();
-    let Ok(Topology { network, names }) = shape.unwrap_or_else(|| Topology::from_toml(&text, Some(5))) else {
+    let Ok(Topology { network, names }) =
+        shape.unwrap_or_else(|| Topology::from_toml(&text, Some(5)))
+    else {
         return;
     };
     if names.len() > 12 {
@@ -45,10 +47,12 @@ libfuzzer_sys::fuzz_target!(|case: Case| {
     let replication = Replication::probabilistically(f64::from(case.copies) / 255.0);
     let replication = replication.unwrap_or(Replication::down());
     let keys = (0..60).map(|request| request * request % 17);
-    let measured = simulate::network(&network, replication, keys, Run { requests: 60, seed: 0 }).unwrap();
+    let measured =
+        simulate::network(&network, replication, keys, Run { requests: 60, seed: 0 }).unwrap();
     assert!(measured.first_cache_hit_ratio <= measured.hit_ratio && measured.hit_ratio <= 1.0);
 
-    let traffic = Traffic::zipf(f64::from(case.exponent) / 128.0, 1 + u64::from(case.catalogue)).unwrap();
+    let traffic =
+        Traffic::zipf(f64::from(case.exponent) / 128.0, 1 + u64::from(case.catalogue)).unwrap();
     let approximation = if case.poisson { Approximation::Poisson } else { Approximation::Refined };
     let model = match predict_network(&traffic, &network, replication, approximation) {
         Ok(model) => model,

@@ -7,11 +7,11 @@ use super::error::{ModelError, require};
 use crate::policy::{Order, PolicyError, Setting};
 
 const RECURSION: &str = "k-lru-recursion";
-const MAX_RECURSION: u32 = 256;
+const MAX_STAGES: u32 = 256;
 
-/// A policy to predict: any [`Setting`], LFU, or k-LRU by the paper's recursion.
+/// A policy to predict: any [`Setting`], LFU, or k-LRU with many stages or by the paper's recursion.
 ///
-/// As text it is a setting's spelling, `lfu` or `k-lru-recursion:K`.
+/// As text it is a setting's spelling, `lfu`, `k-lru:K` or `k-lru-recursion:K`.
 ///
 /// ```
 /// use checache::Setting;
@@ -28,6 +28,8 @@ pub struct Policy(pub(crate) Kind);
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Kind {
     Lfu,
+    /// k-LRU with more stages than a cache can run.
+    Deep(u32),
     Recursion(u32),
     Setting(Setting),
 }
@@ -38,21 +40,24 @@ impl Policy {
         Self(Kind::Lfu)
     }
 
+    /// k-LRU, for `k` from 1 to 256: more stages than a [`Setting`] allows.
+    pub fn k_lru(k: u32) -> Result<Self, ModelError> {
+        Ok(Setting::k_lru(stages(k)?).map_or(Self(Kind::Deep(k)), Self::from))
+    }
+
     /// k-LRU, for `k` from 1 to 256, as if each stage were independent of the one before.
     ///
     /// This is close under independent requests and too optimistic under bursts.
-    /// [`Setting::k_lru`] is predicted without that assumption.
+    /// [`Self::k_lru`] is predicted without that assumption.
     pub fn k_lru_recursion(k: u32) -> Result<Self, ModelError> {
-        let accepted = format!("from 1 to {MAX_RECURSION}");
-        require((1..=MAX_RECURSION).contains(&k), "the recursion's k", &accepted, k)?;
-        Ok(Self(Kind::Recursion(k)))
+        stages(k).map(|k| Self(Kind::Recursion(k)))
     }
 
     /// The number of stages with a characteristic time.
     pub(crate) fn stages(self) -> usize {
         match self.0 {
             Kind::Lfu => 0,
-            Kind::Recursion(k) => k as usize,
+            Kind::Deep(k) | Kind::Recursion(k) => k as usize,
             Kind::Setting(setting) => setting.k() as usize,
         }
     }
@@ -65,6 +70,10 @@ impl Policy {
             _ => Setting::lru(),
         }
     }
+}
+
+fn stages(k: u32) -> Result<u32, ModelError> {
+    require((1..=MAX_STAGES).contains(&k), "k", &format!("from 1 to {MAX_STAGES}"), k).map(|()| k)
 }
 
 impl From<Setting> for Policy {
@@ -85,11 +94,15 @@ impl FromStr for Policy {
     fn from_str(text: &str) -> Result<Self, ModelError> {
         let lower = text.trim().to_ascii_lowercase();
         let (name, rest) = lower.split_once(':').unwrap_or((&lower, ""));
+        let k = || {
+            rest.trim()
+                .parse()
+                .map_err(|_| ModelError(format!("k must be a whole number, not {rest:?}")))
+        };
         match name.trim() {
             "lfu" if rest.is_empty() => Ok(Self::lfu()),
-            RECURSION => Self::k_lru_recursion(rest.trim().parse().map_err(|_| {
-                ModelError(format!("the recursion's k must be a whole number, not {rest:?}"))
-            })?),
+            RECURSION => Self::k_lru_recursion(k()?),
+            "k-lru" if !rest.contains(':') => Self::k_lru(k()?),
             "lru" | "fifo" | "random" | "q-lru" | "k-lru" | "k-random" => {
                 Ok(lower.parse::<Setting>()?.into())
             }
@@ -105,6 +118,7 @@ impl Display for Policy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0 {
             Kind::Lfu => f.pad("lfu"),
+            Kind::Deep(k) => f.pad(&format!("k-lru:{k}")),
             Kind::Recursion(k) => f.pad(&format!("{RECURSION}:{k}")),
             Kind::Setting(setting) => setting.fmt(f),
         }

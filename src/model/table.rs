@@ -12,7 +12,11 @@ impl Table {
     pub(super) fn new(start: f64, end: f64, step: f64, function: impl Fn(f64) -> f64) -> Self {
         let points = ((end - start) / step) as usize + 4;
         let start = start - step;
-        Self { start, step, values: (0..points).map(|i| function(start + step * i as f64)).collect() }
+        Self {
+            start,
+            step,
+            values: (0..points).map(|i| function(start + step * i as f64)).collect(),
+        }
     }
 
     /// The cubic through the four nearest points; outside the table, a line of slope 1.

@@ -58,8 +58,8 @@ impl Topology {
 
     /// Any network. `capacity` is for the caches that give none.
     pub fn from_toml(text: &str, capacity: Option<u64>) -> Result<Self, ModelError> {
-        let Document { max_hops, cache: caches } =
-            toml::from_str(text).map_err(|error| ModelError(error.to_string().trim_end().into()))?;
+        let Document { max_hops, cache: caches } = toml::from_str(text)
+            .map_err(|error| ModelError(error.to_string().trim_end().into()))?;
         let mut numbers = HashMap::new();
         for (number, Cache { name, .. }) in caches.iter().enumerate() {
             if numbers.insert(name.as_str(), number).is_some() {
@@ -84,7 +84,11 @@ impl Topology {
 }
 
 impl Cache {
-    fn node(&self, default: Option<u64>, numbers: &HashMap<&str, usize>) -> Result<Node, ModelError> {
+    fn node(
+        &self,
+        default: Option<u64>,
+        numbers: &HashMap<&str, usize>,
+    ) -> Result<Node, ModelError> {
         let missing = || ModelError("it has no capacity, and no default is given".into());
         let node = Node::new(self.capacity.or(default).ok_or_else(missing)?);
         self.routes.iter().try_fold(node.with_arrivals(self.arrivals)?, |node, (to, &share)| {

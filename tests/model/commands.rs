@@ -42,14 +42,17 @@ fn objects(line: &str) -> Vec<Value> {
 
 #[track_caller]
 fn assert_simulated(object: &Value, field: &str) {
-    let [model, simulated] = [field, &format!("simulated_{field}")].map(|f| object[f].as_f64().unwrap());
+    let [model, simulated] =
+        [field, &format!("simulated_{field}")].map(|f| object[f].as_f64().unwrap());
     assert!(model != simulated);
     assert_near(model, simulated, 0.01, object);
 }
 
 #[test]
 fn generate_repeats_itself_for_one_seed() {
-    let keys = |seed| run(&format!("generate --zipf 1 --catalogue 50 --hyper 4 --requests 99 --seed {seed}"));
+    let keys = |seed| {
+        run(&format!("generate --zipf 1 --catalogue 50 --hyper 4 --requests 99 --seed {seed}"))
+    };
     assert_eq!(keys(1).unwrap().lines().count(), 99);
     assert_eq!(keys(1), keys(1));
     assert_ne!(keys(1), keys(2));
@@ -57,18 +60,26 @@ fn generate_repeats_itself_for_one_seed() {
 
 #[test]
 fn predict_answers_for_each_policy_and_capacity() {
-    let rows = objects("predict --hyper 10 --policy lfu,k-lru:2 --capacity 100,300 --simulate --requests 300000");
-    let cases: Vec<_> = rows.iter().map(|row| format!("{} {}", row["policy"], row["capacity"])).collect();
+    let rows = objects(
+        "predict --hyper 10 --policy lfu,k-lru:2 --capacity 100,300 --simulate --requests 300000",
+    );
+    let cases: Vec<_> =
+        rows.iter().map(|row| format!("{} {}", row["policy"], row["capacity"])).collect();
     assert_eq!(cases, [r#""lfu" 100"#, r#""lfu" 300"#, r#""k-lru:2" 100"#, r#""k-lru:2" 300"#]);
     rows.iter().for_each(|row| assert_simulated(row, "hit_ratio"));
     assert_eq!(rows[3]["characteristic_times"].as_array().unwrap().len(), 2);
     let table = run("predict --zipf 0 --catalogue 1000 --target-hit-ratio 0.2495").unwrap();
-    assert_eq!(table.lines().nth(1).unwrap().split_whitespace().collect::<Vec<_>>(), ["lru", "250", "25.00%", "288"]);
+    assert_eq!(
+        table.lines().nth(1).unwrap().split_whitespace().collect::<Vec<_>>(),
+        ["lru", "250", "25.00%", "288"]
+    );
 }
 
 #[test]
 fn network_reports_each_cache_and_the_total() {
-    let rows = objects("network --topology tiers.toml --capacity 100 --replication lce,lcd --simulate --requests 300000");
+    let rows = objects(
+        "network --topology tiers.toml --capacity 100 --replication lce,lcd --simulate --requests 300000",
+    );
     assert_eq!(rows.len(), 2);
     for row in &rows {
         assert_simulated(row, "hit_ratio");
@@ -78,7 +89,10 @@ fn network_reports_each_cache_and_the_total() {
     }
     let poisson = objects("network --topology tiers.toml --capacity 100 --poisson");
     assert!(poisson[0]["hit_ratio"].as_f64() > rows[0]["hit_ratio"].as_f64());
-    let table = |topology| run(&format!("network --zipf 1 --catalogue 999 --capacity 9 --topology {topology}")).unwrap();
+    let table = |topology| {
+        run(&format!("network --zipf 1 --catalogue 999 --capacity 9 --topology {topology}"))
+            .unwrap()
+    };
     assert!(table("tree:4x3").contains(" 16 to 19 "));
     assert!(table("tiers.toml").contains(r"edge\u{1b}[2J"));
 }
@@ -108,4 +122,17 @@ fn a_bad_topology_file_names_the_cache() {
     refused(edited("capacity = 400", "arrivals = nan"), "cache \"shield\": an arrival rate");
     refused(edited("capacity", "size"), "unknown field `size`");
     refused(edited(r"edge\u001b[2J", "shield"), "two caches are named");
+}
+
+#[test]
+fn figures_draws_every_experiment() {
+    let directory = tempfile::tempdir().unwrap();
+    let out =
+        run_in(directory.path(), "figures --out plots --catalogue 10000 --requests 4000").unwrap();
+    assert_eq!(out.lines().count(), 11);
+    for path in out.lines() {
+        let svg = fs::read_to_string(directory.path().join(path)).unwrap();
+        assert!(svg.contains("<polyline") && !svg.contains("NaN"), "{path}");
+        assert_eq!(svg.contains("<circle"), !path.contains("tree"), "{path}");
+    }
 }

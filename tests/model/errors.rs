@@ -4,7 +4,7 @@ use std::fmt::Debug;
 
 use checache::model::{
     Approximation, Class, Gaps, ModelError, Network, Node, Policy, Replication, Traffic,
-    capacity_for, predict_network, small_cache_probability,
+    capacity_for, predict, predict_network, small_cache_probability,
 };
 
 use super::{laws, number, zipf};
@@ -50,9 +50,16 @@ fn spellings() {
 
 #[test]
 fn a_target_beyond_the_traffic() {
-    let half_new = Class::new(10, 1.0).unwrap().with_measured_gaps([(1.0, 1.0), (f64::INFINITY, 1.0)]);
+    let half_new =
+        Class::new(10, 1.0).unwrap().with_measured_gaps([(1.0, 1.0), (f64::INFINITY, 1.0)]);
     let traffic = Traffic::from_classes([half_new.unwrap()]).unwrap();
     refused(capacity_for(&traffic, number("lru"), 0.6), "the most this traffic allows is 0.5");
+}
+
+#[test]
+fn a_setting_under_which_no_key_qualifies() {
+    let frozen = number("k-lru:2:window=0.5:history=0.3:merge-bursts");
+    refused(predict(&zipf(0.7, 30_000), frozen, 300), "no steady state");
 }
 
 #[test]

@@ -9,7 +9,9 @@ fn no_capacity_never_hits_and_room_for_all_always_does() {
     for gaps in laws() {
         let traffic = zipf(0.8, 1_000).with_gaps(gaps);
         for policy in POLICIES {
-            for (capacity, expected, time) in [(0, 0.0, 0.0), (1_000, 1.0, f64::INFINITY), (u64::MAX, 1.0, f64::INFINITY)] {
+            for (capacity, expected, time) in
+                [(0, 0.0, 0.0), (1_000, 1.0, f64::INFINITY), (u64::MAX, 1.0, f64::INFINITY)]
+            {
                 let prediction = predict(&traffic, number(policy), capacity).unwrap();
                 assert_eq!(prediction.hit_ratio(), expected, "{policy} {capacity}");
                 assert_eq!(prediction.presence(999), Some(expected), "{policy} {capacity}");
@@ -26,7 +28,8 @@ fn equal_popularities_hit_in_proportion_to_the_capacity() {
         assert_near(hit_ratio(&zipf(0.0, MILLION), policy, 250_000), 0.25, 1e-6, policy);
     }
     for replication in REPLICATIONS {
-        let model = refined(&zipf(0.0, MILLION), &Network::tree(2, 2, 250_000).unwrap(), replication);
+        let model =
+            refined(&zipf(0.0, MILLION), &Network::tree(2, 2, 250_000).unwrap(), replication);
         assert_near(model.first_cache_hit_ratio(), 0.25, 1e-6, replication);
     }
 }
@@ -53,7 +56,10 @@ fn keys_that_are_too_large_or_never_requested_take_no_room() {
     for policy in POLICIES {
         assert_near(hit_ratio(&traffic, policy, 10), 0.25, 1e-12, policy);
     }
-    let chain = Network::new([Node::new(10).with_arrivals(1.0).unwrap().with_route(1, 1.0).unwrap(), Node::new(21)]);
+    let chain = Network::new([
+        Node::new(10).with_arrivals(1.0).unwrap().with_route(1, 1.0).unwrap(),
+        Node::new(21),
+    ]);
     let model = refined(&traffic, &chain.unwrap(), "lce");
     assert_near(model.first_cache_hit_ratio(), 0.25, 1e-9, "first");
     assert_near(model.hit_ratio(), 1.0, 1e-9, "total");

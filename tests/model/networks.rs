@@ -15,7 +15,8 @@ pub fn check_reference(ratios: impl Fn(&Traffic, &Network, &str) -> [f64; 2]) {
             ["ring", caches, hops] => Network::ring(number(caches), number(hops), number(capacity)),
             _ => panic!("{topology}"),
         };
-        let found = ratios(&zipf(number(exponent), number(catalogue)), &network.unwrap(), replication);
+        let found =
+            ratios(&zipf(number(exponent), number(catalogue)), &network.unwrap(), replication);
         for (found, expected) in found.into_iter().zip([number(first), number(total)]) {
             assert_near(found, expected, 0.003, row);
             errors.push((found - expected).abs());
@@ -37,9 +38,12 @@ fn every_reference_row_is_predicted_within_three_tenths_of_a_point() {
 fn the_poisson_approximation_is_each_cache_alone_on_the_misses_before_it() {
     let (traffic, chain) = (zipf(0.8, 5_000), Network::chain(2, 100).unwrap());
     let first = checache::model::predict(&traffic, number("lru"), 100).unwrap();
-    let missed = |key: u32| f64::from(key + 1).powf(-0.8) * (1.0 - first.hit_probability(key.into()).unwrap());
+    let missed = |key: u32| {
+        f64::from(key + 1).powf(-0.8) * (1.0 - first.hit_probability(key.into()).unwrap())
+    };
     let misses = Traffic::from_popularities((0..5_000).map(missed)).unwrap();
-    let poisson = predict_network(&traffic, &chain, Replication::everywhere(), Approximation::Poisson);
+    let poisson =
+        predict_network(&traffic, &chain, Replication::everywhere(), Approximation::Poisson);
     let second = poisson.unwrap().nodes()[1].hit_ratio();
     assert_near(second, hit_ratio(&misses, "lru", 100), 1e-4, "second cache");
     assert!(second > 5.0 * refined(&traffic, &chain, "lce").nodes()[1].hit_ratio());
@@ -48,9 +52,16 @@ fn the_poisson_approximation_is_each_cache_alone_on_the_misses_before_it() {
 #[test]
 fn a_network_of_one_is_a_single_cache() {
     let (traffic, alone) = (zipf(0.8, MILLION), Network::chain(1, 1_000).unwrap());
-    for (replication, policy) in [("lce", "lru"), ("lcd", "lru"), ("lcp:0.000001", "q-lru:0.000001")] {
+    for (replication, policy) in
+        [("lce", "lru"), ("lcd", "lru"), ("lcp:0.000001", "q-lru:0.000001")]
+    {
         let expected = hit_ratio(&traffic, policy, 1_000);
-        assert_near(refined(&traffic, &alone, replication).hit_ratio(), expected, 1e-8, replication);
+        assert_near(
+            refined(&traffic, &alone, replication).hit_ratio(),
+            expected,
+            1e-8,
+            replication,
+        );
     }
 }
 
@@ -72,7 +83,11 @@ fn breaking_a_symmetry_slightly_changes_the_answer_slightly() {
     let traffic = zipf(0.8, 100_000);
     let uneven = |next: fn(usize) -> Option<usize>, entrances: usize| {
         let node = |at: usize| {
-            let node = Node::new(1_000).with_arrivals(if at < entrances { 1.0 + at as f64 * 1e-5 } else { 0.0 })?;
+            let node = Node::new(1_000).with_arrivals(if at < entrances {
+                1.0 + at as f64 * 1e-5
+            } else {
+                0.0
+            })?;
             next(at).into_iter().try_fold(node, |node, to| node.with_route(to, 1.0))
         };
         Network::new((0..7).map(|at| node(at).unwrap()))?.with_max_hops(3)

@@ -8,7 +8,8 @@ use super::{MILLION, REPLICATIONS, assert_near, hit_ratio, laws, refined, zipf};
 fn fifo_equals_random_under_independent_requests_only() {
     let (steady, bursty) = (zipf(0.8, MILLION), zipf(0.8, MILLION).with_gaps(laws()[1]));
     for capacity in [100, 10_000, 500_000] {
-        let lead = |traffic| hit_ratio(traffic, "fifo", capacity) - hit_ratio(traffic, "random", capacity);
+        let lead =
+            |traffic| hit_ratio(traffic, "fifo", capacity) - hit_ratio(traffic, "random", capacity);
         assert_near(lead(&steady), 0.0, 1e-9, capacity);
         assert!(lead(&bursty) > 1e-4, "{capacity}");
     }
@@ -34,10 +35,15 @@ fn q_towards_zero_approaches_lfu_unless_gaps_are_pareto() {
 
 #[test]
 fn growing_k_approaches_lfu() {
-    let exact = distances(0, ["lru", "k-lru:2", "k-lru:3", "k-lru:5", "k-lru:8"]);
-    assert!(exact.is_sorted_by(|a, b| a > b) && exact[4] < exact[0] / 15.0, "{exact:?}");
-    let far = distances(0, ["k-lru-recursion:8", "k-lru-recursion:32", "k-lru-recursion:256"]);
-    assert!(far.is_sorted_by(|a, b| a > b) && far[2] < 5e-4, "{far:?}");
+    let exact = distances(0, ["lru", "k-lru:2", "k-lru:3", "k-lru:8", "k-lru:32", "k-lru:256"]);
+    assert!(exact.is_sorted_by(|a, b| *a > 1.4 * b) && exact[5] < 0.0015, "{exact:?}");
+}
+
+#[test]
+fn the_recursion_stops_short_of_lfu() {
+    // Its hit probabilities tend to 2 - 1/F(T) at a finite T, and not to 0 or 1.
+    let [far, farther] = distances(0, ["k-lru-recursion:64", "k-lru-recursion:256"]);
+    assert!(farther > 0.008 && far - farther < 1e-4, "{far} {farther}");
 }
 
 #[test]

@@ -23,9 +23,11 @@ fn simulate_network(network: &Network, replication: &str, keys: &[u64]) -> Measu
 /// Checks every formula but the recursion, under every law, to 2% of its simulation.
 fn check_policies(catalogue: u64, capacity: u64, requests: usize) {
     for gaps in laws() {
-        let (keys, traffic) = (keys(catalogue, gaps, requests), zipf(0.8, catalogue).with_gaps(gaps));
+        let (keys, traffic) =
+            (keys(catalogue, gaps, requests), zipf(0.8, catalogue).with_gaps(gaps));
         for policy in POLICIES.into_iter().filter(|policy| !policy.contains("recursion")) {
-            let simulated = simulate::cache(number(policy), capacity, keys.iter().copied(), run(&keys));
+            let simulated =
+                simulate::cache(number(policy), capacity, keys.iter().copied(), run(&keys));
             let ratio = hit_ratio(&traffic, policy, capacity) / simulated.unwrap();
             println!("{gaps:?} {policy} {capacity}: {:+.2}%", 100.0 * (ratio - 1.0));
             assert_near(ratio, 1.0, 0.02, (gaps, policy));
@@ -69,7 +71,12 @@ fn irregular_networks_are_within_a_point() {
     let tiers = graph(&[(200, 3.0, &[(2, 1.0)]), (100, 1.0, &[(2, 0.8)]), (1_000, 0.5, &[])]);
     let siblings = graph(&[(200, 1.0, &[(1, 1.0)]), (300, 2.0, &[(0, 0.7)])]);
     let up = &[(3, 1.0)][..];
-    let diamond = graph(&[(200, 1.0, &[(1, 0.5), (2, 0.5)]), (200, 0.0, up), (200, 0.0, up), (400, 0.0, &[])]);
+    let diamond = graph(&[
+        (200, 1.0, &[(1, 0.5), (2, 0.5)]),
+        (200, 0.0, up),
+        (200, 0.0, up),
+        (400, 0.0, &[]),
+    ]);
     let (keys, traffic) = (keys(20_000, Gaps::independent(), 600_000), zipf(0.8, 20_000));
     for network in [tiers, siblings, diamond, Network::ring(4, 4, 200).unwrap()] {
         for replication in REPLICATIONS {
@@ -92,7 +99,8 @@ fn the_simulators_count_exactly() {
     let single = |policy| simulate::cache(number(policy), 2, keys.iter().copied(), run(&keys));
     assert_eq!([single("lru"), single("fifo"), single("k-lru:2")], [Ok(0.5), Ok(0.25), Ok(0.5)]);
     let tandem = graph(&[(1, 1.0, &[(1, 1.0)]), (2, 0.0, &[])]);
-    let expected = Measured { hit_ratio: 0.5, first_cache_hit_ratio: 0.0, cache_hit_ratios: vec![0.0, 0.5] };
+    let expected =
+        Measured { hit_ratio: 0.5, first_cache_hit_ratio: 0.0, cache_hit_ratios: vec![0.0, 0.5] };
     assert_eq!(simulate_network(&tandem, "lce", &keys), expected);
     assert_eq!(simulate_network(&tandem, "lcd", &keys).first_cache_hit_ratio, 0.5);
 }

@@ -1,6 +1,8 @@
 //! One cache: the reference values, and what a prediction says besides its hit ratio.
 
-use checache::model::{Class, Gaps, Policy, Traffic, capacity_for, predict, small_cache_probability};
+use checache::model::{
+    Class, Gaps, Policy, Traffic, capacity_for, predict, small_cache_probability,
+};
 
 use super::{MILLION, POLICIES, assert_near, hit_ratio, laws, number, rows, zipf};
 
@@ -22,10 +24,12 @@ fn every_reference_row_is_within_one_percent() {
 #[test]
 fn the_keys_add_up_to_the_capacity_and_the_hit_ratio() {
     let rates = || (1..=2_000).map(|rank| f64::from(rank).powf(-0.8));
-    for (gaps, policy) in laws().into_iter().flat_map(|gaps| POLICIES.map(|policy| (gaps, policy))) {
+    for (gaps, policy) in laws().into_iter().flat_map(|gaps| POLICIES.map(|policy| (gaps, policy)))
+    {
         let prediction = predict(&zipf(0.8, 2_000).with_gaps(gaps), number(policy), 100).unwrap();
         let contents: f64 = (0..2_000).map(|key| prediction.presence(key).unwrap()).sum();
-        let hits = (0..).zip(rates()).map(|(key, rate)| rate * prediction.hit_probability(key).unwrap());
+        let hits =
+            (0..).zip(rates()).map(|(key, rate)| rate * prediction.hit_probability(key).unwrap());
         assert_near(contents, 100.0, 0.1, (gaps, policy));
         assert_near(hits.sum::<f64>() / rates().sum::<f64>(), prediction.hit_ratio(), 3e-4, policy);
         assert_eq!(prediction.hit_probability(2_000), None);
@@ -48,11 +52,18 @@ fn sizes_count_against_the_capacity() {
         let class = |rank| Class::new(1, 1.0 / f64::from(rank))?.with_size(size(rank));
         Traffic::from_classes((1..=5_000).map(|rank| class(rank).unwrap())).unwrap()
     };
-    let (unit, tenfold, large_tail) = (sized(|_| 1.0), sized(|_| 10.0), sized(|r| f64::from(r).sqrt()));
+    let (unit, tenfold, large_tail) =
+        (sized(|_| 1.0), sized(|_| 10.0), sized(|r| f64::from(r).sqrt()));
     for policy in POLICIES {
-        assert_near(hit_ratio(&tenfold, policy, 2_000), hit_ratio(&unit, policy, 200), 1e-6, policy);
+        assert_near(
+            hit_ratio(&tenfold, policy, 2_000),
+            hit_ratio(&unit, policy, 200),
+            1e-6,
+            policy,
+        );
         let prediction = predict(&large_tail, number(policy), 2_000).unwrap();
-        let weight = |key: u32| f64::from(key + 1).sqrt() * prediction.presence(key.into()).unwrap();
+        let weight =
+            |key: u32| f64::from(key + 1).sqrt() * prediction.presence(key.into()).unwrap();
         assert_near((0..5_000).map(weight).sum(), 2_000.0, 15.0, policy);
         assert!(prediction.byte_hit_ratio() < prediction.hit_ratio());
     }

@@ -3,6 +3,7 @@
 mod advise;
 mod census;
 mod demo;
+mod figures;
 mod forecast;
 mod generate;
 mod input;
@@ -33,6 +34,7 @@ enum Command {
     Demo(demo::Args),
     Replay(replay::Args),
     Advise(advise::Args),
+    Figures(figures::Args),
     Generate(generate::Args),
     /// Show how a trace is read: its format, columns and requests
     Keys(keys::Args),
@@ -45,6 +47,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Demo(args) => demo::run(args),
         Command::Replay(args) => replay::run(args),
         Command::Advise(args) => advise::run(args),
+        Command::Figures(args) => figures::run(args),
         Command::Generate(args) => generate::run(args),
         Command::Keys(args) => keys::run(args),
         Command::Network(args) => network::run(args),

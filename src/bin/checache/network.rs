@@ -147,7 +147,8 @@ fn topologies(text: &str, capacities: &[u64]) -> anyhow::Result<Vec<(Option<u64>
                 let toml = file.take().map_or_else(|| fs::read_to_string(text), Ok).with_context(|| {
                     format!("{text:?} is not chain:N, tree:FANxLEVELS, ring:NxHOPS or a readable file")
                 })?;
-                Topology::from_toml(file.insert(toml), capacity).with_context(|| format!("in {text:?}"))?
+                Topology::from_toml(file.insert(toml), capacity)
+                    .with_context(|| format!("in {text:?}"))?
             }
         };
         topologies.push((capacity, topology));
@@ -173,7 +174,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
                 hit_ratio: model.hit_ratio(),
                 first_cache_hit_ratio: model.first_cache_hit_ratio(),
                 simulated_hit_ratio: measured.as_ref().map(|run| run.hit_ratio),
-                simulated_first_cache_hit_ratio: measured.as_ref().map(|run| run.first_cache_hit_ratio),
+                simulated_first_cache_hit_ratio: measured
+                    .as_ref()
+                    .map(|run| run.first_cache_hit_ratio),
                 caches: caches(&topology, &model, measured.as_ref()),
             });
         }
@@ -182,7 +185,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     if !args.format.json {
         let key = |cache: &Cache| (cache.capacity, cache.request_share, cache.hit_ratio);
         let tiers = totals.iter().flat_map(|total| {
-            total.caches.chunk_by(|a, b| key(a) == key(b)).map(move |tier| Tier(total, tier).cells())
+            total
+                .caches
+                .chunk_by(|a, b| key(a) == key(b))
+                .map(move |tier| Tier(total, tier).cells())
         });
         writeln!(io::stdout(), "\n{}", output::table(tiers))?;
     }

@@ -89,7 +89,9 @@ impl Row for Answer {
         ];
         cells.extend(self.simulated_hit_ratio.map(|ratio| ("simulated", percent(ratio))));
         let times = match self.characteristic_times[..] {
-            [first, _, _, _, .., last] => format!("{} .. {}", output::time(first), output::time(last)),
+            [first, _, _, _, .., last] => {
+                format!("{} .. {}", output::time(first), output::time(last))
+            }
             ref few => few.iter().map(|&time| output::time(time)).collect::<Vec<_>>().join(", "),
         };
         cells.push(("characteristic times", times));
@@ -100,7 +102,8 @@ impl Row for Answer {
 impl Args {
     /// The capacities asked for, and those that reach the targets.
     fn capacities(&self, traffic: &Traffic, policy: Policy) -> Result<Vec<u64>, ModelError> {
-        let found = self.target_hit_ratio.iter().map(|&target| capacity_for(traffic, policy, target));
+        let found =
+            self.target_hit_ratio.iter().map(|&target| capacity_for(traffic, policy, target));
         self.capacity.iter().copied().map(Ok).chain(found).collect()
     }
 }

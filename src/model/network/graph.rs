@@ -97,7 +97,8 @@ impl Network {
         Self::new((0..count).rev().map(|from_root| Node {
             capacity,
             arrivals: if from_root >= count - leaves { 1.0 } else { 0.0 },
-            routes: from_root.checked_sub(1).map(|n| (count - 1 - n / fan, 1.0)).into_iter().collect(),
+            routes:
+                from_root.checked_sub(1).map(|n| (count - 1 - n / fan, 1.0)).into_iter().collect(),
         }))
     }
 

@@ -86,7 +86,8 @@ pub fn predict_network(
             for (group, flow) in groups.iter().zip(&solver.flows[index]) {
                 let rate = link.count * group.keys * flow.rate;
                 (requests, hits) = (requests + rate, hits + rate * flow.hit.below);
-                first_cache_hit_ratio += if link.from.is_none() { rate * flow.hit.below } else { 0.0 };
+                first_cache_hit_ratio +=
+                    if link.from.is_none() { rate * flow.hit.below } else { 0.0 };
             }
         }
         hit_ratio += hits;
@@ -147,7 +148,8 @@ mod tests {
         let traffic = Traffic::zipf(0.8, 10_000).unwrap();
         let plan = Plan::new(&Network::chain(4, 100).unwrap()).unwrap();
         let rule = Replication::down().0;
-        let mut solver = Solver::new(&plan, traffic.groups(), rule, Approximation::Refined).unwrap();
+        let mut solver =
+            Solver::new(&plan, traffic.groups(), rule, Approximation::Refined).unwrap();
         let error = solver.converge(2).unwrap_err().to_string();
         assert!(error.contains("did not converge: after 2 sweeps"), "{error}");
         assert_eq!(solver.converge(MAX_SWEEPS), Ok(()));

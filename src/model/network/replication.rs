@@ -51,9 +51,12 @@ impl FromStr for Replication {
             ("lce", _) => Ok(Self::everywhere()),
             ("lcd", _) => Ok(Self::down()),
             (_, Some(q)) => Self::probabilistically(
-                q.parse().map_err(|_| ModelError(format!("lcp's q must be a number, not {q:?}")))?,
+                q.parse()
+                    .map_err(|_| ModelError(format!("lcp's q must be a number, not {q:?}")))?,
             ),
-            _ => Err(ModelError(format!("unknown replication {text:?}; expected lce, lcp:Q or lcd"))),
+            _ => {
+                Err(ModelError(format!("unknown replication {text:?}; expected lce, lcp:Q or lcd")))
+            }
         }
     }
 }

@@ -172,7 +172,8 @@ impl<'a> Solver<'a> {
             sender.knee = silences.fold(FOREVER, f64::min).max(time);
             sender.misses = 0.0;
             for ((&link, input), &hit) in cache.inputs.iter().zip(timer.inputs).zip(&scratch.hits) {
-                let (flow, rate) = (&mut self.flows[link][index], input.count * input.stream.rates.mean);
+                let (flow, rate) =
+                    (&mut self.flows[link][index], input.count * input.stream.rates.mean);
                 moved += group.keys * rate * flow.approach(hit, self.rule, pace);
                 requests += group.keys * rate;
                 sender.misses += rate * flow.hit.above;

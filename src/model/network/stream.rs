@@ -145,7 +145,8 @@ impl Stream {
             return self.before_knee(time);
         }
         let Tail { wait_rate, delay_rate, delay_share } = self.tail;
-        let [wait, delay] = [wait_rate, delay_rate].map(|rate| (rate * (time - self.knee)).min(1e300));
+        let [wait, delay] =
+            [wait_rate, delay_rate].map(|rate| (rate * (time - self.knee)).min(1e300));
         // The chance that a delay makes the difference.
         let late = wait * (-wait.min(delay)).exp() * Gap::exponential((wait - delay).abs()).span;
         let waited = Split::exponential(wait);

@@ -58,7 +58,11 @@ impl Tally {
 
     fn split(self) -> Split {
         let total = self.ends + self.outlasts;
-        if total > 0.0 { Split { below: self.ends / total, above: self.outlasts / total } } else { Split::NONE }
+        if total > 0.0 {
+            Split { below: self.ends / total, above: self.outlasts / total }
+        } else {
+            Split::NONE
+        }
     }
 
     fn gap(self) -> Gap {
@@ -76,7 +80,8 @@ impl Timer<'_> {
         for &Input { ref stream, count, .. } in self.inputs {
             let look = stream.look(time);
             let has_siblings = count > 1.0 || self.inputs.len() > 1;
-            let stay = if down && has_siblings { stream.any_during_stay(time, look) } else { look.any };
+            let stay =
+                if down && has_siblings { stream.any_during_stay(time, look) } else { look.any };
             rate += count * stream.rates.mean;
             (any, staying) = (any + count * look.any, staying + count * stay);
             looks.push((look, stay));

@@ -13,6 +13,10 @@ pub(super) const TINY: f64 = 1e-300;
 /// A smaller q would be lost beside [`TINY`].
 const LEAST_Q: f64 = 1e-200;
 
+/// A window that outlasts the last meta-cache lets no merged burst qualify. Letting a few through
+/// keeps the contents continuous for the search, which passes such times on its way.
+const LEAK: f64 = 1e-6;
+
 /// The meta-caches that one key must pass on its way to the next stage.
 #[derive(Clone, Debug)]
 pub(super) struct Gate {
@@ -49,7 +53,7 @@ impl Gate {
         }
         // The requests made in the stage below the highest top, for each one made at it.
         let lower = last.until(stage) * steps / (climbs + stage.above * steps + TINY);
-        let enters = q * burst.until(last);
+        let enters = q * burst.until(last).max(LEAK * last.below);
         let leaves = stage.above.min(last.above) + (1.0 - q) * stage.until(last);
         let at_top = enters / (enters + lower * stage.above + leaves + TINY);
         (self.held * (1.0 + lower) * at_top).min(1.0)
@@ -95,7 +99,9 @@ mod tests {
         let metas = [0.6, 0.9, 1.4, 2.0];
         let mut gate = Gate::open();
         for k in 0..=metas.len() {
-            for (time, q, burst) in [(3.0, 1.0, 0.0), (1.0, 0.3, 0.0), (0.4, 1.0, 0.2), (2.5, 0.5, 0.7)] {
+            for (time, q, burst) in
+                [(3.0, 1.0, 0.0), (1.0, 0.3, 0.0), (0.4, 1.0, 0.2), (2.5, 0.5, 0.7)]
+            {
                 let closed = gate.exact(Split::exponential(time), q, Split::exponential(burst));
                 let full = by_masks(&[&metas[..k], &[time]].concat(), q, burst);
                 assert!((closed - full).abs() < 1e-9, "{k} {time}: {closed} and {full}");

@@ -53,7 +53,8 @@ pub struct Prediction {
 ///
 /// # Errors
 ///
-/// If the search for a characteristic time does not converge.
+/// If the search for a characteristic time does not converge, or a setting that merges bursts has
+/// so short a history that no key can qualify.
 pub fn predict(traffic: &Traffic, policy: Policy, capacity: u64) -> Result<Prediction, ModelError> {
     let endless = if capacity == 0 { 0.0 } else { f64::INFINITY };
     let (groups, capacity) = (traffic.groups(), capacity as f64);
@@ -69,7 +70,11 @@ pub fn predict(traffic: &Traffic, policy: Policy, capacity: u64) -> Result<Predi
     };
     let outcomes = if policy.0 == Kind::Lfu || traffic.storable_size(capacity) <= capacity {
         let shares = prediction.resident.insert(most_valuable(traffic, capacity));
-        groups.iter().zip(shares).map(|(group, share)| resident(traffic.key(group), *share)).collect()
+        groups
+            .iter()
+            .zip(shares)
+            .map(|(group, share)| resident(traffic.key(group), *share))
+            .collect()
     } else {
         let solution = solve::solve(traffic, policy, capacity)?;
         prediction.times = solution.times.into_iter().map(published).collect();
@@ -90,7 +95,8 @@ pub fn predict(traffic: &Traffic, policy: Policy, capacity: u64) -> Result<Predi
 fn most_valuable(traffic: &Traffic, capacity: f64) -> Vec<f64> {
     let groups = traffic.groups();
     let value = |&index: &usize| groups[index].rate / groups[index].size;
-    let mut order: Vec<_> = (0..groups.len()).filter(|&i| groups[i].is_storable(capacity)).collect();
+    let mut order: Vec<_> =
+        (0..groups.len()).filter(|&i| groups[i].is_storable(capacity)).collect();
     order.sort_by(|a, b| value(b).total_cmp(&value(a)));
     let (mut shares, mut room) = (vec![0.0; groups.len()], capacity);
     for index in order {

@@ -33,6 +33,14 @@ pub(super) fn solve(
         let guess = capacity / (least * most).sqrt();
         fill_time(1.0, guess, |entries| Ok(entries / solver.run(entries)?.max(1e-9)))?;
     }
+    let Solution { times, window_time, .. } = &solver.solution;
+    let outlasted = matches!(times[..], [.., meta, _] if meta < *window_time);
+    if outlasted && policy.rules().merges_bursts() {
+        return Err(ModelError(format!(
+            "{policy} has no steady state here: its window outlasts its history, so no key ever \
+             qualifies; give it more history or a smaller window"
+        )));
+    }
     Ok(solver.solution)
 }
 
@@ -69,7 +77,8 @@ impl Solver<'_> {
                     Ok(outcomes.map(|(group, outcome)| group.keys * outcome.main).sum())
                 })?;
             }
-            let stage = Stage { policy: self.policy, times: &self.solution.times, window_time: 0.0 };
+            let stage =
+                Stage { policy: self.policy, times: &self.solution.times, window_time: 0.0 };
             for (group, gate) in groups.iter().zip(&mut self.gates) {
                 stage.pass(self.traffic.key(group), gate);
             }

@@ -41,7 +41,8 @@ impl Stage<'_> {
         } else if self.times.len() < self.policy.stages() {
             gate.exact(split, 1.0, Split::NONE)
         } else {
-            let burst = if rules.merges_bursts() { key.split(self.window_time) } else { Split::NONE };
+            let burst =
+                if rules.merges_bursts() { key.split(self.window_time) } else { Split::NONE };
             gate.exact(split, rules.q(), burst)
         }
     }

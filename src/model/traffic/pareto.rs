@@ -48,7 +48,12 @@ impl Pareto {
         })
     }
 
-    fn look_up(&self, table: &OnceLock<Table>, x: f64, value: fn(&[(f64, f64)], f64) -> f64) -> f64 {
+    fn look_up(
+        &self,
+        table: &OnceLock<Table>,
+        x: f64,
+        value: fn(&[(f64, f64)], f64) -> f64,
+    ) -> f64 {
         let table = table.get_or_init(|| {
             let mixture = self.mixture();
             Table::new(-30.0, 85.0, 0.25, |log_time| value(&mixture, log_time.exp()).ln())

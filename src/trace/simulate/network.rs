@@ -31,7 +31,8 @@ pub fn network(
     let nodes = &network.nodes;
     let entrances = WeightedIndex::new(nodes.iter().map(|node| node.arrivals))
         .map_err(|error| ModelError(error.to_string()))?;
-    let mut stores: Vec<_> = nodes.iter().map(|node| Store::new(Order::Lru, node.capacity)).collect();
+    let mut stores: Vec<_> =
+        nodes.iter().map(|node| Store::new(Order::Lru, node.capacity)).collect();
     let (mut requests, mut hits) = (vec![0_u64; nodes.len()], vec![0_u64; nodes.len()]);
     let (mut random, mut missed, mut first_hits) = (run.random(), Vec::new(), 0_u64);
     let counted = run.feed(keys, |key, counts| {

@@ -27,7 +27,9 @@ impl Store {
     pub fn new(order: Order, capacity: u64) -> Self {
         let keys = match order {
             Order::Random => Keys::Slotted { slots: Vec::new(), held: AHashSet::new() },
-            Order::Lru | Order::Fifo => Keys::Listed { list: list(), refreshes: order == Order::Lru },
+            Order::Lru | Order::Fifo => {
+                Keys::Listed { list: list(), refreshes: order == Order::Lru }
+            }
         };
         Self { capacity, keys }
     }
