@@ -56,6 +56,7 @@ libfuzzer_sys::fuzz_target!(|case: Case| {
     let approximation = if case.poisson { Approximation::Poisson } else { Approximation::Refined };
     let model = match predict_network(&traffic, &network, replication, approximation) {
         Ok(model) => model,
+        Err(error) if error.to_string().contains("no steady state") => return,
         Err(error) => return assert!(error.to_string().contains("did not converge"), "{error}"),
     };
     let hits: f64 = model.nodes().iter().map(|node| node.request_share() * node.hit_ratio()).sum();

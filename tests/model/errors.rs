@@ -63,6 +63,14 @@ fn a_setting_under_which_no_key_qualifies() {
 }
 
 #[test]
+fn a_cache_that_lcd_never_reaches() {
+    let first = Node::new(5).with_arrivals(1.0).unwrap().with_route(1, 1.0).unwrap();
+    let (network, lcd) = (Network::new([first, Node::new(0)]).unwrap(), Replication::down());
+    let prediction = predict_network(&zipf(1.0, 100), &network, lcd, Approximation::Refined);
+    refused(prediction, "cache 0 has no steady state");
+}
+
+#[test]
 fn graphs_that_make_no_sense() {
     let entrance = || Node::new(1).with_arrivals(1.0).unwrap();
     refused(entrance().with_route(1, 0.6).unwrap().with_route(2, 0.5), "routes must be at most 1");

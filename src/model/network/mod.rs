@@ -1,5 +1,6 @@
 //! Networks of LRU caches under independent requests.
 
+mod anderson;
 mod graph;
 mod overlap;
 mod paths;
@@ -18,7 +19,7 @@ use super::traffic::{Shape, Traffic};
 use plan::Plan;
 use solve::Solver;
 
-const MAX_SWEEPS: u32 = 1_000;
+const MAX_SWEEPS: u32 = 500;
 
 /// What the model assumes of the misses that one cache sends to another.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -64,7 +65,7 @@ pub struct NodePrediction {
 /// # Errors
 ///
 /// If the requests are not independent, the network has more than a million paths or one of more
-/// than 100 caches, or the fixed point does not converge.
+/// than 100 caches, LCD leaves a cache without any copies, or the fixed point does not converge.
 pub fn predict_network(
     traffic: &Traffic,
     network: &Network,
@@ -77,6 +78,12 @@ pub fn predict_network(
     let (plan, groups) = (Plan::new(network)?, traffic.groups());
     let mut solver = Solver::new(&plan, groups, replication.0, approximation)?;
     solver.converge(MAX_SWEEPS)?;
+    if let Some(cache) = plan.kinds.iter().position(|&kind| solver.is_starved(kind)) {
+        return Err(ModelError(format!(
+            "cache {cache} has no steady state: under lcd its copies come from hits in the next \
+             cache, which never hits"
+        )));
+    }
 
     let (mut hit_ratio, mut first_cache_hit_ratio, mut kinds) = (0.0, 0.0, Vec::new());
     for (cache, &time) in plan.caches.iter().zip(&solver.times) {

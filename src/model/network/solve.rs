@@ -3,7 +3,8 @@
 //! One sweep is enough when nothing depends on a later cache. Cycles and LCD need a fixed point.
 
 use super::Approximation;
-use super::plan::Plan;
+use super::anderson::Anderson;
+use super::plan::{Link, Plan};
 use super::replication::Rule;
 use super::stream::{Gap, Rates, Stream};
 use super::timer::{Input, Scratch, Timer};
@@ -11,21 +12,21 @@ use crate::model::error::ModelError;
 use crate::model::root::{FOREVER, fill_time};
 use crate::model::traffic::{Group, Split};
 
-/// The mean change in a cache's hit ratio below which a sweep is the last.
+/// The mean change in a link's hit ratio below which a sweep is the last.
 const TOLERANCE: f64 = 1e-6;
+/// After this many sweeps with no progress, the iteration starts afresh with shorter steps.
+const PATIENCE: u32 = 12;
 /// A link keeps at least this rate, so that its hit probability has a limit and not 0/0.
 const TRICKLE: f64 = 1e-300;
-/// A cache with a smaller share of the requests need not settle as closely.
+/// A link with a smaller share of the requests need not settle as closely.
 const LEAST_TRAFFIC: f64 = 1e-6;
 /// Bounds memory at a few hundred megabytes.
-const MAX_CELLS: usize = 20_000_000;
+const MAX_CELLS: usize = 50_000_000;
 
 /// One group of keys in one kind of cache.
 #[derive(Clone, Copy)]
 struct Sender {
     admits: f64,
-    /// The rate of a key's misses.
-    misses: f64,
     /// How long no miss can follow one that left a copy.
     knee: f64,
     after_miss: Gap,
@@ -45,17 +46,11 @@ pub(super) struct Flow {
 }
 
 impl Flow {
-    /// Moves this part of the way to a new hit probability, and gives the whole distance.
-    fn approach(&mut self, hit: Split, rule: Rule, pace: f64) -> f64 {
+    /// Sets the hit probability that the next sweep starts from.
+    fn assume(&mut self, hit: f64, rule: Rule) {
+        self.hit = Split { below: hit, above: (self.hit.above + (self.hit.below - hit)).max(0.0) };
         if rule == Rule::Down {
-            // Only what flows back lags, so that each stream agrees with its own rate.
-            let distance = hit.below.min(1.0) - self.kept;
-            (self.hit, self.kept) = (hit, self.kept + pace * distance);
-            distance.abs()
-        } else {
-            let distance = hit.below - self.hit.below;
-            self.hit = hit.mix(pace, self.hit);
-            distance.abs()
+            self.kept = hit;
         }
     }
 }
@@ -80,7 +75,7 @@ impl<'a> Solver<'a> {
         rule: Rule,
         approximation: Approximation,
     ) -> Result<Self, ModelError> {
-        let kinds = plan.steps.len() + 4 * (plan.links.len() + plan.caches.len());
+        let kinds = plan.steps.len() + 32 * plan.links.len();
         if kinds * groups.len() > MAX_CELLS {
             return Err(ModelError(format!(
                 "{} different paths are too many for the model; limit the hops, or make more of \
@@ -91,7 +86,7 @@ impl<'a> Solver<'a> {
         // Under LCD a start from no hits would be a start from no copies.
         let kept = if let Rule::Chance(q) = rule { q } else { 0.5 };
         let flow = Flow { rate: 0.0, share: 1.0, hit: Split::NONE, kept };
-        let sender = Sender { admits: 1.0, misses: 0.0, knee: 0.0, after_miss: Gap::LONG };
+        let sender = Sender { admits: 1.0, knee: 0.0, after_miss: Gap::LONG };
         Ok(Self {
             plan,
             groups,
@@ -105,32 +100,66 @@ impl<'a> Solver<'a> {
     }
 
     pub fn converge(&mut self, max_sweeps: u32) -> Result<(), ModelError> {
-        let (mut pace, mut before) = (1.0_f64, f64::INFINITY);
-        for _ in 0..max_sweeps {
-            let mut change = 0.0;
-            for cache in 0..self.plan.caches.len() {
-                change += self.update(cache, pace)? / self.plan.caches.len() as f64;
-            }
+        let (mut anderson, mut pace) = (Anderson::default(), 1.0_f64);
+        let (mut change, mut least, mut stalled) = (0.0, f64::INFINITY, 0);
+        for sweep in 0..max_sweeps {
+            let before = self.unknowns();
+            (0..self.plan.caches.len()).try_for_each(|cache| self.update(cache))?;
+            let (mut after, weights) = (self.unknowns(), self.weights());
+            let moves = || after.iter().zip(&before).map(|(a, b)| a - b).zip(&weights);
+            change = moves().map(|(moved, weight)| moved.abs() * weight).sum();
             if change < TOLERANCE {
                 return Ok(());
+            } else if sweep == 0 {
+                continue;
             }
-            // Shorter strides calm an oscillation.
-            pace = (pace * if change < before { 1.1 } else { 0.7 }).clamp(0.1, 1.0);
-            before = change;
+            (least, stalled) =
+                if change < 0.9 * least { (change, 0) } else { (least, stalled + 1) };
+            if stalled == PATIENCE {
+                (anderson, least) = (Anderson::default(), f64::INFINITY);
+                pace = if pace > 0.1 { pace / 2.0 } else { 1.0 };
+            }
+            let residual = moves().map(|(moved, weight)| moved * weight.sqrt()).collect();
+            after.iter_mut().zip(before).for_each(|(a, b)| *a = pace * *a + (1.0 - pace) * b);
+            let blend = anderson.next(after.clone(), residual);
+            for (flow, (plain, blend)) in
+                self.flows.iter_mut().flatten().zip(after.into_iter().zip(blend))
+            {
+                // A probability near 0 or 1 stays near it.
+                let leeway = plain.min(1.0 - plain) / 2.0;
+                flow.assume(blend.max(plain - leeway).min(plain + leeway), self.rule);
+            }
         }
         Err(ModelError(format!(
-            "the network's fixed point did not converge: after {max_sweeps} sweeps a hit ratio \
-             still moved by {before:.1e}"
+            "the network's fixed point did not converge: after {max_sweeps} sweeps the hit ratios \
+             still moved by {change:.1e}"
         )))
     }
 
-    /// Solves one cache for its neighbours as they stand, and moves its hit probabilities this
-    /// part of the way there. Gives the size of the whole way.
-    fn update(&mut self, at: usize, pace: f64) -> Result<f64, ModelError> {
+    /// The hit probabilities that a sweep reads before it writes them.
+    fn unknowns(&self) -> Vec<f64> {
+        let unknown =
+            |flow: &Flow| if self.rule == Rule::Down { flow.kept } else { flow.hit.below };
+        self.flows.iter().flatten().map(unknown).collect()
+    }
+
+    /// Each unknown's share of the requests on its link, over the number of links.
+    fn weights(&self) -> Vec<f64> {
+        let mut weights = Vec::new();
+        for flows in &self.flows {
+            let rates = self.groups.iter().zip(flows).map(|(group, flow)| group.keys * flow.rate);
+            let total = (rates.clone().sum::<f64>() + LEAST_TRAFFIC) * self.flows.len() as f64;
+            weights.extend(rates.map(|rate| rate / total));
+        }
+        weights
+    }
+
+    /// Solves one cache for its neighbours as they stand.
+    fn update(&mut self, at: usize) -> Result<(), ModelError> {
         let cache = &self.plan.caches[at];
         if cache.inputs.is_empty() {
             self.times[at] = if cache.capacity > 0.0 { FOREVER } else { 0.0 };
-            return Ok(0.0);
+            return Ok(());
         }
         let overlaps: Vec<_> = cache.inputs.iter().map(|&link| self.overlaps(link)).collect();
         let mut inputs = Vec::new();
@@ -145,7 +174,8 @@ impl<'a> Solver<'a> {
             .map(|(inputs, sender)| Timer { inputs, admits: sender.admits, rule: self.rule })
             .collect();
         self.times[at] = self.characteristic_time(at, &timers)?;
-        Ok(self.record(at, &timers, pace))
+        self.record(at, &timers);
+        Ok(())
     }
 
     fn characteristic_time(&self, at: usize, timers: &[Timer]) -> Result<f64, ModelError> {
@@ -160,26 +190,21 @@ impl<'a> Solver<'a> {
         })
     }
 
-    /// Stores what a cache does with its time, and gives the change in its hit probabilities.
-    fn record(&mut self, at: usize, timers: &[Timer], pace: f64) -> f64 {
+    /// Stores what a cache does with its time.
+    fn record(&mut self, at: usize, timers: &[Timer]) {
         let (cache, mut scratch) = (&self.plan.caches[at], Scratch::default());
-        let (mut moved, mut requests) = (0.0, LEAST_TRAFFIC);
         for (index, (group, timer)) in self.groups.iter().zip(timers).enumerate() {
             let time = if group.is_storable(cache.capacity) { self.times[at] } else { 0.0 };
             let sender = &mut self.senders[at][index];
             sender.after_miss = timer.run(time, &mut scratch).after_miss;
             let silences = timer.inputs.iter().map(|input| input.stream.silence());
             sender.knee = silences.fold(FOREVER, f64::min).max(time);
-            sender.misses = 0.0;
-            for ((&link, input), &hit) in cache.inputs.iter().zip(timer.inputs).zip(&scratch.hits) {
-                let (flow, rate) =
-                    (&mut self.flows[link][index], input.count * input.stream.rates.mean);
-                moved += group.keys * rate * flow.approach(hit, self.rule, pace);
-                requests += group.keys * rate;
-                sender.misses += rate * flow.hit.above;
+            for (&link, &hit) in cache.inputs.iter().zip(&scratch.hits) {
+                let flow = &mut self.flows[link][index];
+                flow.hit = Split { below: hit.below.min(1.0), ..hit };
+                flow.assume(flow.hit.below, self.rule);
             }
         }
-        moved / requests
     }
 
     fn overlaps(&self, link: usize) -> Vec<(f64, f64, f64)> {
@@ -205,6 +230,27 @@ impl<'a> Solver<'a> {
         q
     }
 
+    /// The share of a cache's misses that take one link out of it.
+    fn share(&self, from: usize, link: &Link, group: usize) -> f64 {
+        // The share has a limit where a cache stops missing.
+        let miss = |link: usize| self.flows[link][group].hit.above.max(1e-100);
+        let inputs = self.plan.caches[from].inputs.iter();
+        let steps = inputs.flat_map(|&input| &self.plan.links[input].steps);
+        let misses = |at: usize| self.passes[at][group] * miss(self.plan.steps[at].link);
+        let all: f64 = steps.map(|&at| self.plan.steps[at].reach * misses(at)).sum();
+        let steps = link.steps.iter().map(|&at| &self.plan.steps[at]);
+        let own: f64 = steps.filter_map(|step| Some(step.reach * misses(step.parent?))).sum();
+        (own / link.count / (all / self.plan.caches[from].count)).min(1.0)
+    }
+
+    /// Whether a cache with room gets requests and never a copy.
+    pub fn is_starved(&self, at: usize) -> bool {
+        let cache = &self.plan.caches[at];
+        let is_asked = |&link: &usize| self.flows[link].iter().any(|flow| flow.rate > 1e-100);
+        let admits_none = self.senders[at].iter().all(|sender| sender.admits == 0.0);
+        cache.capacity > 0.0 && admits_none && cache.inputs.iter().any(is_asked)
+    }
+
     /// Brings a link's flow up to date with the caches before it, and describes it.
     fn stream(&mut self, at: usize, group: usize) -> Stream {
         let (link, mut reach, mut peak) = (&self.plan.links[at], 0.0, 0.0_f64);
@@ -223,11 +269,12 @@ impl<'a> Solver<'a> {
         let kept = flow.kept;
         let Some(from) = link.from else { return Stream::poisson(rates, kept) };
         let sender = self.senders[from][group];
-        flow.share = (rates.mean / sender.misses.max(TRICKLE)).min(1.0);
+        let share = self.share(from, link, group);
+        self.flows[at][group].share = share;
         if self.approximation == Approximation::Poisson {
             return Stream::poisson(rates, kept);
         }
-        let open = sender.after_miss.thinned(flow.share, sender.admits);
+        let open = sender.after_miss.thinned(share, sender.admits);
         Stream::misses(rates, kept, sender.knee, open)
     }
 }

@@ -115,12 +115,14 @@ impl Stream {
         let y = (2.0 * (1.0 - open.span) / (open.ends() + RAREST) - 1.0).clamp(1e-4, 1.0 - 1e-15);
         let y2 = y * y;
         let decay = 2.0 * y * (3.0 - y2 * (6.0 + y2 * (1.0 - 2.0 * y2)) / 5.0) / (1.0 - y2);
+        // Any steeper, the survival would drop at the knee like a step.
+        let open = Gap { hazard: open.hazard.min(decay + 12.0), ..open };
         let mut stream = Self { knee, open, decay, ..Self::poisson(rates, kept) };
         stream.any = if knee > 0.0 { stream.before_knee(knee).any } else { 0.0 };
         let overall = (rates.mean * stream.survives() * stream.any.exp()).clamp(RAREST, rates.peak);
         let wait_rate = (open.hazard / knee).max(overall).min(rates.peak);
         let delay_share = 1.0 - overall / wait_rate;
-        let delay_rate = overall * stream.delayed() / delay_share.max(1e-12);
+        let delay_rate = overall * stream.delayed().max(1e-9) / delay_share.max(1e-15);
         stream.tail = Tail { wait_rate, delay_rate, delay_share };
         stream
     }
@@ -176,9 +178,17 @@ impl Stream {
     fn before_knee(&self, time: f64) -> Look {
         let part = Gap::exponential(self.decay * time / self.knee);
         let scale = self.open.ends() / Gap::exponential(self.decay).ends();
-        // The chance of a request within a time is the rate times E[min(R, time)].
+        let rest = Gap::exponential(self.decay * (1.0 - time / self.knee));
+        let open = Split {
+            below: scale * part.ends(),
+            above: (-self.open.hazard).exp() + scale * (-part.hazard).exp() * rest.ends(),
+        };
+        // The chance of a request within a time is the rate times E[min(R, time)]. Near 1 that
+        // says little about the chance of none, but no gap ends faster than at the peak rate.
+        let Rates { mean, peak } = self.rates;
         let span = 1.0 - (1.0 - self.kept) * scale * (1.0 - part.span);
-        let any = hazard(self.rates.mean * time * span).min(self.rates.peak * time);
-        Look { any, open: hazard(scale * part.ends()), kept: 0.0 }
+        let most = (peak / mean).ln().max(0.0) + hazard_of(Split::NONE.mix(self.kept, open));
+        let any = hazard(mean * time * span).min(peak * time).min(most.max(1.0));
+        Look { any, open: hazard_of(open), kept: 0.0 }
     }
 }
