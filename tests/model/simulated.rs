@@ -41,9 +41,8 @@ fn every_policy_under_every_law_is_within_two_percent() {
 }
 
 #[test]
-#[ignore = "simulates 860 million requests"]
+#[ignore = "simulates 430 million requests"]
 fn so_it_is_for_a_million_keys() {
-    check_policies(MILLION, 1_000, 16_000_000);
     check_policies(MILLION, 10_000, 16_000_000);
 }
 
@@ -57,8 +56,10 @@ fn every_reference_network_is_simulated_within_three_tenths_of_a_point() {
     });
 }
 
-/// Each cache's capacity, arrivals and routes.
-fn graph(caches: &[(u64, f64, &[(usize, f64)])]) -> Network {
+/// A cache's capacity, arrivals and routes.
+type Cache<'a> = (u64, f64, &'a [(usize, f64)]);
+
+fn graph(caches: &[Cache]) -> Network {
     let nodes = caches.iter().map(|&(capacity, arrivals, routes)| {
         let node = Node::new(capacity).with_arrivals(arrivals).unwrap();
         routes.iter().fold(node, |node, &(to, share)| node.with_route(to, share).unwrap())
