@@ -43,7 +43,7 @@ impl Search {
     /// The setting until the model has something to say.
     pub(crate) fn start(self) -> Setting {
         match self {
-            Self::Family => setting(2, 1.0, WINDOWS[1], HISTORIES[1], true),
+            Self::Family => setting(super::knob("K0", 2.0) as u32, 1.0, WINDOWS[super::knob("W0", 1.0) as usize], HISTORIES[1], true),
             Self::PureK | Self::PureQ => Setting::lru(),
         }
     }

@@ -1,4 +1,4 @@
-//! The model's misses, averaged over time: for deciding, and for predicting.
+//! The model's misses, summed over time, and which setting they speak for.
 
 use super::candidates::CANDIDATES;
 use super::knob;
@@ -11,15 +11,11 @@ const DECISION_TURNOVERS: f64 = 8.0;
 const LONGEST_TURNOVER: f64 = 32.0;
 /// A gain must be this many times the root of the misses. Lanes see the same requests, so their
 /// difference is far less noisy than either.
-const CLEAR_GAIN: f64 = 0.4;
-/// The short average forgets over this many periods.
-const SHORT_PERIODS: f64 = 8.0;
-/// The long average forgets over this many expected requests: its noise is then 0.1 points.
-const LONG_REQUESTS: f64 = 150_000.0;
-/// The averages differ by this many standard errors only if the traffic changed.
-const CHANGE: f64 = 4.0;
-/// A prediction from fewer expected requests than this is too noisy to publish.
-const FEWEST_REQUESTS: f64 = 500.0;
+const CLEAR_GAIN: f64 = 1.0;
+/// A wider window pushes proven keys out for good. It must win back this many misses for each.
+const DISPLACEMENT: f64 = 0.25;
+/// The weight left to the past when the traffic has changed.
+const DOUBT: f64 = 0.25;
 
 /// One period's misses by lane, and the requests that the sample was expected to get.
 ///
@@ -40,7 +36,7 @@ impl Misses {
         self.requests = self.requests * keep + more.requests;
     }
 
-    fn miss_ratio(&self, lane: usize) -> f64 {
+    pub(super) fn miss_ratio(&self, lane: usize) -> f64 {
         self.by_lane[lane] / self.requests
     }
 
@@ -59,14 +55,6 @@ impl Misses {
         let best = allowed.min_by(|a, b| self.by_lane[a.0].total_cmp(&self.by_lane[b.0]));
         best.expect("every search allows LRU")
     }
-
-    /// The best candidate, if its gain over `current` is clear of the noise.
-    pub(super) fn better(&self, search: Search, current: Setting) -> Option<(usize, Setting)> {
-        let known = candidates().find(|&(_, setting)| setting == current);
-        let misses = self.by_lane[known.map_or(FOLLOWER, |(lane, _)| lane)];
-        let best = self.best(search);
-        (misses - self.by_lane[best.0] > knob("GAIN", CLEAR_GAIN) * misses.sqrt()).then_some(best)
-    }
 }
 
 /// Each candidate, with its lane.
@@ -74,61 +62,53 @@ pub(super) fn candidates() -> impl Iterator<Item = (usize, Setting)> {
     (SCALES.len()..).zip(CANDIDATES.iter().copied())
 }
 
+/// The lane that speaks for the setting in force. A candidate's has run it all along.
+fn lane_of(current: Setting) -> usize {
+    candidates().find(|&(_, setting)| setting == current).map_or(FOLLOWER, |(lane, _)| lane)
+}
+
+/// What decisions rest on. It fades by turnovers, which is how fast a cache can follow its traffic.
 pub(super) struct Evidence {
-    /// Fades by turnovers, which is how fast a cache can follow its traffic.
-    pub(super) for_decisions: Misses,
-    /// Grows while the traffic is steady, and falls back to `short` when it changes.
-    long: Misses,
-    short: Misses,
-    last_ratio: Option<f64>,
-    /// The variance of one period's miss ratio, times its requests. It comes from successive
-    /// differences, which a change of level hardly moves.
-    noise: f64,
+    pub(super) misses: Misses,
+    /// By lane, the sum of squares of each period's lead over the setting then in force.
+    scatter: [f64; LANES],
 }
 
 impl Evidence {
-    pub(super) fn new() -> Self {
-        let none = Misses::NONE;
-        Self { for_decisions: none, long: none, short: none, last_ratio: None, noise: 0.25 }
-    }
+    pub(super) const NONE: Self = Self { misses: Misses::NONE, scatter: [0.0; LANES] };
 
-    /// Adds a period of a sample of this many entries. Returns whether the traffic changed.
-    pub(super) fn add(&mut self, period: &Misses, entries: f64) -> bool {
+    /// Adds a period of a sample of this many entries.
+    pub(super) fn add(&mut self, period: &Misses, current: Setting, entries: f64) {
         let keep = (-period.turnovers(entries) / knob("TURN", DECISION_TURNOVERS)).exp();
-        self.for_decisions.fade_in(keep, period);
-        self.short.fade_in(1.0 - 1.0 / knob("SHORT", SHORT_PERIODS), period);
-        self.long.fade_in((-period.requests / LONG_REQUESTS).exp(), period);
-
-        let ratio = period.miss_ratio(FOLLOWER);
-        if let Some(last) = self.last_ratio.replace(ratio) {
-            let variance = (ratio - last).powi(2) / 2.0 * period.requests;
-            self.noise += (variance - self.noise) / (8.0 * SHORT_PERIODS);
+        self.misses.fade_in(keep, period);
+        let own = period.by_lane[lane_of(current)];
+        for (scatter, misses) in self.scatter.iter_mut().zip(period.by_lane) {
+            *scatter = *scatter * keep * keep + (own - misses).powi(2);
         }
-        let error = (self.noise / (2.0 * self.short.requests)).sqrt();
-        let gap = self.short.miss_ratio(FOLLOWER) - self.long.miss_ratio(FOLLOWER);
-        let changed = gap.abs() > knob("CHANGE", CHANGE) * error + 0.002;
-        if changed {
-            self.long = self.short;
-        }
-        changed
     }
 
     /// Lets the past count for little, after traffic changed unobserved.
     pub(super) fn doubt(&mut self) {
-        for misses in [&mut self.for_decisions, &mut self.short, &mut self.long] {
-            misses.fade_in((FEWEST_REQUESTS / misses.requests).min(1.0), &Misses::NONE);
-        }
+        self.misses.fade_in(DOUBT, &Misses::NONE);
+        self.scatter.iter_mut().for_each(|scatter| *scatter *= DOUBT * DOUBT);
     }
 
-    /// Credits the followers with the record of the candidate that they now follow.
-    pub(super) fn follow(&mut self, lane: usize) {
-        for misses in [&mut self.for_decisions, &mut self.short, &mut self.long] {
-            misses.by_lane[FOLLOWER] = misses.by_lane[lane];
-        }
-    }
-
-    /// The basis of every published prediction, once there is enough of it.
-    pub(super) fn for_predictions(&self) -> Option<&Misses> {
-        (self.long.requests >= FEWEST_REQUESTS * 0.99).then_some(&self.long)
+    /// The candidate that gains most over `current`, after allowing for noise and for the cost
+    /// of switching a sample of this many entries.
+    pub(super) fn better(&self, search: Search, current: Setting, entries: f64) -> Option<(usize, Setting)> {
+        let misses = self.misses.by_lane[lane_of(current)];
+        let open = |setting: &Setting| if setting.admits_all() { 1.0 } else { setting.window() };
+        // A cache that seldom misses has little to lose.
+        let at_stake = entries.min(misses / 2.0);
+        let (disp, z, gain) = (knob("DISP", DISPLACEMENT), knob("Z", 0.0), knob("GAIN", CLEAR_GAIN));
+        let gain = |&(lane, setting): &(usize, Setting)| {
+            let noise = (z * self.scatter[lane].sqrt()).max(gain * misses.sqrt());
+            let forgotten = if setting.k() > 1 && current.k() > 1 { (1.0 - setting.history() / current.history()).max(0.0) } else { 0.0 };
+            let displaced = ((open(&setting) - open(&current)).max(0.0) + knob("HIST", 0.0) * forgotten) * at_stake;
+            misses - self.misses.by_lane[lane] - noise - disp * displaced
+        };
+        let allowed = candidates().filter(|(_, setting)| search.allows(setting));
+        let gains = allowed.map(|candidate| (gain(&candidate), candidate)).filter(|(gain, _)| *gain > 0.0);
+        gains.min_by(|a, b| b.0.total_cmp(&a.0)).map(|(_, candidate)| candidate)
     }
 }

@@ -8,6 +8,7 @@
 mod advice;
 mod candidates;
 mod evidence;
+mod forecast;
 mod pace;
 mod predictor;
 mod score;
@@ -21,6 +22,7 @@ use crate::policy::{Choice, Policy, Search, Setting};
 use advice::Basis;
 use candidates::CANDIDATES;
 use evidence::{Evidence, Misses};
+use forecast::Forecast;
 use pace::{Pace, Period, Ratio, Woken};
 use score::Scorer;
 
@@ -63,6 +65,7 @@ pub(crate) struct Tuner {
     /// Made for the first event, so that an unused cache takes no memory for it.
     estimator: Option<Box<Estimator>>,
     evidence: Evidence,
+    forecast: Forecast,
     pace: Pace,
     scorer: Scorer,
     /// When the period began, and when the last score was taken.
@@ -92,7 +95,8 @@ impl Tuner {
             advises,
             sample: Sample::new(knob("SAMPLE", SAMPLE_ENTRIES), fill, setting),
             estimator: None,
-            evidence: Evidence::new(),
+            evidence: Evidence::NONE,
+            forecast: Forecast::new(),
             pace: Pace::new(),
             scorer: Scorer::default(),
             period_start: Reading::default(),
@@ -140,8 +144,12 @@ impl Tuner {
         self.estimator.as_ref().is_some_and(|it| it.requests() as f64 >= self.period_length())
     }
 
+    fn expected(&self) -> Option<&Misses> {
+        self.forecast.get(self.pace.outlook())
+    }
+
     fn scorer_at(&self, reading: &Reading) -> Scorer {
-        let prediction = self.evidence.for_predictions().map(|misses| misses.hit_ratio(FOLLOWER));
+        let prediction = self.expected().map(|misses| misses.hit_ratio(FOLLOWER));
         let mut scorer = self.scorer;
         scorer.add(prediction, achieved(&self.scored, reading), reading.fill.len as f64);
         scorer
@@ -171,6 +179,7 @@ impl Tuner {
             self.period_start = *reading;
             if self.pace.rested(achieved, reading.fill.len as f64) == Some(Woken::ByChange) {
                 self.evidence.doubt();
+                self.forecast.doubt();
             }
         } else if self.is_due()
             || achieved.requests * self.sample.rate() >= 2.0 * self.period_length()
@@ -183,7 +192,8 @@ impl Tuner {
     pub(crate) fn restart(&mut self, reading: &Reading) {
         self.score(reading);
         self.sample = Sample::new(knob("SAMPLE", SAMPLE_ENTRIES), reading.fill, self.setting);
-        (self.estimator, self.evidence, self.period_start) = (None, Evidence::new(), *reading);
+        (self.evidence, self.forecast) = (Evidence::NONE, Forecast::new());
+        (self.estimator, self.period_start) = (None, *reading);
         self.pace.wake(reading.fill.len > 0);
     }
 
@@ -202,7 +212,8 @@ impl Tuner {
         let (entries, roomy) = (self.sample.entries(), reading.fill.is_roomy());
         let turnovers = misses.turnovers(entries);
         let disturbed = self.pace.warms_up(turnovers, roomy) || {
-            let changed = self.evidence.add(&misses, entries);
+            self.evidence.add(&misses, self.setting, entries);
+            let changed = self.forecast.add(&misses);
             self.switch() | changed
         };
         let observed = observed + dropped;
@@ -214,14 +225,13 @@ impl Tuner {
             Choice::Tuned(search) => search,
             Choice::Fixed(_) => Search::Family,
         };
-        self.evidence.for_decisions.better(search, self.setting)
+        self.evidence.better(search, self.setting, self.sample.entries())
     }
 
     /// Takes a better setting, if the policy tunes and there is one.
     fn switch(&mut self) -> bool {
         let better = self.policy.setting().is_none().then(|| self.better()).flatten();
-        if let Some((lane, setting)) = better {
-            self.evidence.follow(lane);
+        if let Some((_, setting)) = better {
             self.take(setting);
         }
         better.is_some()
@@ -247,8 +257,8 @@ impl Tuner {
             {
                 self.setting
             }
-            Choice::Tuned(search) => match self.evidence.for_predictions() {
-                Some(_) => self.evidence.for_decisions.best(search).1,
+            Choice::Tuned(search) => match self.expected() {
+                Some(_) => self.evidence.misses.best(search).1,
                 None => search.start(),
             },
         };
@@ -261,14 +271,14 @@ impl Tuner {
             // Nothing that was measured speaks for this setting.
             self.restart(reading);
         } else if changes {
-            known.inspect(|&(lane, _)| self.evidence.follow(lane));
+            known.inspect(|&(lane, _)| self.forecast.follow(lane));
             self.period_start = if self.pace.is_resting() { *reading } else { self.period_start };
             self.pace.wake(self.pace.is_resting());
         }
     }
 
     pub(crate) fn advice(&self) -> Advice {
-        let known = self.evidence.for_predictions().zip(self.estimator.as_ref());
+        let known = self.expected().zip(self.estimator.as_ref());
         let Ratio { hits: requests, requests: observed } = self.requests_per_observed;
         let basis = known.map(|(misses, estimator)| Basis {
             misses,

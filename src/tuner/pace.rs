@@ -3,6 +3,7 @@
 //! Observing a request costs several times what serving it does. So once the traffic has been
 //! calm for a while, sampling stops, and only the achieved hit ratio is watched for a change.
 
+use super::forecast::Outlook;
 use super::knob;
 
 /// A calm spell needs this many sampled requests, for a prediction good to a third of a point.
@@ -78,6 +79,7 @@ struct Rest {
     usual: f64,
     recent: Ratio,
     whole: Ratio,
+    outlook: Outlook,
 }
 
 pub(super) struct Pace {
@@ -110,6 +112,10 @@ impl Pace {
 
     pub(super) fn is_resting(&self) -> bool {
         self.rest.is_some()
+    }
+
+    pub(super) fn outlook(&self) -> Outlook {
+        self.rest.map_or(Outlook::NextPeriod, |rest| rest.outlook)
     }
 
     /// Starts to observe anew. `behind` says that the cache has seen what the sample has not.
@@ -149,7 +155,8 @@ impl Pace {
         if calm || self.allowance < 0.0 {
             let left = self.next_rest * observed.max(CALM_REQUESTS);
             let none = Ratio::default();
-            self.rest = Some(Rest { left, usual, recent: none, whole: none });
+            let outlook = if calm { Outlook::Calm } else { Outlook::Restless };
+            self.rest = Some(Rest { left, usual, recent: none, whole: none, outlook });
             self.next_rest =
                 if calm { (4.0 * self.next_rest).min(LONGEST_REST) } else { FIRST_REST };
         }
