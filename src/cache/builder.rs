@@ -21,7 +21,7 @@ use crate::estimator::Fill;
 use crate::policy::Policy;
 use crate::shard::{Rules, Shard};
 use crate::sync::AtomicU64;
-use crate::telemetry::{Cause, Counts, Exporter};
+use crate::telemetry::{Cause, Exporter};
 use crate::tuner::Tuner;
 
 const MAX_SHARDS: usize = 4096;
@@ -257,7 +257,10 @@ impl<K, V> Options<K, V> {
         let rules = Rules::new(tuner.setting(), capacity, shards);
         let state = |_| {
             let shard = Shard::new(rules, weighted, random.u64(..));
-            (State { shard, flights: Flights::new(), counts: Counts::default() }, Gauges::default())
+            (
+                State { shard, flights: Flights::new(), counts: CachePadded::default() },
+                Gauges::default(),
+            )
         };
         let stripes = if cfg!(checache_loom) { 1 } else { (2 * *CORES).min(64) };
         let clock = self.clock.map_or_else(|| Clock::Since(Instant::now()), Clock::Manual);

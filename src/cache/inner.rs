@@ -21,11 +21,10 @@ pub(super) type Weigher<K, V> = Box<dyn Fn(&K, &V) -> u64 + Send + Sync>;
 pub(super) type Listener<K, V> = Box<dyn Fn(K, V, Cause) + Send + Sync>;
 
 /// What a shard's lock guards.
-#[repr(C)]
 pub(super) struct State<K, V> {
     pub(super) shard: Shard<K, V>,
     pub(super) flights: Flights<K, V>,
-    pub(super) counts: Counts,
+    pub(super) counts: CachePadded<Counts>,
 }
 
 /// A shard's figures that can be read without its lock. Only the lock's holder writes them.

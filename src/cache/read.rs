@@ -23,7 +23,7 @@ pub(super) fn live_slot<K: Borrow<Q>, V, Q: Eq + ?Sized>(
     (hash, key): (u64, &Q),
     now: Option<u64>,
 ) -> Option<u32> {
-    match shard.find(hash, key) {
+    match shard.find_to_read(hash, key) {
         Found::Entry(slot) if now.is_none_or(|now| now < shard.due(slot)) => Some(slot),
         _ => None,
     }
@@ -68,7 +68,7 @@ impl<K, V: Clone> Inner<K, V> {
         K: Borrow<Q>,
     {
         let (value, count) = self.shards.try_read(at, |state| {
-            let Found::Entry(slot) = state.shard.find(hash, key) else { return None };
+            let Found::Entry(slot) = state.shard.find_to_read(hash, key) else { return None };
             let entry = state.shard.entry(slot);
             let timeless =
                 !state.shard.has_deadlines() || self.expiry.lets_pass(state.shard.due(slot));

@@ -2,7 +2,11 @@
 
 use wide::u32x16;
 
+use crate::shard::Restamp;
+
 const WAYS: usize = 16;
+/// Fewer than the epochs between two renumberings, so that one ends before the next.
+const SLICES: usize = 90;
 
 /// The stages that hold a key, as bits. See `wiring`.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -40,12 +44,14 @@ pub(super) struct Record {
     pub(super) units: u32,
     /// The epoch of the last request.
     pub(super) stamp: u8,
+    /// Flips each time the stamps are renumbered.
+    era: bool,
 }
 
 impl Record {
     pub(super) fn new(held: Holders, waiting: u64, units: u32, stamp: u8) -> Self {
         let bits = Holders { main: held.main | waiting, window: held.window | waiting, ..held };
-        Self { bits, units, stamp }
+        Self { bits, units, stamp, era: false }
     }
 
     pub(super) fn waiting(&self) -> u64 {
@@ -58,21 +64,78 @@ impl Record {
         let stored = Holders { meta: u64::MAX, main: stored, window: stored };
         self.bits.and(stored).and(Holders::from_bytes(alive))
     }
+
+    fn from_words([meta, main, window, rest]: Words) -> Self {
+        let bits = Holders { meta, main, window };
+        Self { bits, units: rest as u32, stamp: (rest >> 32) as u8, era: rest >> 40 != 0 }
+    }
+
+    fn words(self) -> Words {
+        let rest = u64::from(self.units) | u64::from(self.stamp) << 32 | u64::from(self.era) << 40;
+        [self.bits.meta, self.bits.main, self.bits.window, rest]
+    }
 }
+
+/// A record as plain words. A table of those starts as untouched pages, so making it is brief.
+type Words = [u64; 4];
 
 pub(super) struct Records {
     /// 0 marks a free record.
     tags: Vec<[u32; WAYS]>,
-    pub(super) records: Vec<Record>,
+    records: Vec<Words>,
     /// When each key's value expires. Empty until one does.
     dues: Vec<u64>,
+    era: bool,
+    /// Turns records of the last era into this one's. Those from `renewed` on may need it.
+    restamp: Option<Box<Restamp<24>>>,
+    renewed: usize,
 }
 
 impl Records {
     pub(super) fn new(records: usize) -> Self {
         let sets = records.div_ceil(WAYS);
-        let records = vec![Record::default(); sets * WAYS];
-        Self { tags: vec![[0; WAYS]; sets], records, dues: Vec::new() }
+        Self {
+            tags: vec![[0; WAYS]; sets],
+            records: vec![[0; 4]; sets * WAYS],
+            dues: Vec::new(),
+            era: false,
+            restamp: None,
+            renewed: sets * WAYS,
+        }
+    }
+
+    #[inline]
+    pub(super) fn get(&self, at: usize) -> Record {
+        let record = Record::from_words(self.records[at]);
+        match &self.restamp {
+            Some(restamp) if record.era != self.era => {
+                let stamp = usize::from(record.stamp);
+                let held = record.held(&restamp.alive[stamp]);
+                Record::new(held, record.waiting(), record.units, restamp.stamps[stamp])
+            }
+            _ => record,
+        }
+    }
+
+    #[inline]
+    pub(super) fn set(&mut self, at: usize, record: Record) {
+        self.records[at] = Record { era: self.era, ..record }.words();
+    }
+
+    /// Starts to renumber the stamps. [`Self::renew_slice`] spreads the work over many calls.
+    pub(super) fn restamp(&mut self, restamp: Box<Restamp<24>>) {
+        self.renew(self.records.len());
+        (self.era, self.restamp, self.renewed) = (!self.era, Some(restamp), 0);
+    }
+
+    pub(super) fn renew_slice(&mut self) {
+        self.renew(self.records.len().div_ceil(SLICES));
+    }
+
+    fn renew(&mut self, most: usize) {
+        let end = self.records.len().min(self.renewed + most);
+        (self.renewed..end).for_each(|at| self.set(at, self.get(at)));
+        self.renewed = end;
     }
 
     fn locate(&self, key: u64) -> (usize, u32) {
@@ -95,11 +158,11 @@ impl Records {
         let (set, tag) = self.locate(key);
         let at = self.position(set, 0).unwrap_or_else(|| {
             let mut least = u32::MAX;
-            let ways = self.tags[set].iter_mut().zip(&self.records[set * WAYS..]);
-            for (way, (tag, record)) in (0..).zip(ways) {
-                let worth = worth(record);
+            for way in 0..WAYS {
+                let worth = worth(&self.get(set * WAYS + way));
+                let tag = &mut self.tags[set][way];
                 *tag = std::hint::select_unpredictable(worth == 0, 0, *tag);
-                least = least.min(worth * WAYS as u32 + way);
+                least = least.min(worth * WAYS as u32 + way as u32);
             }
             set * WAYS + least as usize % WAYS
         });

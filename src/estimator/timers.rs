@@ -86,8 +86,8 @@ impl Timers {
             let rank = u32::from(held.meta != 0) | u32::from(held.main | held.window != 0) << 1;
             if rank == 0 { 0 } else { rank << 8 | u32::from(record.stamp) }
         });
-        let lost = std::mem::take(&mut self.records.records[at]);
-        self.lift(lost);
+        self.lift(self.records.get(at));
+        self.records.set(at, Record::default());
         at
     }
 
@@ -102,7 +102,7 @@ impl Timers {
             return 0;
         }
         let at = known.unwrap_or_else(|| self.claim(key));
-        let old = self.records.records[at];
+        let old = self.records.get(at);
         let (chains, lanes) = self.wiring.seen[(key >> 32) as usize % CLASSES];
         let before = self.lift(old);
         let mut held = before.and(Holders { meta: chains, main: lanes, window: lanes });
@@ -138,7 +138,7 @@ impl Timers {
         if event.kind != Kind::Missed {
             self.records.set_due(at, event.due);
         }
-        self.records.records[at] = Record::new(held, waiting, units, stamp);
+        self.records.set(at, Record::new(held, waiting, units, stamp));
         self.ages.add_at(META / 8, held.meta.to_le_bytes(), stamp, 1);
         self.ages.add_at(MAIN / 8, held.main.to_le_bytes(), stamp, units);
         self.ages.add_at(WINDOW / 8, held.window.to_le_bytes(), stamp, units);
@@ -152,15 +152,13 @@ impl Timers {
     /// Solves for every T anew: each stage drops its oldest keys until it fits.
     fn close_epoch(&mut self, sample: &Sample) {
         if let Some(restamp) = self.ages.advance() {
-            for record in &mut self.records.records {
-                let stamp = usize::from(record.stamp);
-                let held = record.held(&restamp.alive[stamp]);
-                *record = Record::new(held, record.waiting(), record.units, restamp.stamps[stamp]);
-            }
             let opened = self.opened;
             for (old, &new) in restamp.stamps.iter().enumerate().rev() {
                 self.opened[usize::from(new)] = opened[old];
             }
+            self.records.restamp(restamp);
+        } else {
+            self.records.renew_slice();
         }
         self.opened[usize::from(self.ages.now())] = self.requests;
         self.epoch_length = (sample.entries() / EPOCHS).max(1.0) as u32;

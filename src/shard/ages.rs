@@ -9,6 +9,7 @@
 //! Stamps only rise. When they run out, thin neighbouring rows merge, and the owner restamps its
 //! records.
 
+use crossbeam_utils::CachePadded;
 use wide::u32x8;
 
 const STAMPS: usize = 256;
@@ -38,13 +39,14 @@ static SELECT: [u32x8; 256] = {
 };
 
 /// The histogram of `GROUPS` groups of 8 lanes.
+#[repr(C)]
 pub(crate) struct Ages<const GROUPS: usize> {
-    /// The last row is the open epoch.
-    rows: Vec<[u32x8; GROUPS]>,
+    totals: [u32x8; GROUPS],
     moves: u32,
     entries: u32,
-    totals: [u32x8; GROUPS],
     frontiers: [[u8; 8]; GROUPS],
+    /// The last row is the open epoch.
+    rows: CachePadded<Vec<[u32x8; GROUPS]>>,
     /// For each stamp, the lanes whose frontier has not passed it.
     alive: [[u8; GROUPS]; STAMPS],
 }
@@ -59,7 +61,7 @@ pub(crate) struct Restamp<const GROUPS: usize> {
 impl<const GROUPS: usize> Ages<GROUPS> {
     pub(crate) fn new() -> Self {
         Self {
-            rows: vec![[u32x8::ZERO; GROUPS]],
+            rows: CachePadded::new(vec![[u32x8::ZERO; GROUPS]]),
             moves: 0,
             entries: 0,
             totals: [u32x8::ZERO; GROUPS],

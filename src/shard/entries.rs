@@ -1,6 +1,13 @@
 //! A shard's entries: a slab, threaded on two lists from newest to oldest.
+//!
+//! In a large cache each link is a cache miss, and a lock cannot be released before its writes
+//! land. So links are prefetched a call ahead: a move to the front is finished by the next change,
+//! and an eviction fetches what the next one will need.
 
 use std::num::NonZeroU64;
+
+use crossbeam_utils::CachePadded;
+use prefetch_index::prefetch_index;
 
 use super::marks::{MAIN, Marks, SHARD_BITS};
 
@@ -83,7 +90,15 @@ pub(super) struct Entries<K, V> {
     links: Vec<Link>,
     /// By slot. `None` when every weight is 1.
     weights: Option<Vec<u64>>,
+    tally: CachePadded<Tally>,
+}
+
+/// What changes with every insert, kept off the cache lines that every lookup reads.
+#[derive(Default)]
+struct Tally {
     free: u32,
+    /// The newest entry of this part, whose links still have it in its old place.
+    moving: Option<(u32, Part)>,
     len: usize,
     weight: u64,
     /// By part.
@@ -96,16 +111,13 @@ impl<K, V> Entries<K, V> {
             slots: Vec::new(),
             links: (0..HEADS).map(|head| Link { older: head, newer: head }).collect(),
             weights: weighted.then(Vec::new),
-            free: NO_LINK,
-            len: 0,
-            weight: 0,
-            charges: [0; 2],
+            tally: CachePadded::default(),
         }
     }
 
     #[inline]
     pub(super) fn len(&self) -> usize {
-        self.len
+        self.tally.len
     }
 
     /// The number of slots, used or free.
@@ -121,12 +133,12 @@ impl<K, V> Entries<K, V> {
 
     #[inline]
     pub(super) fn weight(&self) -> u64 {
-        self.weight
+        self.tally.weight
     }
 
     #[inline]
     pub(super) fn charge_of(&self, part: Part) -> u64 {
-        self.charges[part as usize]
+        self.tally.charges[part as usize]
     }
 
     #[inline]
@@ -153,8 +165,8 @@ impl<K, V> Entries<K, V> {
         let part = self.get(slot).part() as usize;
         if let Some(weights) = &mut self.weights {
             let old = std::mem::replace(&mut weights[slot as usize], weight);
-            self.weight = self.weight - old + weight;
-            self.charges[part] = self.charges[part] - charge(old) + charge(weight);
+            self.tally.weight = self.tally.weight - old + weight;
+            self.tally.charges[part] = self.tally.charges[part] - charge(old) + charge(weight);
         }
     }
 
@@ -170,15 +182,53 @@ impl<K, V> Entries<K, V> {
         self.slots.iter_mut().flatten()
     }
 
+    /// The slot after this node, towards the newest.
     #[inline]
-    pub(super) fn oldest(&self, part: Part) -> Option<u32> {
-        self.links[part as usize].newer.checked_sub(HEADS)
+    fn newer(&self, node: u32) -> Option<u32> {
+        self.links[node as usize].newer.checked_sub(HEADS)
+    }
+
+    /// The oldest slot of the window, and that of the main part.
+    #[inline]
+    pub(super) fn oldest(&mut self) -> (Option<u32>, Option<u32>) {
+        self.settle();
+        (self.newer(Part::Window as u32), self.newer(Part::Main as u32))
+    }
+
+    /// Prefetches for the evictions after that of `slot`, and returns the next one's entry.
+    #[inline]
+    pub(super) fn look_past(&self, slot: u32) -> Option<&Entry<K, V>> {
+        let next = self.newer(slot + HEADS)?;
+        if let Some(later) = self.newer(next + HEADS) {
+            // An entry may lie across two lines.
+            prefetch_index(&self.slots, later as usize);
+            prefetch_index(&self.slots, later as usize + 1);
+            self.prefetch_links(later);
+        }
+        self.try_get(next)
+    }
+
+    #[inline]
+    pub(super) fn prefetch_links(&self, slot: u32) {
+        prefetch_index(&self.links, (slot + HEADS) as usize);
     }
 
     /// A part's slots, from the oldest.
     pub(super) fn in_order(&self, part: Part) -> impl Iterator<Item = u32> {
-        let newer = |&slot: &u32| self.links[(slot + HEADS) as usize].newer.checked_sub(HEADS);
-        std::iter::successors(self.oldest(part), newer)
+        let moving = self.tally.moving;
+        let linked =
+            std::iter::successors(self.newer(part as u32), |slot| self.newer(slot + HEADS));
+        let settled = linked.filter(move |&slot| moving.is_none_or(|(moving, _)| moving != slot));
+        settled.chain(moving.filter(|&(_, to)| to == part).map(|(slot, _)| slot))
+    }
+
+    /// Finishes the last move.
+    #[inline]
+    fn settle(&mut self) {
+        if let Some((slot, part)) = self.tally.moving.take() {
+            self.unlink(slot);
+            self.link(slot, part);
+        }
     }
 
     #[inline]
@@ -205,17 +255,20 @@ impl<K, V> Entries<K, V> {
         let to = entry.part();
         if from != to {
             let charge = charge(self.weight_of(slot));
-            self.charges[from as usize] -= charge;
-            self.charges[to as usize] += charge;
+            self.tally.charges[from as usize] -= charge;
+            self.tally.charges[to as usize] += charge;
         }
-        self.unlink(slot);
-        self.link(slot, to);
+        self.settle();
+        self.tally.moving = Some((slot, to));
+        let Link { older, newer } = self.links[(slot + HEADS) as usize];
+        prefetch_index(&self.links, older as usize);
+        prefetch_index(&self.links, newer as usize);
     }
 
     /// Whether the next entry needs a call of [`Self::reserve`] first.
     #[inline]
     pub(super) fn is_full(&self) -> bool {
-        self.free == NO_LINK && self.slots.len() == self.slots.capacity()
+        self.tally.free == NO_LINK && self.slots.len() == self.slots.capacity()
     }
 
     #[cold]
@@ -230,22 +283,23 @@ impl<K, V> Entries<K, V> {
     /// Adds the newest entry of its part, and returns its slot.
     #[inline]
     pub(super) fn push(&mut self, entry: Entry<K, V>, weight: u64) -> u32 {
-        if self.free == NO_LINK {
-            self.free = self.links.len() as u32;
+        self.settle();
+        if self.tally.free == NO_LINK {
+            self.tally.free = self.links.len() as u32;
             self.slots.push(None);
             self.links.push(Link { older: NO_LINK, newer: NO_LINK });
             self.weights.iter_mut().for_each(|weights| weights.push(0));
         }
-        let (slot, part) = (self.free - HEADS, entry.part());
-        self.free = self.links[self.free as usize].older;
+        let (slot, part) = (self.tally.free - HEADS, entry.part());
+        self.tally.free = self.links[self.tally.free as usize].older;
         self.slots[slot as usize] = Some(entry);
         if let Some(weights) = &mut self.weights {
             weights[slot as usize] = weight;
         }
         self.link(slot, part);
-        self.len += 1;
-        self.weight += weight;
-        self.charges[part as usize] += charge(weight);
+        self.tally.len += 1;
+        self.tally.weight += weight;
+        self.tally.charges[part as usize] += charge(weight);
         slot
     }
 
@@ -254,12 +308,13 @@ impl<K, V> Entries<K, V> {
     pub(super) fn take(&mut self, slot: u32) -> (Entry<K, V>, u64) {
         let entry = self.slots[slot as usize].take().expect("the slot is in use");
         let weight = self.weight_of(slot);
+        self.settle();
         self.unlink(slot);
-        self.links[(slot + HEADS) as usize].older = self.free;
-        self.free = slot + HEADS;
-        self.len -= 1;
-        self.weight -= weight;
-        self.charges[entry.part() as usize] -= charge(weight);
+        self.links[(slot + HEADS) as usize].older = self.tally.free;
+        self.tally.free = slot + HEADS;
+        self.tally.len -= 1;
+        self.tally.weight -= weight;
+        self.tally.charges[entry.part() as usize] -= charge(weight);
         (entry, weight)
     }
 

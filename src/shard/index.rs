@@ -13,6 +13,7 @@
 //! Bucket and fingerprint together spell the top `precision` bits of the hash. That is how a
 //! pointer finds its new bucket when the table changes size, with no key to hash.
 
+use prefetch_index::prefetch_index;
 use wide::u32x16;
 
 use super::marks::{Marks, STAGES};
@@ -125,6 +126,11 @@ impl Index {
     }
 
     #[inline]
+    pub(super) fn prefetch(&self, hash: u64) {
+        prefetch_index(&self.buckets, self.locate(hash).0);
+    }
+
+    #[inline(always)]
     pub(super) fn find(&self, hash: u64, mut is_key: impl FnMut(u32) -> bool) -> Found {
         let (home, tag) = self.locate(hash);
         let (mut at, mut place) = (home, None);

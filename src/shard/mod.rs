@@ -17,7 +17,7 @@ mod upkeep;
 
 use std::borrow::Borrow;
 
-pub(crate) use ages::Ages;
+pub(crate) use ages::{Ages, Restamp};
 pub(crate) use deadlines::{Deadline, NEVER};
 pub(crate) use entries::{Entry, Part, charge};
 pub(crate) use index::{Found, Place};
@@ -30,7 +30,7 @@ use entries::Entries;
 use index::Index;
 use marks::{MAIN, Marks, STAGES, VERDICT};
 
-// What a hit reads comes first, to share a cache line or two.
+// What a hit reads comes first, to share a cache line or two. What changes often is padded.
 #[repr(C)]
 pub(crate) struct Shard<K, V> {
     index: Index,
@@ -40,8 +40,8 @@ pub(crate) struct Shard<K, V> {
     /// Whether the cache has run out of room since it was last emptied or enlarged.
     pressed: bool,
     epoch_length: u32,
-    entries: Entries<K, V>,
     rules: Rules,
+    entries: Entries<K, V>,
     random: fastrand::Rng,
     crowding: upkeep::Crowding,
     ages: Ages<1>,
@@ -107,13 +107,33 @@ impl<K, V> Shard<K, V> {
         self.entries.iter()
     }
 
-    #[inline]
-    pub(crate) fn find<Q>(&self, hash: u64, key: &Q) -> Found
+    #[inline(always)]
+    pub(crate) fn find<Q: Eq + ?Sized>(&self, hash: u64, key: &Q) -> Found
+    where
+        K: Borrow<Q>,
+    {
+        self.probe::<Q, true>(hash, key)
+    }
+
+    /// [`Self::find`], for a caller that cannot move the entry and so needs none of its links.
+    #[inline(always)]
+    pub(crate) fn find_to_read<Q: Eq + ?Sized>(&self, hash: u64, key: &Q) -> Found
+    where
+        K: Borrow<Q>,
+    {
+        self.probe::<Q, false>(hash, key)
+    }
+
+    #[inline(always)]
+    fn probe<Q, const WILL_MOVE: bool>(&self, hash: u64, key: &Q) -> Found
     where
         K: Borrow<Q>,
         Q: Eq + ?Sized,
     {
         self.index.find(hash, |slot| {
+            if WILL_MOVE {
+                self.entries.prefetch_links(slot);
+            }
             let entry = self.entries.try_get(slot);
             entry.is_some_and(|entry| entry.has_hash(hash) && entry.key.borrow() == key)
         })
@@ -283,7 +303,16 @@ impl<K, V> Shard<K, V> {
     /// The entry to give up for one of this charge that enters `part`.
     #[inline]
     pub(crate) fn victim(&mut self, part: Part, charge: u64) -> Option<u32> {
-        let (window, main) = (self.entries.oldest(Part::Window), self.entries.oldest(Part::Main));
+        let victim = self.choose_victim(part, charge)?;
+        if let Some(next) = self.entries.look_past(victim) {
+            self.index.prefetch(next.hash());
+        }
+        Some(victim)
+    }
+
+    #[inline]
+    fn choose_victim(&mut self, part: Part, charge: u64) -> Option<u32> {
+        let (window, main) = self.entries.oldest();
         let (window, main) = match (window, main) {
             (_, Some(_))
                 if self.rules.order == Order::Random

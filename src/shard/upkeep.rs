@@ -97,7 +97,10 @@ impl<K, V> Shard<K, V> {
             }
             let limit = self.stage_limit();
             for lane in 0..FRESH_LANE {
-                self.ages.trim(lane, if self.rules.stages >> lane & 1 == 1 { limit } else { 0 });
+                // A stage grows through each epoch, so it starts below its size to average that.
+                let growth = self.ages.total(lane).saturating_sub(limit).min(self.epoch_length / 2);
+                let in_use = self.rules.stages >> lane & 1 == 1;
+                self.ages.trim(lane, if in_use { limit.saturating_sub(growth) } else { 0 });
             }
             self.ages.trim(FRESH_LANE, (self.len() / FRESH_PART) as u32);
             self.set_pace();
@@ -161,7 +164,7 @@ impl<K, V> Shard<K, V> {
     #[cold]
     pub(super) fn grow_index(&mut self) {
         let len = self.len();
-        let expected = (self.full_length() + len / 8).max(len + len / 4);
+        let expected = (self.full_length() + len / 8).clamp(len + len / 4, len + len / 2 + 64);
         self.rebuild_index((expected / MOST_ENTRIES + 1).max(self.index.buckets()));
     }
 

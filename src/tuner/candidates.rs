@@ -5,8 +5,12 @@ use std::sync::LazyLock;
 use crate::policy::{Search, Setting};
 
 /// Small, middling and large: frequency, a mix, and recency.
-const WINDOWS: [f64; 3] = [0.02, 0.15, 0.4];
-const HISTORIES: [f64; 2] = [1.0, 3.0];
+const WINDOWS: [f64; 3] = [0.02, 0.1, 0.4];
+/// The shorter keeps out loops and scans that cannot fit. The longer finds slow repeats.
+const HISTORIES: [f64; 2] = [1.5, 3.0];
+/// Only the most popular keys get through this. With the pure settings' 1, the lanes have room
+/// for no further history.
+const STRICT_HISTORY: f64 = 0.5;
 const PURE_K: [u32; 6] = [2, 3, 4, 5, 6, 8];
 const PURE_Q: [f64; 6] = [0.5, 0.25, 0.1, 0.05, 0.02, 0.01];
 
@@ -33,6 +37,7 @@ pub(super) static CANDIDATES: LazyLock<Vec<Setting>> = LazyLock::new(|| {
         }
         all.extend([0.25, 0.02].map(|q| setting(1, q, window, 1.0, true)));
     }
+    all.extend([2, 3].map(|k| setting(k, 1.0, WINDOWS[0], STRICT_HISTORY, true)));
     all.push(setting(2, 0.05, WINDOWS[0], HISTORIES[1], true));
     all.extend(PURE_K.map(|k| setting(k, 1.0, 0.0, 1.0, false)));
     all.extend(PURE_Q.map(|q| setting(1, q, 0.0, 1.0, false)));
@@ -43,7 +48,7 @@ impl Search {
     /// The setting until the model has something to say.
     pub(crate) fn start(self) -> Setting {
         match self {
-            Self::Family => setting(super::knob("K0", 2.0) as u32, 1.0, WINDOWS[super::knob("W0", 1.0) as usize], HISTORIES[1], true),
+            Self::Family => setting(2, 1.0, WINDOWS[1], HISTORIES[0], true),
             Self::PureK | Self::PureQ => Setting::lru(),
         }
     }

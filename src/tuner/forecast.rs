@@ -5,7 +5,6 @@
 //! best is published.
 
 use super::evidence::Misses;
-use super::knob;
 use crate::estimator::FOLLOWER;
 
 /// The two brief averages forget over this many periods.
@@ -72,7 +71,7 @@ impl Forecast {
 
     /// Adds a period. Returns whether the traffic changed.
     pub(super) fn add(&mut self, period: &Misses) -> bool {
-        self.quick.add(1.0 - 1.0 / knob("QUICK", QUICK_PERIODS), period);
+        self.quick.add(1.0 - 1.0 / QUICK_PERIODS, period);
         self.short.add(1.0 - 1.0 / SHORT_PERIODS, period);
         for long in [&mut self.steady, &mut self.whole] {
             long.add((-period.requests / LONG_REQUESTS).exp(), period);
@@ -84,7 +83,7 @@ impl Forecast {
         }
         let error = (self.noise / (2.0 * self.short.misses.requests)).sqrt();
         let gap = self.short.misses.miss_ratio(FOLLOWER) - self.steady.misses.miss_ratio(FOLLOWER);
-        let changed = gap.abs() > knob("CHANGE", CHANGE) * error + LEAST_CHANGE;
+        let changed = gap.abs() > CHANGE * error + LEAST_CHANGE;
         if changed {
             self.steady.misses = self.short.misses;
         }
@@ -109,7 +108,7 @@ impl Forecast {
     pub(super) fn get(&self, outlook: Outlook) -> Option<&Misses> {
         let brief = if self.quick.error < self.short.error { &self.quick } else { &self.short };
         let best = match outlook {
-            Outlook::NextPeriod if brief.error < knob("CLEAR", CLEARLY_BETTER) * self.steady.error => brief,
+            Outlook::NextPeriod if brief.error < CLEARLY_BETTER * self.steady.error => brief,
             Outlook::NextPeriod | Outlook::Calm => &self.steady,
             Outlook::Restless => &self.whole,
         };

@@ -21,22 +21,10 @@ use crate::estimator::{Estimator, Event, FOLLOWER, Fill, Sample};
 use crate::policy::{Choice, Policy, Search, Setting};
 use advice::Basis;
 use candidates::CANDIDATES;
-use evidence::{Evidence, Misses};
+use evidence::Misses;
 use forecast::Forecast;
 use pace::{Pace, Period, Ratio, Woken};
 use score::Scorer;
-
-pub(crate) fn knob(name: &'static str, default: f64) -> f64 {
-    thread_local!(static K: std::cell::RefCell<Vec<(&'static str, f64)>> = const { std::cell::RefCell::new(Vec::new()) });
-    K.with_borrow_mut(|k| match k.iter().find(|x| x.0 == name) {
-        Some(x) => x.1,
-        None => {
-            let v = std::env::var(name).map_or(default, |v| v.parse().unwrap());
-            k.push((name, v));
-            v
-        }
-    })
-}
 
 /// The entries that the sample stands for. The keys' luck then moves a prediction by about half
 /// a point, and the estimator takes 1.1 MB.
@@ -64,7 +52,8 @@ pub(crate) struct Tuner {
     sample: Sample,
     /// Made for the first event, so that an unused cache takes no memory for it.
     estimator: Option<Box<Estimator>>,
-    evidence: Evidence,
+    /// What decisions rest on.
+    evidence: Misses,
     forecast: Forecast,
     pace: Pace,
     scorer: Scorer,
@@ -93,9 +82,9 @@ impl Tuner {
             setting,
             switches: 0,
             advises,
-            sample: Sample::new(knob("SAMPLE", SAMPLE_ENTRIES), fill, setting),
+            sample: Sample::new(SAMPLE_ENTRIES, fill, setting),
             estimator: None,
-            evidence: Evidence::NONE,
+            evidence: Misses::NONE,
             forecast: Forecast::new(),
             pace: Pace::new(),
             scorer: Scorer::default(),
@@ -169,7 +158,7 @@ impl Tuner {
     pub(crate) fn review(&mut self, reading: &Reading) {
         self.score(reading);
         let achieved = achieved(&self.period_start, reading);
-        let ideal = Sample::new(knob("SAMPLE", SAMPLE_ENTRIES), reading.fill, self.setting);
+        let ideal = Sample::new(SAMPLE_ENTRIES, reading.fill, self.setting);
         if !self.sample.serves_for(&ideal) {
             return self.restart(reading);
         }
@@ -191,8 +180,8 @@ impl Tuner {
     /// Forgets the traffic, after the cache was cleared or changed size.
     pub(crate) fn restart(&mut self, reading: &Reading) {
         self.score(reading);
-        self.sample = Sample::new(knob("SAMPLE", SAMPLE_ENTRIES), reading.fill, self.setting);
-        (self.evidence, self.forecast) = (Evidence::NONE, Forecast::new());
+        self.sample = Sample::new(SAMPLE_ENTRIES, reading.fill, self.setting);
+        (self.evidence, self.forecast) = (Misses::NONE, Forecast::new());
         (self.estimator, self.period_start) = (None, *reading);
         self.pace.wake(reading.fill.len > 0);
     }
@@ -212,7 +201,7 @@ impl Tuner {
         let (entries, roomy) = (self.sample.entries(), reading.fill.is_roomy());
         let turnovers = misses.turnovers(entries);
         let disturbed = self.pace.warms_up(turnovers, roomy) || {
-            self.evidence.add(&misses, self.setting, entries);
+            self.evidence.add_evidence(&misses, entries);
             let changed = self.forecast.add(&misses);
             self.switch() | changed
         };
@@ -258,7 +247,7 @@ impl Tuner {
                 self.setting
             }
             Choice::Tuned(search) => match self.expected() {
-                Some(_) => self.evidence.misses.best(search).1,
+                Some(_) => self.evidence.best(search).1,
                 None => search.start(),
             },
         };

@@ -4,7 +4,6 @@
 //! calm for a while, sampling stops, and only the achieved hit ratio is watched for a change.
 
 use super::forecast::Outlook;
-use super::knob;
 
 /// A calm spell needs this many sampled requests, for a prediction good to a third of a point.
 const CALM_REQUESTS: f64 = 32_768.0;
@@ -101,13 +100,7 @@ pub(super) enum Woken {
 impl Pace {
     pub(super) fn new() -> Self {
         let calm = Calm::default();
-        Self {
-            rest: None,
-            calm,
-            next_rest: FIRST_REST,
-            allowance: knob("BURST", BURST),
-            warm_up: 0.0,
-        }
+        Self { rest: None, calm, next_rest: FIRST_REST, allowance: BURST, warm_up: 0.0 }
     }
 
     pub(super) fn is_resting(&self) -> bool {
@@ -121,7 +114,7 @@ impl Pace {
     /// Starts to observe anew. `behind` says that the cache has seen what the sample has not.
     pub(super) fn wake(&mut self, behind: bool) {
         (self.rest, self.calm) = (None, Calm::default());
-        self.warm_up = if behind { knob("WARM", WARM_UP) } else { 0.0 };
+        self.warm_up = if behind { WARM_UP } else { 0.0 };
     }
 
     /// Spends a period on warming up, if that is needed.
@@ -132,8 +125,7 @@ impl Pace {
     }
 
     fn earn(&mut self, requests: f64) {
-        self.allowance =
-            (self.allowance + requests / knob("THRIFT", THRIFT)).min(knob("BURST", BURST));
+        self.allowance = (self.allowance + requests / THRIFT).min(BURST);
     }
 
     /// Counts a period of work, after which a rest may begin.
@@ -150,8 +142,7 @@ impl Pace {
 
         let usual = achieved.get().unwrap_or(0.0);
         let idle = period.roomy && usual > 0.99 && *observed >= IDLE_REQUESTS;
-        let calm =
-            idle || (*observed >= knob("CALM", CALM_REQUESTS) && *turnovers >= CALM_TURNOVERS);
+        let calm = idle || (*observed >= CALM_REQUESTS && *turnovers >= CALM_TURNOVERS);
         if calm || self.allowance < 0.0 {
             let left = self.next_rest * observed.max(CALM_REQUESTS);
             let none = Ratio::default();

@@ -1,0 +1,37 @@
+//! What the comparisons with other caches share.
+
+#![allow(dead_code, reason = "each benchmark uses a part")]
+
+pub mod peers;
+pub mod plot;
+pub mod race;
+
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand_distr::{Distribution, Zipf};
+
+/// A name, a Zipf exponent, and the catalogue as a multiple of the capacity.
+pub const LOADS: [(&str, f64, f64); 3] =
+    [("reads", 0.99, 0.5), ("mixed", 0.99, 10.0), ("misses", 0.8, 100.0)];
+
+/// Independent Zipf requests. Ranks are scattered, so that no hasher gains from small numbers.
+pub fn zipf(exponent: f64, catalogue: u64, requests: usize) -> Vec<u64> {
+    let ranks = Zipf::new(catalogue as f64, exponent).expect("a valid law");
+    let ranks = ranks.sample_iter(Xoshiro256PlusPlus::seed_from_u64(1)).take(requests);
+    ranks.map(|rank| (rank as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15)).collect()
+}
+
+pub fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// The argument after this flag.
+pub fn option(flag: &str) -> Option<String> {
+    std::env::args().skip_while(|argument| argument != flag).nth(1)
+}
+
+pub fn has_flag(flag: &str) -> bool {
+    std::env::args().any(|argument| argument == flag)
+}

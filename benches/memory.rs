@@ -1,0 +1,59 @@
+//! Heap bytes for each entry of `u64` to `u64`, after traffic that fills the meta-caches.
+//!
+//! `cargo bench --bench memory [-- --plot FILE]`
+
+mod common;
+
+use std::alloc::System;
+use std::error::Error;
+
+use common::peers::{Moka, NAMES, Ours, Peer, Quick, Ufo};
+use common::{LOADS, plot, zipf};
+use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
+
+#[global_allocator]
+static HEAP: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
+
+/// Requests for each entry. Even the longest meta-caches are full well before the end.
+const REQUESTS_PER_ENTRY: usize = 40;
+
+fn heap() -> f64 {
+    let stats = HEAP.stats();
+    stats.bytes_allocated as f64 - stats.bytes_deallocated as f64
+}
+
+fn bytes_per_entry<C: Peer<u64>>(capacity: u64, keys: &[u64]) -> f64 {
+    let before = heap();
+    let cache = C::with_capacity(capacity);
+    keys.iter().for_each(|key| _ = cache.request(key));
+    cache.catch_up();
+    (heap() - before) / capacity as f64
+}
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!(
+        "| Load, capacity | {} | Ours over quick_cache |\n|---|--:|--:|--:|--:|--:|",
+        NAMES.join(" | ")
+    );
+    let measures = [
+        bytes_per_entry::<Ours<u64>>,
+        bytes_per_entry::<Quick<u64>>,
+        bytes_per_entry::<Moka<u64>>,
+        bytes_per_entry::<Ufo<u64>>,
+    ];
+    let mut rows = Vec::new();
+    for &(name, exponent, multiple) in &LOADS[1..] {
+        for capacity in [100_000, 300_000, 1_000_000] {
+            let keys =
+                zipf(exponent, multiple as u64 * capacity, REQUESTS_PER_ENTRY * capacity as usize);
+            let bytes @ [ours, quick, moka, ufo] = measures.map(|measure| measure(capacity, &keys));
+            let label = format!("{name}, {capacity}");
+            println!(
+                "| {label} | {ours:.0} | {quick:.0} | {moka:.0} | {ufo:.0} | {:.2} |",
+                ours / quick
+            );
+            rows.push((label, bytes.to_vec()));
+        }
+    }
+    plot::draw("heap bytes for each entry", &NAMES, &rows)
+}
