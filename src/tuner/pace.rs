@@ -8,7 +8,7 @@ use super::forecast::Outlook;
 /// A calm spell needs this many sampled requests, for a prediction good to a third of a point.
 const CALM_REQUESTS: f64 = 32_768.0;
 /// And this many turnovers, for slow settings to show their worth.
-const CALM_TURNOVERS: f64 = 8.0;
+const CALM_TURNOVERS: f64 = 32.0;
 /// With room to spare and next to no misses there is nothing to tune, and this many will do.
 const IDLE_REQUESTS: f64 = 4096.0;
 /// Requests of rest per request observed: after the first calm spell, and after many.

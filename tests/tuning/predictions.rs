@@ -1,0 +1,125 @@
+//! Live predictions against what the cache then achieves.
+
+use std::time::Duration;
+
+use checache::{Cache, Cause, ManualClock};
+
+use crate::{builder, cache, request, run, zipf};
+
+const POLICIES: [&str; 11] = [
+    "auto",
+    "auto:k",
+    "auto:q",
+    "lru",
+    "fifo",
+    "random",
+    "q-lru:0.1",
+    "k-lru:2",
+    "k-lru:4",
+    "k-random:2",
+    "k-lru:3:q=0.5:window=0.25:history=2",
+];
+
+/// Predicted less achieved, in points, over the second half of the keys.
+fn error(cache: &Cache<u64, u64>, keys: &[u64], mut serve: impl FnMut(u64)) -> f64 {
+    let (first, second) = keys.split_at(keys.len() / 2);
+    first.iter().for_each(|&key| serve(key));
+    let warm = cache.stats();
+    second.iter().for_each(|&key| serve(key));
+    let end = cache.stats();
+    let requests = end.requests() - warm.requests();
+    assert_eq!(end.predicted_requests() - warm.predicted_requests(), requests, "{cache:?}");
+    let predicted = end.predicted_hits() - warm.predicted_hits();
+    100.0 * (predicted - (end.hits() - warm.hits()) as f64) / requests as f64
+}
+
+/// Checks every policy at each capacity, with this many requests.
+fn check_steady(catalogue: u64, sizes: &[(u64, usize)]) {
+    let mut errors = Vec::new();
+    for (exponent, hyper) in [(0.7, 1.0), (1.0, 1.0), (0.7, 10.0), (1.0, 10.0)] {
+        let keys: Vec<u64> =
+            zipf(exponent, catalogue, hyper).take(sizes[sizes.len() - 1].1).collect();
+        for (&(capacity, requests), policy) in
+            sizes.iter().flat_map(|size| POLICIES.map(|policy| (size, policy)))
+        {
+            let cache = cache(capacity, policy);
+            let error = error(&cache, &keys[..requests], |key| _ = request(&cache, key)).abs();
+            errors.push((error, format!("{policy} at {capacity}, Zipf {exponent}, hyper-{hyper}")));
+        }
+    }
+    errors.sort_by(|a, b| b.0.total_cmp(&a.0));
+    let mean = errors.iter().map(|error| error.0).sum::<f64>() / errors.len() as f64;
+    println!("{} runs, mean {mean:.2}, worst {:.2?}", errors.len(), &errors[..5]);
+    assert!(mean <= 0.7 && errors[0].0 <= 1.5);
+}
+
+#[test]
+fn every_policy_is_predicted_on_steady_traffic() {
+    check_steady(50_000, &[(1000, 160_000)]);
+}
+
+#[test]
+#[ignore = "half a billion requests: run it in release"]
+fn every_policy_is_predicted_at_every_capacity() {
+    check_steady(1_000_000, &[(1000, 1_000_000), (10_000, 3_000_000), (100_000, 8_000_000)]);
+}
+
+/// From 100 bytes to 1 MB, evenly on a log scale.
+fn size(key: u64) -> u64 {
+    (100.0 * 10_000_f64.powf(fastrand::Rng::with_seed(key).f64())) as u64
+}
+
+#[test]
+fn mixed_sizes_are_predicted() {
+    let keys: Vec<u64> = zipf(0.8, 200_000, 1.0).take(600_000).collect();
+    for (megabytes, policy) in [
+        (100, "auto"),
+        (1000, "auto"),
+        (300, "lru"),
+        (300, "k-lru:2"),
+        (300, "q-lru:0.1"),
+        (300, "fifo"),
+    ] {
+        let cache = builder(megabytes << 20, policy).weigher(|&key, _| size(key)).build().unwrap();
+        let error = error(&cache, &keys, |key| _ = request(&cache, key));
+        println!("{policy} with {megabytes} MiB: {error:+.2}");
+        assert!(error.abs() <= 2.0, "{cache:?}");
+    }
+}
+
+#[test]
+fn expiry_is_predicted() {
+    let keys: Vec<u64> = zipf(0.9, 20_000, 1.0).take(400_000).collect();
+    for (policy, micros) in
+        [("auto", 30_000), ("lru", 9000), ("k-lru:2", 30_000), ("fifo", 14_000), ("random", 14_000)]
+    {
+        let clock = ManualClock::new();
+        let cache = builder(5000, policy)
+            .time_to_live(Duration::from_micros(micros))
+            .clock(&clock)
+            .build()
+            .unwrap();
+        let error = error(&cache, &keys, |key| {
+            clock.advance(Duration::from_micros(1));
+            request(&cache, key);
+        });
+        let immortal = 100.0 - run(&crate::cache(5000, policy), keys.iter().copied());
+        let share = 1.0 - immortal / (100.0 - 100.0 * cache.stats().hit_ratio().unwrap());
+        println!("{policy}: {error:+.2}, with {share:.2} of the misses from expiry");
+        assert!(share >= 0.0 && error.abs() <= 2.0, "{cache:?}");
+    }
+}
+
+#[test]
+fn removals_are_predicted() {
+    let keys: Vec<u64> = zipf(0.9, 20_000, 1.0).take(300_000).collect();
+    for policy in ["auto", "lru", "fifo"] {
+        let (cache, mut random) = (cache(3000, policy), fastrand::Rng::with_seed(1));
+        let error = error(&cache, &keys, |key| match random.u8(..10) {
+            0 => _ = cache.remove(&key),
+            _ => _ = request(&cache, key),
+        });
+        assert!(cache.stats().evictions(Cause::Removed) > 10_000);
+        assert!(error.abs() <= 2.0, "{error}: {cache:?}");
+    }
+}
