@@ -17,7 +17,7 @@ fn with_no_flags_it_spans_the_trace_and_every_row_comes_true() {
     let rows = json("advise -", &trace);
     let keys = trace.lines().collect::<std::collections::HashSet<_>>().len() as f64;
     let [first, .., below, last] = &rows[..] else { panic!("{rows:?}") };
-    assert!(number(first, "capacity") < keys / 100.0 && number(below, "capacity") < keys);
+    assert!(number(first, "capacity") < keys / 20.0 && number(below, "capacity") < keys);
     assert_eq!(number(last, "hit_ratio"), (60_000.0 - keys) / 60_000.0);
     assert!(number(first, "hit_ratio") > number(first, "lru_hit_ratio") + 0.05, "{first}");
     for row in &rows {
@@ -40,7 +40,7 @@ fn a_loop_that_does_not_fit_calls_for_another_policy_than_lru() {
 #[test]
 fn the_capacity_for_a_target_reaches_it() {
     let trace = zipf(20_000, 60_000);
-    for target in [0.3, 0.55, 0.74] {
+    for target in [0.2, 0.55, 0.74] {
         let rows = json(&format!("advise - --target-hit-ratio {target}"), &trace);
         let [row] = recommended(&rows)[..] else { panic!("{rows:?}") };
         assert_eq!(row["target_hit_ratio"], target);
@@ -68,11 +68,11 @@ fn weighted_capacities_are_sizes() {
 
 #[test]
 fn a_stream_that_outgrows_its_start_gets_capacities_for_all_of_it() {
-    let start = (0..1_100_000).map(|time| time % 5000);
-    let rows = json("advise -", &lines(start.chain((10_000..310_000).cycle().take(600_000))));
+    let start = (0..1_100_000).map(|time| time / 20);
+    let rows = json("advise -", &lines(start.chain(100_000..350_000)));
     let last = rows.last().unwrap();
     assert_eq!(last["capacity"], 500_000);
-    assert!((number(last, "hit_ratio") - (1.0 - 305.0 / 1700.0)).abs() < 0.003, "{last}");
+    assert!((number(last, "hit_ratio") - (1.0 - 305.0 / 1350.0)).abs() < 0.003, "{last}");
 }
 
 /// Compiles and runs a statement, and gives its text with no blanks.

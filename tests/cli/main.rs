@@ -3,6 +3,7 @@
 
 mod advise;
 mod demo;
+mod predict;
 mod public_traces;
 mod replay;
 mod report;

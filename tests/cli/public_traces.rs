@@ -84,3 +84,12 @@ fn native_formats_replay_as_their_text_twins() {
         assert_eq!(replay(native), replay(twin), "{native}");
     }
 }
+
+#[test]
+#[ignore = "needs CHECACHE_TRACES"]
+fn predictions_are_near_the_exact_policies() {
+    let errors = errors("predict --trace");
+    let (lru, _) = spread("predict, lru", &errors.iter().map(|row| row[0]).collect::<Vec<_>>());
+    let (all, _) = spread("predict, all", errors.as_flattened());
+    assert!(lru <= 0.5 && all <= 2.0);
+}

@@ -28,10 +28,10 @@ fn it_has_four_charts_and_the_figures_of_the_real_cache() {
 fn a_long_file_is_replayed_whole_at_the_advised_capacity() {
     let trace = tempfile::NamedTempFile::new().unwrap();
     // Only the end shows that the cache must hold 20,000 keys.
-    let keys = (0..5000).cycle().take(1_050_000).chain((0..20_000).cycle().take(1_000_000));
+    let keys = (0..1_050_000).map(|time| time / 1000).chain((0..20_000).cycle().take(40_000));
     fs::write(&trace, lines(keys)).unwrap();
-    let page = report(trace.path(), "--target-hit-ratio 0.99", "");
-    assert!(page.contains("cache with 20,000 entries hit <b>99.02%</b>"), "{page}");
+    let page = report(trace.path(), "--target-hit-ratio 0.9816", "");
+    assert!(page.contains("cache with 20,000 entries hit <b>98.17%</b>"), "{page}");
 }
 
 #[test]

@@ -72,7 +72,7 @@ impl Line {
             hit_ratio: point.best,
             lru_hit_ratio: point.lru,
             recommended: reason.is_some(),
-            target_hit_ratio: (reason == Some(Reason::Target)).then_some(point.best),
+            target_hit_ratio: reason.and_then(Reason::target),
         }
     }
 }
@@ -92,10 +92,10 @@ impl Row for Line {
 impl Args {
     /// Where to predict, in rising order.
     fn capacities(&self, head: &Head) -> Vec<u64> {
-        let fine = self.target_hit_ratio.is_some();
+        let target = self.target_hit_ratio;
         let mut capacities = self.capacity.clone();
-        if capacities.is_empty() || fine || !self.format.json || self.html.is_some() {
-            capacities.extend(sizing::ladder(head, fine));
+        if capacities.is_empty() || target.is_some() || !self.format.json || self.html.is_some() {
+            capacities.extend(sizing::ladder(head, target));
         }
         capacities.sort_unstable();
         capacities.dedup();
@@ -107,8 +107,8 @@ impl Args {
         let verdict = |point, reason| Verdict { point, reason, weighted: self.input.weighted };
         let asked = curve.0.iter().filter(|point| self.capacity.contains(&point.capacity));
         let mut verdicts: Vec<_> = asked.map(|&point| verdict(point, Reason::Asked)).collect();
-        let reached = self.target_hit_ratio.and_then(|target| curve.reach(target, census));
-        verdicts.extend(reached.map(|point| verdict(point, Reason::Target)));
+        let reach = |target| Some(verdict(curve.reach(target, census)?, Reason::Target(target)));
+        verdicts.extend(self.target_hit_ratio.and_then(reach));
         if verdicts.is_empty() {
             verdicts.push(verdict(curve.knee(census), Reason::Knee));
         }
@@ -121,13 +121,14 @@ impl Args {
         &self,
         reader: &Reader,
         head: &Head,
+        capacities: &[u64],
         forecast: &mut Forecast,
     ) -> anyhow::Result<Option<Timeline>> {
         let can_wait = reader.bytes_total().is_some() && !head.is_whole_trace();
         if self.html.is_none() || (can_wait && self.capacity.is_empty()) {
             return Ok(None);
         }
-        let curve = Curve::predict(forecast, &self.capacities(head), &self.capacity)?;
+        let curve = Curve::predict(forecast, capacities, &self.capacity)?;
         let capacity = self.verdicts(&curve, &forecast.census)[0].point.capacity;
         let mut timeline = Timeline::new(capacity, self.input.weighted)?;
         timeline.feed(&head.requests);
@@ -143,13 +144,13 @@ impl Args {
 
     fn print(&self, summary: &str, curve: &Curve, verdicts: &[Verdict]) -> io::Result<()> {
         let reason = |point: &Point| {
-            let mut on_curve = verdicts.iter().filter(|verdict| verdict.reason != Reason::Target);
+            let mut on_curve = verdicts.iter().filter(|verdict| verdict.reason.target().is_none());
             on_curve.find(|verdict| verdict.point.capacity == point.capacity).map(|it| it.reason)
         };
         let mut lines: Vec<_> = curve.0.iter().map(|it| Line::new(it, reason(it))).collect();
         if self.format.json {
             lines.retain(|line| line.recommended || self.capacity.is_empty());
-            let reached = verdicts.iter().filter(|verdict| verdict.reason == Reason::Target);
+            let reached = verdicts.iter().filter(|verdict| verdict.reason.target().is_some());
             lines.extend(reached.map(|it| Line::new(&it.point, Some(it.reason))));
             return self.format.print(&lines);
         }
@@ -170,7 +171,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let head = Head::read(&mut reader)?;
     let capacities = args.capacities(&head);
     let mut forecast = Forecast::new(&head, &capacities, &[Policy::auto()]);
-    let mut timeline = args.early_timeline(&reader, &head, &mut forecast)?;
+    let mut timeline = args.early_timeline(&reader, &head, &capacities, &mut forecast)?;
     let mut gaps = args.html.as_ref().map(|_| Gaps::new());
     gaps.iter_mut().for_each(|gaps| gaps.feed(&head.requests));
     drop(head);

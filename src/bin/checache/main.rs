@@ -11,6 +11,7 @@ mod keys;
 mod network;
 mod output;
 mod predict;
+mod predict_trace;
 mod replay;
 mod report;
 mod sizing;

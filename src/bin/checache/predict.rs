@@ -1,14 +1,20 @@
 //! `checache predict`: the model's hit ratio for one cache.
 
+use std::path::PathBuf;
+
+use anyhow::Context;
 use checache::model::{Gaps, ModelError, Policy, Traffic, capacity_for, predict};
 use checache::trace::simulate::{self, Run};
 use serde::Serialize;
 
 use crate::generate::{GapArgs, ZipfArgs};
+use crate::input::{self, Input};
 use crate::output::{self, Format, Row, percent};
+use crate::predict_trace;
 
 const EXAMPLES: &str = "\
 Examples:
+  checache predict --trace access.log.gz --capacity 1000,10000 --policy lru,k-lru:2,auto
   checache predict --zipf 0.8 --catalogue 1000000 --capacity 1000,10000 --policy lru,k-lru:2,lfu
   checache predict --zipf 1 --catalogue 1000000 --hyper 10 --capacity 10000 --simulate
   checache predict --zipf 0.8 --catalogue 1000000000 --target-hit-ratio 0.5 --policy lru,k-lru:2";
@@ -48,26 +54,42 @@ impl SimulateArgs {
 /// requested again. The meta-caches come first and the real cache last.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
+#[command(mut_arg("zipf", |zipf| unless_traced(zipf).conflicts_with("Input")))]
+#[command(mut_arg("catalogue", unless_traced))]
+#[command(
+    override_usage = "checache predict (--trace <FILE> | --zipf <A> --catalogue <M>) [OPTIONS]"
+)]
 pub struct Args {
+    /// Measure the traffic from a trace: a file, or `-` for standard input
+    #[arg(long, value_name = "FILE", required_unless_present = "zipf")]
+    #[arg(conflicts_with_all = ["zipf", "catalogue", "GapArgs", "SimulateArgs", "target_hit_ratio"])]
+    trace: Option<PathBuf>,
     #[command(flatten)]
-    zipf: ZipfArgs,
+    zipf: Option<ZipfArgs>,
     #[command(flatten)]
     gaps: GapArgs,
-    /// Capacities, in entries
+    /// Capacities, in entries or, with --weighted, in total size
     #[arg(long, value_name = "N,..", value_delimiter = ',')]
     #[arg(required_unless_present = "target_hit_ratio")]
+    #[arg(allow_negative_numbers = true, value_parser = input::capacity)]
     capacity: Vec<u64>,
     /// Find the least capacity that reaches each of these hit ratios, from 0 to 1
     #[arg(long, value_name = "H,..", value_delimiter = ',', allow_negative_numbers = true)]
     target_hit_ratio: Vec<f64>,
     /// Policies: lru, fifo, random, lfu, q-lru:Q, k-lru:K, k-random:K, k-lru-recursion:K, or any
-    /// setting such as k-lru:2:window=0.15:history=3
+    /// setting such as k-lru:2:window=0.15:history=3. With --trace, those that `replay` takes
     #[arg(long, value_name = "P,..", value_delimiter = ',', default_value = "lru")]
-    policy: Vec<Policy>,
+    policy: Vec<String>,
     #[command(flatten)]
     simulation: SimulateArgs,
     #[command(flatten)]
     format: Format,
+    #[command(flatten)]
+    input: Input,
+}
+
+fn unless_traced(arg: clap::Arg) -> clap::Arg {
+    arg.required(false).required_unless_present("trace")
 }
 
 #[derive(Serialize)]
@@ -109,19 +131,26 @@ impl Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
+    if let Some(trace) = &args.trace {
+        let answers = predict_trace::answers(trace, &args.input, &args.capacity, &args.policy)?;
+        return Ok(args.format.print(&answers)?);
+    }
+    let zipf = args.zipf.context("expected --trace, or --zipf and --catalogue")?;
+    let policies =
+        args.policy.iter().map(|text| text.parse()).collect::<Result<Vec<Policy>, _>>()?;
     let gaps = args.gaps.gaps()?;
-    let traffic = args.zipf.traffic(gaps)?;
+    let traffic = zipf.traffic(gaps)?;
     let mut answers = Vec::new();
-    for &policy in &args.policy {
+    for policy in policies {
         for capacity in args.capacities(&traffic, policy)? {
             let prediction = predict(&traffic, policy, capacity)?;
             answers.push(Answer {
                 policy: policy.to_string(),
                 capacity,
                 hit_ratio: prediction.hit_ratio(),
-                simulated_hit_ratio: args.simulation.run(args.zipf, gaps, |keys, run| {
-                    simulate::cache(policy, capacity, keys, run)
-                })?,
+                simulated_hit_ratio: args
+                    .simulation
+                    .run(zipf, gaps, |keys, run| simulate::cache(policy, capacity, keys, run))?,
                 characteristic_times: prediction.characteristic_times().to_vec(),
             });
         }

@@ -7,8 +7,12 @@ use crate::forecast::{Forecast, Head};
 
 /// The smallest capacity holds about this part of the keys at the head of the trace.
 const SMALLEST_SHARE: f64 = 0.004;
-/// And at least this many: below it, the model is too rough about a window of one or two.
+/// Predicting for fewer entries than this is slow, so few keys start at five times that part.
+const QUICK_ENTRIES: f64 = 1000.0;
+/// Below this many entries the model is too rough about a window of one or two.
 const FEWEST_ENTRIES: f64 = 20.0;
+/// With a target, the smallest capacity must fall this far short of it on the head.
+const TARGET_MARGIN: f64 = 0.8;
 /// The largest holds about this many entries, if the trace is longer than its head.
 const MOST_ENTRIES: f64 = 1e8;
 /// A smaller gain is within the model's error, and not worth the meta-caches' memory.
@@ -17,19 +21,37 @@ const LEAST_GAIN: f64 = 0.001;
 const COARSE: &[u64] = &[10, 20, 50];
 const FINE: &[u64] = &[10, 15, 20, 30, 50, 70];
 
+fn smallest(head: &Head, target: Option<f64>) -> f64 {
+    let (keys, size) = (head.census.keys() as f64, head.census.mean_size());
+    let share = SMALLEST_SHARE * keys;
+    let mut entries = QUICK_ENTRIES.clamp(share, 5.0 * share);
+    let is_near = |capacity: u64, target: f64| {
+        let expected =
+            Forecast::new(head, &[capacity], &[Policy::auto()]).expect(capacity, Policy::auto());
+        expected.is_ok_and(|it| it.hit_ratio > TARGET_MARGIN * target)
+    };
+    while entries > FEWEST_ENTRIES && target.is_some_and(|it| is_near((entries * size) as u64, it))
+    {
+        entries /= 5.0;
+    }
+    entries.max(FEWEST_ENTRIES) * size
+}
+
 /// Round capacities, from a small part of the trace's keys to all that it may turn out to have.
-pub fn ladder(head: &Head, fine: bool) -> Vec<u64> {
-    let footprint = head.census.footprint() as f64;
-    let top =
-        if head.is_whole_trace() { footprint } else { MOST_ENTRIES * head.census.mean_size() };
-    let bottom = (SMALLEST_SHARE * footprint).max(FEWEST_ENTRIES * head.census.mean_size());
-    let steps = if fine { FINE } else { COARSE };
+/// With a target they lie closer.
+pub fn ladder(head: &Head, target: Option<f64>) -> Vec<u64> {
+    let top = match head.is_whole_trace() {
+        true => head.census.footprint() as f64,
+        false => MOST_ENTRIES * head.census.mean_size(),
+    };
+    let bottom = smallest(head, target).min(top);
+    let steps = if target.is_some() { FINE } else { COARSE };
     let round = (0..20).flat_map(|power| {
         let capacity = move |&step| u64::try_from(10u128.pow(power) * u128::from(step) / 10);
         steps.iter().map(move |step| capacity(step).unwrap_or(u64::MAX))
     });
     let mut ladder = Vec::new();
-    for capacity in round.filter(|&capacity| capacity as f64 >= bottom.min(top)) {
+    for capacity in round.filter(|&capacity| capacity as f64 >= bottom) {
         ladder.push(capacity);
         if capacity as f64 >= top {
             break;

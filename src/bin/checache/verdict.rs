@@ -8,11 +8,17 @@ use crate::output::percent;
 use crate::sizing::Point;
 
 /// Why a capacity is advised on.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Reason {
     Asked,
-    Target,
+    Target(f64),
     Knee,
+}
+
+impl Reason {
+    pub fn target(self) -> Option<f64> {
+        if let Self::Target(target) = self { Some(target) } else { None }
+    }
 }
 
 /// The advice for one capacity.
@@ -61,7 +67,10 @@ impl Verdict {
         let amount = amount(self.point.capacity, self.weighted);
         match self.reason {
             Reason::Asked => format!("With {amount}:"),
-            Reason::Target => format!("The target is reached near {amount}:"),
+            Reason::Target(target) if self.point.best > target => {
+                format!("The least capacity tried, {amount}, passes the target:")
+            }
+            Reason::Target(_) => format!("The target is reached near {amount}:"),
             Reason::Knee => format!("The knee of the curve is at {amount}:"),
         }
     }
