@@ -1,6 +1,8 @@
 //! A concurrent cache that predicts its own hit ratio.
 
 pub mod model;
+#[cfg(feature = "pingora")]
+pub mod pingora;
 
 mod cache;
 mod estimator;
@@ -15,6 +17,7 @@ mod tuner;
 pub mod trace;
 
 pub use cache::{Admission, BuildError, Builder, Cache, Iter, ManualClock, RandomState};
+pub use cache::{Decision, Engine, EngineBuilder};
 pub use policy::{Order, Policy, PolicyError, Setting};
 #[cfg(all(feature = "metrics", not(checache_loom)))]
 pub use telemetry::publish_metrics;

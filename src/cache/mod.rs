@@ -4,6 +4,7 @@ mod autopilot;
 mod budget;
 mod builder;
 mod clock;
+mod engine;
 mod expiry;
 mod flight;
 mod hasher;
@@ -28,6 +29,9 @@ use std::time::Duration;
 
 pub use builder::{BuildError, Builder};
 pub use clock::ManualClock;
+pub use engine::{Decision, Engine, EngineBuilder};
+#[cfg(feature = "pingora")]
+pub(crate) use engine::{Gate, Pass};
 pub use hasher::RandomState;
 pub use iter::Iter;
 pub use write::Admission;
@@ -216,7 +220,7 @@ impl<K, V, S> Cache<K, V, S> {
 
     /// Changes the capacity. What no longer fits is evicted before this returns.
     pub fn set_capacity(&self, capacity: u64) {
-        self.inner.set_capacity(capacity);
+        self.inner.deliver(self.inner.set_capacity(capacity));
     }
 
     /// The policy. The setting that it has chosen is in [`stats`](Self::stats).

@@ -112,7 +112,8 @@ impl<K, V> Inner<K, V> {
         }
     }
 
-    pub(super) fn set_capacity(&self, capacity: u64) {
+    /// Returns what no longer fits, for the caller to deliver.
+    pub(super) fn set_capacity(&self, capacity: u64) -> Outbox<K, V> {
         let mut outbox = Outbox::new();
         let mut tuner = self.autopilot.tuner.lock();
         let turn = self.budget.turn();
@@ -125,7 +126,7 @@ impl<K, V> Inner<K, V> {
         drop(turn);
         self.steer(&mut tuner, |tuner, reading| tuner.review(reading));
         drop(tuner);
-        self.deliver(outbox);
+        outbox
     }
 }
 

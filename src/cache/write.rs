@@ -90,6 +90,12 @@ impl<V> Write<V> {
     pub(super) fn forced(self) -> Self {
         Self { forced: true, part: Some(Part::Main), ..self }
     }
+
+    /// Lets it in on the strength of a permission that the policy gave earlier.
+    #[cfg(feature = "pingora")]
+    pub(super) fn permitted(self) -> Self {
+        Self { part: Some(Part::Main), ..self }
+    }
 }
 
 enum Placed {

@@ -107,6 +107,13 @@ impl<K, V> Shard<K, V> {
         self.entries.iter()
     }
 
+    /// The window's entries and then the main part's, each from the oldest.
+    #[cfg(feature = "pingora")]
+    pub(crate) fn in_order(&self) -> impl Iterator<Item = &Entry<K, V>> {
+        let slots = self.entries.in_order(Part::Window).chain(self.entries.in_order(Part::Main));
+        slots.map(|slot| self.entries.get(slot))
+    }
+
     #[inline(always)]
     pub(crate) fn find<Q: Eq + ?Sized>(&self, hash: u64, key: &Q) -> Found
     where

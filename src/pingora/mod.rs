@@ -1,0 +1,42 @@
+//! Admission and eviction for [Pingora](https://docs.rs/pingora-cache)'s HTTP cache, version 0.9.
+//!
+//! A [`Manager`] is both the `AdmissionPolicy` and the `EvictionManager`. It takes two calls in a
+//! `ProxyHttp`: [`Manager::enable`] in `request_cache_filter`, and [`count_once`] in
+//! `cache_hit_filter`. `examples/proxy` is a whole proxy.
+//!
+//! ```
+//! use std::sync::LazyLock;
+//! use checache::{Engine, pingora::Manager};
+//! use pingora_cache::{HttpCache, MemCache};
+//!
+//! static MANAGER: LazyLock<Manager> = LazyLock::new(|| Manager::new(Engine::new(512 << 20)));
+//! static STORAGE: LazyLock<MemCache> = LazyLock::new(MemCache::new);
+//!
+//! let mut cache = HttpCache::new(); // `session.cache`
+//! MANAGER.enable(&mut cache, &*STORAGE, None);
+//! assert!(cache.enabled());
+//! ```
+
+mod manager;
+mod passes;
+mod repeat;
+mod state;
+mod surplus;
+
+use std::hash::{Hash, Hasher};
+
+pub use manager::Manager;
+use pingora_cache::CacheEntryKey;
+pub use repeat::count_once;
+
+/// The key of a [`Manager`]'s engine.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Key(CacheEntryKey);
+
+/// The storage's entry ID is left out. A miss does not know it yet, and the policy's history goes
+/// by the hash, so all generations of an object share one history.
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.0.key().hash(state);
+    }
+}
