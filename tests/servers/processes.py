@@ -1,0 +1,89 @@
+"""Servers on loopback that end with the block that started them, and a client for them."""
+
+import os
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from email.message import Message
+from http.client import HTTPConnection
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+BUILT = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "debug"
+LOOPBACK = "127.0.0.1"
+# In seconds. Both only end a run that has hung, or whose script was killed.
+PATIENCE = 90
+LIFETIME = 3600
+
+
+@dataclass(frozen=True)
+class Response:
+    status: int
+    headers: Message
+    body: bytes
+
+
+class Client:
+    """One connection, kept alive."""
+
+    def __init__(self, port: int) -> None:
+        self.connection = HTTPConnection(LOOPBACK, port, timeout=PATIENCE)
+
+    def send(self, path: str, headers: Mapping[str, str] | None = None, method: str = "GET") -> Response:
+        self.connection.request(method, path, headers=headers or {})
+        response = self.connection.getresponse()
+        return Response(response.status, response.headers, response.read())
+
+    def close(self) -> None:
+        self.connection.close()
+
+
+def fetch(port: int, path: str, headers: Mapping[str, str] | None = None, method: str = "GET") -> Response:
+    with closing(Client(port)) as client:
+        return client.send(path, headers, method)
+
+
+_given: set[int] = set()
+
+
+def free_port() -> int:
+    """A port that is free now, and that no earlier call returned."""
+    while True:
+        with socket.create_server((LOOPBACK, 0)) as probe:
+            port: int = probe.getsockname()[1]
+        if port not in _given:
+            _given.add(port)
+            return port
+
+
+def wait_until(holds: Callable[[], bool], what: str) -> None:
+    deadline = time.monotonic() + PATIENCE
+    while not holds():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"gave up waiting until {what}")
+        time.sleep(0.05)
+
+
+@contextmanager
+def server(command: Sequence[str | Path], port: int) -> Iterator[None]:
+    """Runs a command that listens on a port."""
+    with tempfile.TemporaryFile("w+") as log:
+        process = subprocess.Popen(["timeout", "-k", "10", str(LIFETIME), *command], stdout=log, stderr=log)
+
+        def listens() -> bool:
+            if process.poll() is not None:
+                log.seek(0)
+                raise RuntimeError(f"{command[0]} ended with {process.returncode}:\n{log.read()}")
+            with socket.socket() as probe:
+                return probe.connect_ex((LOOPBACK, port)) == 0
+
+        try:
+            wait_until(listens, f"{command[0]} listens")
+            yield
+        finally:
+            process.terminate()
+            process.wait()

@@ -1,0 +1,154 @@
+"""The dashboard's queries and the alerts, against Prometheus. `.ci/prometheus` runs this."""
+
+import json
+import math
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import unittest
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlencode
+
+from processes import BUILT, LIFETIME, LOOPBACK, ROOT, fetch, free_port, server, wait_until
+
+DASHBOARDS = ROOT / "dashboards"
+BOARD = json.loads((DASHBOARDS / "checache.json").read_text())
+
+
+def queries() -> Iterator[tuple[str, dict[str, Any]]]:
+    """Every query, with its panel's title. A collapsed row holds its own panels."""
+    for outer in BOARD["panels"]:
+        for panel in [outer, *outer.get("panels", [])]:
+            yield from ((panel["title"], target) for target in panel.get("targets", []))
+
+
+def fill_in(expression: str, cache: str = ".*", instance: str = ".*", interval: str = "5s") -> str:
+    """Does what Grafana does with its variables."""
+    return expression.replace("$cache", cache).replace("$instance", instance).replace("$__rate_interval", interval)
+
+
+def promtool(*arguments: str | Path, given: str = "") -> str:
+    done = subprocess.run(["promtool", *arguments], input=given, capture_output=True, text=True)
+    if done.returncode != 0:
+        raise AssertionError(done.stdout + done.stderr)
+    return done.stdout + done.stderr
+
+
+class Files(unittest.TestCase):
+    def test_the_dashboard_is_what_the_sdk_builds(self) -> None:
+        built = subprocess.check_output([sys.executable, DASHBOARDS / "build.py"])
+        self.assertEqual(json.loads(built), BOARD)
+
+    def test_the_configuration_is_valid(self) -> None:
+        self.assertIn("2 rules found", promtool("check", "config", DASHBOARDS / "prometheus.yml"))
+
+    def test_each_alert_fires_and_stays_quiet(self) -> None:
+        self.assertIn("SUCCESS", promtool("test", "rules", DASHBOARDS / "alerts.test.yml"))
+
+    def test_a_fleets_ratios_are_weighted_by_requests(self) -> None:
+        """One instance has three times the other's requests. Plain means would be 0.5."""
+        inputs: list[dict[str, str]] = []
+        for instance, requests, ratio in [("busy", 7680, 0.75), ("calm", 2560, 0.25)]:
+            hits = int(requests * ratio)
+            inputs += (
+                {"series": f'checache_{name}{{cache="c", instance="{instance}", {label}}}', "values": f"{values}x20"}
+                for name, label, values in [
+                    ("requests_total", 'result="hit"', f"0+{hits}"),
+                    ("requests_total", 'result="miss"', f"0+{requests - hits}"),
+                    ("predicted_requests_total", "", f"0+{requests}"),
+                    ("predicted_hits_total", "", f"0+{hits}"),
+                    ("achieved_hits_total", "", f"0+{hits}"),
+                    ("predicting", "", "1"),
+                    ("recommended_hit_ratio", "", ratio),
+                    ("candidate_hit_ratio", 'setting="lru"', ratio),
+                    ("scaled_hit_ratio", 'scale="1"', ratio),
+                ]
+            )
+        ratios = [target["expr"] for title, target in queries() if "Hit ratio" in title or "hit_ratio" in target["expr"]]
+        self.assertEqual(len(ratios), 8)
+        checks = [
+            {
+                "expr": f"round(1000 * sum({fill_in(ratio, interval='5m')}))",
+                "eval_time": "10m",
+                "exp_samples": [{"labels": "{}", "value": 625}],
+            }
+            for ratio in ratios
+        ]
+        with tempfile.NamedTemporaryFile("w", suffix=".yml") as file:
+            json.dump({"tests": [{"interval": "1m", "input_series": inputs, "promql_expr_test": checks}]}, file)
+            file.flush()
+            self.assertIn("SUCCESS", promtool("test", "rules", file.name))
+
+
+class Live(unittest.TestCase):
+    """Prometheus, with the shipped configuration but for ports and pace, scraping two demos."""
+
+    port: int
+    demos: list[int]
+
+    @classmethod
+    def setUpClass(cls) -> None:
+        cls.port, cls.demos = free_port(), [free_port(), free_port()]
+        for port in cls.demos:
+            demo = ["demo", f"--listen={LOOPBACK}:{port}", f"--seconds={LIFETIME}"]
+            cls.enterClassContext(server([BUILT / "checache", *demo], port))
+
+        directory = Path(cls.enterClassContext(tempfile.TemporaryDirectory()))
+        targets = json.dumps([f"{LOOPBACK}:{port}" for port in cls.demos])
+        text = re.sub(r"targets: .*", f"targets: {targets}", (DASHBOARDS / "prometheus.yml").read_text())
+        (directory / "prometheus.yml").write_text(re.sub(r"_interval: .*", "_interval: 1s", text))
+        shutil.copy(DASHBOARDS / "alerts.yml", directory)
+        flags = [f"--config.file={directory}/prometheus.yml", f"--storage.tsdb.path={directory}/data"]
+        cls.enterClassContext(server(["prometheus", *flags, f"--web.listen-address={LOOPBACK}:{cls.port}"], cls.port))
+
+        wait_until(lambda: fetch(cls.port, "/-/ready").status == 200, "Prometheus is ready")
+        scored = 'sum_over_time(checache_predicting{cache="demo"}[1m]) >= 6'
+        wait_until(lambda: len(cls.ask("query", query=scored)["result"]) == 2, "both demos have predicted")
+
+    @classmethod
+    def ask(cls, endpoint: str, **parameters: str | float) -> Any:
+        response = fetch(cls.port, f"/api/v1/{endpoint}?{urlencode(parameters)}")
+        if response.status != 200:
+            raise AssertionError(f"{parameters}: {response.body.decode()}")
+        return json.loads(response.body)["data"]
+
+    def test_every_query_returns_data(self) -> None:
+        now, every = time.time(), list(queries())
+        for cache, instance in [(".*", ".*"), ("demo", f"{LOOPBACK}:{self.demos[0]}")]:
+            for title, target in every:
+                with self.subTest(title=title, query=target["refId"], cache=cache):
+                    query = fill_in(target["expr"], cache, instance)
+                    if target.get("instant"):
+                        found = self.ask("query", query=query)["result"]
+                    else:
+                        found = self.ask("query_range", query=query, start=now - 60, end=now, step=1)["result"]
+                    self.assertTrue(found, query)
+                    for series in found:
+                        values = series.get("values") or [series["value"]]
+                        self.assertTrue(any(math.isfinite(float(value)) for _, value in values), query)
+                        self.assertLessEqual(set(re.findall(r"{{(\w+)}}", target["legendFormat"])), set(series["metric"]))
+        print(f"\n  {len(every)} queries, each for the fleet and for one cache of one instance")
+
+    def test_the_variables_list_caches_and_instances(self) -> None:
+        listed: dict[str, list[str]] = {}
+        for variable in BOARD["templating"]["list"]:
+            if call := re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]):
+                listed[variable["name"]] = self.ask(f"label/{call[2]}/values", **{"match[]": fill_in(call[1])})
+        self.assertIn("demo", listed["cache"])
+        self.assertCountEqual(listed["instance"], [f"{LOOPBACK}:{port}" for port in self.demos])
+
+    def test_the_alerts_use_series_that_exist(self) -> None:
+        rules = [rule for group in self.ask("rules")["groups"] for rule in group["rules"]]
+        self.assertEqual([rule["health"] for rule in rules], ["ok", "ok"])
+        for selector in re.findall(r"checache_\w+(?:{.*?})?", " ".join(rule["query"] for rule in rules)):
+            self.assertTrue(self.ask("query", query=selector)["result"], selector)
+
+    def test_promtool_finds_no_fault_in_a_scrape(self) -> None:
+        scrape = fetch(self.demos[0], "/metrics").body.decode()
+        self.assertIn("checache_candidate_hit_ratio", scrape)
+        self.assertEqual(promtool("check", "metrics", given=scrape), "")
