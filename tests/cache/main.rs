@@ -1,0 +1,18 @@
+//! The cache through its public calls. No verdict here depends on timing.
+
+mod background;
+mod bounds;
+mod builder;
+mod expiry;
+mod iteration;
+mod listener;
+mod lists;
+mod loaders;
+mod loaders_async;
+mod properties;
+mod reference;
+mod support;
+mod tuning;
+mod update;
+mod user_code;
+mod writes;
