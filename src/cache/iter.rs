@@ -1,4 +1,4 @@
-//! Iteration, by copies of one shard at a time.
+//! Iteration: the keys of one shard at a time, each looked up when its turn comes.
 
 use std::fmt;
 use std::iter::FusedIterator;
@@ -9,35 +9,31 @@ use super::inner::Inner;
 pub struct Iter<'a, K, V> {
     inner: &'a Inner<K, V>,
     next_shard: usize,
-    /// Each with the time that it expires.
-    keys: Vec<(K, u64)>,
-    values: Vec<V>,
+    /// What is left of the shard before `next_shard`, with the hashes.
+    keys: Vec<(u64, K)>,
 }
 
 impl<'a, K, V> Iter<'a, K, V> {
     pub(super) fn new(inner: &'a Inner<K, V>) -> Self {
-        Self { inner, next_shard: 0, keys: Vec::new(), values: Vec::new() }
+        Self { inner, next_shard: 0, keys: Vec::new() }
     }
 }
 
-impl<K: Clone, V: Clone> Iterator for Iter<'_, K, V> {
+impl<K: Clone + Eq, V: Clone> Iterator for Iter<'_, K, V> {
     type Item = (K, V);
 
     fn next(&mut self) -> Option<(K, V)> {
+        let Self { inner, next_shard, keys } = self;
         loop {
-            // The lists are apart so that a panic in `Clone` drops nothing under the lock.
-            self.keys.truncate(self.values.len());
-            if let Some(((key, due), value)) = self.keys.pop().zip(self.values.pop()) {
-                if self.inner.expiry.now().is_none_or(|now| now < due) {
+            if let Some((hash, key)) = keys.pop() {
+                let value = inner.current(&inner.shards.lock(*next_shard - 1), hash, &key);
+                if let Some(value) = value {
                     return Some((key, value));
                 }
-            } else if self.next_shard < self.inner.shards.len() {
-                let locked = self.inner.shards.lock(self.next_shard);
-                self.next_shard += 1;
-                for (slot, entry) in locked.shard.iter() {
-                    self.keys.push((entry.key.clone(), locked.shard.due(slot)));
-                    self.values.push(entry.value.clone());
-                }
+            } else if *next_shard < inner.shards.len() {
+                let locked = inner.shards.lock(*next_shard);
+                *next_shard += 1;
+                keys.extend(locked.shard.iter().map(|(_, it)| (it.hash(), it.key.clone())));
             } else {
                 return None;
             }
@@ -45,7 +41,7 @@ impl<K: Clone, V: Clone> Iterator for Iter<'_, K, V> {
     }
 }
 
-impl<K: Clone, V: Clone> FusedIterator for Iter<'_, K, V> {}
+impl<K: Clone + Eq, V: Clone> FusedIterator for Iter<'_, K, V> {}
 
 impl<K, V> fmt::Debug for Iter<'_, K, V> {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {

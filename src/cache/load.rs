@@ -196,7 +196,8 @@ impl<K: Eq, V: Clone> Inner<K, V> {
         self.look(hash, key, false)
     }
 
-    fn current(&self, locked: &Locked<K, V>, hash: u64, key: &K) -> Option<V> {
+    /// A copy of the value that a key has now.
+    pub(super) fn current(&self, locked: &Locked<K, V>, hash: u64, key: &K) -> Option<V> {
         let slot = live_slot(&locked.shard, (hash, key), self.expiry.now())?;
         Some(locked.shard.entry(slot).value.clone())
     }

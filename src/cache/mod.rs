@@ -192,8 +192,8 @@ impl<K, V, S> Cache<K, V, S> {
 
     /// Copies of the entries, in no order. It makes no requests, and holds no lock between items.
     ///
-    /// A key that is present throughout comes exactly once. Entries are copied a shard at a time,
-    /// so a write made during the iteration may not show.
+    /// A key that is present throughout comes exactly once, with the value that it has by then.
+    /// A key that is added during the iteration may not show.
     pub fn iter(&self) -> Iter<'_, K, V> {
         Iter::new(&self.inner)
     }
@@ -264,7 +264,7 @@ impl<K, V, S> Clone for Cache<K, V, S> {
 impl<K, V, S> UnwindSafe for Cache<K, V, S> {}
 impl<K, V, S> RefUnwindSafe for Cache<K, V, S> {}
 
-impl<'a, K: Clone, V: Clone, S> IntoIterator for &'a Cache<K, V, S> {
+impl<'a, K: Clone + Eq, V: Clone, S> IntoIterator for &'a Cache<K, V, S> {
     type Item = (K, V);
     type IntoIter = Iter<'a, K, V>;
 
