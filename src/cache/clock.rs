@@ -46,12 +46,12 @@ pub(super) enum Clock {
 }
 
 impl Clock {
-    /// In nanoseconds, and always before [`NEVER`].
+    /// In nanoseconds. It is after 0, which stands for no time at all, and before [`NEVER`].
     pub(super) fn now(&self) -> u64 {
         let now = match self {
             Self::Since(start) => nanoseconds(start.elapsed()),
             Self::Manual(clock) => clock.0.load(SeqCst),
         };
-        now.min(NEVER - 1)
+        now.min(NEVER - 2) + 1
     }
 }

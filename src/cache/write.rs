@@ -365,6 +365,9 @@ impl<K, V> Inner<K, V> {
         credit: &mut Credit,
         outbox: &mut Outbox<K, V>,
     ) {
+        if self.expiry.is_sweep_due(now) {
+            return self.collect_expired_if_due(now, outbox);
+        }
         let longest =
             (0..self.shards.len()).max_by_key(|&at| self.shards.beside(at).len.load(Relaxed));
         let mut locked = self.shards.lock(longest.expect("a cache has a shard"));
