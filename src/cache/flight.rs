@@ -11,7 +11,7 @@ use hashbrown::HashTable;
 use super::outbox::Outbox;
 use super::signal::Signal;
 use crate::shard::SHARD_BITS;
-use crate::sync::{AtomicUsize, Relaxed, per_thread};
+use crate::sync::{AtomicBool, AtomicUsize, Relaxed, per_thread};
 
 const NO_THREAD: usize = 0;
 
@@ -27,9 +27,19 @@ pub(super) struct Claim<K> {
     pub(super) key: K,
     /// The thread that is running the leader's code. A thread only looks for itself here.
     thread: AtomicUsize,
+    /// Whether the leader's code wrote to the key. Only that code's thread sets it.
+    wrote_itself: AtomicBool,
 }
 
 impl<K> Claim<K> {
+    fn is_running_here(&self) -> bool {
+        self.thread.load(Relaxed) == this_thread()
+    }
+
+    pub(super) fn wrote_itself(&self) -> bool {
+        self.wrote_itself.load(Relaxed)
+    }
+
     /// Runs the leader's code.
     pub(super) fn run<R>(&self, code: impl FnOnce() -> R) -> R {
         struct Running<'a>(&'a AtomicUsize);
@@ -74,6 +84,9 @@ impl<K, V> Flight<K, V> {
 
     fn spoil(&mut self, outbox: &mut Outbox<K, V>) {
         self.stale = true;
+        if self.claim.is_running_here() {
+            self.claim.wrote_itself.store(true, Relaxed);
+        }
         self.wakeup().into_iter().for_each(|wakeup| outbox.wake(wakeup));
     }
 }
@@ -115,7 +128,7 @@ impl<K, V> Flights<K, V> {
         K: Eq,
     {
         let flight = self.find(hash, key)?;
-        if flight.claim.thread.load(Relaxed) == this_thread() {
+        if flight.claim.is_running_here() {
             return Some(Joined::Itself);
         }
         Some(Joined::Wait(Arc::clone(flight.signal.get_or_insert_with(|| Arc::new(Signal::new())))))
@@ -123,7 +136,8 @@ impl<K, V> Flights<K, V> {
 
     /// Starts a flight for a key that has none.
     pub(super) fn start(&mut self, hash: u64, key: K) -> Arc<Claim<K>> {
-        let claim = Arc::new(Claim { key, thread: AtomicUsize::new(NO_THREAD) });
+        let (thread, wrote_itself) = (AtomicUsize::new(NO_THREAD), AtomicBool::new(false));
+        let claim = Arc::new(Claim { key, thread, wrote_itself });
         let flight = Flight { hash, claim: Arc::clone(&claim), stale: false, signal: None };
         self.0.insert_unique(spread(hash), flight, |flight| spread(flight.hash));
         claim

@@ -1,8 +1,8 @@
 //! Loading and updating a key, one caller at a time. Threads and tasks share all but the wait.
 
-use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use super::flight::{Claim, Flights, Joined, Wakeup};
@@ -11,6 +11,9 @@ use super::outbox::Outbox;
 use super::read::live_slot;
 use super::signal::Signal;
 use super::write::{Author, Write};
+
+/// How often an update may outdate itself. A listener that it sets off can do so by chance.
+const OWN_WRITES: u32 = 16;
 
 /// The caller whose code runs for a flight. However it ends, the flight ends.
 struct Leader<'a, K, V> {
@@ -121,6 +124,27 @@ impl<K: Eq, V: Clone> Leader<'_, K, V> {
             None => inner.deliver(outbox),
         }
         key.filter(|_| !written)
+    }
+}
+
+/// An async loader. Its destructors are the leader's code, as its polls are.
+struct Loading<'a, K, F> {
+    claim: &'a Claim<K>,
+    loader: Pin<&'a mut Option<F>>,
+}
+
+impl<K, F: Future> Future for Loading<'_, K, F> {
+    type Output = F::Output;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context) -> Poll<F::Output> {
+        let Self { claim, loader } = self.get_mut();
+        claim.run(|| loader.as_mut().as_pin_mut().expect("the loader goes last").poll(context))
+    }
+}
+
+impl<K, F> Drop for Loading<'_, K, F> {
+    fn drop(&mut self) {
+        self.claim.run(|| self.loader.set(None));
     }
 }
 
@@ -243,10 +267,8 @@ impl<K: Eq, V: Clone> Inner<K, V> {
                 },
                 Step::Lead(mut leader) => {
                     leader.started = Some(Instant::now());
-                    let value = {
-                        let (mut loader, claim) = (pin!(loader), leader.claim());
-                        poll_fn(|context| claim.run(|| loader.as_mut().poll(context))).await?
-                    };
+                    let value =
+                        Loading { claim: leader.claim(), loader: pin!(Some(loader)) }.await?;
                     return Ok(leader.finish(value));
                 }
                 Step::Recursed(_key) => fail_on_recursion(),
@@ -260,7 +282,7 @@ impl<K: Eq, V: Clone> Inner<K, V> {
         key: K,
         mut change: impl FnMut(Option<V>) -> Option<V>,
     ) -> Option<V> {
-        let mut key = Some(key);
+        let (mut key, mut own_writes) = (Some(key), 0);
         loop {
             let (step, old);
             {
@@ -271,6 +293,11 @@ impl<K: Eq, V: Clone> Inner<K, V> {
             match step {
                 Step::Lead(leader) => {
                     let new = leader.claim().run(|| change(old));
+                    own_writes += u32::from(leader.claim().wrote_itself());
+                    assert!(
+                        own_writes < OWN_WRITES,
+                        "checache: an update keeps writing its own key"
+                    );
                     key = leader.commit(new.as_ref());
                     if key.is_none() {
                         return new;

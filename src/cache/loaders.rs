@@ -87,7 +87,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ///
     /// # Panics
     ///
-    /// If `change` loads or updates its own key on the same thread.
+    /// If `change` loads or updates its own key on the same thread, or keeps writing it.
     pub fn update(&self, key: K, change: impl FnMut(Option<V>) -> Option<V>) -> Option<V> {
         self.inner.update(self.hash(&key), key, change)
     }

@@ -1,5 +1,6 @@
 //! Tells threads and tasks, once, how the load that they wait for ended.
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
@@ -33,7 +34,13 @@ impl<V> Signal<V> {
         let wakers = std::mem::take(&mut state.wakers);
         drop(state);
         self.ended.notify_all();
-        wakers.into_iter().flatten().for_each(Waker::wake);
+        // One waker's panic must not leave the others waiting.
+        let wake = |waker: Waker| catch_unwind(AssertUnwindSafe(|| waker.wake())).err();
+        if let Some(panic) = wakers.into_iter().flatten().filter_map(wake).reduce(|first, _| first)
+            && !std::thread::panicking()
+        {
+            resume_unwind(panic);
+        }
     }
 
     /// Blocks the thread.
