@@ -226,14 +226,15 @@ impl<K: Eq, V: Clone> Inner<K, V> {
         Some(locked.shard.entry(slot).value.clone())
     }
 
+    /// `first` is false if the caller has made the request already.
     #[inline]
     pub(super) fn load<E>(
         &self,
-        hash: u64,
-        key: K,
+        (hash, key): (u64, K),
+        first: bool,
         loader: impl FnOnce() -> Result<V, E>,
     ) -> Result<V, E> {
-        let mut step = self.look(hash, key, true);
+        let mut step = self.look(hash, key, first);
         loop {
             match step {
                 Step::Hit(value) => return Ok(value),
@@ -253,11 +254,11 @@ impl<K: Eq, V: Clone> Inner<K, V> {
 
     pub(super) async fn load_async<E>(
         &self,
-        hash: u64,
-        key: K,
+        (hash, key): (u64, K),
+        first: bool,
         loader: impl Future<Output = Result<V, E>>,
     ) -> Result<V, E> {
-        let mut step = self.look(hash, key, true);
+        let mut step = self.look(hash, key, first);
         loop {
             match step {
                 Step::Hit(value) => return Ok(value),

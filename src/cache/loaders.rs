@@ -1,5 +1,6 @@
 //! The public calls that run the user's code for a key. `load` has their workings.
 
+use std::borrow::Borrow;
 use std::convert::Infallible;
 use std::hash::{BuildHasher, Hash};
 
@@ -42,7 +43,30 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         key: K,
         loader: impl FnOnce() -> Result<V, E>,
     ) -> Result<V, E> {
-        self.inner.load(self.hash(&key), key, loader)
+        self.inner.load((self.hash(&key), key), true, loader)
+    }
+
+    /// Like [`try_get_or_insert_with`](Self::try_get_or_insert_with), for a borrowed key, which is
+    /// copied only on a miss. A `get` before the load would count that miss twice.
+    ///
+    /// ```
+    /// let ports: checache::Cache<String, u16> = checache::Cache::new(100);
+    /// assert_eq!(ports.try_get_or_insert_by_ref("http", || "80".parse()), Ok(80));
+    /// ```
+    #[inline]
+    pub fn try_get_or_insert_by_ref<Q: Hash + Eq + ToOwned<Owned = K> + ?Sized, E>(
+        &self,
+        key: &Q,
+        loader: impl FnOnce() -> Result<V, E>,
+    ) -> Result<V, E>
+    where
+        K: Borrow<Q>,
+    {
+        let hash = self.hash(key);
+        match self.inner.get(hash, key) {
+            Some(value) => Ok(value),
+            None => self.inner.load((hash, key.to_owned()), false, loader),
+        }
     }
 
     /// Like [`get_or_insert_with`](Self::get_or_insert_with), on any async runtime. `loader` is
@@ -70,7 +94,23 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         key: K,
         loader: impl Future<Output = Result<V, E>>,
     ) -> Result<V, E> {
-        self.inner.load_async(self.hash(&key), key, loader).await
+        self.inner.load_async((self.hash(&key), key), true, loader).await
+    }
+
+    /// The async form of [`try_get_or_insert_by_ref`](Self::try_get_or_insert_by_ref).
+    pub async fn try_get_or_insert_by_ref_async<Q: Hash + Eq + ToOwned<Owned = K> + ?Sized, E>(
+        &self,
+        key: &Q,
+        loader: impl Future<Output = Result<V, E>>,
+    ) -> Result<V, E>
+    where
+        K: Borrow<Q>,
+    {
+        let hash = self.hash(key);
+        if let Some(value) = self.inner.get(hash, key) {
+            return Ok(value);
+        }
+        self.inner.load_async((hash, key.to_owned()), false, loader).await
     }
 
     /// Atomically replaces a key's value, or its absence, by what `change` makes of it, and

@@ -5,6 +5,7 @@ use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
 
 use checache::Cache;
+use futures_lite::future::block_on;
 
 use crate::support::*;
 
@@ -194,11 +195,13 @@ fn a_loader_that_asks_for_its_own_key_fails_clearly() {
             |cache| cache.get_or_insert_with(KEY, || 0),
             |cache| cache.get_or_insert_with(2, || cache.get_or_insert_with(KEY, || 0)),
             |cache| cache.update(KEY, |_| Some(0)).unwrap(),
-            |cache| futures_lite::future::block_on(cache.get_or_insert_with_async(KEY, async { 0 })),
+            |cache| block_on(cache.get_or_insert_with_async(KEY, async { 0 })),
         ];
         for inner in inner_calls {
             let cache = Cache::new(10);
-            assert!(panic_of(|| cache.get_or_insert_with(KEY, || inner(&cache))).contains("own key"));
+            assert!(
+                panic_of(|| cache.get_or_insert_with(KEY, || inner(&cache))).contains("own key")
+            );
             cache.check_invariants();
             assert_eq!(cache.get_or_insert_with(KEY, || 7), 7);
         }
@@ -220,4 +223,20 @@ fn a_load_is_one_request() {
     assert_eq!(contents(&cache), [(0, 0)]);
     cache.get_or_insert_with(KEY, || 8);
     assert_eq!(contents(&cache), [(KEY, 8)]);
+}
+
+#[test]
+fn a_load_by_a_borrowed_key_is_one_request_too() {
+    type Load = fn(&Cache<String, u64>, Result<u64, ()>) -> Result<u64, ()>;
+    let loads: [Load; 2] = [
+        |cache, result| cache.try_get_or_insert_by_ref("key", || result),
+        |cache, result| block_on(cache.try_get_or_insert_by_ref_async("key", async { result })),
+    ];
+    for load in loads {
+        let cache = Shape("k-lru:3", None).builder(1).build().unwrap();
+        cache.insert(String::new(), 0);
+        let results = [Err(()), Ok(7), Ok(8), Ok(9)].map(|result| load(&cache, result));
+        assert_eq!(results, [Err(()), Ok(7), Ok(8), Ok(8)]);
+        assert_eq!((cache.stats().hits(), cache.stats().misses()), (1, 3));
+    }
 }
