@@ -98,7 +98,10 @@ fn capacity_zero_refuses_everything_and_loaders_still_return() {
             assert_eq!(cache.insert_with_ttl(1, 1, SECOND), Admission::TooHeavy);
             assert_eq!(cache.get_or_insert_with(1, || 5), 5);
             assert_eq!(cache.update(1, |_| Some(6)), Some(6));
-            assert_eq!((cache.get(&1), cache.is_empty(), cache.stats().refusals()), (None, true, 5));
+            assert_eq!(
+                (cache.get(&1), cache.is_empty(), cache.stats().refusals()),
+                (None, true, 5)
+            );
             cache.check_invariants();
         }
     });

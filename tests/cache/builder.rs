@@ -10,7 +10,10 @@ fn each_error_says_what_to_change() {
     assert!(matches!(error, BuildError::NoCapacity) && error.to_string().contains("`capacity`"));
     for shards in [0, 4097, usize::MAX] {
         let error = builder::<u64, u64>(1).shards(shards).build().unwrap_err();
-        assert_eq!(error.to_string(), format!("{shards} shards is out of range: expected 1 to 4096"));
+        assert_eq!(
+            error.to_string(),
+            format!("{shards} shards is out of range: expected 1 to 4096")
+        );
     }
     for name in ["auto", "auto:k", "auto:q"] {
         let error = Shape(name, None).builder::<u64, u64>(1).estimator(false).build().unwrap_err();

@@ -104,12 +104,15 @@ fn the_listener_may_insert() {
         let cache = cyclic(|cache| {
             let listener = move |key, value: u64, _| {
                 if let (Some(cache), 1..) = (cache.upgrade(), value) {
-                    count.fetch_add(Cache::force_insert(&cache, key, 0).is_stored().into(), Relaxed);
+                    count
+                        .fetch_add(Cache::force_insert(&cache, key, 0).is_stored().into(), Relaxed);
                 }
             };
             shape.builder(20).on_evict(listener).build().unwrap()
         });
-        on_threads(2, |thread| (0..200).for_each(|key| _ = cache.force_insert(2 * key + thread, 1)));
+        on_threads(2, |thread| {
+            (0..200).for_each(|key| _ = cache.force_insert(2 * key + thread, 1))
+        });
         cache.clear();
         assert_eq!(inserted.load(Relaxed), 400);
         cache.check_invariants();

@@ -59,30 +59,49 @@ fn measure() {
             for history in [1, 3] {
                 let log = Log::default();
                 let setting = Setting::k_lru(k).unwrap().with_history(history as f64).unwrap();
-                let cache = builder(capacity as u64).shards(1).policy(setting.into()).on_evict(log.listener()).build().unwrap();
-                let (mut led, mut free) = (Lists::new(k, capacity, history), Lists::new(k, capacity, history));
+                let cache = builder(capacity as u64)
+                    .shards(1)
+                    .policy(setting.into())
+                    .on_evict(log.listener())
+                    .build()
+                    .unwrap();
+                let (mut led, mut free) =
+                    (Lists::new(k, capacity, history), Lists::new(k, capacity, history));
                 let mut random = fastrand::Rng::with_seed(1);
-                let (mut hits, mut fhits, mut early, mut late, mut victims, mut q) = (0, 0, 0, 0, 0, 0);
+                let (mut hits, mut fhits, mut early, mut late, mut victims, mut q) =
+                    (0, 0, 0, 0, 0, 0);
                 let n = 40_000;
                 for _ in 0..n {
                     let key = (random.f64().powi(3) * 10.0 * capacity as f64) as u64;
                     let (hit, may) = free.request(key);
                     fhits += hit as i32;
-                    if !hit && may { free.real.enter(key); }
+                    if !hit && may {
+                        free.real.enter(key);
+                    }
                     let (_, may) = led.request(key);
-                    if cache.get(&key).is_some() { hits += 1; continue; }
+                    if cache.get(&key).is_some() {
+                        hits += 1;
+                        continue;
+                    }
                     let stored = cache.insert(key, 0).is_stored();
                     q += may as i32;
                     early += (stored && !may) as i32;
                     late += (!stored && may) as i32;
                     if stored {
                         let v = log.take().pop().map(|e| e.0);
-                        if v.is_some() && v != led.real.keys.front().copied() { victims += 1; }
+                        if v.is_some() && v != led.real.keys.front().copied() {
+                            victims += 1;
+                        }
                         led.real.keys.retain(|&o| Some(o) != v);
                         led.real.enter(key);
                     }
                 }
-                println!("cap {capacity} k {k} h {history}: hit {:.2} ref {:.2} misses {} qual {q} early {early} late {late} victims {victims}", hits as f64 * 100.0 / n as f64, fhits as f64 * 100.0 / n as f64, n - hits);
+                println!(
+                    "cap {capacity} k {k} h {history}: hit {:.2} ref {:.2} misses {} qual {q} early {early} late {late} victims {victims}",
+                    hits as f64 * 100.0 / n as f64,
+                    fhits as f64 * 100.0 / n as f64,
+                    n - hits
+                );
             }
         }
     }

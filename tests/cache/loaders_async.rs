@@ -255,7 +255,8 @@ fn threads_and_tasks_wait_for_each_other() {
 #[test]
 fn tasks_on_a_runtime_all_finish_while_others_are_aborted() {
     watched(|| {
-        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(3).build().unwrap();
+        let runtime =
+            tokio::runtime::Builder::new_multi_thread().worker_threads(3).build().unwrap();
         let cache: Numbers = builder(4).build().unwrap();
         let load = |number: u64| {
             let (cache, key) = (cache.clone(), number / 20 % 8);

@@ -105,7 +105,9 @@ fn a_change_that_always_touches_its_own_key_fails_clearly() {
         ];
         for call in calls {
             let cache = Cache::new(10);
-            assert!(panic_of(|| cache.update(1, |_| (call(&cache), Some(7)).1)).contains("own key"));
+            assert!(
+                panic_of(|| cache.update(1, |_| (call(&cache), Some(7)).1)).contains("own key")
+            );
             cache.check_invariants();
         }
     });

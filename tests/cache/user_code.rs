@@ -163,7 +163,8 @@ fn a_panic_at_any_point_leaves_the_cache_sound_and_leaks_nothing() {
     fn panic_at(mut visits: u32, shape: Shape, listens: bool) -> bool {
         let clock = ManualClock::new();
         let cache = spied_on(shape, &clock, listens);
-        VISITOR.set(Some(Box::new(move |_| visits = visits.checked_sub(1).unwrap_or_else(|| fail()))));
+        VISITOR
+            .set(Some(Box::new(move |_| visits = visits.checked_sub(1).unwrap_or_else(|| fail()))));
         let panics = |step: &Step| {
             let panic = catch_unwind(AssertUnwindSafe(|| step(&cache, &clock))).err();
             panic.inspect(|panic| assert_eq!(panic.downcast_ref(), Some(&"planned"))).is_some()

@@ -29,7 +29,10 @@ fn keys_with_one_hash_keep_their_own_values() {
 fn borrowed_keys_find_owned_ones() {
     let cache: Cache<String, u8> = Cache::new(10);
     cache.insert("a".into(), 1);
-    assert_eq!((cache.get("a"), cache.peek("a"), cache.contains_key("a")), (Some(1), Some(1), true));
+    assert_eq!(
+        (cache.get("a"), cache.peek("a"), cache.contains_key("a")),
+        (Some(1), Some(1), true)
+    );
     assert_eq!((cache.remove("a"), cache.remove("a")), (Some(1), None));
 }
 
