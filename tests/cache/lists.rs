@@ -1,4 +1,7 @@
 //! k-LRU against k plain lists.
+//!
+//! The real cache's order is exact in a small shard. The meta-caches are not: they are trimmed by
+//! epochs, which only a miss ends, and a full bucket loses a pointer. So verdicts are bounded.
 
 use std::collections::VecDeque;
 
@@ -52,57 +55,60 @@ impl Lists {
     }
 }
 
-#[test]
-fn measure() {
-    for capacity in [2, 8, 24, 80, 400] {
-        for k in [2, 3, 5] {
-            for history in [1, 3] {
-                let log = Log::default();
-                let setting = Setting::k_lru(k).unwrap().with_history(history as f64).unwrap();
-                let cache = builder(capacity as u64)
-                    .shards(1)
-                    .policy(setting.into())
-                    .on_evict(log.listener())
-                    .build()
-                    .unwrap();
-                let (mut led, mut free) =
-                    (Lists::new(k, capacity, history), Lists::new(k, capacity, history));
-                let mut random = fastrand::Rng::with_seed(1);
-                let (mut hits, mut fhits, mut early, mut late, mut victims, mut q) =
-                    (0, 0, 0, 0, 0, 0);
-                let n = 40_000;
-                for _ in 0..n {
-                    let key = (random.f64().powi(3) * 10.0 * capacity as f64) as u64;
-                    let (hit, may) = free.request(key);
-                    fhits += hit as i32;
-                    if !hit && may {
-                        free.real.enter(key);
-                    }
-                    let (_, may) = led.request(key);
-                    if cache.get(&key).is_some() {
-                        hits += 1;
-                        continue;
-                    }
-                    let stored = cache.insert(key, 0).is_stored();
-                    q += may as i32;
-                    early += (stored && !may) as i32;
-                    late += (!stored && may) as i32;
-                    if stored {
-                        let v = log.take().pop().map(|e| e.0);
-                        if v.is_some() && v != led.real.keys.front().copied() {
-                            victims += 1;
-                        }
-                        led.real.keys.retain(|&o| Some(o) != v);
-                        led.real.enter(key);
-                    }
-                }
-                println!(
-                    "cap {capacity} k {k} h {history}: hit {:.2} ref {:.2} misses {} qual {q} early {early} late {late} victims {victims}",
-                    hits as f64 * 100.0 / n as f64,
-                    fhits as f64 * 100.0 / n as f64,
-                    n - hits
-                );
+/// How a cache differed from the lists.
+#[derive(Debug, Default)]
+struct Differences {
+    /// As a share of the misses.
+    verdicts: f64,
+    victims: u32,
+    /// From lists that go their own way.
+    hit_ratio: f64,
+}
+
+fn compare(k: u32, capacity: usize, history: usize) -> Differences {
+    const REQUESTS: u32 = 20_000;
+    let setting = Setting::k_lru(k).unwrap().with_history(history as f64).unwrap();
+    let (log, builder) = (Log::default(), builder(capacity as u64).shards(1));
+    let cache = builder.policy(setting.into()).on_evict(log.listener()).build().unwrap();
+    // The real cache of `led` admits what the cache does.
+    let [mut led, mut free] = [(); 2].map(|()| Lists::new(k, capacity, history));
+    let (mut random, mut differences) = (fastrand::Rng::with_seed(1), Differences::default());
+    for _ in 0..REQUESTS {
+        let key = (random.f64().powi(3) * 10.0 * capacity as f64) as u64;
+        match free.request(key) {
+            (true, _) => differences.hit_ratio -= 1.0 / f64::from(REQUESTS),
+            (false, true) => _ = free.real.enter(key),
+            (false, false) => {}
+        }
+        let (hit, may_enter) = led.request(key);
+        assert_eq!(cache.get(&key).is_some(), hit);
+        if !hit {
+            let stored = cache.insert(key, 0).is_stored();
+            differences.verdicts += f64::from(stored != may_enter);
+            if let Some((victim, ..)) = log.take().pop() {
+                differences.victims += u32::from(led.real.keys[0] != victim);
+                led.real.keys.retain(|&other| other != victim);
             }
+            assert!(!stored || led.real.enter(key).is_none());
+        }
+        if capacity < 30 {
+            cache.check_invariants();
+        }
+    }
+    differences.verdicts /= cache.stats().misses() as f64;
+    differences.hit_ratio += cache.stats().hit_ratio().unwrap();
+    differences
+}
+
+#[test]
+fn k_lru_follows_k_lists() {
+    for capacity in [2, 8, 24, 80, 400] {
+        for (k, history) in [(1, 1), (2, 1), (2, 3), (3, 1), (5, 1), (5, 3)] {
+            let found = compare(k, capacity, history);
+            let context = format!("capacity {capacity}, k {k}, history {history}: {found:?}");
+            assert!(found.victims == 0 || capacity >= 96, "{context}");
+            assert!(found.verdicts <= if k == 1 { 0.0 } else { 0.04 }, "{context}");
+            assert!(found.hit_ratio.abs() < 0.006, "{context}");
         }
     }
 }

@@ -163,8 +163,12 @@ fn a_panic_at_any_point_leaves_the_cache_sound_and_leaks_nothing() {
     fn panic_at(mut visits: u32, shape: Shape, listens: bool) -> bool {
         let clock = ManualClock::new();
         let cache = spied_on(shape, &clock, listens);
-        VISITOR
-            .set(Some(Box::new(move |_| visits = visits.checked_sub(1).unwrap_or_else(|| fail()))));
+        let last = Rc::new(Cell::new(Site::Hash));
+        let seen = Rc::clone(&last);
+        VISITOR.set(Some(Box::new(move |site| {
+            seen.set(site);
+            visits = visits.checked_sub(1).unwrap_or_else(|| fail());
+        })));
         let panics = |step: &Step| {
             let panic = catch_unwind(AssertUnwindSafe(|| step(&cache, &clock))).err();
             panic.inspect(|panic| assert_eq!(panic.downcast_ref(), Some(&"planned"))).is_some()
@@ -172,7 +176,9 @@ fn a_panic_at_any_point_leaves_the_cache_sound_and_leaks_nothing() {
         let panicked = SCRIPT.iter().any(panics);
         VISITOR.take();
         cache.check_invariants();
-        assert_eq!(ALIVE.get(), 2 * cache.len() as i64);
+        // Rust leaks a function's result if one of its locals panics in a destructor.
+        let leaked = ALIVE.replace(2 * cache.len() as i64) - ALIVE.get();
+        assert!(leaked == 0 || (leaked, last.get()) == (1, Site::Drop), "{leaked} at {last:?}");
 
         clock.advance(SECOND);
         cache.get(&spy(99));
