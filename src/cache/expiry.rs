@@ -129,6 +129,17 @@ impl<K, V> Inner<K, V> {
         }
     }
 
+    /// What has expired is room, in any shard. A write sweeps on until its charge would fit.
+    #[inline(never)]
+    pub(super) fn collect_expired_for(&self, charge: u64, now: u64, outbox: &mut Outbox<K, V>) {
+        while self.expiry.is_sweep_due(now) {
+            self.collect_expired_if_due(now, outbox);
+            if self.budget.used().saturating_add(charge) <= self.budget.capacity() {
+                return;
+            }
+        }
+    }
+
     /// Takes out everything that has expired, a slice at a time.
     pub(super) fn sweep_all(&self) {
         let Some(now) = self.expiry.now() else { return };

@@ -144,8 +144,7 @@ impl<K: Eq, V> Inner<K, V> {
         outbox: &mut Outbox<K, V>,
     ) -> Option<Admission> {
         if write.now > 0 {
-            // What has expired is room, in any shard.
-            self.collect_expired_if_due(write.now, outbox);
+            self.collect_expired_for(charge(write.weight), write.now, outbox);
         }
         let mut locked = self.shards.lock(self.shard_of(write.hash));
         let placed = self.place(&mut locked, author, write, &mut self.budget.credit(), outbox);
