@@ -8,7 +8,7 @@ use crate::support::*;
 fn churn_on_a_few_keys_does_not_stall_eviction() {
     for_every_shape(|shape| {
         let cache = shape.weighted(300);
-        on_threads(4, |thread| {
+        on_threads(4, &|thread| {
             let mut random = fastrand::Rng::with_seed(thread);
             for step in 0..1500 {
                 let weight = random.u64(1..40);
@@ -58,7 +58,7 @@ fn a_cache_holds_as_many_keys_as_its_capacity() {
 fn threads_fill_a_cache_without_evicting() {
     for_every_shape(|shape| {
         let cache = shape.cache(2000);
-        on_threads(4, |thread| {
+        on_threads(4, &|thread| {
             (0..500).for_each(|key| assert!(cache.insert(4 * key + thread, 0).is_stored()));
         });
         assert_eq!((cache.len(), cache.stats().evictions(Cause::Capacity)), (2000, 0));
@@ -202,7 +202,7 @@ fn the_capacity_changes_both_ways() {
 fn the_last_of_many_resizes_holds() {
     for_every_shape(|shape| {
         let cache = shape.weighted(500);
-        on_threads(3, |thread| {
+        on_threads(3, &|thread| {
             let mut random = fastrand::Rng::with_seed(thread);
             if thread == 0 {
                 (0..60).for_each(|_| cache.set_capacity(random.u64(..1000)));

@@ -76,7 +76,7 @@ fn every_value_that_threads_store_is_heard_of_once_or_still_there() {
         let (log, stored) = (Log::default(), std::sync::Mutex::new(Vec::new()));
         let builder = shape.builder(200).weigher(|_, value| value % 7);
         let cache = builder.on_evict(log.listener()).build().unwrap();
-        on_threads(4, |thread| {
+        on_threads(4, &|thread| {
             let mut random = fastrand::Rng::with_seed(thread);
             for value in (0..1000).map(|step| 4 * step + thread) {
                 let key = random.u64(..150);
@@ -110,7 +110,7 @@ fn the_listener_may_insert() {
             };
             shape.builder(20).on_evict(listener).build().unwrap()
         });
-        on_threads(2, |thread| {
+        on_threads(2, &|thread| {
             (0..200).for_each(|key| _ = cache.force_insert(2 * key + thread, 1))
         });
         cache.clear();

@@ -152,7 +152,7 @@ fn a_key_never_has_two_loaders() {
     for_every_shape(|shape| {
         let (cache, loads) = (shape.cache(2), AtomicU64::new(0));
         let busy: [AtomicBool; 4] = Default::default();
-        on_threads(4, |thread| {
+        on_threads(4, &|thread| {
             let mut random = fastrand::Rng::with_seed(thread);
             for _ in 0..300 {
                 let key = random.u64(..4);

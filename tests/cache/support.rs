@@ -49,19 +49,23 @@ impl Shape {
 }
 
 /// Runs a test under every policy, with one shard, the default number and many.
-pub fn for_every_shape(test: impl Fn(Shape) + Send + 'static) {
-    watched(move || {
+pub fn for_every_shape(test: fn(Shape)) {
+    watch(Box::new(move || {
         for policy in POLICIES {
             for shards in [Some(1), None, Some(13)] {
                 println!("{policy} with shards {shards:?}");
                 test(Shape(policy, shards));
             }
         }
-    });
+    }));
 }
 
 /// Fails a test that hangs.
-pub fn watched(test: impl FnOnce() + Send + 'static) {
+pub fn watched(test: fn()) {
+    watch(Box::new(test));
+}
+
+fn watch(test: Box<dyn FnOnce() + Send>) {
     let (running, ended) = mpsc::channel::<()>();
     let thread = thread::spawn(move || {
         let _running = running;
@@ -79,8 +83,8 @@ pub fn until(condition: impl Fn() -> bool) {
 }
 
 /// Runs `work` on this many threads, and gives each its number.
-pub fn on_threads(threads: u64, work: impl Fn(u64) + Sync) {
-    let (work, start) = (&work, &std::sync::Barrier::new(threads as usize));
+pub fn on_threads(threads: u64, work: &(dyn Fn(u64) + Sync)) {
+    let start = &std::sync::Barrier::new(threads as usize);
     thread::scope(|scope| {
         for number in 0..threads {
             scope.spawn(move || {

@@ -27,7 +27,7 @@ fn an_update_adds_changes_and_removes_without_asking_the_policy() {
 fn no_increment_is_lost_or_repeated() {
     for_every_shape(|shape| {
         let cache = shape.cache(10);
-        on_threads(4, |thread| {
+        on_threads(4, &|thread| {
             for step in 0..300 {
                 cache.update(step % 2, |count| Some(count.unwrap_or(0) + 1));
                 if thread == 0 {

@@ -148,7 +148,7 @@ fn readers_never_see_a_value_from_before_a_finished_write() {
     for_every_shape(|shape| {
         const LAST: u64 = 400;
         let (cache, source, floor) = (shape.cache(8), AtomicU64::new(0), AtomicU64::new(0));
-        on_threads(3, |thread| {
+        on_threads(3, &|thread| {
             if thread == 0 {
                 for version in 1..=LAST {
                     source.store(version, SeqCst);
@@ -196,7 +196,7 @@ fn every_request_of_every_thread_is_counted() {
     watched(|| {
         let cache: Numbers = builder(100_000).policy(policy("lru")).build().unwrap();
         (0..5000).for_each(|key| _ = cache.insert(key, 0));
-        on_threads(6, |_| {
+        on_threads(6, &|_| {
             (0..50_000).for_each(|step| assert_eq!(cache.get(&(step % 50)), Some(0)));
             (0..100).for_each(|step| assert_eq!(cache.get(&!step), None));
         });
