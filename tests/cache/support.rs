@@ -15,7 +15,7 @@ pub type Numbers = Cache<u64, u64>;
 
 pub const SECOND: Duration = Duration::from_secs(1);
 /// Only a hang takes this long.
-const PATIENCE: Duration = Duration::from_secs(120);
+const PATIENCE: Duration = Duration::from_secs(300);
 
 pub fn policy(text: &str) -> Policy {
     text.parse().unwrap()

@@ -1,0 +1,74 @@
+//! Memory is bounded whatever the keys, and follows use.
+
+use std::time::Duration;
+
+use checache::{Builder, Cache, ManualClock};
+
+use crate::{Heap, ROUNDS, assert_flat, operations};
+
+const SECOND: Duration = Duration::from_secs(1);
+
+fn builder(policy: &str, capacity: u64) -> Builder<u64, u64> {
+    Cache::builder().seed(1).capacity(capacity).shards(4).policy(policy.parse().unwrap())
+}
+
+#[test]
+fn keys_that_never_repeat_leave_the_heap_flat() {
+    let (heap, keys) = (Heap::take(), operations() / 2);
+    let clock = ManualClock::new();
+    for (name, builder, keys) in [
+        ("auto", builder("auto", 5000), keys),
+        ("k-lru:8", builder("k-lru:8", 1000), keys / 5),
+        ("k-random:3", builder("k-random:3", 1000), keys / 5),
+        ("weight 0", builder("auto", 1000).weigher(|_, _| 0), keys / 5),
+        ("expiry", builder("auto", u64::MAX).time_to_idle(SECOND).clock(&clock), keys / 5),
+    ] {
+        let cache = builder.build().unwrap();
+        let round = |round: u64| {
+            for step in 0..keys / ROUNDS {
+                let key = round << 40 | step;
+                assert_eq!(cache.get_or_insert_with(key, || key), key);
+                clock.advance(SECOND / 1000);
+            }
+            heap.grown()
+        };
+        assert_flat(name, &Vec::from_iter((0..ROUNDS).map(round)));
+    }
+}
+
+#[test]
+fn a_vast_capacity_takes_no_memory_until_it_is_used() {
+    let heap = Heap::take();
+    let cache = Cache::new(u64::MAX);
+    (0..100).for_each(|key| _ = cache.get_or_insert_with(key, || key));
+    assert!(heap.grown() < 1 << 20, "{} bytes", heap.grown());
+}
+
+#[test]
+fn memory_comes_back_however_the_entries_leave() {
+    const KEYS: u64 = 40_000;
+    type Empty = fn(&Cache<u64, u64>, &ManualClock);
+    let ways: [(&str, Empty); 6] = [
+        ("remove", |cache, _| (0..KEYS).for_each(|key| _ = cache.remove(&key))),
+        ("retain", |cache, _| cache.retain(|&key, _| key < 10)),
+        ("clear", |cache, _| cache.clear()),
+        ("set_capacity", |cache, _| cache.set_capacity(10)),
+        ("expiry", |cache, clock| {
+            clock.advance(SECOND);
+            (0..1000).for_each(|_| _ = cache.get(&KEYS));
+        }),
+        ("heavier entries", |cache, _| (0..300).for_each(|key| _ = cache.insert(!key, 200))),
+    ];
+    let heap = Heap::take();
+    for (name, empty) in ways {
+        for shards in [1, 4] {
+            let clock = ManualClock::new();
+            let builder = builder("lru", KEYS).shards(shards).estimator(false).clock(&clock);
+            let cache = builder.weigher(|_, &value| value).time_to_live(SECOND).build().unwrap();
+            (0..KEYS).for_each(|key| _ = cache.insert(key, 1));
+            let full = heap.grown();
+            empty(&cache, &clock);
+            assert!(heap.grown() < full / 10, "{name}: {} of {full} bytes", heap.grown());
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! Every kind of call from many threads, with expiry, resizing and switching.
+//!
+//! Each key has a version at its source. One thread raises it, tells the cache, and then raises
+//! the key's floor. No call that starts after that may see a version under the floor.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::thread;
+use std::time::Duration;
+
+use checache::{Cache, Cause, ManualClock};
+use futures_lite::future::block_on;
+
+use crate::{Heap, ROUNDS, assert_flat, operations};
+
+const THREADS: u64 = 16;
+const KEYS: u64 = 16_384;
+const CAPACITY: u64 = 8000;
+/// In seconds.
+const TO_LIVE: u64 = 8;
+const POLICIES: [&str; 9] =
+    ["auto", "auto", "auto:k", "auto:q", "lru", "fifo", "random", "k-lru:4", "k-random:2"];
+
+static CREATED: AtomicU64 = AtomicU64::new(0);
+static DROPPED: AtomicU64 = AtomicU64::new(0);
+static HEARD: AtomicU64 = AtomicU64::new(0);
+
+struct Value {
+    key: u64,
+    version: u64,
+    /// A second by which it has expired, once its writer knows one.
+    dead_by: AtomicU64,
+}
+
+impl Drop for Value {
+    fn drop(&mut self) {
+        DROPPED.fetch_add(1, SeqCst);
+    }
+}
+
+#[derive(Default)]
+struct Versions {
+    source: AtomicU64,
+    floor: AtomicU64,
+}
+
+struct World {
+    cache: Cache<u64, Arc<Value>>,
+    versions: Vec<Versions>,
+    clock: ManualClock,
+    /// The clock's second lies between these.
+    earliest: AtomicU64,
+    latest: AtomicU64,
+}
+
+impl World {
+    fn new(background: bool) -> Self {
+        let clock = ManualClock::new();
+        let builder = Cache::builder()
+            .seed(1)
+            .capacity(CAPACITY)
+            .shards(8)
+            .weigher(|key, value: &Arc<Value>| (key + value.version) % 5)
+            .time_to_live(Duration::from_secs(TO_LIVE))
+            .clock(&clock)
+            .background_thread(background)
+            .on_evict(|key, value, _| {
+                HEARD.fetch_add(u64::from(key == value.key), SeqCst);
+            });
+        let versions = (0..KEYS).map(|_| Versions::default()).collect();
+        let [earliest, latest] = Default::default();
+        Self { cache: builder.build().unwrap(), versions, clock, earliest, latest }
+    }
+
+    fn load(&self, key: u64) -> Arc<Value> {
+        CREATED.fetch_add(1, SeqCst);
+        let version = self.versions[key as usize].source.load(SeqCst);
+        Arc::new(Value { key, version, dead_by: AtomicU64::new(u64::MAX) })
+    }
+
+    fn read(&self, key: u64, random: &mut fastrand::Rng) {
+        let (cache, load) = (&self.cache, || self.load(key));
+        let floor = self.versions[key as usize].floor.load(SeqCst);
+        let now = self.earliest.load(SeqCst);
+        let found = match random.u8(..20) {
+            0..8 => cache.get(&key),
+            8 => cache.peek(&key),
+            9..16 => Some(cache.get_or_insert_with(key, load)),
+            16 => Some(block_on(cache.get_or_insert_with_async(key, async { load() }))),
+            17 => cache.try_get_or_insert_with(key, || Err(())).ok(),
+            18 => cache.update(key, |old| old.is_none().then(load)),
+            _ => cache.remove(&key),
+        };
+        if let Some(value) = found {
+            assert_eq!(value.key, key, "a wrong value");
+            assert!(value.version >= floor, "a stale value");
+            assert!(now < value.dead_by.load(SeqCst), "an expired value");
+        }
+    }
+
+    fn write(&self, key: u64, random: &mut fastrand::Rng) {
+        let Versions { source, floor } = &self.versions[key as usize];
+        let version = source.fetch_add(1, SeqCst) + 1;
+        let (value, mut lifetime) = (self.load(key), TO_LIVE);
+        let copy = || Arc::clone(&value);
+        match random.u8(..6) {
+            0 => drop(self.cache.remove(&key)),
+            1 => drop(self.cache.update(key, |_| Some(copy()))),
+            2 => _ = self.cache.force_insert(key, copy()),
+            3 => {
+                lifetime = random.u64(..3);
+                self.cache.insert_with_ttl(key, copy(), Duration::from_secs(lifetime));
+            }
+            _ => _ = self.cache.insert(key, copy()),
+        }
+        value.dead_by.store(self.latest.load(SeqCst) + lifetime, SeqCst);
+        floor.store(version, SeqCst);
+    }
+
+    fn disturb(&self, may_clear: bool, random: &mut fastrand::Rng) {
+        match random.u8(..40) {
+            0 if may_clear => self.cache.clear(),
+            1 => self.cache.retain(|key, _| key % 16 > 0),
+            2 => self.cache.iter().for_each(|(key, value)| assert_eq!(key, value.key)),
+            3..6 => self.cache.set_capacity(random.u64(..2 * CAPACITY)),
+            6..9 => self.cache.set_policy(random.choice(POLICIES).unwrap().parse().unwrap()),
+            9..12 => self.cache.maintain(),
+            12..20 => {
+                self.latest.fetch_add(1, SeqCst);
+                self.clock.advance(Duration::from_secs(1));
+                self.earliest.fetch_add(1, SeqCst);
+            }
+            _ => assert!(self.cache.stats().predicted_hit_ratio().is_none_or(f64::is_finite)),
+        }
+    }
+
+    fn work(&self, round: u64, thread: u64, steps: u64) {
+        let mut random = fastrand::Rng::with_seed(round * THREADS + thread);
+        for _ in 0..steps {
+            let key = (random.f64().powi(4) * KEYS as f64) as u64;
+            match random.u16(..2000) {
+                // A clear would hide what the second half leaks.
+                0 => self.disturb(round < ROUNDS / 2, &mut random),
+                1..400 => self.write(key - key % THREADS + thread, &mut random),
+                _ => self.read(key, &mut random),
+            }
+        }
+    }
+
+    /// Brings the cache to one size and setting, so that the heap of rounds can be compared.
+    fn settle(&self) {
+        self.cache.set_capacity(CAPACITY);
+        self.cache.set_policy("k-lru:2".parse().unwrap());
+        (0..KEYS).for_each(|key| _ = self.cache.force_insert(key, self.load(key)));
+        (0..2000).for_each(|key| drop(self.cache.get(&key)));
+        self.cache.maintain();
+    }
+}
+
+#[test]
+fn mixed_calls_from_sixteen_threads() {
+    let heap = Heap::take();
+    for (background, operations) in [(false, operations()), (true, operations() / 10)] {
+        let (world, mut sizes) = (&World::new(background), Vec::new());
+        for round in 0..ROUNDS {
+            thread::scope(|scope| {
+                for thread in 0..THREADS {
+                    scope.spawn(move || world.work(round, thread, operations / ROUNDS / THREADS));
+                }
+            });
+            if !background {
+                world.cache.check_invariants();
+                let alive = CREATED.load(SeqCst) - DROPPED.load(SeqCst);
+                assert_eq!(alive, world.cache.len() as u64, "a value outlived its entry");
+                let stored = world.cache.stats().admissions();
+                assert_eq!(stored, HEARD.load(SeqCst) + alive, "the listener missed a value");
+                world.settle();
+                sizes.push(heap.grown());
+            }
+        }
+        let stats = world.cache.stats();
+        let left = [Cause::Capacity, Cause::Expired].map(|cause| stats.evictions(cause));
+        println!("{operations} calls: {left:?} evicted and expired, {} switches", stats.switches());
+        if !background {
+            assert!(left[0] > 0 && left[1] > 0 && stats.switches() > ROUNDS / 2);
+            assert_flat("mixed calls", &sizes);
+        }
+    }
+    println!("{} values created", CREATED.load(SeqCst));
+    assert_eq!(CREATED.load(SeqCst), DROPPED.load(SeqCst));
+}
