@@ -241,6 +241,7 @@ impl<K: Eq, V> Inner<K, V> {
         let slot = state.shard.insert((hash, pointer), entry, write.weight, part);
         credit.spend(charge);
         state.shard.set_deadline(slot, write.deadline);
+        state.shard.tidy();
         state.counts.admissions += 1;
         write.count = Some(state.counts.admissions);
         gauges.measure(&state.shard);
