@@ -1,0 +1,157 @@
+//! Loaders and updates, against each other and against writes.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Waker};
+
+use loom::cell::UnsafeCell;
+use loom::future::block_on;
+use loom::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use crate::*;
+
+/// Counts loaders. loom objects if two use it and neither is ordered before the other.
+#[derive(Clone, Default)]
+struct Source(Arc<UnsafeCell<u64>>);
+
+#[expect(unsafe_code)]
+// SAFETY: loom runs one thread at a time, and checks each access.
+unsafe impl Send for Source {}
+
+impl Source {
+    #[expect(unsafe_code)]
+    fn load(&self) -> u64 {
+        // SAFETY: as above.
+        let count = self.0.with_mut(|count| unsafe { &mut *count });
+        *count += 1;
+        *count
+    }
+}
+
+#[test]
+fn two_loaders_load_once() {
+    model(4, || {
+        let (cache, source) = (lru(1, 1).build().unwrap(), Source::default());
+        let shared = source.clone();
+        let other = beside(&cache, move |cache| cache.get_or_insert_with(1, || shared.load()));
+        let mine = cache.get_or_insert_with(1, || source.load());
+        assert_eq!((mine, other.join().unwrap(), contents(&cache)), (1, 1, vec![(1, 1)]));
+    });
+}
+
+#[test]
+fn a_thread_and_two_tasks_load_once() {
+    model(2, || {
+        let (cache, source) = (lru(1, 1).build().unwrap(), Source::default());
+        let tasks = [source.clone(), source.clone()].map(|source| {
+            beside(&cache, |it| {
+                block_on(it.get_or_insert_with_async(1, async move { source.load() }))
+            })
+        });
+        assert_eq!(cache.get_or_insert_with(1, || source.load()), 1);
+        assert_eq!(tasks.map(|task| task.join().unwrap()), [1, 1]);
+    });
+}
+
+#[test]
+fn loaders_take_turns_when_one_fails_or_nothing_is_stored() {
+    for capacity in [0, 1] {
+        model(3, move || {
+            let (cache, source) = (lru(capacity, 1).build().unwrap(), Source::default());
+            let shared = source.clone();
+            let other =
+                beside(&cache, move |it| it.try_get_or_insert_with(1, || Err(shared.load())));
+            let mine = cache.get_or_insert_with(1, || source.load());
+            assert!(other.join().unwrap().map_or_else(|count| count != mine, |it| it == mine));
+            assert_eq!(contents(&cache).len() as u64, capacity);
+        });
+    }
+}
+
+/// The source changes, and then `write` tells the cache. No later call may get the old value.
+fn load_against(write: fn(&Numbers)) {
+    let [[key, _], [far, _]] = keys_by_shard();
+    // A full cache has to drop the lock, to get room from the other shard.
+    for is_full in [false, true] {
+        model(2, move || {
+            let (cache, source) = (lru(1, 2).build().unwrap(), Arc::new(AtomicU64::new(1)));
+            if is_full {
+                cache.insert(far, 0);
+            }
+            let shared = Arc::clone(&source);
+            let other =
+                beside(&cache, move |it| it.get_or_insert_with(key, || shared.load(SeqCst)));
+            source.store(2, SeqCst);
+            write(&cache);
+            assert_eq!(cache.get_or_insert_with(key, || source.load(SeqCst)), 2);
+            other.join().unwrap();
+            assert_eq!(contents(&cache), [(key, 2)]);
+        });
+    }
+}
+
+#[test]
+fn load_against_remove() {
+    load_against(|cache| _ = cache.remove(&keys_by_shard()[0][0]));
+}
+
+#[test]
+fn load_against_clear() {
+    load_against(Numbers::clear);
+}
+
+#[test]
+fn load_against_retain() {
+    load_against(|cache| cache.retain(|_, &value| value == 2));
+}
+
+#[test]
+fn load_against_insert() {
+    load_against(|cache| _ = cache.insert(keys_by_shard()[0][0], 2));
+}
+
+#[test]
+fn a_cancelled_loader_hands_over_to_a_thread_or_a_task() {
+    let waiters: [fn(&Numbers) -> u64; 2] = [
+        |cache| cache.get_or_insert_with(1, || 7),
+        |cache| block_on(cache.get_or_insert_with_async(1, async { 7 })),
+    ];
+    for waiter in waiters {
+        model(4, move || {
+            let cache = lru(1, 1).build().unwrap();
+            let other = beside(&cache, waiter);
+            {
+                // It may be the loader, a waiter, or a hit.
+                let load = pin!(cache.get_or_insert_with_async(1, std::future::pending()));
+                _ = load.poll(&mut Context::from_waker(Waker::noop()));
+            }
+            assert_eq!((other.join().unwrap(), contents(&cache)), (7, vec![(1, 7)]));
+        });
+    }
+}
+
+#[test]
+fn updates_and_an_insert_fall_into_one_order() {
+    model(2, || {
+        let cache = lru(1, 1).build().unwrap();
+        let add = |cache: &Numbers| cache.update(1, |old| Some(old.unwrap_or(0) + 1)).unwrap();
+        let updates = [(); 2].map(|()| beside(&cache, add));
+        cache.insert(1, 10);
+        let mut results = updates.map(|update| update.join().unwrap());
+        results.sort_unstable();
+        let last = contents(&cache)[0].1;
+        assert!(matches!((results, last), ([1, 2], 10) | ([1, 11], 11) | ([11, 12], 12)));
+    });
+}
+
+#[test]
+fn an_update_that_removes_spares_a_value_that_it_has_not_seen() {
+    model(3, || {
+        let cache = lru(1, 1).build().unwrap();
+        cache.insert(1, 10);
+        let other = beside(&cache, |cache| cache.update(1, |old| old.filter(|&old| old != 10)));
+        cache.insert(1, 11);
+        other.join().unwrap();
+        assert_eq!(contents(&cache), [(1, 11)]);
+    });
+}

@@ -1,0 +1,63 @@
+//! Samples on their way to the tuner, and settings on their way back.
+
+use checache::{Admission, Policy};
+
+use crate::*;
+
+fn policy(text: &str) -> Policy {
+    text.parse().unwrap()
+}
+
+#[test]
+fn the_setting_changes_under_traffic() {
+    let [[a, _], [b, _]] = keys_by_shard();
+    model(2, move || {
+        let cache = lru(2, 2).policy(policy("fifo")).build().unwrap();
+        cache.insert(a, 1);
+        cache.get(&a);
+        let other = beside(&cache, move |cache| (cache.get(&a), cache.get_or_insert_with(b, || 2)));
+        cache.set_policy(policy("k-lru:3"));
+        assert_eq!((other.join().unwrap(), contents(&cache).len()), ((Some(1), 2), 2));
+    });
+}
+
+#[test]
+fn every_shard_ends_with_the_setting_that_the_cache_reports() {
+    let [[a, new_a], [b, new_b]] = keys_by_shard();
+    let rivals: [fn(&Numbers); 2] =
+        [|cache| cache.set_policy(policy("fifo")), |cache| cache.set_capacity(2)];
+    for rival in rivals {
+        model(2, move || {
+            let cache = lru(2, 2).build().unwrap();
+            cache.insert(a, 0);
+            cache.insert(b, 0);
+            let other = beside(&cache, rival);
+            cache.set_policy(policy("k-lru:2"));
+            other.join().unwrap();
+            let refuses = cache.policy() == policy("k-lru:2");
+            for key in [new_a, new_b] {
+                assert_eq!(cache.insert(key, 0) == Admission::NotQualified, refuses);
+            }
+        });
+    }
+}
+
+/// A cache this small samples every key, and two samples are a batch.
+#[test]
+fn samples_reach_the_tuner_while_it_is_asked_and_changed() {
+    let rivals: [fn(&Numbers); 3] = [
+        |cache| _ = (cache.get(&1), cache.get(&3)),
+        |cache| cache.maintain(),
+        |cache| cache.set_policy(policy("auto:k")),
+    ];
+    for rival in rivals {
+        model(2, move || {
+            let cache = lru(1, 1).estimator(true).policy(Policy::auto()).build().unwrap();
+            cache.insert(1, 10);
+            let other = beside(&cache, rival);
+            assert_eq!(cache.get_or_insert_with(2, || 20), 20);
+            other.join().unwrap();
+            assert_eq!(contents(&cache), [(2, 20)]);
+        });
+    }
+}
