@@ -10,9 +10,9 @@ fn weighted(capacity: u64) -> Numbers {
 
 #[test]
 fn two_shards_race_for_the_last_room() {
-    let [[a, _], [b, _]] = keys_by_shard();
+    let [[a, _], [b, _]] = *KEYS;
     for capacity in [1, 2] {
-        model(3, move || {
+        model(6, move || {
             let cache = lru(capacity, 2).build().unwrap();
             let other = beside(&cache, move |cache| cache.insert(a, 0));
             assert!(cache.insert(b, 0).is_stored() && other.join().unwrap().is_stored());
@@ -23,8 +23,8 @@ fn two_shards_race_for_the_last_room() {
 
 #[test]
 fn room_moves_to_an_empty_shard_while_the_full_one_turns_over() {
-    let [[a, next], [b, _]] = keys_by_shard();
-    model(3, move || {
+    let [[a, next], [b, _]] = *KEYS;
+    model(6, move || {
         let cache = lru(1, 2).build().unwrap();
         cache.insert(a, 0);
         let other = beside(&cache, move |cache| cache.insert(next, 0));
@@ -35,8 +35,8 @@ fn room_moves_to_an_empty_shard_while_the_full_one_turns_over() {
 
 #[test]
 fn two_writes_each_need_the_room_of_both_shards() {
-    let [[a, heavy_a], [b, heavy_b]] = keys_by_shard();
-    model(2, move || {
+    let [[a, heavy_a], [b, heavy_b]] = *KEYS;
+    model(6, move || {
         let cache = weighted(2);
         cache.insert(a, 1);
         cache.insert(b, 1);
@@ -48,8 +48,8 @@ fn two_writes_each_need_the_room_of_both_shards() {
 
 #[test]
 fn a_removal_frees_room_that_another_shard_is_gathering() {
-    let [[a, _], [b, _]] = keys_by_shard();
-    model(3, move || {
+    let [[a, _], [b, _]] = *KEYS;
+    model(6, move || {
         let cache = weighted(2);
         cache.insert(a, 1);
         cache.insert(b, 1);
@@ -62,9 +62,9 @@ fn a_removal_frees_room_that_another_shard_is_gathering() {
 
 #[test]
 fn the_capacity_shrinks_under_traffic() {
-    let [[a, _], [b, _]] = keys_by_shard();
+    let [[a, _], [b, _]] = *KEYS;
     for weight in [1, 3] {
-        model(2, move || {
+        model(6, move || {
             let cache = weighted(3);
             cache.insert(a, 1);
             let other = beside(&cache, move |cache| (cache.insert(b, weight), cache.get(&a)));
@@ -77,8 +77,8 @@ fn the_capacity_shrinks_under_traffic() {
 
 #[test]
 fn the_capacity_grows_under_traffic() {
-    let [[a, next], [b, _]] = keys_by_shard();
-    model(2, move || {
+    let [[a, next], [b, _]] = *KEYS;
+    model(6, move || {
         let cache = lru(1, 2).build().unwrap();
         cache.insert(a, 0);
         let other = beside(&cache, move |cache| cache.insert(b, 0));
@@ -91,8 +91,8 @@ fn the_capacity_grows_under_traffic() {
 
 #[test]
 fn clear_gives_back_exactly_the_room_that_it_frees() {
-    let [[a, _], [b, _]] = keys_by_shard();
-    model(2, move || {
+    let [[a, _], [b, _]] = *KEYS;
+    model(4, move || {
         let cache = lru(1, 2).build().unwrap();
         cache.insert(a, 0);
         let other = beside(&cache, move |cache| cache.insert(b, 1));

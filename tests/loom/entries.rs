@@ -16,7 +16,7 @@ fn fifo(capacity: u64) -> Builder<u64, u64> {
 
 #[test]
 fn get_insert_and_eviction() {
-    model(3, || {
+    model(6, || {
         let (tell, told) = channel();
         let listener = move |key, value, _| tell.send((key, value)).unwrap();
         let cache = lru(1, 1).on_evict(listener).build().unwrap();
@@ -32,7 +32,7 @@ fn get_insert_and_eviction() {
 
 #[test]
 fn a_reader_of_an_open_lock_against_a_writer() {
-    model(4, || {
+    model(6, || {
         let cache = fifo(1).build().unwrap();
         cache.insert(1, 10);
         cache.get(&1);
@@ -47,7 +47,7 @@ fn a_reader_of_an_open_lock_against_a_writer() {
 
 #[test]
 fn two_readers_share_a_stripe_while_a_writer_evicts() {
-    model(2, || {
+    model(4, || {
         let cache = fifo(1).build().unwrap();
         cache.insert(1, 10);
         cache.get(&1);
@@ -61,8 +61,8 @@ fn two_readers_share_a_stripe_while_a_writer_evicts() {
 
 #[test]
 fn a_sweep_does_not_lose_the_deadline_of_a_write_beside_it() {
-    let [[a, _], [b, _]] = keys_by_shard();
-    model(3, move || {
+    let [[a, _], [b, _]] = *KEYS;
+    model(6, move || {
         let clock = ManualClock::new();
         let cache = lru(9, 2).time_to_live(SECOND).clock(&clock).build().unwrap();
         cache.insert(b, 0);
@@ -79,7 +79,7 @@ fn a_sweep_does_not_lose_the_deadline_of_a_write_beside_it() {
 
 #[test]
 fn two_writes_leave_the_earlier_deadline_for_the_sweep() {
-    model(3, || {
+    model(6, || {
         let clock = ManualClock::new();
         let cache = lru(9, 1).clock(&clock).build().unwrap();
         let writer = beside(&cache, |cache| cache.insert_with_ttl(1, 0, SECOND));
@@ -93,7 +93,7 @@ fn two_writes_leave_the_earlier_deadline_for_the_sweep() {
 
 #[test]
 fn the_first_entry_with_a_deadline_is_not_returned_after_it() {
-    model(3, || {
+    model(6, || {
         let cache = fifo(9).clock(&ManualClock::new()).build().unwrap();
         cache.insert(2, 20);
         let reader = beside(&cache, |cache| cache.get(&1));

@@ -30,7 +30,7 @@ impl Source {
 
 #[test]
 fn two_loaders_load_once() {
-    model(4, || {
+    model(6, || {
         let (cache, source) = (lru(1, 1).build().unwrap(), Source::default());
         let shared = source.clone();
         let other = beside(&cache, move |cache| cache.get_or_insert_with(1, || shared.load()));
@@ -56,7 +56,7 @@ fn a_thread_and_two_tasks_load_once() {
 #[test]
 fn loaders_take_turns_when_one_fails_or_nothing_is_stored() {
     for capacity in [0, 1] {
-        model(3, move || {
+        model(6, move || {
             let (cache, source) = (lru(capacity, 1).build().unwrap(), Source::default());
             let shared = source.clone();
             let other =
@@ -70,10 +70,10 @@ fn loaders_take_turns_when_one_fails_or_nothing_is_stored() {
 
 /// The source changes, and then `write` tells the cache. No later call may get the old value.
 fn load_against(write: fn(&Numbers)) {
-    let [[key, _], [far, _]] = keys_by_shard();
+    let [[key, _], [far, _]] = *KEYS;
     // A full cache has to drop the lock, to get room from the other shard.
     for is_full in [false, true] {
-        model(2, move || {
+        model(3, move || {
             let (cache, source) = (lru(1, 2).build().unwrap(), Arc::new(AtomicU64::new(1)));
             if is_full {
                 cache.insert(far, 0);
@@ -92,7 +92,7 @@ fn load_against(write: fn(&Numbers)) {
 
 #[test]
 fn load_against_remove() {
-    load_against(|cache| _ = cache.remove(&keys_by_shard()[0][0]));
+    load_against(|cache| _ = cache.remove(&KEYS[0][0]));
 }
 
 #[test]
@@ -107,7 +107,7 @@ fn load_against_retain() {
 
 #[test]
 fn load_against_insert() {
-    load_against(|cache| _ = cache.insert(keys_by_shard()[0][0], 2));
+    load_against(|cache| _ = cache.insert(KEYS[0][0], 2));
 }
 
 #[test]
@@ -117,7 +117,7 @@ fn a_cancelled_loader_hands_over_to_a_thread_or_a_task() {
         |cache| block_on(cache.get_or_insert_with_async(1, async { 7 })),
     ];
     for waiter in waiters {
-        model(4, move || {
+        model(6, move || {
             let cache = lru(1, 1).build().unwrap();
             let other = beside(&cache, waiter);
             {
@@ -132,7 +132,7 @@ fn a_cancelled_loader_hands_over_to_a_thread_or_a_task() {
 
 #[test]
 fn updates_and_an_insert_fall_into_one_order() {
-    model(2, || {
+    model(3, || {
         let cache = lru(1, 1).build().unwrap();
         let add = |cache: &Numbers| cache.update(1, |old| Some(old.unwrap_or(0) + 1)).unwrap();
         let updates = [(); 2].map(|()| beside(&cache, add));
@@ -146,7 +146,7 @@ fn updates_and_an_insert_fall_into_one_order() {
 
 #[test]
 fn an_update_that_removes_spares_a_value_that_it_has_not_seen() {
-    model(3, || {
+    model(6, || {
         let cache = lru(1, 1).build().unwrap();
         cache.insert(1, 10);
         let other = beside(&cache, |cache| cache.update(1, |old| old.filter(|&old| old != 10)));

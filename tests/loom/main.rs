@@ -6,6 +6,8 @@ mod entries;
 mod loading;
 mod tuning;
 
+use std::sync::{Arc, LazyLock, Mutex};
+
 use checache::{Builder, Cache};
 use loom::thread::{self, JoinHandle};
 
@@ -15,11 +17,11 @@ type Numbers = Cache<u64, u64>;
 const STACK: usize = 1 << 16;
 
 /// Runs a test in every order that has up to this many preemptions, or `LOOM_MAX_PREEMPTIONS`.
-fn model(preemptions: usize, test: impl Fn() + Copy + Send + Sync + 'static) {
+fn model(preemptions: usize, test: impl Fn() + Clone + Send + Sync + 'static) {
     let mut model = loom::model::Builder::new();
     model.preemption_bound.get_or_insert(preemptions);
-    model.max_branches = 20_000;
-    model.check(move || start(test).join().unwrap());
+    model.max_branches = 100_000;
+    model.check(move || start(test.clone()).join().unwrap());
 }
 
 fn start<R: Send + 'static>(work: impl FnOnce() -> R + Send + 'static) -> JoinHandle<R> {
@@ -41,22 +43,24 @@ fn lru(capacity: u64, shards: usize) -> Builder<u64, u64> {
     builder.policy("lru".parse().unwrap()).estimator(false)
 }
 
-/// Two keys for each of two shards.
-fn keys_by_shard() -> [[u64; 2]; 2] {
-    static KEYS: std::sync::OnceLock<[[u64; 2]; 2]> = std::sync::OnceLock::new();
-    let find = || {
-        let (tell, told) = std::sync::mpsc::channel();
-        loom::model(move || {
-            // An iteration goes through the shards in order.
-            let cache = lru(32, 2).build().unwrap();
-            (0..32).for_each(|key| _ = cache.insert(key, 0));
-            let keys: Vec<_> = cache.iter().map(|(key, _)| key).collect();
-            tell.send([[keys[0], keys[1]], [keys[30], keys[31]]]).unwrap();
-        });
-        told.recv().unwrap()
-    };
-    *KEYS.get_or_init(find)
+/// Works something out on one thread, before the test proper.
+fn rehearse<R: Send + 'static>(work: fn() -> R) -> R {
+    let result = Arc::new(Mutex::new(None));
+    let shared = Arc::clone(&result);
+    model(0, move || *shared.lock().unwrap() = Some(work()));
+    result.lock().unwrap().take().unwrap()
 }
+
+/// Two keys for each of two shards. The first use must be outside a model.
+static KEYS: LazyLock<[[u64; 2]; 2]> = LazyLock::new(|| {
+    rehearse(|| {
+        // An iteration goes through the shards in order.
+        let cache = lru(32, 2).build().unwrap();
+        (0..32).for_each(|key| _ = cache.insert(key, 0));
+        let keys: Vec<_> = cache.iter().map(|(key, _)| key).collect();
+        [[keys[0], keys[1]], [keys[30], keys[31]]]
+    })
+});
 
 fn contents(cache: &Numbers) -> Vec<(u64, u64)> {
     cache.check_invariants();

@@ -10,8 +10,8 @@ fn policy(text: &str) -> Policy {
 
 #[test]
 fn the_setting_changes_under_traffic() {
-    let [[a, _], [b, _]] = keys_by_shard();
-    model(2, move || {
+    let [[a, _], [b, _]] = *KEYS;
+    model(6, move || {
         let cache = lru(2, 2).policy(policy("fifo")).build().unwrap();
         cache.insert(a, 1);
         cache.get(&a);
@@ -23,11 +23,11 @@ fn the_setting_changes_under_traffic() {
 
 #[test]
 fn every_shard_ends_with_the_setting_that_the_cache_reports() {
-    let [[a, new_a], [b, new_b]] = keys_by_shard();
+    let [[a, new_a], [b, new_b]] = *KEYS;
     let rivals: [fn(&Numbers); 2] =
         [|cache| cache.set_policy(policy("fifo")), |cache| cache.set_capacity(2)];
     for rival in rivals {
-        model(2, move || {
+        model(6, move || {
             let cache = lru(2, 2).build().unwrap();
             cache.insert(a, 0);
             cache.insert(b, 0);
@@ -51,7 +51,7 @@ fn samples_reach_the_tuner_while_it_is_asked_and_changed() {
         |cache| cache.set_policy(policy("auto:k")),
     ];
     for rival in rivals {
-        model(2, move || {
+        model(4, move || {
             let cache = lru(1, 1).estimator(true).policy(Policy::auto()).build().unwrap();
             cache.insert(1, 10);
             let other = beside(&cache, rival);
@@ -60,4 +60,31 @@ fn samples_reach_the_tuner_while_it_is_asked_and_changed() {
             assert_eq!(contents(&cache), [(2, 20)]);
         });
     }
+}
+
+/// The first prediction needs a certain number of samples, so it shows whether one was lost.
+#[test]
+fn no_sample_is_lost_when_the_tuner_is_busy() {
+    fn request(cache: &Numbers) {
+        cache.get_or_insert_with(1, || 10);
+    }
+    fn predicts(cache: &Numbers) -> bool {
+        cache.maintain();
+        cache.advice().current().is_some()
+    }
+    fn build() -> Numbers {
+        lru(1, 1).estimator(true).build().unwrap()
+    }
+    let needed = rehearse(|| {
+        let cache = build();
+        (1..).find(|_| (request(&cache), predicts(&cache)).1).unwrap()
+    });
+    model(2, move || {
+        let cache = build();
+        (4..needed).for_each(|_| assert!(!(request(&cache), predicts(&cache)).1));
+        let other = beside(&cache, |cache| (request(cache), request(cache)));
+        (0..2).for_each(|_| request(&cache));
+        other.join().unwrap();
+        assert!(predicts(&cache));
+    });
 }
