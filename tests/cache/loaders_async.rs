@@ -265,7 +265,7 @@ fn tasks_on_a_runtime_all_finish_while_others_are_aborted() {
                     for _ in 0..number % 5 {
                         tokio::task::yield_now().await;
                     }
-                    if number % 3 == 0 { pending().await } else { key }
+                    if number.is_multiple_of(3) { pending().await } else { key }
                 };
                 assert_eq!(cache.get_or_insert_with_async(key, loader).await, key);
             })

@@ -28,8 +28,10 @@ enum Site {
     Predicate,
 }
 
+type Visitor = Box<dyn FnMut(Site)>;
+
 thread_local! {
-    static VISITOR: RefCell<Option<Box<dyn FnMut(Site)>>> = const { RefCell::new(None) };
+    static VISITOR: RefCell<Option<Visitor>> = const { RefCell::new(None) };
     static ALIVE: Cell<i64> = const { Cell::new(0) };
 }
 
