@@ -67,11 +67,11 @@ impl Stage {
     }
 
     fn leave(&mut self, tag: u32, weight: f64, order: Order) {
-        if self.holds(tag) {
-            self.ends.remove(&tag);
+        if let Some(end) = self.ends.remove(&tag).map(f64::from).filter(|&end| end > self.clock) {
+            // Only the part of the queue behind it moves up. The one clock takes the average.
+            let behind = (1.0 - (end - self.clock) / self.contents).max(0.0);
+            self.clock += if order == Order::Fifo { weight * behind } else { 0.0 };
             self.contents = (self.contents - weight).max(0.0);
-            // What expires is at the head of the queue, so all the others move up.
-            self.clock += if order == Order::Fifo { weight } else { 0.0 };
         }
     }
 }

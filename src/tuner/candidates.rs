@@ -37,7 +37,9 @@ pub(super) static CANDIDATES: LazyLock<Vec<Setting>> = LazyLock::new(|| {
         }
         all.extend([0.25, 0.02].map(|q| setting(1, q, window, 1.0, true)));
     }
-    all.extend([2, 3].map(|k| setting(k, 1.0, WINDOWS[0], STRICT_HISTORY, true)));
+    for (k, history) in [(2, 1.0), (3, 1.0), (4, 1.0), (2, STRICT_HISTORY), (3, STRICT_HISTORY)] {
+        all.push(setting(k, 1.0, WINDOWS[0], history, true));
+    }
     all.push(setting(2, 0.05, WINDOWS[0], HISTORIES[1], true));
     all.extend(PURE_K.map(|k| setting(k, 1.0, 0.0, 1.0, false)));
     all.extend(PURE_Q.map(|q| setting(1, q, 0.0, 1.0, false)));
@@ -60,5 +62,21 @@ impl Search {
             Self::PureK => candidate.window() == 0.0 && candidate.q() == 1.0,
             Self::PureQ => candidate.window() == 0.0 && candidate.k() == 1,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::CANDIDATES;
+    use crate::Setting;
+    use crate::estimator::{LANES, SCALES};
+
+    #[test]
+    fn the_candidates_fit_the_lanes() {
+        let mut histories: Vec<f64> = CANDIDATES.iter().map(|setting| setting.history()).collect();
+        histories.sort_by(f64::total_cmp);
+        histories.dedup();
+        assert!(SCALES.len() + CANDIDATES.len() <= LANES);
+        assert!((SCALES.len() + histories.len()) * (Setting::MAX_K as usize - 1) <= LANES);
     }
 }

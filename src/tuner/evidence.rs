@@ -15,6 +15,10 @@ const SWITCH: f64 = 0.03;
 const DISPLACEMENT: f64 = 0.25;
 /// The weight left to the past when the traffic has changed.
 const DOUBT: f64 = 0.25;
+/// The model is wrong, and not merely unlucky in its sample, if a hit ratio is off by this much.
+const REFUTED: f64 = 0.08;
+/// The first candidate's lane.
+const LRU: usize = SCALES.len();
 
 /// One period's misses by lane, and the requests that the sample was expected to get.
 ///
@@ -55,17 +59,6 @@ impl Misses {
         best.expect("every search allows LRU")
     }
 
-    /// Adds a period of a sample of this many entries, and forgets as a decision should: by
-    /// turnovers, which is how fast a cache can follow its traffic.
-    pub(super) fn add_evidence(&mut self, period: &Self, entries: f64) {
-        self.fade_in((-period.turnovers(entries) / DECISION_TURNOVERS).exp(), period);
-    }
-
-    /// Lets the past count for little, after traffic changed unobserved.
-    pub(super) fn doubt(&mut self) {
-        self.fade_in(DOUBT, &Self::NONE);
-    }
-
     /// The candidate that gains most over `current`, if that is clear of the noise and pays for
     /// switching a sample of this many entries.
     pub(super) fn better(
@@ -93,4 +86,44 @@ impl Misses {
 /// Each candidate, with its lane.
 pub(super) fn candidates() -> impl Iterator<Item = (usize, Setting)> {
     (SCALES.len()..).zip(CANDIDATES.iter().copied())
+}
+
+/// What decisions rest on. It fades by turnovers, which is how fast a cache can follow its traffic.
+pub(super) struct Evidence {
+    pub(super) misses: Misses,
+    /// The cache's own misses, at the sample's scale.
+    achieved: f64,
+    /// Since the last switch.
+    turnovers: f64,
+}
+
+impl Evidence {
+    pub(super) const NONE: Self = Self { misses: Misses::NONE, achieved: 0.0, turnovers: 0.0 };
+
+    /// Adds a period of a sample of this many entries, in which the cache had this hit ratio.
+    pub(super) fn add(&mut self, period: &Misses, entries: f64, hit_ratio: f64) {
+        let turnovers = period.turnovers(entries);
+        let keep = (-turnovers / DECISION_TURNOVERS).exp();
+        self.misses.fade_in(keep, period);
+        self.achieved = self.achieved * keep + (1.0 - hit_ratio) * period.requests;
+        self.turnovers += turnovers;
+    }
+
+    /// Lets the past count for little, after traffic changed unobserved.
+    pub(super) fn doubt(&mut self) {
+        self.misses.fade_in(DOUBT, &Misses::NONE);
+        self.achieved *= DOUBT;
+    }
+
+    pub(super) fn note_switch(&mut self) {
+        (self.achieved, self.turnovers) = (self.misses.by_lane[FOLLOWER], 0.0);
+    }
+
+    /// Whether the cache does far worse than the model says it does, and than LRU would. That
+    /// happens when most gaps sit right at a characteristic time, where shards differ.
+    pub(super) fn refutes_the_model(&self) -> bool {
+        let modelled = self.misses.by_lane[FOLLOWER].max(self.misses.by_lane[LRU]);
+        self.turnovers >= DECISION_TURNOVERS / 2.0
+            && self.achieved > modelled + REFUTED * self.misses.requests
+    }
 }

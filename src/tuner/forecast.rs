@@ -12,6 +12,9 @@ const QUICK_PERIODS: f64 = 2.0;
 const SHORT_PERIODS: f64 = 8.0;
 /// The long ones forget over this many expected requests: their noise is then 0.1 points.
 const LONG_REQUESTS: f64 = 150_000.0;
+/// The steady average forgets this part of a period for each that it adds. So it grows, but its
+/// start, when the cache was still settling, soon counts for nothing.
+const SETTLING: f64 = 0.6;
 /// Errors and noise are judged over this many periods.
 const JUDGED_PERIODS: f64 = 48.0;
 /// A brief average is published only if its squared error is under this part of a long one's.
@@ -73,9 +76,10 @@ impl Forecast {
     pub(super) fn add(&mut self, period: &Misses) -> bool {
         self.quick.add(1.0 - 1.0 / QUICK_PERIODS, period);
         self.short.add(1.0 - 1.0 / SHORT_PERIODS, period);
-        for long in [&mut self.steady, &mut self.whole] {
-            long.add((-period.requests / LONG_REQUESTS).exp(), period);
-        }
+        let keep = (-period.requests / LONG_REQUESTS).exp();
+        let settling = (SETTLING * period.requests / self.steady.misses.requests).min(SETTLING);
+        self.steady.add(keep.min(1.0 - settling), period);
+        self.whole.add(keep, period);
         let ratio = period.miss_ratio(FOLLOWER);
         if let Some(last) = self.last_ratio.replace(ratio) {
             let variance = (ratio - last).powi(2) / 2.0 * period.requests;
@@ -102,6 +106,11 @@ impl Forecast {
         for average in [&mut self.quick, &mut self.short, &mut self.steady, &mut self.whole] {
             average.misses.by_lane[FOLLOWER] = average.misses.by_lane[lane];
         }
+    }
+
+    /// The misses since the traffic last changed.
+    pub(super) fn steady(&self) -> &Misses {
+        &self.steady.misses
     }
 
     /// The basis of every published prediction, once there is enough of it.

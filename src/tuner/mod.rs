@@ -3,7 +3,8 @@
 //! The tuner works in *periods* of a few hundred sampled requests. At the end of each it scores
 //! the prediction that was in force, adds the model's misses to the `evidence`, switches if a
 //! candidate is clearly better, and predicts again. The achieved hit ratio never enters a
-//! prediction or a choice: `pace` uses it only to tell when to look again.
+//! prediction. It tells `pace` when to look again, and sends the cache back to LRU if it refutes
+//! the model.
 
 mod advice;
 mod candidates;
@@ -21,7 +22,7 @@ use crate::estimator::{Estimator, Event, FOLLOWER, Fill, Sample};
 use crate::policy::{Choice, Policy, Search, Setting};
 use advice::Basis;
 use candidates::CANDIDATES;
-use evidence::Misses;
+use evidence::{Evidence, Misses};
 use forecast::Forecast;
 use pace::{Pace, Period, Ratio, Woken};
 use score::Scorer;
@@ -52,8 +53,7 @@ pub(crate) struct Tuner {
     sample: Sample,
     /// Made for the first event, so that an unused cache takes no memory for it.
     estimator: Option<Box<Estimator>>,
-    /// What decisions rest on.
-    evidence: Misses,
+    evidence: Evidence,
     forecast: Forecast,
     pace: Pace,
     scorer: Scorer,
@@ -84,7 +84,7 @@ impl Tuner {
             advises,
             sample: Sample::new(SAMPLE_ENTRIES, fill, setting),
             estimator: None,
-            evidence: Misses::NONE,
+            evidence: Evidence::NONE,
             forecast: Forecast::new(),
             pace: Pace::new(),
             scorer: Scorer::default(),
@@ -181,7 +181,7 @@ impl Tuner {
     pub(crate) fn restart(&mut self, reading: &Reading) {
         self.score(reading);
         self.sample = Sample::new(SAMPLE_ENTRIES, reading.fill, self.setting);
-        (self.evidence, self.forecast) = (Misses::NONE, Forecast::new());
+        (self.evidence, self.forecast) = (Evidence::NONE, Forecast::new());
         (self.estimator, self.period_start) = (None, *reading);
         self.pace.wake(reading.fill.len > 0);
     }
@@ -201,7 +201,7 @@ impl Tuner {
         let (entries, roomy) = (self.sample.entries(), reading.fill.is_roomy());
         let turnovers = misses.turnovers(entries);
         let disturbed = self.pace.warms_up(turnovers, roomy) || {
-            self.evidence.add_evidence(&misses, entries);
+            self.evidence.add(&misses, entries, achieved.hits / achieved.requests);
             let changed = self.forecast.add(&misses);
             self.switch() | changed
         };
@@ -214,20 +214,28 @@ impl Tuner {
             Choice::Tuned(search) => search,
             Choice::Fixed(_) => Search::Family,
         };
-        self.evidence.better(search, self.setting, self.sample.entries())
+        // The longer that traffic is steady, the smaller the gains that can be told from noise.
+        let (recent, steady) = (&self.evidence.misses, self.forecast.steady());
+        let misses = if steady.requests > recent.requests { steady } else { recent };
+        misses.better(search, self.setting, self.sample.entries())
     }
 
     /// Takes a better setting, if the policy tunes and there is one.
     fn switch(&mut self) -> bool {
-        let better = self.policy.setting().is_none().then(|| self.better()).flatten();
-        if let Some((_, setting)) = better {
-            self.take(setting);
-        }
-        better.is_some()
+        let better = match self.policy.0 {
+            Choice::Fixed(_) => None,
+            Choice::Tuned(_) if self.evidence.refutes_the_model() => Some(Setting::lru()),
+            Choice::Tuned(_) => self.better().map(|(_, setting)| setting),
+        };
+        better
+            .filter(|&setting| setting != self.setting)
+            .map(|setting| self.take(setting))
+            .is_some()
     }
 
     fn take(&mut self, setting: Setting) {
         self.switches += 1;
+        self.evidence.note_switch();
         self.setting = setting;
         if let Some(estimator) = &mut self.estimator {
             estimator.follow(setting, self.random.u64(..));
@@ -247,7 +255,7 @@ impl Tuner {
                 self.setting
             }
             Choice::Tuned(search) => match self.expected() {
-                Some(_) => self.evidence.best(search).1,
+                Some(_) => self.evidence.misses.best(search).1,
                 None => search.start(),
             },
         };

@@ -6,16 +6,18 @@
 use super::forecast::Outlook;
 
 /// A calm spell needs this many sampled requests, for a prediction good to a third of a point.
-const CALM_REQUESTS: f64 = 32_768.0;
+const CALM_REQUESTS: f64 = 65_536.0;
 /// And this many turnovers, for slow settings to show their worth.
 const CALM_TURNOVERS: f64 = 32.0;
 /// With room to spare and next to no misses there is nothing to tune, and this many will do.
 const IDLE_REQUESTS: f64 = 4096.0;
 /// Requests of rest per request observed: after the first calm spell, and after many.
-const FIRST_REST: f64 = 64.0;
-const LONGEST_REST: f64 = 1024.0;
+const FIRST_REST: f64 = 16.0;
+const LONGEST_REST: f64 = 256.0;
 /// Sampled requests that can be observed in a row, however restless the traffic.
 const BURST: f64 = 500_000.0;
+/// A rest does not end until this many can be observed.
+const SHORTEST_SPELL: f64 = 32_768.0;
 /// In the long run, at most one request in this many is observed.
 const THRIFT: f64 = 24.0;
 /// After a gap in sampling, turnovers that pass before the model's misses count again.
@@ -23,7 +25,7 @@ const WARM_UP: f64 = 1.5;
 /// The hit ratio is watched over at least this many requests.
 const WATCH: f64 = 8192.0;
 /// A change of hit ratio ends a rest if it passes this, plus `NOISE` standard errors.
-const DRIFT: f64 = 0.01;
+const DRIFT: f64 = 0.006;
 const NOISE: f64 = 8.0;
 
 /// Hits and requests, faded.
@@ -144,7 +146,7 @@ impl Pace {
         let idle = period.roomy && usual > 0.99 && *observed >= IDLE_REQUESTS;
         let calm = idle || (*observed >= CALM_REQUESTS && *turnovers >= CALM_TURNOVERS);
         if calm || self.allowance < 0.0 {
-            let left = self.next_rest * observed.max(CALM_REQUESTS);
+            let left = if calm { self.next_rest * observed.max(CALM_REQUESTS) } else { 0.0 };
             let none = Ratio::default();
             let outlook = if calm { Outlook::Calm } else { Outlook::Restless };
             self.rest = Some(Rest { left, usual, recent: none, whole: none, outlook });
@@ -162,7 +164,7 @@ impl Pace {
         rest.whole.add(achieved, f64::INFINITY);
         let changed = rest.recent.differs_from(rest.usual) || rest.whole.differs_from(rest.usual);
         let woken = if changed { Woken::ByChange } else { Woken::ByTime };
-        if self.allowance < 2.0 * CALM_REQUESTS || !(changed || rest.left <= 0.0) {
+        if self.allowance < SHORTEST_SPELL || !(changed || rest.left <= 0.0) {
             return None;
         }
         if changed {

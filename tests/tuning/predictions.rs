@@ -91,7 +91,7 @@ fn mixed_sizes_are_predicted() {
 fn expiry_is_predicted() {
     let keys: Vec<u64> = zipf(0.9, 20_000, 1.0).take(400_000).collect();
     for (policy, micros) in
-        [("auto", 30_000), ("lru", 9000), ("k-lru:2", 30_000), ("fifo", 14_000), ("random", 14_000)]
+        [("auto", 25_000), ("lru", 11_000), ("k-lru:2", 27_000), ("fifo", 8000), ("random", 7000)]
     {
         let clock = ManualClock::new();
         let cache = builder(5000, policy)
@@ -106,7 +106,7 @@ fn expiry_is_predicted() {
         let immortal = 100.0 - run(&crate::cache(5000, policy), keys.iter().copied());
         let share = 1.0 - immortal / (100.0 - 100.0 * cache.stats().hit_ratio().unwrap());
         println!("{policy}: {error:+.2}, with {share:.2} of the misses from expiry");
-        assert!(share >= 0.0 && error.abs() <= 2.0, "{cache:?}");
+        assert!(share >= 0.15 && error.abs() <= 2.0, "{cache:?}");
     }
 }
 
