@@ -1,6 +1,8 @@
 //! The Pingora adapter, through Pingora's traits and its own request state machine.
-#![cfg(all(feature = "proxy-example", not(checache_loom)))]
+#![cfg(all(feature = "pingora", not(checache_loom)))]
 
+// It needs `pingora-http`, which the library does not.
+#[cfg(feature = "proxy-example")]
 mod requests;
 mod state;
 
