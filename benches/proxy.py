@@ -22,9 +22,9 @@ from statistics import fmean
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "servers"))
 
+from example import proxy
 from nginx import nginx, origin
 from processes import LOOPBACK, Client, free_port, wait_until
-from example import proxy
 from traffic import catalogue_bytes, replay, size_of, zipf
 
 TRAFFIC = {"steady": [], "bursty": ["--hyper=10"]}
@@ -69,13 +69,16 @@ def nginx_cache(min_uses: int, upstream: int, capacity: int) -> Iterator[Contend
     files = [size_of(key) + NGINX_HEADER for key in range(10_000)]
     limit = capacity * sum(math.ceil(size / block) * block for size in files) // sum(files)
     http = f"""
-        proxy_cache_path objects keys_zone=objects:32m max_size={limit} inactive=1d manager_files=100000;
-        proxy_cache_path beats keys_zone=beats:8m max_size=1 inactive=1d manager_files=1 manager_sleep=20ms;
-        upstream origin {{ server {LOOPBACK}:{upstream}; keepalive 4; keepalive_requests 100000000; }}
+        proxy_cache_path objects keys_zone=objects:32m max_size={limit} inactive=1d
+            manager_files=100000;
+        proxy_cache_path beats keys_zone=beats:8m max_size=1 inactive=1d
+            manager_files=1 manager_sleep=20ms;
+        upstream origin {{ server {LOOPBACK}:{upstream}; keepalive 4; }}
         proxy_http_version 1.1; proxy_set_header Connection "";"""
     locations = f"""
-        location /object/ {{ proxy_pass http://origin; proxy_cache objects; proxy_cache_min_uses {min_uses}; }}
-        location /plain {{ proxy_pass http://origin; proxy_cache beats; }}"""
+        proxy_cache_min_uses {min_uses};
+        location /object/ {{ proxy_pass http://origin; proxy_cache objects; }}
+        location /plain {{ proxy_pass http://origin; proxy_cache beats; proxy_cache_min_uses 1; }}"""
     with nginx(free_port(), http, locations) as running, closing(Client(running.port)) as client:
         serial = itertools.count()
 
@@ -112,7 +115,9 @@ def measure(name: str, keys: list[int], capacity: int) -> tuple[int, list[float]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("--catalogue", type=int, default=100_000)
     parser.add_argument("--requests", type=int, default=100_000)
     parser.add_argument("--seed", type=int, default=1)
@@ -121,16 +126,18 @@ def main() -> None:
         parser.error("expected a catalogue of at least 10000, and at least 1 request")
 
     capacity = catalogue_bytes(options.catalogue) // 100
-    print(f"Zipf 0.8, {options.catalogue:,} objects, {options.requests:,} requests, {capacity / 1e6:.2f} MB\n")
-    print("| Traffic | Cache | Origin requests | Against Pingora's LRU | MB held, mean | MB held, most |")
+    print(f"Zipf 0.8, {options.catalogue:,} objects, {options.requests:,} requests")
+    print(f"Capacity {capacity / 1e6:.2f} MB\n")
+    print("| Traffic | Cache | Origin requests | Against LRU | MB held, mean | MB held, most |")
     print("|---|---|--:|--:|--:|--:|")
     for traffic, gaps in TRAFFIC.items():
         keys, baseline = zipf(options.catalogue, options.requests, options.seed, *gaps), 0
         for name in CONTENDERS:
             fetched, held = measure(name, keys, capacity)
             baseline = baseline or fetched
-            figures = f"{fetched:,} | {fetched / baseline - 1:+.1%} | {fmean(held) / 1e6:.2f} | {max(held) / 1e6:.2f}"
-            print(f"| {traffic} | {name} | {figures} |", flush=True)
+            requests = f"{fetched:,} | {fetched / baseline - 1:+.1%}"
+            megabytes = f"{fmean(held) / 1e6:.2f} | {max(held) / 1e6:.2f}"
+            print(f"| {traffic} | {name} | {requests} | {megabytes} |", flush=True)
 
 
 if __name__ == "__main__":

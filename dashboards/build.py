@@ -2,7 +2,13 @@
 
 from typing import Self, TypeVar
 
-from grafana_foundation_sdk.builders import bargauge, common, dashboard, prometheus, timeseries
+from grafana_foundation_sdk.builders import (
+    bargauge,
+    common,
+    dashboard,
+    prometheus,
+    timeseries,
+)
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.models import common as options
 from grafana_foundation_sdk.models import dashboard as model
@@ -52,15 +58,17 @@ class Layout:
         legend = common.VizLegendOptions().show_legend(True)
         panel = timeseries.Panel().legend(legend.placement(options.LegendPlacement.BOTTOM))
         panel.tooltip(common.VizTooltipOptions().mode(options.TooltipDisplayMode.MULTI))
-        for letter, (name, expression) in zip("ABCDEF", queries.items()):
-            panel.with_target(query(letter, name, expression).range())
+        for at, (name, expression) in enumerate(queries.items()):
+            panel.with_target(query(chr(ord("A") + at), name, expression).range())
         return self.add(panel, title, about, unit, width)
 
     def bars(self, title: str, about: str, width: int, name: str, expression: str) -> Self:
         panel = bargauge.Panel().orientation(options.VizOrientation.HORIZONTAL).min(0).max(1)
         panel.display_mode(options.BarGaugeDisplayMode.BASIC).decimals(1)
         panel.reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
-        panel.color_scheme(dashboard.FieldColor().mode(model.FieldColorModeId.FIXED).fixed_color("blue"))
+        panel.color_scheme(
+            dashboard.FieldColor().mode(model.FieldColorModeId.FIXED).fixed_color("blue")
+        )
         panel.with_target(query("A", name, expression).instant())
         return self.add(panel, title, about, RATIO, width)
 
@@ -72,7 +80,13 @@ class Layout:
 
 
 def query(letter: str, name: str, expression: str) -> prometheus.Dataquery:
-    return prometheus.Dataquery().ref_id(letter).legend_format(name).expr(expression).datasource(SOURCE)
+    return (
+        prometheus.Dataquery()
+        .ref_id(letter)
+        .legend_format(name)
+        .expr(expression)
+        .datasource(SOURCE)
+    )
 
 
 def variable(label: str, selector: str) -> dashboard.QueryVariable:
@@ -95,39 +109,54 @@ def add_results(layout: Layout) -> None:
     layout.lines(
         "Hit ratio: predicted against achieved",
         "Both over the same requests. Each prediction was made before them.",
-        RATIO, 24,
+        RATIO,
+        24,
         {
             "{{cache}} predicted": f"{rate('predicted_hits_total')} / {scored}",
             "{{cache}} achieved": f"{rate('achieved_hits_total')} / {scored}",
         },
     )
-    each = "cache, instance"
-    error = f"{rate('predicted_hits_total', by=each)} - {rate('achieved_hits_total', by=each)}"
+    predicted, achieved, requests = (
+        rate(f"{name}_total", by="cache, instance")
+        for name in ("predicted_hits", "achieved_hits", "predicted_requests")
+    )
     layout.lines(
-        "Prediction error", "Predicted less achieved, in points, for each instance.", "none", 8,
-        {"{{cache}} {{instance}}": f"100 * ({error}) / {rate('predicted_requests_total', by=each)}"},
+        "Prediction error",
+        "Predicted less achieved, in points, for each instance.",
+        "none",
+        8,
+        {"{{cache}} {{instance}}": f"100 * ({predicted} - {achieved}) / {requests}"},
     )
     hits = rate("requests_total", 'result="hit"')
     layout.lines(
-        "Hit ratio", "Over all requests, with a prediction or without.", RATIO, 8,
+        "Hit ratio",
+        "Over all requests, with a prediction or without.",
+        RATIO,
+        8,
         {"{{cache}}": f"{hits} / {rate('requests_total')}"},
     )
     layout.lines(
-        "Requests", "Lookups, by whether they hit.", "reqps", 8,
+        "Requests",
+        "Lookups, by whether they hit.",
+        "reqps",
+        8,
         {"{{cache}} {{result}}": rate("requests_total", by="cache, result")},
     )
 
 
 def add_setting(layout: Layout) -> None:
     layout.row("Why this setting").bars(
-        "Best candidates", "The five settings that the model rates highest for each cache.", 12,
+        "Best candidates",
+        "The five settings that the model rates highest for each cache.",
+        12,
         "{{cache}} {{setting}}",
         f"sort_desc(topk by (cache) (5, {weighted('candidate_hit_ratio', label='setting')}))",
     )
     layout.lines(
         "Current, recommended and plain LRU",
         "Predictions. A setting is recommended only if its gain is clear of the noise.",
-        RATIO, 12,
+        RATIO,
+        12,
         {
             "{{cache}} current": weighted("scaled_hit_ratio", 'scale="1"', label="scale"),
             "{{cache}} recommended": weighted("recommended_hit_ratio"),
@@ -140,57 +169,94 @@ def add_setting(layout: Layout) -> None:
         ("window", "Share of the capacity for keys that have not qualified.", RATIO),
         ("history", "Size of each meta-cache, as a multiple of the entries.", "none"),
     ]:
-        current, recommended = (series(f"setting_{part}", f'role="{role}"') for role in ("current", "recommended"))
+        current, recommended = (
+            series(f"setting_{part}", f'role="{role}"') for role in ("current", "recommended")
+        )
         layout.lines(
-            part, about, unit, 6,
+            part,
+            about,
+            unit,
+            6,
             {
                 "{{cache}} {{instance}}": current,
                 "{{cache}} {{instance}} recommended": while_predicting(recommended),
             },
         )
     layout.lines(
-        "Switches", "Changes of setting in a minute.", "none", 12,
+        "Switches",
+        "Changes of setting in a minute.",
+        "none",
+        12,
         {"{{cache}}": f"60 * {rate('switches_total')}"},
     )
     layout.lines(
-        "Characteristic times", "Requests that a key outlasts in each stage.", "short", 12,
-        {"{{cache}} {{instance}} {{stage}}": while_predicting(f"{series('characteristic_time_requests')} > 0")},
+        "Characteristic times",
+        "Requests that a key outlasts in each stage.",
+        "short",
+        12,
+        {
+            "{{cache}} {{instance}} {{stage}}": while_predicting(
+                f"{series('characteristic_time_requests')} > 0"
+            )
+        },
     )
 
 
 def add_memory(layout: Layout) -> None:
     layout.row("What more memory would buy").bars(
-        "Hit ratio by capacity", "The prediction for the current setting at a multiple of the capacity.", 12,
-        "{{cache}} x{{scale}}", f"sort({weighted('scaled_hit_ratio', label='scale')})",
+        "Hit ratio by capacity",
+        "The prediction for the current setting at a multiple of the capacity.",
+        12,
+        "{{cache}} x{{scale}}",
+        f"sort({weighted('scaled_hit_ratio', label='scale')})",
     )
     weight, capacity = (f"sum by (cache) ({series(name)})" for name in ("weight", "capacity"))
     layout.lines(
-        "Weight and capacity", "In the weigher's unit, or in entries.", "short", 6,
+        "Weight and capacity",
+        "In the weigher's unit, or in entries.",
+        "short",
+        6,
         {"{{cache}} weight": weight, "{{cache}} capacity": capacity},
     )
     layout.lines(
-        "Entries", "Entries held.", "short", 6, {"{{cache}}": f"sum by (cache) ({series('entries')})"}
+        "Entries",
+        "Entries held.",
+        "short",
+        6,
+        {"{{cache}}": f"sum by (cache) ({series('entries')})"},
     )
 
 
 def add_turnover(layout: Layout) -> None:
     layout.row("What comes and goes").lines(
-        "Admissions and refusals", "Values stored, and refused by reason.", "ops", 6,
+        "Admissions and refusals",
+        "Values stored, and refused by reason.",
+        "ops",
+        6,
         {
             "{{cache}} stored": rate("admissions_total"),
             "{{cache}} {{reason}}": rate("refusals_total", by="cache, reason"),
         },
     )
     layout.lines(
-        "Evictions", "Entries that left, by cause.", "ops", 6,
+        "Evictions",
+        "Entries that left, by cause.",
+        "ops",
+        6,
         {"{{cache}} {{cause}}": rate("evictions_total", by="cache, cause")},
     )
     layout.lines(
-        "Loads", "Loaders that ended, and those of them that failed.", "ops", 6,
+        "Loads",
+        "Loaders that ended, and those of them that failed.",
+        "ops",
+        6,
         {"{{cache}}": rate("loads_total"), "{{cache}} failed": rate("load_failures_total")},
     )
     layout.lines(
-        "Mean load time", "Empty for a cache that runs no loaders.", "s", 6,
+        "Mean load time",
+        "Empty for a cache that runs no loaders.",
+        "s",
+        6,
         {"{{cache}}": f"{rate('load_time_seconds')} / ({rate('loads_total')} > 0)"},
     )
 
@@ -204,7 +270,9 @@ def render() -> str:
         .refresh("10s")
         .time("now-30m", "now")
         .tooltip(model.DashboardCursorSync.CROSSHAIR)
-        .with_variable(dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus"))
+        .with_variable(
+            dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus")
+        )
         .with_variable(variable("cache", "checache_requests_total"))
         .with_variable(variable("instance", 'checache_requests_total{cache=~"$cache"}'))
     )

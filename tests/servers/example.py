@@ -25,12 +25,18 @@ class Proxy:
     def counts(self) -> tuple[int, int]:
         """Hits and misses."""
         metrics = self.metrics()
-        return int(metrics['requests_total{result="hit"}']), int(metrics['requests_total{result="miss"}'])
+        return int(metrics['requests_total{result="hit"}']), int(
+            metrics['requests_total{result="miss"}']
+        )
 
 
 @contextmanager
 def proxy(upstream: int, capacity: int, policy: str = "auto") -> Iterator[Proxy]:
     running = Proxy(free_port(), free_port())
-    addresses = [f"--listen={running.port}", f"--metrics={running.metrics_port}", f"--upstream={upstream}"]
+    addresses = [
+        f"--listen={running.port}",
+        f"--metrics={running.metrics_port}",
+        f"--upstream={upstream}",
+    ]
     with server([PROXY, *addresses, f"--capacity={capacity}", f"--policy={policy}"], running.port):
         yield running

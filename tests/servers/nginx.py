@@ -75,15 +75,19 @@ def object_location(size_class: int) -> str:
 @contextmanager
 def origin(port: int | None = None) -> Iterator[Nginx]:
     locations = [object_location(size_class) for size_class in range(len(SHARES))]
-    locations += [f"location = /{name} {{ {head} return 200 $request_id; }}" for name, head in SPECIAL.items()]
+    locations += [
+        f"location = /{name} {{ {head} return 200 $request_id; }}" for name, head in SPECIAL.items()
+    ]
     locations.append("""
-        location = /error { add_header Cache-Control "max-age=3600" always; return 500 $request_id; }
+        location = /error { add_header Cache-Control "max-age=3600" always; return 500 failed; }
         location = /validated {
             add_header Cache-Control "max-age=0"; add_header ETag '"1"';
             if ($http_if_none_match = '"1"') { return 304; }
             return 200 $request_id;
         }
-        location ~ ^/chunked(/.*)$ { ssi on; ssi_types *; proxy_pass http://127.0.0.1:$server_port$1; }
+        location ~ ^/chunked(/.*)$ {
+            ssi on; ssi_types *; proxy_pass http://127.0.0.1:$server_port$1;
+        }
         location ~ ^/slow(/.*)$ { limit_rate 40k; proxy_pass http://127.0.0.1:$server_port$1; }""")
     with nginx(port or free_port(), "", "\n".join(locations)) as running:
         yield running

@@ -33,7 +33,9 @@ class Client:
     def __init__(self, port: int) -> None:
         self.connection = HTTPConnection(LOOPBACK, port, timeout=PATIENCE)
 
-    def send(self, path: str, headers: Mapping[str, str] | None = None, method: str = "GET") -> Response:
+    def send(
+        self, path: str, headers: Mapping[str, str] | None = None, method: str = "GET"
+    ) -> Response:
         self.connection.request(method, path, headers=headers or {})
         response = self.connection.getresponse()
         return Response(response.status, response.headers, response.read())
@@ -42,7 +44,9 @@ class Client:
         self.connection.close()
 
 
-def fetch(port: int, path: str, headers: Mapping[str, str] | None = None, method: str = "GET") -> Response:
+def fetch(
+    port: int, path: str, headers: Mapping[str, str] | None = None, method: str = "GET"
+) -> Response:
     with closing(Client(port)) as client:
         return client.send(path, headers, method)
 
@@ -72,7 +76,9 @@ def wait_until(holds: Callable[[], bool], what: str) -> None:
 def server(command: Sequence[str | Path], port: int) -> Iterator[None]:
     """Runs a command that listens on a port."""
     with tempfile.TemporaryFile("w+") as log:
-        process = subprocess.Popen(["timeout", "-k", "10", str(LIFETIME), *command], stdout=log, stderr=log)
+        process = subprocess.Popen(
+            ["timeout", "-k", "10", str(LIFETIME), *command], stdout=log, stderr=log
+        )
 
         def listens() -> bool:
             if process.poll() is not None:

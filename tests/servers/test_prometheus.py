@@ -14,7 +14,16 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
 
-from processes import BUILT, LIFETIME, LOOPBACK, ROOT, fetch, free_port, server, wait_until
+from processes import (
+    BUILT,
+    LIFETIME,
+    LOOPBACK,
+    ROOT,
+    fetch,
+    free_port,
+    server,
+    wait_until,
+)
 
 DASHBOARDS = ROOT / "dashboards"
 BOARD = json.loads((DASHBOARDS / "checache.json").read_text())
@@ -29,7 +38,11 @@ def queries() -> Iterator[tuple[str, dict[str, Any]]]:
 
 def fill_in(expression: str, cache: str = ".*", instance: str = ".*", interval: str = "5s") -> str:
     """Does what Grafana does with its variables."""
-    return expression.replace("$cache", cache).replace("$instance", instance).replace("$__rate_interval", interval)
+    return (
+        expression.replace("$cache", cache)
+        .replace("$instance", instance)
+        .replace("$__rate_interval", interval)
+    )
 
 
 def promtool(*arguments: str | Path, given: str = "") -> str:
@@ -56,7 +69,10 @@ class Files(unittest.TestCase):
         for instance, requests, ratio in [("busy", 7680, 0.75), ("calm", 2560, 0.25)]:
             hits = int(requests * ratio)
             inputs += (
-                {"series": f'checache_{name}{{cache="c", instance="{instance}", {label}}}', "values": f"{values}x20"}
+                {
+                    "series": f'checache_{name}{{cache="c", instance="{instance}", {label}}}',
+                    "values": f"{values}x20",
+                }
                 for name, label, values in [
                     ("requests_total", 'result="hit"', f"0+{hits}"),
                     ("requests_total", 'result="miss"', f"0+{requests - hits}"),
@@ -69,7 +85,11 @@ class Files(unittest.TestCase):
                     ("scaled_hit_ratio", 'scale="1"', ratio),
                 ]
             )
-        ratios = [target["expr"] for title, target in queries() if "Hit ratio" in title or "hit_ratio" in target["expr"]]
+        ratios = [
+            target["expr"]
+            for title, target in queries()
+            if "Hit ratio" in title or "hit_ratio" in target["expr"]
+        ]
         self.assertEqual(len(ratios), 8)
         checks = [
             {
@@ -80,7 +100,10 @@ class Files(unittest.TestCase):
             for ratio in ratios
         ]
         with tempfile.NamedTemporaryFile("w", suffix=".yml") as file:
-            json.dump({"tests": [{"interval": "1m", "input_series": inputs, "promql_expr_test": checks}]}, file)
+            json.dump(
+                {"tests": [{"interval": "1m", "input_series": inputs, "promql_expr_test": checks}]},
+                file,
+            )
             file.flush()
             self.assertIn("SUCCESS", promtool("test", "rules", file.name))
 
@@ -100,15 +123,24 @@ class Live(unittest.TestCase):
 
         directory = Path(cls.enterClassContext(tempfile.TemporaryDirectory()))
         targets = json.dumps([f"{LOOPBACK}:{port}" for port in cls.demos])
-        text = re.sub(r"targets: .*", f"targets: {targets}", (DASHBOARDS / "prometheus.yml").read_text())
+        text = re.sub(
+            r"targets: .*", f"targets: {targets}", (DASHBOARDS / "prometheus.yml").read_text()
+        )
         (directory / "prometheus.yml").write_text(re.sub(r"_interval: .*", "_interval: 1s", text))
         shutil.copy(DASHBOARDS / "alerts.yml", directory)
-        flags = [f"--config.file={directory}/prometheus.yml", f"--storage.tsdb.path={directory}/data"]
-        cls.enterClassContext(server(["prometheus", *flags, f"--web.listen-address={LOOPBACK}:{cls.port}"], cls.port))
+        flags = [
+            f"--config.file={directory}/prometheus.yml",
+            f"--storage.tsdb.path={directory}/data",
+        ]
+        cls.enterClassContext(
+            server(["prometheus", *flags, f"--web.listen-address={LOOPBACK}:{cls.port}"], cls.port)
+        )
 
         wait_until(lambda: fetch(cls.port, "/-/ready").status == 200, "Prometheus is ready")
         scored = 'sum_over_time(checache_predicting{cache="demo"}[1m]) >= 6'
-        wait_until(lambda: len(cls.ask("query", query=scored)["result"]) == 2, "both demos have predicted")
+        wait_until(
+            lambda: len(cls.ask("query", query=scored)["result"]) == 2, "both demos have predicted"
+        )
 
     @classmethod
     def ask(cls, endpoint: str, **parameters: str | float) -> Any:
@@ -126,26 +158,37 @@ class Live(unittest.TestCase):
                     if target.get("instant"):
                         found = self.ask("query", query=query)["result"]
                     else:
-                        found = self.ask("query_range", query=query, start=now - 60, end=now, step=1)["result"]
+                        found = self.ask(
+                            "query_range", query=query, start=now - 60, end=now, step=1
+                        )["result"]
                     self.assertTrue(found, query)
                     for series in found:
                         values = series.get("values") or [series["value"]]
-                        self.assertTrue(any(math.isfinite(float(value)) for _, value in values), query)
-                        self.assertLessEqual(set(re.findall(r"{{(\w+)}}", target["legendFormat"])), set(series["metric"]))
+                        self.assertTrue(
+                            any(math.isfinite(float(value)) for _, value in values), query
+                        )
+                        self.assertLessEqual(
+                            set(re.findall(r"{{(\w+)}}", target["legendFormat"])),
+                            set(series["metric"]),
+                        )
         print(f"\n  {len(every)} queries, each for the fleet and for one cache of one instance")
 
     def test_the_variables_list_caches_and_instances(self) -> None:
         listed: dict[str, list[str]] = {}
         for variable in BOARD["templating"]["list"]:
             if call := re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]):
-                listed[variable["name"]] = self.ask(f"label/{call[2]}/values", **{"match[]": fill_in(call[1])})
+                listed[variable["name"]] = self.ask(
+                    f"label/{call[2]}/values", **{"match[]": fill_in(call[1])}
+                )
         self.assertIn("demo", listed["cache"])
         self.assertCountEqual(listed["instance"], [f"{LOOPBACK}:{port}" for port in self.demos])
 
     def test_the_alerts_use_series_that_exist(self) -> None:
         rules = [rule for group in self.ask("rules")["groups"] for rule in group["rules"]]
         self.assertEqual([rule["health"] for rule in rules], ["ok", "ok"])
-        for selector in re.findall(r"checache_\w+(?:{.*?})?", " ".join(rule["query"] for rule in rules)):
+        for selector in re.findall(
+            r"checache_\w+(?:{.*?})?", " ".join(rule["query"] for rule in rules)
+        ):
             self.assertTrue(self.ask("query", query=selector)["result"], selector)
 
     def test_promtool_finds_no_fault_in_a_scrape(self) -> None:

@@ -6,9 +6,9 @@ import unittest
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+from example import PROXY, Proxy, proxy
 from nginx import Nginx, origin
 from processes import LOOPBACK, PATIENCE, fetch, free_port, wait_until
-from example import PROXY, Proxy, proxy
 from traffic import body_of, catalogue_bytes, class_of, path_of, replay, size_of, zipf
 
 CATALOGUE = 30_000
@@ -18,12 +18,17 @@ LARGEST = next(key for key in range(1, 1000) if class_of(key) == 6)
 class Load(unittest.TestCase):
     def check_store(self, running: Proxy, capacity: int) -> None:
         """Pingora purges victims just after it writes, so the store is read once it has settled."""
-        wait_until(lambda: running.metrics()["proxy_store_bytes"] <= capacity, "the store is within its capacity")
+        wait_until(
+            lambda: running.metrics()["proxy_store_bytes"] <= capacity,
+            "the store is within its capacity",
+        )
         metrics = running.metrics()
         self.assertGreater(metrics["proxy_store_bytes"], 0.9 * capacity)
         self.assertLessEqual(metrics["proxy_store_bytes"], metrics["weight"])
         self.assertLess(metrics["proxy_store_peak_bytes"], 1.15 * capacity)
-        held, peak = (100 * metrics[f"proxy_store_{name}"] / capacity for name in ("bytes", "peak_bytes"))
+        held, peak = (
+            100 * metrics[f"proxy_store_{name}"] / capacity for name in ("bytes", "peak_bytes")
+        )
         print(f"  the store holds {held:.1f}% of its capacity, and held {peak:.1f}% at most")
 
     def check_zipf(self, policy: str) -> dict[str, float]:
@@ -31,13 +36,17 @@ class Load(unittest.TestCase):
         with origin() as source, proxy(source.port, capacity, policy) as running:
             marked = replay(running.port, keys)
             hits, misses = running.counts()
-            print(f"\n  {policy}: {misses} misses, {marked} marked MISS, {source.logged()} in the origin's log")
-            self.assertEqual((misses, marked, hits + misses), (source.logged(), source.logged(), len(keys)))
+            print(f"\n  {policy}: {misses} misses, {marked} marked MISS, {source.logged()} logged")
+            self.assertEqual(
+                (misses, marked, hits + misses), (source.logged(), source.logged(), len(keys))
+            )
             self.check_store(running, capacity)
             metrics = running.metrics()
         scored = metrics["predicted_requests_total"]
         self.assertGreater(scored, len(keys) / 2)
-        predicted, achieved = (metrics[f"{kind}_hits_total"] / scored for kind in ("predicted", "achieved"))
+        predicted, achieved = (
+            metrics[f"{kind}_hits_total"] / scored for kind in ("predicted", "achieved")
+        )
         print(f"  predicted {predicted:.2%}, achieved {achieved:.2%}, over {scored:.0f} requests")
         self.assertAlmostEqual(predicted, achieved, delta=0.02)
         return metrics
@@ -46,20 +55,32 @@ class Load(unittest.TestCase):
         self.check_zipf("auto")
 
     def test_zipf_under_a_policy_that_defers(self) -> None:
-        self.assertGreater(self.check_zipf("k-lru:2")['refusals_total{reason="not_qualified"}'], 10_000)
+        self.assertGreater(
+            self.check_zipf("k-lru:2")['refusals_total{reason="not_qualified"}'], 10_000
+        )
 
     def test_zipf_from_many_clients(self) -> None:
         keys, capacity = zipf(CATALOGUE, 12_000, 2), catalogue_bytes(CATALOGUE) // 50
-        with origin() as source, proxy(source.port, capacity) as running, ThreadPoolExecutor(8) as pool:
+        with (
+            origin() as source,
+            proxy(source.port, capacity) as running,
+            ThreadPoolExecutor(8) as pool,
+        ):
             marked = sum(pool.map(partial(replay, running.port), (keys[at::8] for at in range(8))))
             hits, misses = running.counts()
-            print(f"\n  8 clients: {misses} misses, {marked} marked MISS, {source.logged()} in the origin's log")
+            print(f"\n  8 clients: {misses} misses, {marked} marked MISS, {source.logged()} logged")
             self.assertEqual((hits + misses, marked), (len(keys), source.logged()))
             self.check_store(running, capacity)
 
     def test_requests_that_wait_for_one_fetch_count_once_each(self) -> None:
-        with origin() as source, proxy(source.port, 1 << 20) as running, ThreadPoolExecutor(8) as pool:
-            responses = list(pool.map(partial(fetch, running.port), [f"/slow{path_of(LARGEST)}"] * 8))
+        with (
+            origin() as source,
+            proxy(source.port, 1 << 20) as running,
+            ThreadPoolExecutor(8) as pool,
+        ):
+            responses = list(
+                pool.map(partial(fetch, running.port), [f"/slow{path_of(LARGEST)}"] * 8)
+            )
             self.assertEqual({response.body for response in responses}, {body_of(LARGEST)})
             self.assertEqual((source.logged("/slow/"), sum(running.counts())), (1, 8))
 
@@ -91,7 +112,16 @@ class Http(unittest.TestCase):
         self.assertNotEqual(one, another)
 
     def test_what_the_origin_forbids_is_not_reused(self) -> None:
-        for name in ("unmarked", "no-store", "private", "no-cache", "not-shared", "aged", "cookie", "vary-all"):
+        for name in (
+            "unmarked",
+            "no-store",
+            "private",
+            "no-cache",
+            "not-shared",
+            "aged",
+            "cookie",
+            "vary-all",
+        ):
             with self.subTest(name):
                 self.check_not_cached(f"/{name}")
 
@@ -102,7 +132,9 @@ class Http(unittest.TestCase):
     def test_a_revalidation_reuses_the_body_and_counts_as_a_miss(self) -> None:
         hits, misses = self.running.counts()
         self.assertEqual(self.get("/validated"), self.get("/validated"))
-        self.assertEqual((self.source.logged("/validated"), self.running.counts()), (2, (hits, misses + 2)))
+        self.assertEqual(
+            (self.source.logged("/validated"), self.running.counts()), (2, (hits, misses + 2))
+        )
 
     def test_the_clients_cache_control_is_honoured(self) -> None:
         self.check_not_cached("/plain", Cache_Control="no-store")
@@ -112,7 +144,13 @@ class Http(unittest.TestCase):
         self.assertEqual(self.get("/plain", Cache_Control="max-age=3000")[0], "HIT")
 
     def test_each_variant_and_each_host_has_its_own_body(self) -> None:
-        variants = [{"X_Colour": "red"}, {"X_Colour": "blue"}, {"X_Shape": "red"}, {"X_Colour": ""}, {}]
+        variants = [
+            {"X_Colour": "red"},
+            {"X_Colour": "blue"},
+            {"X_Shape": "red"},
+            {"X_Colour": ""},
+            {},
+        ]
         variants.append({"Host": "another"})
         bodies = [self.check_cached("/vary", **variant) for variant in variants]
         self.assertEqual(len(set(bodies)), len(variants))
@@ -128,13 +166,19 @@ class Http(unittest.TestCase):
         for _ in range(2):
             self.check_cached("/vary", X_Colour="red")
             self.check_cached("/vary", X_Colour="blue")
-            self.assertEqual(fetch(self.running.port, f"/vary?{self.id()}", method="POST").status, 200)
+            self.assertEqual(
+                fetch(self.running.port, f"/vary?{self.id()}", method="POST").status, 200
+            )
 
     def test_head_and_ranges_are_served_from_the_whole_object(self) -> None:
         self.assertEqual(fetch(self.running.port, path_of(1), method="HEAD").body, b"")
-        wait_until(lambda: fetch(self.running.port, path_of(1)).headers["X-Cache"] == "HIT", "it is stored")
+        wait_until(
+            lambda: fetch(self.running.port, path_of(1)).headers["X-Cache"] == "HIT", "it is stored"
+        )
         part = fetch(self.running.port, path_of(1), {"Range": "bytes=5-24"})
-        self.assertEqual((part.status, part.headers["X-Cache"], part.body), (206, "HIT", body_of(1)[5:25]))
+        self.assertEqual(
+            (part.status, part.headers["X-Cache"], part.body), (206, "HIT", body_of(1)[5:25])
+        )
 
     def test_a_body_over_the_capacity_arrives_whole(self) -> None:
         for prefix in ("", "", "/chunked", "/chunked"):
@@ -159,10 +203,19 @@ class Failures(unittest.TestCase):
         with socket.create_server((LOOPBACK, 0)) as taken:
             port = str(taken.getsockname()[1])
             for flag, value in [
-                ("--capacity", "lots"), ("--policy", "best"), ("--upstream", "65536"),
-                ("--listen", port), ("--metrics", port),
+                ("--capacity", "lots"),
+                ("--policy", "best"),
+                ("--upstream", "65536"),
+                ("--listen", port),
+                ("--metrics", port),
             ]:
-                flags = {"--listen": "0", "--metrics": "0", "--upstream": port, "--seconds": "5", flag: value}
+                flags = {
+                    "--listen": "0",
+                    "--metrics": "0",
+                    "--upstream": port,
+                    "--seconds": "5",
+                    flag: value,
+                }
                 command = [str(PROXY), *(f"{name}={text}" for name, text in flags.items())]
                 done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
                 self.assertIn(done.returncode, (1, 2), flag)

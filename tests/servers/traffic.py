@@ -49,6 +49,8 @@ def replay(port: int, keys: Iterable[int]) -> int:
         for key in keys:
             response = client.send(path_of(key))
             if response.status != 200 or response.body != body_of(key):
-                raise AssertionError(f"key {key}: status {response.status}, body {response.body[:40]!r}")
+                raise AssertionError(
+                    f"key {key}: status {response.status}, body {response.body[:40]!r}"
+                )
             misses += response.headers["X-Cache"] != "HIT"
     return misses
