@@ -76,9 +76,10 @@ def nginx_cache(min_uses: int, upstream: int, capacity: int) -> Iterator[Contend
         upstream origin {{ server {LOOPBACK}:{upstream}; keepalive 4; }}
         proxy_http_version 1.1; proxy_set_header Connection "";"""
     locations = f"""
-        proxy_cache_min_uses {min_uses};
-        location /object/ {{ proxy_pass http://origin; proxy_cache objects; }}
-        location /plain {{ proxy_pass http://origin; proxy_cache beats; proxy_cache_min_uses 1; }}"""
+        location /object/ {{
+            proxy_pass http://origin; proxy_cache objects; proxy_cache_min_uses {min_uses};
+        }}
+        location /plain {{ proxy_pass http://origin; proxy_cache beats; }}"""
     with nginx(free_port(), http, locations) as running, closing(Client(running.port)) as client:
         serial = itertools.count()
 
