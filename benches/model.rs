@@ -21,16 +21,15 @@ const POLICIES: [&str; 8] = [
     "k-random:8",
 ];
 
-/// The median time of a run, in milliseconds.
+/// The fastest run in milliseconds: noise only ever slows one down.
 fn time<T>(runs: usize, run: impl Fn() -> Result<T, ModelError>) -> Result<f64, ModelError> {
-    let mut times = Vec::new();
+    let mut best = f64::INFINITY;
     for _ in 0..runs {
         let start = Instant::now();
         black_box(run()?);
-        times.push(start.elapsed().as_secs_f64() * 1e3);
+        best = best.min(start.elapsed().as_secs_f64() * 1e3);
     }
-    times.sort_by(f64::total_cmp);
-    Ok(times[runs / 2])
+    Ok(best)
 }
 
 /// The 4-ary tree of 6 levels with no two caches alike, so that nothing can be folded.
@@ -59,14 +58,16 @@ fn main() -> Result<(), ModelError> {
     println!(
         "\nNetworks of caches of about 1,000 entries, a million keys: ms for lce, lcp:0.25, lcd"
     );
-    for (name, network, runs) in [
-        ("chain:6", Network::chain(6, 1_000)?, RUNS),
-        ("ring:9x4", Network::ring(9, 4, 1_000)?, RUNS),
-        ("tree:4x6", Network::tree(4, 6, 1_000)?, RUNS),
-        ("tree:4x6, no two alike", uneven_tree()?, 1),
+    let all = ["lce", "lcp:0.25", "lcd"];
+    for (name, network, runs, replications) in [
+        ("chain:6", Network::chain(6, 1_000)?, RUNS, &all[..]),
+        ("ring:9x4", Network::ring(9, 4, 1_000)?, RUNS, &all[..]),
+        ("tree:4x6", Network::tree(4, 6, 1_000)?, RUNS, &all[..]),
+        // LCD takes dozens of sweeps, each as long as the whole of LCE.
+        ("tree:4x6, no two alike", uneven_tree()?, 1, &all[..2]),
     ] {
         print!("{name:30}");
-        for replication in ["lce", "lcp:0.25", "lcd"] {
+        for replication in replications {
             let (traffic, replication) = (Traffic::zipf(0.8, 1_000_000)?, replication.parse()?);
             let run = || predict_network(&traffic, &network, replication, Approximation::Refined);
             print!("{:9.1}", time(runs, run)?);
