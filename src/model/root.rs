@@ -20,7 +20,7 @@ pub(super) fn fill_time(
     guess: f64,
     mut contents: impl FnMut(f64) -> Result<f64, ModelError>,
 ) -> Result<f64, ModelError> {
-    if size <= 0.0 {
+    if size < SHORTEST {
         return contents(0.0).map(|_| 0.0);
     }
     let (floor, ceiling) = (SHORTEST.ln(), FOREVER.ln());
@@ -55,7 +55,7 @@ pub(super) fn fill_time(
         };
     }
     Err(ModelError(format!(
-        "the characteristic time did not converge: no time makes the expected contents {size}"
+        "the characteristic time did not converge: no time makes the expected contents {size:?}"
     )))
 }
 

@@ -78,3 +78,20 @@ fn networks_have_the_same_limits() {
         }
     }
 }
+
+#[test]
+fn a_vanishing_window_or_history_is_the_limit_of_a_small_one() {
+    let traffic = zipf(0.8, MILLION);
+    for option in ["window", "history"] {
+        let [small, vanishing] = ["1e-9", "2e-314"]
+            .map(|x| hit_ratio(&traffic, &format!("k-lru:2:{option}={x}"), 1_000));
+        assert_near(vanishing, small, 1e-4, option);
+    }
+}
+
+#[test]
+fn one_entry_for_a_vast_catalogue_with_a_sliver_of_a_window() {
+    let policy = "k-lru:6:q=5.3947966093944364e-6:window=5.3947966093944364e-6:merge-bursts";
+    let keys = 146_509_924_401_152;
+    assert_near(hit_ratio(&zipf(0.0, keys), policy, 1) * keys as f64, 1.0, 1e-3, policy);
+}

@@ -1,6 +1,7 @@
 //! Sweeps over the caches until their times and hit probabilities agree with one another.
 //!
-//! One sweep is enough when nothing depends on a later cache. Cycles and LCD need a fixed point.
+//! When nothing depends on a later cache, the second sweep only confirms the first. Cycles and LCD
+//! need a fixed point.
 
 use super::Approximation;
 use super::anderson::Anderson;

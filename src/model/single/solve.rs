@@ -64,7 +64,7 @@ impl Solver<'_> {
         let groups = self.traffic.groups();
         self.gates = vec![Gate::open(); groups.len()];
         self.solution.times.clear();
-        let pointers = self.policy.rules().history() * entries;
+        let pointers = (self.policy.rules().history() * entries).max(1.0);
         let requested = groups.iter().filter(|group| group.rate > 0.0);
         let roomy = pointers >= requested.map(|group| group.keys).sum();
         let mut guess = entries;
@@ -92,14 +92,18 @@ impl Solver<'_> {
     fn fill_real_cache(&mut self, guess: f64) -> Result<(), ModelError> {
         let window = self.policy.rules().window() * self.capacity;
         let mut window_guess = guess * self.policy.rules().window();
+        // Far beyond the main part's own time, too little is left for the window to resolve.
+        // Only the search at the final time has to succeed.
+        let mut search = Ok(window_guess);
         fill_time(self.capacity, guess, |time| {
-            window_guess = fill_time(window, window_guess, |window_time| {
+            search = fill_time(window, window_guess, |window_time| {
                 self.evaluate(time, window_time);
                 Ok(self.stored(|group, outcome| group.size * outcome.window))
-            })?;
+            });
+            window_guess = *search.as_ref().unwrap_or(&window_guess);
             Ok(self.stored(|group, outcome| group.size * (outcome.main + outcome.window)))
         })?;
-        Ok(())
+        search.map(drop)
     }
 
     /// The sum of `each` over the keys that are small enough for the real cache.
