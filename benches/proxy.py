@@ -14,6 +14,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -122,23 +123,25 @@ def main() -> None:
     parser.add_argument("--catalogue", type=int, default=100_000)
     parser.add_argument("--requests", type=int, default=100_000)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--jobs", type=int, default=2, help="caches to measure at once")
     options = parser.parse_args()
-    if options.catalogue < 10_000 or options.requests < 1:
-        parser.error("expected a catalogue of at least 10000, and at least 1 request")
+    if options.catalogue < 10_000 or min(options.requests, options.jobs) < 1:
+        parser.error("expected a catalogue of at least 10000, and at least 1 request and job")
 
     capacity = catalogue_bytes(options.catalogue) // 100
     print(f"Zipf 0.8, {options.catalogue:,} objects, {options.requests:,} requests")
     print(f"Capacity {capacity / 1e6:.2f} MB\n")
     print("| Traffic | Cache | Origin requests | Against LRU | MB held, mean | MB held, most |")
     print("|---|---|--:|--:|--:|--:|")
-    for traffic, gaps in TRAFFIC.items():
-        keys, baseline = zipf(options.catalogue, options.requests, options.seed, *gaps), 0
-        for name in CONTENDERS:
-            fetched, held = measure(name, keys, capacity)
-            baseline = baseline or fetched
-            requests = f"{fetched:,} | {fetched / baseline - 1:+.1%}"
-            megabytes = f"{fmean(held) / 1e6:.2f} | {max(held) / 1e6:.2f}"
-            print(f"| {traffic} | {name} | {requests} | {megabytes} |", flush=True)
+    with ProcessPoolExecutor(options.jobs) as pool:
+        for traffic, gaps in TRAFFIC.items():
+            keys, baseline = zipf(options.catalogue, options.requests, options.seed, *gaps), 0
+            results = pool.map(partial(measure, keys=keys, capacity=capacity), CONTENDERS)
+            for name, (fetched, held) in zip(CONTENDERS, results, strict=True):
+                baseline = baseline or fetched
+                requests = f"{fetched:,} | {fetched / baseline - 1:+.1%}"
+                megabytes = f"{fmean(held) / 1e6:.2f} | {max(held) / 1e6:.2f}"
+                print(f"| {traffic} | {name} | {requests} | {megabytes} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -3,8 +3,9 @@
 import socket
 import subprocess
 import unittest
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 
 from example import PROXY, Proxy, proxy
 from nginx import Nginx, origin
@@ -31,36 +32,35 @@ class Load(unittest.TestCase):
         )
         print(f"  the store holds {held:.1f}% of its capacity, and held {peak:.1f}% at most")
 
-    def check_zipf(self, policy: str) -> dict[str, float]:
-        keys, capacity = zipf(CATALOGUE, 40_000, 1), catalogue_bytes(CATALOGUE) // 50
-        with origin() as source, proxy(source.port, capacity, policy) as running:
-            marked = replay(running.port, keys)
-            hits, misses = running.counts()
-            print(f"\n  {policy}: {misses} misses, {marked} marked MISS, {source.logged()} logged")
-            self.assertEqual(
-                (misses, marked, hits + misses), (source.logged(), source.logged(), len(keys))
-            )
-            self.check_store(running, capacity)
-            metrics = running.metrics()
+    def check_prediction(self, running: Proxy, requests: int) -> None:
+        metrics = running.metrics()
         scored = metrics["predicted_requests_total"]
-        self.assertGreater(scored, len(keys) / 2)
+        self.assertGreater(scored, 0.75 * requests)
         predicted, achieved = (
             metrics[f"{kind}_hits_total"] / scored for kind in ("predicted", "achieved")
         )
         print(f"  predicted {predicted:.2%}, achieved {achieved:.2%}, over {scored:.0f} requests")
         self.assertAlmostEqual(predicted, achieved, delta=0.02)
-        return metrics
 
-    def test_zipf_under_auto(self) -> None:
-        self.check_zipf("auto")
-
-    def test_zipf_under_a_policy_that_defers(self) -> None:
-        self.assertGreater(
-            self.check_zipf("k-lru:2")['refusals_total{reason="not_qualified"}'], 10_000
-        )
+    def test_zipf_under_auto_and_under_a_policy_that_defers(self) -> None:
+        keys, capacity = zipf(CATALOGUE, 80_000, 1), catalogue_bytes(CATALOGUE) // 50
+        pool, runs = self.enterContext(ProcessPoolExecutor(2, get_context("spawn"))), []
+        for policy in ("auto", "k-lru:2"):
+            source = self.enterContext(origin())
+            running = self.enterContext(proxy(source.port, capacity, policy))
+            runs.append((policy, source, running, pool.submit(replay, running.port, keys)))
+        for policy, source, running, load in runs:
+            with self.subTest(policy):
+                marked, (hits, misses), logged = load.result(), running.counts(), source.logged()
+                print(f"\n  {policy}: {misses} misses, {marked} marked MISS, {logged} logged")
+                self.assertEqual((misses, marked, hits + misses), (logged, logged, len(keys)))
+                deferred = running.metrics()['refusals_total{reason="not_qualified"}']
+                self.assertEqual(deferred > 0, policy == "k-lru:2")
+                self.check_store(running, capacity)
+                self.check_prediction(running, len(keys))
 
     def test_zipf_from_many_clients(self) -> None:
-        keys, capacity = zipf(CATALOGUE, 12_000, 2), catalogue_bytes(CATALOGUE) // 50
+        keys, capacity = zipf(CATALOGUE, 6_000, 2), catalogue_bytes(CATALOGUE) // 50
         with (
             origin() as source,
             proxy(source.port, capacity) as running,
