@@ -101,3 +101,30 @@ fn clear_gives_back_exactly_the_room_that_it_frees() {
         assert!(contents(&cache).iter().all(|&entry| entry == (b, 1)));
     });
 }
+
+#[test]
+fn two_shards_give_room_back_at_once() {
+    let [[a, _], [b, _]] = *KEYS;
+    model(6, move || {
+        let cache = weighted(3);
+        cache.insert(a, 1);
+        cache.insert(b, 2);
+        let other = beside(&cache, move |cache| cache.remove(&a));
+        assert_eq!((cache.remove(&b), other.join().unwrap()), (Some(2), Some(1)));
+        assert_eq!(contents(&cache), []);
+    });
+}
+
+#[test]
+fn the_capacity_dips_while_a_write_gathers_room() {
+    let [[a, _], [b, _]] = *KEYS;
+    model(4, move || {
+        let cache = weighted(3);
+        cache.insert(a, 1);
+        let other = beside(&cache, move |cache| cache.insert(b, 3));
+        cache.set_capacity(2);
+        cache.set_capacity(3);
+        let stored = other.join().unwrap().is_stored();
+        assert!(contents(&cache).iter().all(|&(key, _)| key == if stored { b } else { a }));
+    });
+}
