@@ -3,6 +3,8 @@
 
 mod advise;
 mod demo;
+#[cfg(target_os = "linux")]
+mod memory;
 mod predict;
 mod public_traces;
 mod replay;

@@ -57,22 +57,3 @@ fn a_closed_pipe_is_a_quiet_exit() {
     let output = child.wait_with_output().unwrap();
     assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
 }
-
-#[cfg(target_os = "linux")]
-#[test]
-fn memory_does_not_grow_with_the_trace() {
-    let mut child = spawn(&["-"]);
-    let mut input = child.stdin.take().unwrap();
-    let rows = "/some/path/of/a/page.html,\"a note\",512\n".repeat(25_000);
-    input.write_all(b"url,note,size\n").unwrap();
-    let mut peak_kib_after = |megabytes| -> u64 {
-        (0..megabytes).for_each(|_| input.write_all(rows.as_bytes()).unwrap());
-        let status = std::fs::read_to_string(format!("/proc/{}/status", child.id())).unwrap();
-        let peak = status.lines().find(|line| line.starts_with("VmHWM")).unwrap();
-        peak.split_whitespace().nth(1).unwrap().parse().unwrap()
-    };
-    let (early, late) = (peak_kib_after(4), peak_kib_after(36));
-    drop(input);
-    assert!(child.wait().unwrap().success());
-    assert!(late < early + 1024, "from {early} to {late} KiB");
-}

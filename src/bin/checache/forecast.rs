@@ -7,6 +7,8 @@ use checache::{Advice, Policy, Prediction, Predictor, Setting};
 use rayon::prelude::*;
 
 use crate::census::Census;
+use crate::input::BATCH;
+use crate::output;
 
 /// These take 16 MiB.
 const HEAD_REQUESTS: usize = 1 << 20;
@@ -67,7 +69,11 @@ impl Forecast {
             }
         }
         let mut forecast = Self { census: Census::default(), predictors };
-        forecast.feed(&head.requests);
+        let progress = output::progress("predicting", Some(head.requests.len() as u64));
+        for batch in head.requests.chunks(BATCH) {
+            forecast.feed(batch);
+            progress.inc(batch.len() as u64);
+        }
         forecast
     }
 

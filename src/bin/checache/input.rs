@@ -10,7 +10,7 @@ use encoding_rs::Encoding;
 use crate::output;
 
 /// Requests handed on at once: enough for each of many caches to work with its memory warm.
-const BATCH: usize = 1 << 16;
+pub const BATCH: usize = 1 << 16;
 
 #[derive(clap::Args, Clone, Debug)]
 #[command(next_help_heading = "Reading the trace")]

@@ -44,7 +44,7 @@ pub fn ladder(head: &Head, target: Option<f64>) -> Vec<u64> {
         true => head.census.footprint() as f64,
         false => MOST_ENTRIES * head.census.mean_size(),
     };
-    let bottom = smallest(head, target).min(top);
+    let bottom = smallest(head, target).min(top).min(u64::MAX as f64);
     let steps = if target.is_some() { FINE } else { COARSE };
     let round = (0..20).flat_map(|power| {
         let capacity = move |&step| u64::try_from(10u128.pow(power) * u128::from(step) / 10);
