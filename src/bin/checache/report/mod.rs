@@ -91,7 +91,7 @@ impl Report<'_> {
         Ok(html! {
             h2 { "Hit ratio against capacity" }
             p { "The model's predictions for the whole trace, from an empty cache. "
-                "Where a line is hidden, it lies under that of LRU." }
+                "A hidden line lies under LRU's." }
             (figures::by_capacity(self.curve, self.verdicts).render()?)
             div.scroll { table {
                 tr {
