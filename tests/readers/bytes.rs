@@ -49,11 +49,9 @@ fn an_archive_cut_anywhere_is_an_error() {
 
 #[test]
 fn every_text_format_survives_marks_utf16_code_pages_and_line_ends() {
-    for entry in std::fs::read_dir(fixture("")).unwrap() {
-        let path = entry.unwrap().path();
-        if path.extension().is_none() {
-            continue;
-        }
+    let tables = ["column.csv", "requests.csv", "requests.tsv", "twitter.csv"];
+    for name in ["keys.txt", "requests.jsonl", "access.log", "blocks.lis"].iter().chain(&tables) {
+        let path = fixture(name);
         let text = std::fs::read_to_string(&path).unwrap();
         let marked = format!("\u{feff}{text}");
         let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| -> Vec<u8> {
