@@ -10,7 +10,7 @@ use std::thread::Thread;
 use crossbeam_utils::CachePadded;
 
 use super::inner::Inner;
-use crate::estimator::{Event, Fill};
+use crate::estimator::{Event, Fill, Kind};
 use crate::policy::Setting;
 use crate::shard::Rules;
 use crate::sync::{ArrayQueue, AtomicU64, Mutex, Relaxed};
@@ -57,18 +57,24 @@ impl<K, V> Inner<K, V> {
             Some(thread) if queue.len() >= BACKGROUND_QUEUE / 4 => thread.unpark(),
             None if queue.len() >= BATCH => {
                 if let Some(mut tuner) = tuner.try_lock() {
-                    self.work_off(&mut tuner, 2 * BATCH);
+                    self.work_off(&mut tuner, 2);
                 }
             }
             _ => {}
         }
     }
 
-    /// Lets the tuner observe up to this many events, and ends its period if that is due.
-    fn work_off(&self, tuner: &mut Tuner, most: usize) {
-        std::iter::from_fn(|| self.autopilot.queue.pop())
-            .take(most)
-            .for_each(|event| tuner.observe(event));
+    /// Lets the tuner observe up to this many batches, and ends its period if that is due.
+    fn work_off(&self, tuner: &mut Tuner, batches: usize) {
+        let mut batch = [Event::new(0, Kind::Gone, 0); BATCH];
+        for _ in 0..batches {
+            let events = std::iter::from_fn(|| self.autopilot.queue.pop());
+            let taken = batch.iter_mut().zip(events).map(|(place, event)| *place = event).count();
+            tuner.observe(&batch[..taken]);
+            if taken < BATCH {
+                break;
+            }
+        }
         if tuner.is_due() {
             self.steer(tuner, Tuner::review);
         }
@@ -89,14 +95,14 @@ impl<K, V> Inner<K, V> {
     /// All the tuning that is pending.
     pub(super) fn tune(&self) {
         let mut tuner = self.autopilot.tuner.lock();
-        self.work_off(&mut tuner, BACKGROUND_QUEUE);
+        self.work_off(&mut tuner, BACKGROUND_QUEUE / BATCH);
         self.steer(&mut tuner, Tuner::review);
     }
 
     /// Changes the tuner on a user's request, after it has seen what came before.
     pub(super) fn retune(&self, change: impl FnOnce(&mut Tuner, &Reading)) {
         let mut tuner = self.autopilot.tuner.lock();
-        self.work_off(&mut tuner, BACKGROUND_QUEUE);
+        self.work_off(&mut tuner, BACKGROUND_QUEUE / BATCH);
         self.steer(&mut tuner, change);
     }
 

@@ -1,5 +1,6 @@
 //! One record for each sampled key, in a table of fixed size.
 
+use prefetch_index::prefetch_index;
 use wide::u32x16;
 
 use crate::shard::Restamp;
@@ -145,6 +146,12 @@ impl Records {
     fn position(&self, set: usize, tag: u32) -> Option<usize> {
         let ways = u32x16::from_array(self.tags[set]).simd_eq(u32x16::splat(tag)).to_bitmask();
         (ways != 0).then(|| set * WAYS + ways.trailing_zeros() as usize)
+    }
+
+    /// Starts to fetch a key's tags.
+    pub(super) fn prefetch(&self, key: u64) {
+        prefetch_index(&self.tags, self.locate(key).0);
+        prefetch_index(self.tags.as_flattened(), self.locate(key).0 * WAYS + WAYS - 1);
     }
 
     pub(super) fn find(&self, key: u64) -> Option<usize> {

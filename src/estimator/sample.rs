@@ -60,7 +60,9 @@ impl Sample {
     pub(crate) fn new(size: f64, fill: Fill, setting: Setting) -> Self {
         let pointers = setting.history() * f64::from(setting.k() - 1);
         let size = size * (POINTERS / pointers).min(1.0);
-        let expected = fill.full_length().min(GROWTH * size.max(fill.len as f64));
+        let (full, reach) = (fill.full_length(), GROWTH * size.max(fill.len as f64));
+        // A new sample has to warm up, so a capacity that is nearly in reach is taken at its word.
+        let expected = if full <= 4.0 * reach { full } else { reach };
         let threshold = ((size / expected * ALL as f64) as u64).clamp(1, ALL);
         let units_per_weight =
             UNITS / (fill.capacity.max(1) as f64 * threshold as f64 / ALL as f64);

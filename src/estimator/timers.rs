@@ -68,15 +68,24 @@ impl Timers {
         self.wiring = Wiring::new(settings);
     }
 
-    /// Takes a record out of the histogram, and returns the stages that held it.
-    fn lift(&mut self, record: Record) -> Holders {
-        let held = record.held(self.ages.alive(record.stamp));
-        if !held.is_empty() {
-            self.ages.remove(META / 8, held.meta.to_le_bytes(), record.stamp, 1);
-            self.ages.remove(MAIN / 8, held.main.to_le_bytes(), record.stamp, record.units);
-            self.ages.remove(WINDOW / 8, held.window.to_le_bytes(), record.stamp, record.units);
+    /// The stages that hold a record.
+    fn held(&self, record: &Record) -> Holders {
+        record.held(self.ages.alive(record.stamp))
+    }
+
+    /// Counts a record into the histogram, or with a `sign` of -1 out of it.
+    #[inline]
+    fn count(&mut self, held: Holders, Record { stamp, units, .. }: Record, sign: i32) {
+        for (start, word, weight) in [(META, held.meta, 1), (MAIN, held.main, units), (WINDOW, held.window, units)] {
+            if word != 0 {
+                self.ages.add_at(start / 8, word.to_le_bytes(), stamp, weight.wrapping_mul(sign as u32));
+            }
         }
-        held
+    }
+
+    /// Starts to fetch a key's place in the table.
+    pub(super) fn prefetch(&self, key: u64) {
+        self.records.prefetch(key);
     }
 
     fn claim(&mut self, key: u64) -> usize {
@@ -86,7 +95,8 @@ impl Timers {
             let rank = u32::from(held.meta != 0) | u32::from(held.main | held.window != 0) << 1;
             if rank == 0 { 0 } else { rank << 8 | u32::from(record.stamp) }
         });
-        self.lift(self.records.get(at));
+        let lost = self.records.get(at);
+        self.count(self.held(&lost), lost, -1);
         self.records.set(at, Record::default());
         at
     }
@@ -104,7 +114,7 @@ impl Timers {
         let at = known.unwrap_or_else(|| self.claim(key));
         let old = self.records.get(at);
         let (chains, lanes) = self.wiring.seen[(key >> 32) as usize % CLASSES];
-        let before = self.lift(old);
+        let before = self.held(&old);
         let mut held = before.and(Holders { meta: chains, main: lanes, window: lanes });
 
         // After a removal or an expiry, the next gap is as good as infinite.
@@ -130,7 +140,7 @@ impl Timers {
             Kind::Gone => stamp = old.stamp,
             Kind::Missed => (waiting, units) = (absent & qualified, old.units),
             Kind::Forced => held.main |= absent,
-            Kind::Served | Kind::Insert => {
+            Kind::Served | Kind::Filled | Kind::Insert => {
                 held.main |= absent & (qualified & lucky | self.filling);
                 held.window |= absent & !held.main & (self.wiring.windowed | self.roomy);
             }
@@ -138,10 +148,12 @@ impl Timers {
         if event.kind != Kind::Missed {
             self.records.set_due(at, event.due);
         }
-        self.records.set(at, Record::new(held, waiting, units, stamp));
-        self.ages.add_at(META / 8, held.meta.to_le_bytes(), stamp, 1);
-        self.ages.add_at(MAIN / 8, held.main.to_le_bytes(), stamp, units);
-        self.ages.add_at(WINDOW / 8, held.window.to_le_bytes(), stamp, units);
+        let new = Record::new(held, waiting, units, stamp);
+        self.records.set(at, new);
+        if (held, units, stamp) != (before, old.units, old.stamp) {
+            self.count(before, old, -1);
+            self.count(held, new, 1);
+        }
         let grew = held.and(before) != held || units > old.units;
         if self.ages.step(known.is_none() || stamp != old.stamp, grew, self.epoch_length) {
             self.close_epoch(sample);

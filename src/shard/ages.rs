@@ -19,7 +19,7 @@ const MERGED_ROWS: f32 = 80.0;
 const LARGEST_SHARE: f32 = 1.0 / 48.0;
 /// An epoch needs one entry into a lane per this many moves. Pure hits evict nothing, so they
 /// need no finer time.
-const MOVES_PER_ENTRY: u32 = 16;
+const MOVES_PER_ENTRY: u64 = 16;
 
 /// For each mask, all ones in its lanes.
 static SELECT: [u32x8; 256] = {
@@ -41,11 +41,15 @@ static SELECT: [u32x8; 256] = {
 /// The histogram of `GROUPS` groups of 8 lanes.
 #[repr(C)]
 pub(crate) struct Ages<const GROUPS: usize> {
-    totals: [u32x8; GROUPS],
-    moves: u32,
-    entries: u32,
+    /// The row of the open epoch.
+    open: [u32x8; GROUPS],
+    /// The sum of the other rows.
+    closed: [u32x8; GROUPS],
+    moves: u64,
+    /// Each counts as [`MOVES_PER_ENTRY`].
+    entries: u64,
     frontiers: [[u8; 8]; GROUPS],
-    /// The last row is the open epoch.
+    /// By stamp, for the epochs that have closed.
     rows: CachePadded<Vec<[u32x8; GROUPS]>>,
     /// For each stamp, the lanes whose frontier has not passed it.
     alive: [[u8; GROUPS]; STAMPS],
@@ -61,10 +65,11 @@ pub(crate) struct Restamp<const GROUPS: usize> {
 impl<const GROUPS: usize> Ages<GROUPS> {
     pub(crate) fn new() -> Self {
         Self {
-            rows: CachePadded::new(vec![[u32x8::ZERO; GROUPS]]),
+            rows: CachePadded::new(Vec::new()),
             moves: 0,
             entries: 0,
-            totals: [u32x8::ZERO; GROUPS],
+            open: [u32x8::ZERO; GROUPS],
+            closed: [u32x8::ZERO; GROUPS],
             frontiers: [[0; 8]; GROUPS],
             alive: [[u8::MAX; GROUPS]; STAMPS],
         }
@@ -72,7 +77,7 @@ impl<const GROUPS: usize> Ages<GROUPS> {
 
     #[inline]
     pub(crate) fn now(&self) -> u8 {
-        (self.rows.len() - 1) as u8
+        self.rows.len() as u8
     }
 
     /// The lanes that still hold records with this stamp.
@@ -83,7 +88,7 @@ impl<const GROUPS: usize> Ages<GROUPS> {
 
     #[inline]
     pub(crate) fn total(&self, lane: usize) -> u32 {
-        self.totals[lane / 8].as_array()[lane % 8]
+        (self.closed[lane / 8] + self.open[lane / 8]).as_array()[lane % 8]
     }
 
     /// The oldest stamp that the lane holds.
@@ -94,23 +99,19 @@ impl<const GROUPS: usize> Ages<GROUPS> {
     /// Counts a record in these lanes of the groups from `first` on, stamped now.
     #[inline]
     pub(crate) fn add<const N: usize>(&mut self, first: usize, lanes: [u8; N], weight: u32) {
-        self.add_at(first, lanes, self.now(), weight);
+        for (open, mask) in self.open[first..first + N].iter_mut().zip(lanes) {
+            *open += SELECT[usize::from(mask)] & u32x8::splat(weight);
+        }
     }
 
     /// Counts a record under a stamp that these lanes still hold.
     #[inline]
-    pub(crate) fn add_at<const N: usize>(
-        &mut self,
-        first: usize,
-        lanes: [u8; N],
-        stamp: u8,
-        by: u32,
-    ) {
-        let row = &mut self.rows[usize::from(stamp)];
-        for (group, mask) in (first..).zip(lanes) {
+    pub(crate) fn add_at<const N: usize>(&mut self, first: usize, lanes: [u8; N], stamp: u8, by: u32) {
+        let Some(row) = self.rows.get_mut(usize::from(stamp)) else { return self.add(first, lanes, by) };
+        for (group, mask) in (first..first + N).zip(lanes) {
             let change = SELECT[usize::from(mask)] & u32x8::splat(by);
             row[group] += change;
-            self.totals[group] += change;
+            self.closed[group] += change;
         }
     }
 
@@ -130,24 +131,26 @@ impl<const GROUPS: usize> Ages<GROUPS> {
     /// whether the epoch is now as long as `length` asks.
     #[inline]
     pub(crate) fn step(&mut self, moved: bool, entered: bool, length: u32) -> bool {
-        self.moves = self.moves.saturating_add(moved.into());
-        self.entries = self.entries.saturating_add(entered.into());
-        self.moves >= length && self.entries >= length.div_ceil(MOVES_PER_ENTRY)
+        self.moves += u64::from(moved);
+        self.entries += u64::from(entered) * MOVES_PER_ENTRY;
+        self.moves.min(self.entries) >= length.into()
     }
 
     /// Opens the next epoch. If that takes a merge of rows, the caller must restamp its records.
     pub(crate) fn advance(&mut self) -> Option<Box<Restamp<GROUPS>>> {
         (self.moves, self.entries) = (0, 0);
-        let restamp = (self.rows.len() == STAMPS).then(|| self.merge());
-        self.rows.push([u32x8::ZERO; GROUPS]);
-        restamp
+        self.closed.iter_mut().zip(&self.open).for_each(|(sum, open)| *sum += *open);
+        self.rows.push(self.open);
+        self.open.fill(u32x8::ZERO);
+        (self.rows.len() == STAMPS).then(|| self.merge())
     }
 
     /// Evicts a lane's oldest rows until its total is nearest to the limit. Returns whether
-    /// anything left.
+    /// anything left. The open epoch must be empty.
+    #[inline]
     pub(crate) fn trim(&mut self, lane: usize, limit: u32) -> bool {
         let (group, lane, now) = (lane / 8, lane % 8, self.now());
-        let total = &mut self.totals[group].as_mut_array()[lane];
+        let total = &mut self.closed[group].as_mut_array()[lane];
         let before = *total;
         let frontier = &mut self.frontiers[group][lane];
         while *total > limit && *frontier < now {
@@ -169,13 +172,13 @@ impl<const GROUPS: usize> Ages<GROUPS> {
             row[group].as_mut_array()[lane] = 0;
             alive[group] &= !(1 << lane);
         }
-        self.totals[group].as_mut_array()[lane] = 0;
+        self.closed[group].as_mut_array()[lane] = 0;
         self.frontiers[group][lane] = now;
     }
 
     #[cold]
     fn merge(&mut self) -> Box<Restamp<GROUPS>> {
-        let scales = self.totals.map(|totals| totals.to_array().map(|n| 1.0 / n.max(1) as f32));
+        let scales = self.closed.map(|totals| totals.to_array().map(|n| 1.0 / n.max(1) as f32));
         let share = |row: &[u32x8; GROUPS]| {
             let mut largest = [0.0_f32; 8];
             for (counts, scales) in row.iter().zip(&scales) {

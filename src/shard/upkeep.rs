@@ -9,8 +9,8 @@ use crate::policy::Order;
 const EPOCHS: usize = 16;
 /// A hit skips the move to the front within this part of the shard.
 const FRESH_PART: usize = 6;
-/// Below this length every hit moves its entry: a few places matter there.
-const EXACT_BELOW: usize = 96;
+/// Below this length every hit moves its entry, and epochs are short: a few places matter there.
+const EXACT_BELOW: usize = 112;
 /// Entries per bucket at which the index grows. Then 2% of buckets overflow.
 const MOST_ENTRIES: usize = 9;
 /// The part of the index that entries and pointers are meant to fill.
@@ -110,7 +110,8 @@ impl<K, V> Shard<K, V> {
 
     fn set_pace(&mut self) {
         let shortest = self.len().min(self.stage_limit() as usize);
-        self.epoch_length = (shortest / EPOCHS).max(1) as u32;
+        let epochs = if self.len() < EXACT_BELOW { 4 * EPOCHS } else { EPOCHS };
+        self.epoch_length = (shortest / epochs).max(1) as u32;
         let stages = 0..self.rules.stages.count_ones() as usize;
         let oldest = stages.map(|lane| self.ages.frontier(lane)).max().unwrap_or(0);
         self.quiet_from = match self.rules.order {

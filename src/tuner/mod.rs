@@ -116,11 +116,11 @@ impl Tuner {
         if self.is_on() && !self.pace.is_resting() { self.sample.threshold() } else { 0 }
     }
 
-    pub(crate) fn observe(&mut self, event: Event) {
-        if self.threshold() > 0 {
+    pub(crate) fn observe(&mut self, events: &[Event]) {
+        if self.threshold() > 0 && !events.is_empty() {
             let Self { sample, setting, random, .. } = self;
             let new = || Box::new(Estimator::new(*sample, *setting, &CANDIDATES, random.u64(..)));
-            self.estimator.get_or_insert_with(new).observe(event);
+            self.estimator.get_or_insert_with(new).observe_all(events);
         }
     }
 

@@ -10,7 +10,8 @@ const CALM_REQUESTS: f64 = 65_536.0;
 /// And this many turnovers, for slow settings to show their worth.
 const CALM_TURNOVERS: f64 = 32.0;
 /// With room to spare and next to no misses there is nothing to tune, and this many will do.
-const IDLE_REQUESTS: f64 = 4096.0;
+const IDLE_REQUESTS: f64 = 8192.0;
+const IDLE_HITS: f64 = 0.995;
 /// Requests of rest per request observed: after the first calm spell, and after many.
 const FIRST_REST: f64 = 16.0;
 const LONGEST_REST: f64 = 256.0;
@@ -70,6 +71,8 @@ struct Calm {
     achieved: Ratio,
     observed: f64,
     turnovers: f64,
+    /// Observed in the last periods in a row that had room and next to no misses.
+    idle: f64,
 }
 
 #[derive(Clone, Copy)]
@@ -137,13 +140,16 @@ impl Pace {
         if period.disturbed {
             self.calm = Calm::default();
         }
-        let Calm { achieved, observed, turnovers } = &mut self.calm;
+        let Calm { achieved, observed, turnovers, idle } = &mut self.calm;
         achieved.add(period.achieved, f64::INFINITY);
         *observed += period.observed;
         *turnovers += period.turnovers;
 
-        let usual = achieved.get().unwrap_or(0.0);
-        let idle = period.roomy && usual > 0.99 && *observed >= IDLE_REQUESTS;
+        let last = period.achieved.get().unwrap_or(0.0);
+        *idle = if period.roomy && last > IDLE_HITS { *idle + period.observed } else { 0.0 };
+
+        let idle = *idle >= IDLE_REQUESTS;
+        let usual = if idle { last } else { achieved.get().unwrap_or(0.0) };
         let calm = idle || (*observed >= CALM_REQUESTS && *turnovers >= CALM_TURNOVERS);
         if calm || self.allowance < 0.0 {
             let left = if calm { self.next_rest * observed.max(CALM_REQUESTS) } else { 0.0 };
