@@ -2,7 +2,7 @@
 //!
 //! Everything that threads share goes through here, so the model checker runs the real code.
 
-pub(crate) use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release, SeqCst};
+pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
 #[cfg(checache_loom)]
 pub(crate) use checked::*;

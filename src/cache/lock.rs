@@ -17,13 +17,14 @@ use std::ops::Deref;
 
 use crossbeam_utils::{Backoff, CachePadded};
 
+use super::latch::{Held, Latch};
 use crate::sync::{
-    AtomicBool, AtomicU64, AtomicUsize, Mutex, MutexGuard, Relaxed, Release, SeqCst, UnsafeCell,
+    AtomicBool, AtomicU64, AtomicUsize, Relaxed, Release, SeqCst, UnsafeCell,
     order_store_before_load, pause, per_thread,
 };
 
 /// Reads in a row, per stripe, that open a lock. Closing costs a cache miss per stripe.
-const READS_PER_STRIPE: u32 = if cfg!(checache_loom) { 0 } else { 16 };
+const READS_PER_STRIPE: u64 = if cfg!(checache_loom) { 0 } else { 16 };
 const FREE: usize = 0;
 
 per_thread! {
@@ -48,19 +49,24 @@ impl Drop for Visit<'_> {
     }
 }
 
-#[repr(C)]
+/// What every holder writes.
+struct Door<U> {
+    mutex: Latch,
+    /// The reads since the last write. Only the holder uses it.
+    reads: AtomicU64,
+    beside: U,
+}
+
 struct Lock<T, U> {
-    /// Holds the number of reads since the last write.
-    mutex: Mutex<u32>,
+    door: CachePadded<Door<U>>,
     /// Changes only under the mutex.
     open: AtomicBool,
-    beside: U,
     guarded: UnsafeCell<T>,
 }
 
 /// A row of locks that share their stripes. Each guards a `T`, and has a `U` on its cache line.
 pub(super) struct Locks<T, U> {
-    locks: Box<[CachePadded<Lock<T, U>>]>,
+    locks: Box<[Lock<T, U>]>,
     /// A power of two of them.
     stripes: Box<[CachePadded<Stripe>]>,
 }
@@ -71,14 +77,13 @@ unsafe impl<T: Send + Sync, U: Sync> Sync for Locks<T, U> {}
 impl<T, U> Locks<T, U> {
     pub(super) fn new(contents: impl Iterator<Item = (T, U)>, stripes: usize) -> Self {
         let lock = |(guarded, beside)| Lock {
-            mutex: Mutex::new(0),
+            door: CachePadded::new(Door { mutex: Latch::new(), reads: AtomicU64::new(0), beside }),
             open: AtomicBool::new(false),
-            beside,
             guarded: UnsafeCell::new(guarded),
         };
         let stripe = |_| Stripe { reading: AtomicUsize::new(FREE), reads: AtomicU64::new(0) };
         Self {
-            locks: contents.map(lock).map(CachePadded::new).collect(),
+            locks: contents.map(lock).collect(),
             stripes: (0..stripes.next_power_of_two()).map(stripe).map(CachePadded::new).collect(),
         }
     }
@@ -90,7 +95,7 @@ impl<T, U> Locks<T, U> {
 
     #[inline]
     pub(super) fn beside(&self, at: usize) -> &U {
-        &self.locks[at].beside
+        &self.locks[at].door.beside
     }
 
     /// Reads without the mutex, if the lock is open. A `Some` from `read` is counted, and comes
@@ -101,7 +106,7 @@ impl<T, U> Locks<T, U> {
         at: usize,
         read: impl FnOnce(&T) -> Option<R>,
     ) -> Option<(R, u64)> {
-        let lock = &*self.locks[at];
+        let lock = &self.locks[at];
         if !lock.open.load(Relaxed) {
             return None;
         }
@@ -130,8 +135,8 @@ impl<T, U> Locks<T, U> {
 
     #[inline]
     pub(super) fn lock(&self, at: usize) -> Guard<'_, T, U> {
-        let lock = &*self.locks[at];
-        Guard { reads: lock.mutex.lock(), lock, stripes: &self.stripes }
+        let lock = &self.locks[at];
+        Guard { _held: lock.door.mutex.lock(), lock, stripes: &self.stripes }
     }
 }
 
@@ -156,7 +161,7 @@ impl<T, U> Lock<T, U> {
 
 /// Holds the mutex. It can read at once, beside the readers of an open lock.
 pub(super) struct Guard<'a, T, U> {
-    reads: MutexGuard<'a, u32>,
+    _held: Held<'a>,
     lock: &'a Lock<T, U>,
     stripes: &'a [CachePadded<Stripe>],
 }
@@ -164,13 +169,13 @@ pub(super) struct Guard<'a, T, U> {
 impl<'a, T, U> Guard<'a, T, U> {
     #[inline]
     pub(super) fn beside(&self) -> &'a U {
-        &self.lock.beside
+        &self.lock.door.beside
     }
 
     /// Waits for the readers, if there can be any.
     #[inline]
     pub(super) fn write(&mut self) -> &mut T {
-        *self.reads = 0;
+        self.lock.door.reads.store(0, Relaxed);
         if self.lock.open.load(Relaxed) {
             self.lock.close(self.stripes);
         }
@@ -182,9 +187,9 @@ impl<'a, T, U> Guard<'a, T, U> {
     /// Notes a use that an open lock could have served.
     #[inline]
     pub(super) fn count_read(&mut self) {
-        if *self.reads < READS_PER_STRIPE * self.stripes.len() as u32 {
-            *self.reads += 1;
-        } else {
+        let reads = self.lock.door.reads.load(Relaxed);
+        self.lock.door.reads.store(reads + 1, Relaxed);
+        if reads == READS_PER_STRIPE * self.stripes.len() as u64 {
             self.lock.open.store(true, Release);
         }
     }

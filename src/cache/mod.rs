@@ -10,6 +10,7 @@ mod flight;
 mod hasher;
 mod inner;
 mod iter;
+mod latch;
 mod load;
 mod loaders;
 mod lock;

@@ -31,10 +31,6 @@ impl Holders {
         let word = |at: usize| u64::from_le_bytes(bytes.as_chunks().0[at]);
         Self { meta: word(0), main: word(1), window: word(2) }
     }
-
-    pub(super) fn is_empty(self) -> bool {
-        self.meta | self.main | self.window == 0
-    }
 }
 
 #[derive(Clone, Copy, Default)]

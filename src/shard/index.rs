@@ -14,7 +14,7 @@
 //! pointer finds its new bucket when the table changes size, with no key to hash.
 
 use prefetch_index::prefetch_index;
-use wide::u32x16;
+use wide::{i8x16, i16x8, i16x16, i32x8};
 
 use super::marks::{Marks, STAGES};
 
@@ -39,10 +39,15 @@ impl Bucket {
     /// The records that equal `value` under `mask`, as bits.
     #[inline]
     fn matching(&self, value: u32, mask: u32) -> u32 {
-        (u32x16::from_array(self.0) & u32x16::splat(mask))
-            .simd_eq(u32x16::splat(value))
-            .to_bitmask()
-            & ((1 << RECORDS) - 1)
+        let half = |at: usize| {
+            let records = i32x8::from_array(std::array::from_fn(|lane| self.0[at + lane] as i32));
+            let equal = (records & i32x8::splat(mask as i32)).simd_eq(i32x8::splat(value as i32));
+            i16x8::from_i32x8_saturate(equal).to_array()
+        };
+        // Packing first takes half the instructions of a bit mask from 32-bit lanes.
+        let (low, high) = (half(0), half(8));
+        let both = std::array::from_fn(|lane| if lane < 8 { low[lane] } else { high[lane - 8] });
+        i8x16::from_i16x16_saturate(i16x16::from_array(both)).to_bitmask() & ((1 << RECORDS) - 1)
     }
 }
 
