@@ -27,8 +27,9 @@ use crate::tuner::Tuner;
 const MAX_SHARDS: usize = 4096;
 /// By default a shard holds at least this many entries, or its order would cost hits.
 const SHORTEST_SHARD: u64 = 128;
-/// A large cache gets shards of about this length, so that upkeep under one lock stays brief.
-const LONG_SHARD: u64 = 16_384;
+/// A large cache gets shards of about this length, so that threads seldom meet, and upkeep under
+/// one lock stays brief.
+const LONG_SHARD: u64 = 3072;
 /// Requests between two looks at the counters: at least this many, and this many per shard.
 const TICK: usize = 1024;
 const TICK_PER_SHARD: usize = 128;

@@ -5,6 +5,7 @@
 //! leaves it sound. All their other code runs under none.
 
 use crossbeam_utils::CachePadded;
+use prefetch_index::prefetch_index;
 
 use super::autopilot::Autopilot;
 use super::budget::{Budget, Credit};
@@ -13,7 +14,7 @@ use super::flight::Flights;
 use super::lock::{Guard, Locks};
 use super::outbox::Outbox;
 use crate::estimator::{Event, Kind, is_sampled};
-use crate::shard::{SHARD_BITS, Shard, charge};
+use crate::shard::{Hint, SHARD_BITS, Shard, charge};
 use crate::sync::{AtomicU64, Relaxed};
 use crate::telemetry::{Cause, Counts};
 
@@ -34,6 +35,8 @@ pub(super) struct Gauges {
     pub(super) misses: AtomicU64,
     pub(super) len: AtomicU64,
     pub(super) weight: AtomicU64,
+    /// Here it comes with the lock, and costs no cache miss of its own.
+    next_victim: AtomicU64,
 }
 
 impl Gauges {
@@ -50,6 +53,14 @@ impl Gauges {
     pub(super) fn measure<K, V>(&self, shard: &Shard<K, V>) {
         self.len.store(shard.len() as u64, Relaxed);
         self.weight.store(shard.weight(), Relaxed);
+        self.next_victim.store(shard.next_victim().0, Relaxed);
+    }
+
+    /// Prefetches for the insert that usually follows a miss.
+    #[inline]
+    pub(super) fn expect_insert<K, V>(&self, state: &State<K, V>) {
+        state.shard.expect_insert(Hint(self.next_victim.load(Relaxed)));
+        prefetch_index(std::slice::from_ref(&state.counts), 0);
     }
 }
 

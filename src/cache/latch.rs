@@ -34,7 +34,11 @@ impl Drop for Held<'_> {
 
 impl Latch {
     pub(super) fn new() -> Self {
-        Self { held: AtomicBool::new(false), starving: AtomicBool::new(false), queue: Mutex::new(()) }
+        Self {
+            held: AtomicBool::new(false),
+            starving: AtomicBool::new(false),
+            queue: Mutex::new(()),
+        }
     }
 
     #[inline]

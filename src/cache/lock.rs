@@ -24,7 +24,7 @@ use crate::sync::{
 };
 
 /// Reads in a row, per stripe, that open a lock. Closing costs a cache miss per stripe.
-const READS_PER_STRIPE: u64 = if cfg!(checache_loom) { 0 } else { 16 };
+const READS_PER_STRIPE: u64 = if cfg!(checache_loom) { 0 } else { 8 };
 const FREE: usize = 0;
 
 per_thread! {

@@ -51,6 +51,7 @@ impl<K, V: Clone> Inner<K, V> {
         let value = match locked.shard.find(hash, key) {
             Found::Entry(slot) => Some(Self::hit(&mut locked, slot)),
             Found::Absent(pointer) => {
+                locked.beside().expect_insert(&locked);
                 locked.write().shard.miss(hash, pointer);
                 None
             }
@@ -136,6 +137,7 @@ impl<K, V: Clone> Inner<K, V> {
                 (Some(value), Kind::Served, locked.shard.weight_of(slot), locked.shard.due(slot))
             }
             Found::Absent(pointer) => {
+                locked.beside().expect_insert(locked);
                 locked.write().shard.miss(hash, pointer);
                 (None, Kind::Missed, 0, NEVER)
             }

@@ -118,8 +118,11 @@ impl Estimator {
         events.iter().for_each(|event| self.timers.prefetch(event.key()));
         let mut events = events.iter().peekable();
         while let Some(&event) = events.next() {
-            let fills = |next: &&Event| (event.kind, next.kind, next.hash) == (Kind::Missed, Kind::Insert, event.hash);
-            let filled = events.next_if(fills).map(|&insert| Event { kind: Kind::Filled, ..insert });
+            let fills = |next: &&Event| {
+                (event.kind, next.kind, next.hash) == (Kind::Missed, Kind::Insert, event.hash)
+            };
+            let filled =
+                events.next_if(fills).map(|&insert| Event { kind: Kind::Filled, ..insert });
             self.observe(filled.unwrap_or(event));
         }
     }

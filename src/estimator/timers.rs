@@ -76,9 +76,16 @@ impl Timers {
     /// Counts a record into the histogram, or with a `sign` of -1 out of it.
     #[inline]
     fn count(&mut self, held: Holders, Record { stamp, units, .. }: Record, sign: i32) {
-        for (start, word, weight) in [(META, held.meta, 1), (MAIN, held.main, units), (WINDOW, held.window, units)] {
+        for (start, word, weight) in
+            [(META, held.meta, 1), (MAIN, held.main, units), (WINDOW, held.window, units)]
+        {
             if word != 0 {
-                self.ages.add_at(start / 8, word.to_le_bytes(), stamp, weight.wrapping_mul(sign as u32));
+                self.ages.add_at(
+                    start / 8,
+                    word.to_le_bytes(),
+                    stamp,
+                    weight.wrapping_mul(sign as u32),
+                );
             }
         }
     }

@@ -106,8 +106,16 @@ impl<const GROUPS: usize> Ages<GROUPS> {
 
     /// Counts a record under a stamp that these lanes still hold.
     #[inline]
-    pub(crate) fn add_at<const N: usize>(&mut self, first: usize, lanes: [u8; N], stamp: u8, by: u32) {
-        let Some(row) = self.rows.get_mut(usize::from(stamp)) else { return self.add(first, lanes, by) };
+    pub(crate) fn add_at<const N: usize>(
+        &mut self,
+        first: usize,
+        lanes: [u8; N],
+        stamp: u8,
+        by: u32,
+    ) {
+        let Some(row) = self.rows.get_mut(usize::from(stamp)) else {
+            return self.add(first, lanes, by);
+        };
         for (group, mask) in (first..first + N).zip(lanes) {
             let change = SELECT[usize::from(mask)] & u32x8::splat(by);
             row[group] += change;

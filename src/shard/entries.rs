@@ -195,17 +195,30 @@ impl<K, V> Entries<K, V> {
         (self.newer(Part::Window as u32), self.newer(Part::Main as u32))
     }
 
-    /// Prefetches for the evictions after that of `slot`, and returns the next one's entry.
+    /// Prefetches for the evictions after that of `slot`, and returns the next one's victim.
     #[inline]
-    pub(super) fn look_past(&self, slot: u32) -> Option<&Entry<K, V>> {
+    pub(super) fn look_past(&self, slot: u32) -> Option<(u32, &Entry<K, V>)> {
         let next = self.newer(slot + HEADS)?;
         if let Some(later) = self.newer(next + HEADS) {
-            // An entry may lie across two lines.
-            prefetch_index(&self.slots, later as usize);
-            prefetch_index(&self.slots, later as usize + 1);
-            self.prefetch_links(later);
+            self.prefetch_entry(later);
         }
-        self.try_get(next)
+        Some((next, self.try_get(next)?))
+    }
+
+    /// Prefetches for the eviction of `slot`, and for an insert in its place.
+    #[inline]
+    pub(super) fn expect_change(&self, slot: u32) {
+        prefetch_index(std::slice::from_ref(&self.tally), 0);
+        prefetch_index(&self.links, 0);
+        self.prefetch_entry(slot);
+    }
+
+    #[inline]
+    fn prefetch_entry(&self, slot: u32) {
+        // An entry may lie across two lines.
+        prefetch_index(&self.slots, slot as usize);
+        prefetch_index(&self.slots, slot as usize + 1);
+        self.prefetch_links(slot);
     }
 
     #[inline]

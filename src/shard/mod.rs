@@ -43,9 +43,14 @@ pub(crate) struct Shard<K, V> {
     rules: Rules,
     entries: Entries<K, V>,
     random: fastrand::Rng,
+    next_victim: Hint,
     crowding: upkeep::Crowding,
     ages: Ages<1>,
 }
+
+/// An entry's slot, under the top half of its hash. It serves only to prefetch, and may be stale.
+#[derive(Clone, Copy)]
+pub(crate) struct Hint(pub(crate) u64);
 
 /// The lanes that still hold a record.
 #[inline]
@@ -64,6 +69,7 @@ impl<K, V> Shard<K, V> {
             entries: Entries::new(weighted),
             rules,
             random: fastrand::Rng::with_seed(seed),
+            next_victim: Hint(0),
             crowding: upkeep::Crowding::default(),
             ages: Ages::new(),
         };
@@ -311,10 +317,24 @@ impl<K, V> Shard<K, V> {
     #[inline]
     pub(crate) fn victim(&mut self, part: Part, charge: u64) -> Option<u32> {
         let victim = self.choose_victim(part, charge)?;
-        if let Some(next) = self.entries.look_past(victim) {
+        if let Some((slot, next)) = self.entries.look_past(victim) {
+            self.next_victim = Hint(next.hash() >> 32 << 32 | u64::from(slot));
             self.index.prefetch(next.hash());
         }
         Some(victim)
+    }
+
+    /// The likely victim of the next insert.
+    #[inline]
+    pub(crate) fn next_victim(&self) -> Hint {
+        self.next_victim
+    }
+
+    /// Starts to fetch, all at once, what an insert would otherwise wait for in turn.
+    #[inline]
+    pub(crate) fn expect_insert(&self, Hint(victim): Hint) {
+        self.entries.expect_change(victim as u32);
+        self.index.prefetch(victim);
     }
 
     #[inline]

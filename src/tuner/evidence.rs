@@ -13,6 +13,9 @@ const LONGEST_TURNOVER: f64 = 32.0;
 const SWITCH: f64 = 0.03;
 /// A wider window pushes proven keys out for good. It must win back this many misses for each.
 const DISPLACEMENT: f64 = 0.25;
+/// Pointers take memory and time. A meta-cache as long as the cache must save this part of the
+/// misses. Those after the second mostly share its keys, and are free.
+const POINTERS: f64 = 0.002;
 /// The weight left to the past when the traffic has changed.
 const DOUBT: f64 = 0.25;
 /// The model is wrong, and not merely unlucky in its sample, if a hit ratio is off by this much.
@@ -70,16 +73,20 @@ impl Misses {
         let known = candidates().find(|&(_, setting)| setting == current);
         let misses = self.by_lane[known.map_or(FOLLOWER, |(lane, _)| lane)];
         let window = |setting: Setting| if setting.admits_all() { 1.0 } else { setting.window() };
+        let with_pointers = |misses: f64, setting: Setting| {
+            misses * (1.0 + POINTERS * setting.history() * f64::from(setting.k().min(3) - 1))
+        };
         // A cache that seldom misses has little to lose.
         let at_stake = entries.min(misses / 2.0);
         let cost = |&(lane, setting): &(usize, Setting)| {
             let displaced = (window(setting) - window(current)).max(0.0);
-            self.by_lane[lane] + (SWITCH + DISPLACEMENT * displaced) * at_stake
+            with_pointers(self.by_lane[lane], setting)
+                + (SWITCH + DISPLACEMENT * displaced) * at_stake
         };
         let allowed = candidates().filter(|(_, setting)| search.allows(setting));
         let best = allowed.min_by(|a, b| cost(a).total_cmp(&cost(b)))?;
         // Lanes see the same requests, so one standard error of a count is a wide margin.
-        (misses - cost(&best) > misses.sqrt()).then_some(best)
+        (with_pointers(misses, current) - cost(&best) > misses.sqrt()).then_some(best)
     }
 }
 

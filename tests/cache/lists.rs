@@ -106,7 +106,7 @@ fn k_lru_follows_k_lists() {
         for (k, history) in [(1, 1), (2, 1), (2, 3), (3, 1), (5, 1), (5, 3)] {
             let found = compare(k, capacity, history);
             let context = format!("capacity {capacity}, k {k}, history {history}: {found:?}");
-            assert!(found.victims == 0 || capacity >= 96, "{context}");
+            assert!(found.victims == 0 || capacity >= 112, "{context}");
             assert!(found.verdicts <= if k == 1 { 0.0 } else { 0.04 }, "{context}");
             assert!(found.hit_ratio.abs() < 0.006, "{context}");
         }

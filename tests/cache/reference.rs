@@ -27,7 +27,7 @@ pub const POLICIES: [&str; 12] = [
 const CAPACITIES: [u64; 12] = [5, 0, 1, 2, 12, 30, 60, 90, 150, 1000, 1 << 63, u64::MAX];
 const WEIGHTS: [u64; 12] = [1, 0, 1, 2, 2, 3, 5, 10, 60, 900, 1 << 63, u64::MAX];
 /// From this length on, a hit near the front of an LRU shard is not moved.
-const EXACT_BELOW: usize = 96;
+const EXACT_BELOW: usize = 112;
 const NEVER: u64 = u64::MAX;
 
 fn pick<T: Copy>(choices: &[T], byte: u8) -> T {
