@@ -1,4 +1,25 @@
-//! A concurrent cache that predicts its own hit ratio.
+//! A concurrent cache that tunes its own admission, and predicts its own hit ratio.
+//!
+//! It samples its traffic, predicts with the Che approximation what each admission setting would
+//! achieve, and switches to the best.
+//!
+//! ```
+//! use checache::Cache;
+//!
+//! let cache: Cache<u64, String> = Cache::new(10_000);
+//! assert_eq!(cache.get_or_insert_with(7, || "seven".to_string()), "seven");
+//! assert_eq!(cache.get(&7).as_deref(), Some("seven"));
+//! println!("{}", cache.advice());
+//! ```
+//!
+//! | To | See |
+//! |---|---|
+//! | Add weights, expiry or a listener | [`Builder`] |
+//! | Load each key once, from threads or tasks | [`Cache::get_or_insert_with`], [`Cache::get_or_insert_with_async`] |
+//! | Fix the policy | [`Policy`], [`Setting`] |
+//! | Learn what it achieved, and what it could | [`Stats`], [`Advice`] |
+//! | Decide for a store of your own | [`Engine`] |
+//! | Predict with no cache | [`Predictor`] from requests, [`model`] from a description |
 
 pub mod model;
 #[cfg(feature = "pingora")]
@@ -25,3 +46,10 @@ pub use telemetry::{Cause, Stats};
 #[cfg(all(feature = "prometheus", not(checache_loom)))]
 pub use telemetry::{MetricsError, MetricsServer, serve_metrics};
 pub use tuner::{Advice, Prediction, Predictor};
+
+/// Runs the examples of the manual.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/cache.md")]
+#[doc = include_str!("../docs/policies.md")]
+struct Manual;

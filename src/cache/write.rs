@@ -174,7 +174,10 @@ impl<K: Eq, V> Inner<K, V> {
             };
             self.report(Event { hash, kind, weight, now, due: deadline.due });
         }
-        write.count.into_iter().for_each(|count| self.pass(count));
+        // The first entries show how many will fit, which the tuner needs to choose its sample.
+        if write.count.is_some_and(|count| count & self.tick_mask == 0 || count.is_power_of_two()) {
+            self.tick();
+        }
     }
 
     #[inline(always)]

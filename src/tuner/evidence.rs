@@ -15,7 +15,7 @@ const SWITCH: f64 = 0.03;
 const DISPLACEMENT: f64 = 0.25;
 /// Pointers take memory and time. A meta-cache as long as the cache must save this part of the
 /// misses. Those after the second mostly share its keys, and are free.
-const POINTERS: f64 = 0.002;
+const POINTERS: f64 = 0.001;
 /// The weight left to the past when the traffic has changed.
 const DOUBT: f64 = 0.25;
 /// The model is wrong, and not merely unlucky in its sample, if a hit ratio is off by this much.

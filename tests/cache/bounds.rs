@@ -21,7 +21,7 @@ fn churn_on_a_few_keys_does_not_stall_eviction() {
         });
         cache.check_invariants();
         assert!(cache.weight() <= 300);
-        assert_eq!(cache.weight(), cache.iter().map(|(_, weight)| weight).sum());
+        assert_eq!(cache.weight(), cache.iter().map(|(_, weight)| weight).sum::<u64>());
         cache.force_insert(9, 300);
         assert_eq!(contents(&cache), [(9, 300)], "all of the room can still be had");
     });
