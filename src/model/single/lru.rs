@@ -104,7 +104,9 @@ mod tests {
             {
                 let closed = gate.exact(Split::exponential(time), q, Split::exponential(burst));
                 let full = by_masks(&[&metas[..k], &[time]].concat(), q, burst);
-                assert!((closed - full).abs() < 1e-9, "{k} {time}: {closed} and {full}");
+                let leaks = metas[..k].last().is_some_and(|&last| last <= burst);
+                let tolerance = if leaks { 10.0 * LEAK } else { 1e-9 };
+                assert!((closed - full).abs() < tolerance, "{k} {time}: {closed} and {full}");
             }
             if let Some(stage) = metas.get(k).copied().map(Split::exponential) {
                 gate.push(stage, gate.exact(stage, 1.0, Split::NONE));
