@@ -2,6 +2,13 @@
 //!
 //! Everything that threads share goes through here, so the model checker runs the real code.
 
+// The path lets the loom tests include this file.
+#[path = "sync/latch.rs"]
+#[cfg_attr(checache_loom, allow(dead_code))]
+pub(crate) mod latch;
+
+/// For a number that only a lock's holder uses, so that loom has no orders to try for it.
+pub(crate) use std::sync::atomic::AtomicU64 as HolderU64;
 pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
 #[cfg(checache_loom)]
@@ -11,6 +18,7 @@ pub(crate) use real::*;
 
 #[cfg(not(checache_loom))]
 mod real {
+    pub(crate) use super::latch::{Held, Latch};
     pub(crate) use crossbeam_queue::ArrayQueue;
     pub(crate) use parking_lot::{Condvar, Mutex, MutexGuard};
     pub(crate) use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
@@ -100,6 +108,21 @@ mod checked {
 
     pub(crate) fn wait<'a, T>(signal: &Condvar, guard: MutexGuard<'a, T>) -> MutexGuard<'a, T> {
         signal.wait(guard).expect("no panic under a lock")
+    }
+
+    /// Stands in for the latch, whose polling would multiply the orders of every test. The real
+    /// one has tests of its own.
+    pub(crate) struct Latch(Mutex<()>);
+    pub(crate) type Held<'a> = MutexGuard<'a, ()>;
+
+    impl Latch {
+        pub(crate) fn new() -> Self {
+            Self(Mutex::new(()))
+        }
+
+        pub(crate) fn lock(&self) -> Held<'_> {
+            self.0.lock()
+        }
     }
 
     /// Stands in for crossbeam's queue, whose atomics loom cannot see.

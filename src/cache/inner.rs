@@ -15,7 +15,7 @@ use super::lock::{Guard, Locks};
 use super::outbox::Outbox;
 use crate::estimator::{Event, Kind, is_sampled};
 use crate::shard::{Hint, SHARD_BITS, Shard, charge};
-use crate::sync::{AtomicU64, Relaxed};
+use crate::sync::{AtomicU64, HolderU64, Relaxed};
 use crate::telemetry::{Cause, Counts};
 
 pub(super) type Weigher<K, V> = Box<dyn Fn(&K, &V) -> u64 + Send + Sync>;
@@ -36,7 +36,7 @@ pub(super) struct Gauges {
     pub(super) len: AtomicU64,
     pub(super) weight: AtomicU64,
     /// Here it comes with the lock, and costs no cache miss of its own.
-    next_victim: AtomicU64,
+    next_victim: HolderU64,
 }
 
 impl Gauges {

@@ -17,10 +17,9 @@ use std::ops::Deref;
 
 use crossbeam_utils::{Backoff, CachePadded};
 
-use super::latch::{Held, Latch};
 use crate::sync::{
-    AtomicBool, AtomicU64, AtomicUsize, Relaxed, Release, SeqCst, UnsafeCell,
-    order_store_before_load, pause, per_thread,
+    AtomicBool, AtomicU64, AtomicUsize, Held, HolderU64, Latch, Relaxed, Release, SeqCst,
+    UnsafeCell, order_store_before_load, pause, per_thread,
 };
 
 /// Reads in a row, per stripe, that open a lock. Closing costs a cache miss per stripe.
@@ -52,8 +51,8 @@ impl Drop for Visit<'_> {
 /// What every holder writes.
 struct Door<U> {
     mutex: Latch,
-    /// The reads since the last write. Only the holder uses it.
-    reads: AtomicU64,
+    /// The reads since the last write.
+    reads: HolderU64,
     beside: U,
 }
 
@@ -77,7 +76,7 @@ unsafe impl<T: Send + Sync, U: Sync> Sync for Locks<T, U> {}
 impl<T, U> Locks<T, U> {
     pub(super) fn new(contents: impl Iterator<Item = (T, U)>, stripes: usize) -> Self {
         let lock = |(guarded, beside)| Lock {
-            door: CachePadded::new(Door { mutex: Latch::new(), reads: AtomicU64::new(0), beside }),
+            door: CachePadded::new(Door { mutex: Latch::new(), reads: HolderU64::new(0), beside }),
             open: AtomicBool::new(false),
             guarded: UnsafeCell::new(guarded),
         };

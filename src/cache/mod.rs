@@ -10,7 +10,6 @@ mod flight;
 mod hasher;
 mod inner;
 mod iter;
-mod latch;
 mod load;
 mod loaders;
 mod lock;

@@ -175,7 +175,8 @@ impl<K: Eq, V> Inner<K, V> {
             self.report(Event { hash, kind, weight, now, due: deadline.due });
         }
         // The first entries show how many will fit, which the tuner needs to choose its sample.
-        if write.count.is_some_and(|count| count & self.tick_mask == 0 || count.is_power_of_two()) {
+        let early = |count: u64| self.weigher.is_some() && count >= 8 && count.is_power_of_two();
+        if write.count.is_some_and(|count| count & self.tick_mask == 0 || early(count)) {
             self.tick();
         }
     }

@@ -3,7 +3,11 @@
 
 mod capacity;
 mod entries;
+mod latch;
 mod loading;
+#[path = "../../src/sync.rs"]
+#[allow(unused, reason = "only the latch is wanted")]
+mod sync;
 mod tuning;
 
 use std::sync::{Arc, LazyLock, Mutex};

@@ -9,21 +9,21 @@ use std::time::Duration;
 
 use crossbeam_utils::Backoff;
 
-use crate::sync::{Acquire, AtomicBool, Mutex, Relaxed, Release, pause};
+use super::{Acquire, AtomicBool, Mutex, Relaxed, Release, pause};
 
 /// Looks before a caller queues. They last a few microseconds: several turns of other callers.
 const SPINS: u32 = if cfg!(checache_loom) { 0 } else { 128 };
 /// How long the head of the queue sleeps between looks, once yielding has not helped.
 const NAP: Duration = Duration::from_micros(20);
 
-pub(super) struct Latch {
+pub(crate) struct Latch {
     held: AtomicBool,
     /// The head of the queue has waited long, and newcomers must let it go first.
     starving: AtomicBool,
     queue: Mutex<()>,
 }
 
-pub(super) struct Held<'a>(&'a Latch);
+pub(crate) struct Held<'a>(&'a Latch);
 
 impl Drop for Held<'_> {
     #[inline]
@@ -33,7 +33,7 @@ impl Drop for Held<'_> {
 }
 
 impl Latch {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             held: AtomicBool::new(false),
             starving: AtomicBool::new(false),
@@ -43,7 +43,7 @@ impl Latch {
 
     #[inline]
     fn take(&self) -> Option<Held<'_>> {
-        (!self.held.swap(true, Acquire)).then(|| Held(self))
+        self.held.compare_exchange(false, true, Acquire, Relaxed).is_ok().then(|| Held(self))
     }
 
     #[inline]
@@ -52,7 +52,7 @@ impl Latch {
     }
 
     #[inline]
-    pub(super) fn lock(&self) -> Held<'_> {
+    pub(crate) fn lock(&self) -> Held<'_> {
         self.take_politely().unwrap_or_else(|| self.wait())
     }
 
