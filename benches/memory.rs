@@ -15,7 +15,7 @@ use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
 static HEAP: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 
 /// Requests for each entry. Even the longest meta-caches are full well before the end.
-const REQUESTS_PER_ENTRY: usize = 40;
+const REQUESTS_PER_ENTRY: usize = 25;
 
 fn heap() -> f64 {
     let stats = HEAP.stats();
@@ -42,18 +42,18 @@ fn main() -> Result<(), Box<dyn Error>> {
         bytes_per_entry::<Ufo<u64>>,
     ];
     let mut rows = Vec::new();
-    for &(name, exponent, multiple) in &LOADS[1..] {
-        for capacity in [100_000, 300_000, 1_000_000] {
-            let keys =
-                zipf(exponent, multiple as u64 * capacity, REQUESTS_PER_ENTRY * capacity as usize);
-            let bytes @ [ours, quick, moka, ufo] = measures.map(|measure| measure(capacity, &keys));
-            let label = format!("{name}, {capacity}");
-            println!(
-                "| {label} | {ours:.0} | {quick:.0} | {moka:.0} | {ufo:.0} | {:.2} |",
-                ours / quick
-            );
-            rows.push((label, bytes.to_vec()));
-        }
+    // The load with the most misses leaves the most to remember.
+    let (name, exponent, multiple) = LOADS[2];
+    for capacity in [100_000, 300_000, 1_000_000] {
+        let keys =
+            zipf(exponent, multiple as u64 * capacity, REQUESTS_PER_ENTRY * capacity as usize);
+        let bytes @ [ours, quick, moka, ufo] = measures.map(|measure| measure(capacity, &keys));
+        let label = format!("{name}, {capacity}");
+        println!(
+            "| {label} | {ours:.0} | {quick:.0} | {moka:.0} | {ufo:.0} | {:.2} |",
+            ours / quick
+        );
+        rows.push((label, bytes.to_vec()));
     }
     plot::draw("heap bytes for each entry", &NAMES, &rows)
 }

@@ -30,38 +30,39 @@ fn ready<'a, K: Key, C: Peer<K> + 'a>(
     runner
 }
 
-/// Prints a row, and returns each cache's ratio.
+/// Prints a row, and returns each cache's ratio. `everyone` adds moka and TinyUFO, which take most
+/// of the time.
 fn cell<K: Key>(
-    label: &str,
+    name: &str,
     capacity: u64,
     keys: &[K],
     fits: bool,
     threads: usize,
+    everyone: bool,
 ) -> (String, Vec<f64>) {
-    let mut runners = vec![
-        ready::<K, Ours<K>>(capacity, keys, fits, threads),
-        ready::<K, Quick<K>>(capacity, keys, fits, threads),
-        ready::<K, Moka<K>>(capacity, keys, fits, threads),
-        ready::<K, Ufo<K>>(capacity, keys, fits, threads),
-    ];
+    let peers =
+        [ready::<K, Ours<K>>, ready::<K, Quick<K>>, ready::<K, Moka<K>>, ready::<K, Ufo<K>>];
+    let peers = &peers[..if everyone { 4 } else { 2 }];
+    let mut runners: Vec<_> =
+        peers.iter().map(|ready| ready(capacity, keys, fits, threads)).collect();
     if fits {
         let mut map = HashMap::with_hasher(ahash::RandomState::new());
-        map.extend(keys.iter().map(|key| (key.clone(), 1_u64)));
+        // Not `extend`, which would size the table for every request.
+        keys.iter().for_each(|key| _ = map.insert(key.clone(), 1_u64));
         let hit = move |key: &K| black_box(map.get(key).copied()).is_some();
         runners.push(Box::new(move |keys| keys.iter().filter(|key| hit(key)).count()));
     }
     let laps = race(&runners, keys, threads);
-    let ratios: Vec<f64> = laps.iter().map(|own| own.speed_over(&laps[1])).collect();
-    let label = format!("{label}, {threads} thread{}", if threads == 1 { "" } else { "s" });
-    let limit = ratios.get(4).map_or(String::new(), |ratio| format!("{ratio:.2}"));
+    let mut ratios: Vec<f64> = laps.iter().map(|own| own.speed_over(&laps[1])).collect();
+    let limit = ratios.split_off(peers.len()).pop();
+    let shown = [ratios.first().copied(), ratios.get(2).copied(), ratios.get(3).copied(), limit];
+    let shown = shown.map(|ratio| ratio.map_or(String::new(), |ratio| format!("{ratio:.2}")));
+    let label = format!("{name}, {threads} thread{}", if threads == 1 { "" } else { "s" });
+    let [ours, theirs] = [0, 1].map(|at| 100.0 * laps[at].hit_ratio());
     println!(
-        "| {label} | {:.2} | {:.2} | {:.2} | {limit} | {:.1} | {:.1}% / {:.1}% |",
-        ratios[0],
-        ratios[2],
-        ratios[3],
-        laps[1].rate(),
-        100.0 * laps[0].hit_ratio(),
-        100.0 * laps[1].hit_ratio(),
+        "| {label} | {} | {:.1} | {ours:.1}% / {theirs:.1}% |",
+        shown.join(" | "),
+        laps[1].rate()
     );
     (label, ratios)
 }
@@ -77,7 +78,9 @@ fn main() -> Result<(), Box<dyn Error>> {
     let mut rows = Vec::new();
     for (name, exponent, multiple) in LOADS {
         let keys = draw(exponent, multiple, CAPACITY);
-        rows.extend([1, 2].map(|threads| cell(name, CAPACITY, &keys, multiple < 1.0, threads)));
+        rows.extend(
+            [1, 2].map(|threads| cell(name, CAPACITY, &keys, multiple < 1.0, threads, true)),
+        );
     }
     let mean =
         |at: usize| (rows.iter().map(|row| row.1[at].ln()).sum::<f64>() / rows.len() as f64).exp();
@@ -85,17 +88,12 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     for (name, exponent, multiple) in LOADS.into_iter().filter(|_| has_flag("--all")) {
         let (keys, fits) = (draw(exponent, multiple, CAPACITY), multiple < 1.0);
-        rows.push(cell(name, CAPACITY, &keys, fits, 16));
+        cell(name, CAPACITY, &keys, fits, 16, false);
         let text: Vec<String> = keys.iter().map(|key| format!("user/{key:016x}")).collect();
-        rows.push(cell(&format!("{name}, String"), CAPACITY, &text, fits, 2));
+        cell(&format!("{name}, `String` keys"), CAPACITY, &text, fits, 2, false);
         for (size, capacity) in [("1,000", 1000), ("1 million", 1_000_000)] {
-            rows.push(cell(
-                &format!("{name}, {size}"),
-                capacity,
-                &draw(exponent, multiple, capacity),
-                fits,
-                2,
-            ));
+            let keys = draw(exponent, multiple, capacity);
+            cell(&format!("{name}, capacity {size}"), capacity, &keys, fits, 2, false);
         }
     }
     plot::draw("speed as a multiple of quick_cache's", &NAMES, &rows)

@@ -6,10 +6,10 @@ use std::time::Instant;
 use super::median;
 use super::peers::{Key, Peer};
 
-pub const ROUNDS: usize = 11;
+pub const ROUNDS: usize = 9;
 /// Requests in a round, and in all the rounds that only warm the caches.
-pub const ROUND: usize = 1_000_000;
-pub const WARM_UP: usize = 4 * ROUND;
+pub const ROUND: usize = 500_000;
+pub const WARM_UP: usize = 6 * ROUND;
 pub const REQUESTS: usize = WARM_UP + ROUNDS * ROUND;
 
 /// Serves the keys, and returns the hits.

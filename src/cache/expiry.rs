@@ -9,7 +9,7 @@ use crossbeam_utils::CachePadded;
 use super::clock::{Clock, nanoseconds};
 use super::inner::Inner;
 use super::outbox::Outbox;
-use crate::shard::{Deadline, NEVER};
+use crate::shard::{Deadline, NEVER, Shard};
 use crate::sync::{AcqRel, AtomicBool, AtomicU64, AtomicUsize, Relaxed};
 use crate::telemetry::Cause;
 
@@ -68,9 +68,10 @@ impl<K, V> Expiry<K, V> {
         self.is_used().then(|| self.clock.now())
     }
 
-    /// Whether a hit on an entry that is due then needs neither a write nor a sweep.
+    /// Whether a hit on this entry needs neither a write nor a sweep.
     #[inline(never)]
-    pub(super) fn lets_pass(&self, due: u64) -> bool {
+    pub(super) fn lets_pass(&self, shard: &Shard<K, V>, slot: u32) -> bool {
+        let due = shard.due(slot);
         self.to_idle == NEVER && self.clock.now() < due.min(self.sweep.due.load(Relaxed))
     }
 

@@ -36,11 +36,20 @@ impl<K, V: Clone> Inner<K, V> {
         K: Borrow<Q>,
     {
         let at = self.shard_of(hash);
-        if self.is_sampled(hash) || self.expiry.is_used() {
+        if self.is_sampled(hash) {
             return self.get_in_full(at, hash, key);
         }
-        if let Some(value) = self.get_if_open(at, hash, key) {
-            return Some(value);
+        self.get_if_open(at, hash, key).or_else(|| self.get_locked(at, hash, key))
+    }
+
+    /// Out of line, to keep the callers' loops short.
+    #[inline(never)]
+    fn get_locked<Q: Eq + ?Sized>(&self, at: usize, hash: u64, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+    {
+        if self.expiry.is_used() {
+            return self.get_in_full(at, hash, key);
         }
         // `request`, less what only samples and expiry need.
         let mut locked = self.shards.lock(at);
@@ -63,17 +72,15 @@ impl<K, V: Clone> Inner<K, V> {
     }
 
     /// A hit that changes nothing and that the tuner need not hear of, without the mutex.
-    #[inline]
+    #[inline(always)]
     pub(super) fn get_if_open<Q: Eq + ?Sized>(&self, at: usize, hash: u64, key: &Q) -> Option<V>
     where
         K: Borrow<Q>,
     {
         let (value, count) = self.shards.try_read(at, |state| {
-            let Found::Entry(slot) = state.shard.find_to_read(hash, key) else { return None };
-            let entry = state.shard.entry(slot);
-            let timeless =
-                !state.shard.has_deadlines() || self.expiry.lets_pass(state.shard.due(slot));
-            (state.shard.is_quiet(entry) && timeless).then(|| entry.value.clone())
+            let (slot, value) = state.shard.find_quiet(hash, key)?;
+            (!self.expiry.is_used() || self.expiry.lets_pass(&state.shard, slot))
+                .then(|| value.clone())
         })?;
         self.pass(count);
         Some(value)
@@ -94,11 +101,6 @@ impl<K, V: Clone> Inner<K, V> {
     where
         K: Borrow<Q>,
     {
-        if !self.is_sampled(hash)
-            && let Some(value) = self.get_if_open(at, hash, key)
-        {
-            return Some(value);
-        }
         let mut outbox = Outbox::new();
         let (value, receipt) = self.request(&mut self.shards.lock(at), hash, key, &mut outbox);
         self.conclude(receipt, outbox);

@@ -127,7 +127,7 @@ impl<K: Eq, V> Inner<K, V> {
         }
     }
 
-    #[inline]
+    #[inline(never)]
     pub(super) fn insert(&self, key: K, mut write: Write<V>) -> Admission {
         let (mut author, mut outbox) = (Direct(Some(key)), Outbox::new());
         let admission = self.store(&mut author, &mut write, &mut outbox);

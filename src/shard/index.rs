@@ -135,6 +135,16 @@ impl Index {
         prefetch_index(&self.buckets, self.locate(hash).0);
     }
 
+    /// The slot in the first record of the home bucket that may be the key's entry. It is the right
+    /// one for about 99% of present keys, and takes no loop to find.
+    #[inline(always)]
+    pub(super) fn guess(&self, hash: u64) -> Option<u32> {
+        let (home, tag) = self.locate(hash);
+        let bucket = self.buckets.get(home)?;
+        let lane = bucket.matching(tag & self.tag_mask, self.tag_mask).trailing_zeros();
+        Some((bucket.0.get(lane as usize)? & !self.tag_mask) >> 1)
+    }
+
     #[inline(always)]
     pub(super) fn find(&self, hash: u64, mut is_key: impl FnMut(u32) -> bool) -> Found {
         let (home, tag) = self.locate(hash);

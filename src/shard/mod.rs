@@ -137,6 +137,32 @@ impl<K, V> Shard<K, V> {
         self.probe::<Q, false>(hash, key)
     }
 
+    /// A key's slot and value, if a hit on it changes nothing.
+    #[inline(always)]
+    pub(crate) fn find_quiet<Q: Eq + ?Sized>(&self, hash: u64, key: &Q) -> Option<(u32, &V)>
+    where
+        K: Borrow<Q>,
+    {
+        // Few instructions here let the processor overlap the cache misses of several calls.
+        let guess =
+            self.index.guess(hash).and_then(|slot| Some((slot, self.entries.try_get(slot)?)));
+        let (slot, entry) = match guess {
+            Some((slot, entry)) if entry.key.borrow() == key => (slot, entry),
+            _ => self.find_out_of_line(hash, key)?,
+        };
+        self.is_quiet(entry).then_some((slot, &entry.value))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn find_out_of_line<Q: Eq + ?Sized>(&self, hash: u64, key: &Q) -> Option<(u32, &Entry<K, V>)>
+    where
+        K: Borrow<Q>,
+    {
+        let Found::Entry(slot) = self.find_to_read(hash, key) else { return None };
+        Some((slot, self.entry(slot)))
+    }
+
     #[inline(always)]
     fn probe<Q, const WILL_MOVE: bool>(&self, hash: u64, key: &Q) -> Found
     where
