@@ -110,12 +110,12 @@ impl<K, V> Shard<K, V> {
 
     fn set_pace(&mut self) {
         let shortest = self.len().min(self.stage_limit() as usize);
-        let epochs = if self.len() < EXACT_BELOW { 4 * EPOCHS } else { EPOCHS };
+        let epochs = if self.full_length() < EXACT_BELOW { 4 * EPOCHS } else { EPOCHS };
         self.epoch_length = (shortest / epochs).max(1) as u32;
         let stages = 0..self.rules.stages.count_ones() as usize;
         let oldest = stages.map(|lane| self.ages.frontier(lane)).max().unwrap_or(0);
         self.quiet_from = match self.rules.order {
-            Order::Lru if self.len() < EXACT_BELOW => u16::MAX,
+            Order::Lru if self.full_length() < EXACT_BELOW => u16::MAX,
             Order::Lru => oldest.max(self.ages.frontier(FRESH_LANE)).into(),
             _ => oldest.into(),
         };
