@@ -96,7 +96,7 @@ impl<K, V> Inner<K, V> {
     }
 
     /// Takes an entry out for the listener, and keeps its charge.
-    #[inline]
+    #[inline(always)]
     pub(super) fn expel(
         &self,
         (state, slot): (&mut State<K, V>, u32),
@@ -128,7 +128,7 @@ impl<K, V> Inner<K, V> {
     }
 
     /// Empties an outbox. The caller holds no lock.
-    #[inline]
+    #[inline(always)]
     pub(super) fn deliver(&self, outbox: Outbox<K, V>) {
         outbox.empty(
             |event| self.report(event),

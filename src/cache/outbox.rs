@@ -53,7 +53,7 @@ impl<K, V> Outbox<K, V> {
     }
 
     /// Wakes the waiters, and then hands over the events and the entries, each in order.
-    #[inline]
+    #[inline(always)]
     pub(super) fn empty(self, report: impl FnMut(Event), mut receive: impl FnMut(K, V, Cause)) {
         let mut departed = None;
         if let Some(rest) = self.rest {

@@ -86,7 +86,7 @@ impl<K, V: Clone> Inner<K, V> {
         Some(value)
     }
 
-    #[inline]
+    #[inline(always)]
     fn hit(locked: &mut Locked<K, V>, slot: u32) -> V {
         if locked.shard.is_quiet(locked.shard.entry(slot)) {
             locked.count_read();

@@ -136,7 +136,7 @@ impl<K: Eq, V> Inner<K, V> {
     }
 
     /// Returns `None` if the author withdrew. Follow it with [`Self::conclude_write`].
-    #[inline]
+    #[inline(always)]
     pub(super) fn store(
         &self,
         author: &mut impl Author<K, V>,
@@ -156,7 +156,7 @@ impl<K: Eq, V> Inner<K, V> {
     }
 
     /// Ends a write. The caller holds no lock.
-    #[inline]
+    #[inline(always)]
     pub(super) fn conclude_write(
         &self,
         write: &Write<V>,
@@ -346,7 +346,7 @@ impl<K: Eq, V> Inner<K, V> {
 
 impl<K, V> Inner<K, V> {
     /// Evicts one entry, if the shard has any, for a newcomer of this part and charge.
-    #[inline]
+    #[inline(always)]
     fn evict(
         &self,
         state: &mut State<K, V>,

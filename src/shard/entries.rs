@@ -294,7 +294,7 @@ impl<K, V> Entries<K, V> {
     }
 
     /// Adds the newest entry of its part, and returns its slot.
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&mut self, entry: Entry<K, V>, weight: u64) -> u32 {
         self.settle();
         if self.tally.free == NO_LINK {
@@ -317,7 +317,7 @@ impl<K, V> Entries<K, V> {
     }
 
     /// Takes an entry out, with its weight.
-    #[inline]
+    #[inline(always)]
     pub(super) fn take(&mut self, slot: u32) -> (Entry<K, V>, u64) {
         let entry = self.slots[slot as usize].take().expect("the slot is in use");
         let weight = self.weight_of(slot);

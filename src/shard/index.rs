@@ -196,24 +196,43 @@ impl Index {
 
     /// A free record in the bucket. Pointers that no stage holds any more go first, then the
     /// least valuable one, which is returned.
-    #[inline]
+    #[inline(always)]
     fn vacate(&mut self, at: usize, held: impl Fn(Marks) -> u8) -> Option<(usize, Option<Marks>)> {
         let bucket = &mut self.buckets[at];
-        let free = bucket.matching(0, USED);
-        if free != 0 {
-            return Some((free.trailing_zeros() as usize, None));
+        match bucket.matching(0, USED) {
+            0 => Self::sweep(bucket, held),
+            free => Some((free.trailing_zeros() as usize, None)),
+        }
+    }
+
+    #[inline(never)]
+    fn sweep(bucket: &mut Bucket, held: impl Fn(Marks) -> u8) -> Option<(usize, Option<Marks>)> {
+        // Most often some pointers are dead, and finding those takes half the work.
+        let mut dead = 0_u32;
+        for &record in bucket.0[..RECORDS].iter().rev() {
+            dead = 2 * dead + u32::from(held(marks(record)) & STAGES == 0);
+        }
+        dead &= bucket.matching(POINTER, POINTER);
+        if dead != 0 {
+            let mut lanes = [0; 16];
+            lanes.iter_mut().enumerate().for_each(|(lane, bit)| *bit = dead & 1 << lane);
+            bucket
+                .0
+                .iter_mut()
+                .zip(lanes)
+                .for_each(|(record, bit)| *record = if bit == 0 { *record } else { 0 });
+            return Some((dead.trailing_zeros() as usize, None));
         }
         let mut least = u32::MAX;
-        for (lane, record) in (0..).zip(&mut bucket.0[..RECORDS]) {
+        for (lane, record) in (0..).zip(&bucket.0[..RECORDS]) {
             let marks = marks(*record);
             let lanes = held(marks) & STAGES;
             let worth = u32::from(Marks { lanes, ..marks }.bits()) << 4 | lane;
             let is_pointer = *record & POINTER != 0;
             least = least.min(std::hint::select_unpredictable(is_pointer, worth, u32::MAX));
-            *record = std::hint::select_unpredictable(is_pointer & (lanes == 0), 0, *record);
         }
         let lost = Marks::from_bits((least >> 4) as u16);
-        (least != u32::MAX).then_some((least as usize % 16, (lost.lanes != 0).then_some(lost)))
+        (least != u32::MAX).then_some((least as usize % 16, Some(lost)))
     }
 
     /// Adds a pointer. Returns the live pointer that was lost for it, which may be itself.

@@ -243,7 +243,7 @@ impl<K, V> Shard<K, V> {
     }
 
     /// A request for a key with no entry. It leaves its verdict on the key's pointer.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn miss(&mut self, hash: u64, pointer: Option<Place>) {
         if self.rules.stages == 0 {
             return;
@@ -295,7 +295,7 @@ impl<K, V> Shard<K, V> {
     }
 
     /// Adds an entry for an absent key, and returns its slot. Evictions leave `pointer` valid.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn insert(
         &mut self,
         (hash, pointer): (u64, Option<Place>),
@@ -340,7 +340,7 @@ impl<K, V> Shard<K, V> {
     }
 
     /// The entry to give up for one of this charge that enters `part`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn victim(&mut self, part: Part, charge: u64) -> Option<u32> {
         let victim = self.choose_victim(part, charge)?;
         if let Some((slot, next)) = self.entries.look_past(victim) {
@@ -363,7 +363,7 @@ impl<K, V> Shard<K, V> {
         self.index.prefetch(victim);
     }
 
-    #[inline]
+    #[inline(always)]
     fn choose_victim(&mut self, part: Part, charge: u64) -> Option<u32> {
         let (window, main) = self.entries.oldest();
         let (window, main) = match (window, main) {
@@ -397,7 +397,7 @@ impl<K, V> Shard<K, V> {
     }
 
     /// Takes an entry out, with its weight. The meta-caches keep their pointer to its key.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn remove(&mut self, slot: u32) -> (Entry<K, V>, u64) {
         let (entry, weight) = self.entries.take(slot);
         let marks = entry.marks();

@@ -8,7 +8,7 @@ use crate::policy::Order;
 /// Epochs per turnover. A meta-cache's size is right to within one epoch.
 const EPOCHS: usize = 16;
 /// A hit skips the move to the front within this part of the shard.
-const FRESH_PART: usize = 6;
+const FRESH_PART: usize = 3;
 /// Below this length every hit moves its entry, and epochs are short: a few places matter there.
 const EXACT_BELOW: usize = 112;
 /// Entries per bucket at which the index grows. Then 2% of buckets overflow.

@@ -5,8 +5,9 @@
 
 use super::forecast::Outlook;
 
-/// A calm spell needs this many sampled requests, for a prediction good to a third of a point.
-const CALM_REQUESTS: f64 = 65_536.0;
+/// A calm spell needs this many sampled requests. The model stands still during a rest, so it must
+/// first have followed a slow setting most of the way to its level.
+const CALM_REQUESTS: f64 = 131_072.0;
 /// And this many turnovers, for slow settings to show their worth.
 const CALM_TURNOVERS: f64 = 32.0;
 /// With room to spare and next to no misses there is nothing to tune, and this many will do.
