@@ -10,10 +10,10 @@ use std::thread::Thread;
 use crossbeam_utils::CachePadded;
 
 use super::inner::Inner;
-use crate::estimator::{Event, Fill, Kind};
+use crate::estimator::{Census, Event, Fill, Kind, is_sampled};
 use crate::policy::Setting;
 use crate::shard::Rules;
-use crate::sync::{ArrayQueue, AtomicU64, Mutex, Relaxed};
+use crate::sync::{ArrayQueue, AtomicU64, HolderU64, Mutex, Relaxed};
 use crate::telemetry::{Counts, Exporter, Stats};
 use crate::tuner::{Reading, Tuner};
 
@@ -23,10 +23,14 @@ const BATCH: usize = if cfg!(checache_loom) { 2 } else { 32 };
 const QUEUE: usize = 8 * BATCH;
 /// With a background thread, which is woken when a quarter of it is used.
 const BACKGROUND_QUEUE: usize = 256 * BATCH;
+/// Slots counted in each period: some ten microseconds under one shard's lock.
+const CENSUS_SLICE: u32 = 4096;
 
 pub(super) struct Autopilot {
     queue: ArrayQueue<Event>,
     dropped: AtomicU64,
+    /// The shard, above the slot, that the census goes on from.
+    cursor: HolderU64,
     pub(super) tuner: CachePadded<Mutex<Tuner>>,
     pub(super) exporter: Mutex<Exporter>,
     /// The thread that does this work in place of the callers.
@@ -38,6 +42,7 @@ impl Autopilot {
         Self {
             queue: ArrayQueue::new(if background { BACKGROUND_QUEUE } else { QUEUE }),
             dropped: AtomicU64::new(0),
+            cursor: HolderU64::new(0),
             tuner: CachePadded::new(Mutex::new(tuner)),
             exporter: Mutex::new(exporter),
             background: OnceLock::new(),
@@ -76,8 +81,26 @@ impl<K, V> Inner<K, V> {
             }
         }
         if tuner.is_due() {
+            if tuner.wants_census() {
+                tuner.count(self.census(tuner.threshold()));
+            }
             self.steer(tuner, Tuner::review);
         }
+    }
+
+    /// Counts the next slice of the entries. The caller holds the tuner.
+    fn census(&self, threshold: u64) -> Census {
+        let cursor = self.autopilot.cursor.load(Relaxed);
+        let (at, first) = ((cursor >> 32) as usize % self.shards.len(), cursor as u32);
+        let locked = self.shards.lock(at);
+        let (entries, more) = locked.shard.slice(first..first + CENSUS_SLICE);
+        let next = if more { cursor + u64::from(CENSUS_SLICE) } else { (at as u64 + 1) << 32 };
+        self.autopilot.cursor.store(next, Relaxed);
+        let add = |(all, sampled), (hash, charge)| {
+            (all + charge, sampled + charge * u64::from(is_sampled(hash, threshold)))
+        };
+        let (all, sampled) = entries.fold((0, 0), add);
+        Census { all: all as f64, sampled: sampled as f64 }
     }
 
     /// Called every so many requests, whatever their keys. The caller holds no lock.

@@ -41,6 +41,7 @@ use crate::telemetry::Stats;
 use crate::tuner::Advice;
 use inner::Inner;
 use owner::Owner;
+use write::Terms;
 
 /// A bounded, concurrent cache that tunes its own admission. Clones share one cache.
 ///
@@ -131,21 +132,18 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// ```
     #[inline]
     pub fn insert(&self, key: K, value: V) -> Admission {
-        let write = self.inner.prepare(self.hash(&key), &key, value, None);
-        self.inner.insert(key, write)
+        self.inner.insert(self.hash(&key), key, value, Terms::Usual)
     }
 
     /// Like [`insert`](Self::insert), with a time to live in place of the cache's.
     pub fn insert_with_ttl(&self, key: K, value: V, time_to_live: Duration) -> Admission {
-        let write = self.inner.prepare(self.hash(&key), &key, value, Some(time_to_live));
-        self.inner.insert(key, write)
+        self.inner.insert(self.hash(&key), key, value, Terms::Lifetime(&time_to_live))
     }
 
     /// Like [`insert`](Self::insert), but without asking the policy: for warming a cache. Only an
     /// entry heavier than the whole cache is refused.
     pub fn force_insert(&self, key: K, value: V) -> Admission {
-        let write = self.inner.prepare(self.hash(&key), &key, value, None);
-        self.inner.insert(key, write.forced())
+        self.inner.insert(self.hash(&key), key, value, Terms::Forced)
     }
 
     /// Removes a key, and returns its value unless that had expired. A load of the key that is

@@ -98,6 +98,13 @@ impl<V> Write<V> {
     }
 }
 
+/// How an insert differs from the usual.
+pub(super) enum Terms<'a> {
+    Usual,
+    Lifetime(&'a Duration),
+    Forced,
+}
+
 enum Placed {
     Done(Option<Admission>),
     NeedsRoom,
@@ -105,7 +112,7 @@ enum Placed {
 
 impl<K: Eq, V> Inner<K, V> {
     /// Runs the user's code that a write needs. The caller holds no lock.
-    #[inline]
+    #[inline(always)]
     pub(super) fn prepare(
         &self,
         hash: u64,
@@ -128,7 +135,12 @@ impl<K: Eq, V> Inner<K, V> {
     }
 
     #[inline(never)]
-    pub(super) fn insert(&self, key: K, mut write: Write<V>) -> Admission {
+    pub(super) fn insert(&self, hash: u64, key: K, value: V, terms: Terms) -> Admission {
+        let mut write = match terms {
+            Terms::Usual => self.prepare(hash, &key, value, None),
+            Terms::Lifetime(lifetime) => self.prepare(hash, &key, value, Some(*lifetime)),
+            Terms::Forced => self.prepare(hash, &key, value, None).forced(),
+        };
         let (mut author, mut outbox) = (Direct(Some(key)), Outbox::new());
         let admission = self.store(&mut author, &mut write, &mut outbox);
         self.conclude_write(&write, admission, outbox);

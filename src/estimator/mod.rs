@@ -4,12 +4,14 @@
 //! Che's timers over those gaps for every candidate at once, and `queues` does the same for FIFO
 //! and RANDOM. The estimator has one owner at a time, so it needs no locks of its own.
 
+mod census;
 mod queues;
 mod records;
 mod sample;
 mod timers;
 mod wiring;
 
+pub(crate) use census::Census;
 pub(crate) use sample::{Fill, Sample, is_sampled};
 pub(crate) use wiring::{FOLLOWER, LANES, SCALES};
 
@@ -107,6 +109,10 @@ impl Estimator {
     pub(crate) fn follow(&mut self, setting: Setting, seed: u64) {
         self.timers.follow(setting);
         self.queues = Self::queues(setting, seed);
+    }
+
+    pub(crate) fn count(&mut self, slice: Census) {
+        self.sample.count(slice);
     }
 
     pub(crate) fn set_fill(&mut self, fill: Fill) {

@@ -184,10 +184,15 @@ impl Timers {
 
         let pointers = sample.pointers();
         for (stage, size) in self.wiring.stage_sizes.iter().enumerate() {
-            let trimmed = self.ages.trim(META + stage, (size * pointers + 0.5) as u32);
+            let trimmed = self.ages.trim_to_average(
+                META + stage,
+                (size * pointers + 0.5) as u32,
+                self.epoch_length,
+            );
             self.trimmed.meta |= u64::from(trimmed) << stage;
         }
         let capacity = sample.capacity_units();
+        let growth = (capacity * f64::from(self.epoch_length - 1) / sample.entries()) as u32;
         self.roomy = 0;
         for (lane, setting) in self.wiring.settings.iter().enumerate() {
             let size = (capacity * wiring::size(lane)) as u32;
@@ -195,10 +200,12 @@ impl Timers {
             let target = (share * f64::from(size)) as u32;
             // Either part may use room that the other leaves.
             let main_limit = size - target.min(self.ages.total(WINDOW + lane));
-            self.trimmed.main |= u64::from(self.ages.trim(MAIN + lane, main_limit)) << lane;
+            self.trimmed.main |=
+                u64::from(self.ages.trim_to_average(MAIN + lane, main_limit, growth)) << lane;
             let main = self.ages.total(MAIN + lane);
             let window_limit = size.saturating_sub(main).max(target);
-            self.trimmed.window |= u64::from(self.ages.trim(WINDOW + lane, window_limit)) << lane;
+            self.trimmed.window |=
+                u64::from(self.ages.trim_to_average(WINDOW + lane, window_limit, growth)) << lane;
 
             self.filling &= !(u64::from(main >= size - target) << lane | self.trimmed.main);
             self.roomy |= u64::from(f64::from(main) < HAS_ROOM * f64::from(size)) << lane;

@@ -173,6 +173,14 @@ impl<const GROUPS: usize> Ages<GROUPS> {
         *total != before
     }
 
+    /// Like [`Self::trim`], for a lane that grows by up to `growth` through each epoch: it starts
+    /// below the limit, so as to average it.
+    #[inline]
+    pub(crate) fn trim_to_average(&mut self, lane: usize, limit: u32, growth: u32) -> bool {
+        let below = self.total(lane).saturating_sub(limit).min(growth / 2);
+        self.trim(lane, limit.saturating_sub(below))
+    }
+
     /// Evicts all of a lane. The open epoch must be empty.
     pub(crate) fn empty(&mut self, lane: usize) {
         let (group, lane, now) = (lane / 8, lane % 8, self.now());

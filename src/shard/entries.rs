@@ -189,14 +189,14 @@ impl<K, V> Entries<K, V> {
     }
 
     /// The oldest slot of the window, and that of the main part.
-    #[inline]
+    #[inline(always)]
     pub(super) fn oldest(&mut self) -> (Option<u32>, Option<u32>) {
         self.settle();
         (self.newer(Part::Window as u32), self.newer(Part::Main as u32))
     }
 
     /// Prefetches for the evictions after that of `slot`, and returns the next one's victim.
-    #[inline]
+    #[inline(always)]
     pub(super) fn look_past(&self, slot: u32) -> Option<(u32, &Entry<K, V>)> {
         let next = self.newer(slot + HEADS)?;
         if let Some(later) = self.newer(next + HEADS) {
@@ -236,7 +236,7 @@ impl<K, V> Entries<K, V> {
     }
 
     /// Finishes the last move.
-    #[inline]
+    #[inline(always)]
     fn settle(&mut self) {
         if let Some((slot, part)) = self.tally.moving.take() {
             self.unlink(slot);
@@ -260,7 +260,7 @@ impl<K, V> Entries<K, V> {
     }
 
     /// Makes an entry the newest of the part that its new marks name.
-    #[inline]
+    #[inline(always)]
     pub(super) fn refresh(&mut self, slot: u32, marks: Marks) {
         let entry = self.get_mut(slot);
         let from = entry.part();

@@ -37,7 +37,7 @@ struct Bucket([u32; 16]);
 
 impl Bucket {
     /// The records that equal `value` under `mask`, as bits.
-    #[inline]
+    #[inline(always)]
     fn matching(&self, value: u32, mask: u32) -> u32 {
         let half = |at: usize| {
             let records = i32x8::from_array(std::array::from_fn(|lane| self.0[at + lane] as i32));
@@ -236,7 +236,7 @@ impl Index {
     }
 
     /// Adds a pointer. Returns the live pointer that was lost for it, which may be itself.
-    #[inline]
+    #[inline(always)]
     pub(super) fn add_pointer(
         &mut self,
         hash: u64,
@@ -250,7 +250,7 @@ impl Index {
     }
 
     /// Adds an entry, for which the table must have room. Returns the pointer lost for it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn add_entry(
         &mut self,
         hash: u64,
@@ -270,7 +270,7 @@ impl Index {
 
     /// Removes an entry, and leaves a pointer if `marks` has lanes. Returns that pointer if it
     /// found no place.
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove_entry(&mut self, hash: u64, slot: u32, marks: Marks) -> Option<Marks> {
         let (home, tag) = self.locate(hash);
         let mut at = home;

@@ -8,7 +8,9 @@ use crate::policy::Order;
 /// Epochs per turnover. A meta-cache's size is right to within one epoch.
 const EPOCHS: usize = 16;
 /// A hit skips the move to the front within this part of the shard.
-const FRESH_PART: usize = 3;
+const FRESH_PART: usize = 8;
+/// Behind a meta-cache, order matters less than admission, and it skips within this part.
+const GUARDED_FRESH_PART: usize = 3;
 /// Below this length every hit moves its entry, and epochs are short: a few places matter there.
 const EXACT_BELOW: usize = 112;
 /// Entries per bucket at which the index grows. Then 2% of buckets overflow.
@@ -97,12 +99,11 @@ impl<K, V> Shard<K, V> {
             }
             let limit = self.stage_limit();
             for lane in 0..FRESH_LANE {
-                // A stage grows through each epoch, so it starts below its size to average that.
-                let growth = self.ages.total(lane).saturating_sub(limit).min(self.epoch_length / 2);
-                let in_use = self.rules.stages >> lane & 1 == 1;
-                self.ages.trim(lane, if in_use { limit.saturating_sub(growth) } else { 0 });
+                let limit = if self.rules.stages >> lane & 1 == 1 { limit } else { 0 };
+                self.ages.trim_to_average(lane, limit, self.epoch_length);
             }
-            self.ages.trim(FRESH_LANE, (self.len() / FRESH_PART) as u32);
+            let part = if self.rules.stages == 0 { FRESH_PART } else { GUARDED_FRESH_PART };
+            self.ages.trim(FRESH_LANE, (self.len() / part) as u32);
             self.set_pace();
         }
         self.fit_index(pointers);

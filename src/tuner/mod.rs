@@ -18,7 +18,7 @@ pub use advice::{Advice, Prediction};
 pub use predictor::Predictor;
 pub(crate) use score::Score;
 
-use crate::estimator::{Estimator, Event, FOLLOWER, Fill, Sample};
+use crate::estimator::{Census, Estimator, Event, FOLLOWER, Fill, Sample};
 use crate::policy::{Choice, Policy, Search, Setting};
 use advice::Basis;
 use candidates::CANDIDATES;
@@ -122,6 +122,15 @@ impl Tuner {
             let new = || Box::new(Estimator::new(*sample, *setting, &CANDIDATES, random.u64(..)));
             self.estimator.get_or_insert_with(new).observe_all(events);
         }
+    }
+
+    /// Whether a count of the sampled entries would tell anything.
+    pub(crate) fn wants_census(&self) -> bool {
+        self.sample.rate() < 1.0
+    }
+
+    pub(crate) fn count(&mut self, slice: Census) {
+        self.estimator.iter_mut().for_each(|estimator| estimator.count(slice));
     }
 
     fn period_length(&self) -> f64 {
