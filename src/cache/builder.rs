@@ -13,6 +13,7 @@ use super::budget::Budget;
 use super::clock::Clock;
 use super::expiry::{Expiry, Lifetime};
 use super::flight::Flights;
+use super::hasher::Hashing;
 use super::inner::{Gauges, Inner, Listener, State, Weigher};
 use super::lock::Locks;
 use super::owner::Owner;
@@ -93,7 +94,7 @@ struct Options<K, V> {
 #[must_use]
 pub struct Builder<K, V, S = RandomState> {
     options: Options<K, V>,
-    hasher: S,
+    hasher: Hashing<S>,
 }
 
 impl<K, V> Builder<K, V> {
@@ -113,7 +114,7 @@ impl<K, V> Builder<K, V> {
             estimator: true,
             background: false,
         };
-        Self { options, hasher: RandomState::default() }
+        Self { options, hasher: Hashing::ours(RandomState::default()) }
     }
 
     /// Fixes the default hasher's key and every random choice, so that the same calls from one
@@ -121,7 +122,7 @@ impl<K, V> Builder<K, V> {
     /// for tests and replays.
     pub fn seed(mut self, seed: u64) -> Self {
         self.options.seed = Some(seed);
-        Self { hasher: RandomState::with_seed(seed), ..self }
+        Self { hasher: Hashing::ours(RandomState::with_seed(seed)), ..self }
     }
 }
 
@@ -211,7 +212,7 @@ impl<K, V, S> Builder<K, V, S> {
 
     /// Replaces the default hasher.
     pub fn hasher<T: BuildHasher>(self, hasher: T) -> Builder<K, V, T> {
-        Builder { options: self.options, hasher }
+        Builder { options: self.options, hasher: Hashing::foreign(hasher) }
     }
 
     /// Makes the cache.

@@ -1,4 +1,4 @@
-//! The default hasher, and the mixing that every hasher's result goes through.
+//! The default hasher, and the mixing that any other's result goes through.
 
 use std::fmt;
 use std::hash::{BuildHasher, Hash, Hasher};
@@ -53,10 +53,35 @@ impl Hasher for KeyHasher {
     }
 }
 
-/// A key's hash. Shard, bucket and sample each take their own bits of it, so it is mixed once
-/// more in case the hasher leaves some bits weak.
-#[inline]
-pub(super) fn hash(hasher: &impl BuildHasher, key: &(impl Hash + ?Sized)) -> u64 {
-    let product = u128::from(hasher.hash_one(key)) * 0x9e37_79b9_7f4a_7c15;
+/// A hasher, and whether to trust all of its bits.
+pub(super) struct Hashing<S> {
+    hasher: S,
+    trusted: bool,
+}
+
+impl Hashing<RandomState> {
+    pub(super) fn ours(hasher: RandomState) -> Self {
+        Self { hasher, trusted: true }
+    }
+}
+
+impl<S: BuildHasher> Hashing<S> {
+    pub(super) fn foreign(hasher: S) -> Self {
+        Self { hasher, trusted: false }
+    }
+
+    /// A key's hash. Shard, bucket and sample each take their own bits of it, so a user's hasher,
+    /// which may leave some weak, is mixed once more.
+    #[inline]
+    pub(super) fn hash(&self, key: &(impl Hash + ?Sized)) -> u64 {
+        let hash = self.hasher.hash_one(key);
+        if self.trusted { hash } else { mix(hash) }
+    }
+}
+
+/// Out of line, or the compiler would compute both and select.
+#[inline(never)]
+fn mix(hash: u64) -> u64 {
+    let product = u128::from(hash) * 0x9e37_79b9_7f4a_7c15;
     product as u64 ^ (product >> 64) as u64
 }

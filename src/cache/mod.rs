@@ -39,6 +39,7 @@ pub use write::Admission;
 use crate::policy::Policy;
 use crate::telemetry::Stats;
 use crate::tuner::Advice;
+use hasher::Hashing;
 use inner::Inner;
 use owner::Owner;
 use write::Terms;
@@ -64,7 +65,7 @@ pub struct Cache<K, V, S = RandomState> {
 }
 
 struct Shared<K, V, S> {
-    hasher: S,
+    hasher: Hashing<S>,
     _owner: Owner<K, V>,
 }
 
@@ -85,7 +86,7 @@ impl<K, V> Cache<K, V> {
 impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     #[inline]
     fn hash(&self, key: &(impl Hash + ?Sized)) -> u64 {
-        hasher::hash(&self.shared.hasher, key)
+        self.shared.hasher.hash(key)
     }
 
     /// Requests a key. Requests are what the policy learns from and the statistics count.
@@ -164,7 +165,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
 }
 
 impl<K, V, S> Cache<K, V, S> {
-    fn from_parts(inner: Arc<Inner<K, V>>, owner: Owner<K, V>, hasher: S) -> Self {
+    fn from_parts(inner: Arc<Inner<K, V>>, owner: Owner<K, V>, hasher: Hashing<S>) -> Self {
         Self { inner, shared: Arc::new(Shared { hasher, _owner: owner }) }
     }
 
