@@ -20,7 +20,7 @@ pub fn draw(axis: &str, names: &[&str], rows: &[(String, Vec<f64>)]) -> Result<(
         .margin(12)
         .x_label_area_size(40)
         .y_label_area_size(190)
-        .build_cartesian_2d(low - margin..high + 6.0 * margin, -1..last + 1)?;
+        .build_cartesian_2d(low - margin..high + 10.0 * margin, -1..last + 1)?;
     let label = |y: &i32| rows.get((last - y) as usize).map_or(String::new(), |row| row.0.clone());
     chart
         .configure_mesh()

@@ -17,8 +17,6 @@ const EXACT_BELOW: usize = 112;
 const MOST_ENTRIES: usize = 9;
 /// The part of the index that entries and pointers are meant to fill.
 const LOAD: f64 = 0.8;
-/// A short shard can afford to lose no pointer, and gets this many buckets more.
-const SPARE_BUCKETS: usize = 16;
 /// Entries that no meta-cache points to, as a typical part of all.
 const OUTSIDE_STAGES: f64 = 0.75;
 /// At this rate of new pointers that push out a live one, the index is about 90% full.
@@ -180,8 +178,9 @@ impl<K, V> Shard<K, V> {
             return for_entries;
         }
         let records = OUTSIDE_STAGES * self.len() as f64 + f64::from(self.stage_limit());
-        let spare = if self.full_length() < EXACT_BELOW { SPARE_BUCKETS } else { 0 };
-        buckets_for(records).max(for_entries) + spare
+        // In a short shard one lost pointer shows, and twice the room costs little.
+        let spare = if self.full_length() < EXACT_BELOW { 2.0 } else { 1.0 };
+        buckets_for(spare * records).max(for_entries)
     }
 
     /// Resizes the index if it is far from what the pointers need. `pointers` is their number,
