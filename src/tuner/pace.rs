@@ -17,8 +17,11 @@ const IDLE_HITS: f64 = 0.995;
 const FIRST_REST: f64 = 16.0;
 const LONGEST_REST: f64 = 256.0;
 /// Sampled requests that can be observed in a row, however restless the traffic.
-const BURST: f64 = 500_000.0;
-/// A rest does not end until this many can be observed.
+const BURST: f64 = 650_000.0;
+/// This much of it is kept for a change of hit ratio by at least `UPHEAVAL`.
+const RESERVE: f64 = 150_000.0;
+const UPHEAVAL: f64 = 0.2;
+/// A rest does not end until this many can be observed, and then they are.
 const SHORTEST_SPELL: f64 = 32_768.0;
 /// In the long run, at most one request in this many is observed.
 const THRIFT: f64 = 24.0;
@@ -93,6 +96,8 @@ pub(super) struct Pace {
     next_rest: f64,
     /// Sampled requests that may still be observed.
     allowance: f64,
+    /// Sampled requests since the last rest.
+    spell: f64,
     warm_up: f64,
 }
 
@@ -106,7 +111,7 @@ pub(super) enum Woken {
 impl Pace {
     pub(super) fn new() -> Self {
         let calm = Calm::default();
-        Self { rest: None, calm, next_rest: FIRST_REST, allowance: BURST, warm_up: 0.0 }
+        Self { rest: None, calm, next_rest: FIRST_REST, allowance: BURST, spell: 0.0, warm_up: 0.0 }
     }
 
     pub(super) fn is_resting(&self) -> bool {
@@ -119,7 +124,7 @@ impl Pace {
 
     /// Starts to observe anew. `behind` says that the cache has seen what the sample has not.
     pub(super) fn wake(&mut self, behind: bool) {
-        (self.rest, self.calm) = (None, Calm::default());
+        (self.rest, self.calm, self.spell) = (None, Calm::default(), 0.0);
         self.warm_up = if behind { WARM_UP } else { 0.0 };
     }
 
@@ -138,6 +143,7 @@ impl Pace {
     pub(super) fn worked(&mut self, period: &Period) {
         self.earn(period.achieved.requests);
         self.allowance -= period.observed;
+        self.spell += period.observed;
         if period.disturbed {
             self.calm = Calm::default();
         }
@@ -152,7 +158,8 @@ impl Pace {
         let idle = *idle >= IDLE_REQUESTS;
         let usual = if idle { last } else { achieved.get().unwrap_or(0.0) };
         let calm = idle || (*observed >= CALM_REQUESTS && *turnovers >= CALM_TURNOVERS);
-        if calm || self.allowance < 0.0 {
+        let floor = if self.spell < SHORTEST_SPELL { 0.0 } else { RESERVE };
+        if calm || self.allowance < floor {
             let left = if calm { self.next_rest * observed.max(CALM_REQUESTS) } else { 0.0 };
             let none = Ratio::default();
             let outlook = if calm { Outlook::Calm } else { Outlook::Restless };
@@ -171,7 +178,9 @@ impl Pace {
         rest.whole.add(achieved, f64::INFINITY);
         let changed = rest.recent.differs_from(rest.usual) || rest.whole.differs_from(rest.usual);
         let woken = if changed { Woken::ByChange } else { Woken::ByTime };
-        if self.allowance < SHORTEST_SPELL || !(changed || rest.left <= 0.0) {
+        let upheaval = rest.recent.get().is_some_and(|ratio| (ratio - rest.usual).abs() > UPHEAVAL);
+        let floor = if upheaval { 0.0 } else { RESERVE };
+        if self.allowance < floor + SHORTEST_SPELL || !(changed || rest.left <= 0.0) {
             return None;
         }
         if changed {
