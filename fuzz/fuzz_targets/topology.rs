@@ -8,6 +8,9 @@ use checache::model::{Approximation, Replication, Traffic, predict_network};
 use checache::trace::simulate::{self, Run};
 use checache::trace::topology::Topology;
 
+/// One cache's two numbers, and its two routes.
+type Cache = (u8, u8, [(u8, u8); 2]);
+
 #[derive(Arbitrary, Debug)]
 struct Case<'a> {
     /// LCP's q, of 255; 0 is LCD.
@@ -17,7 +20,7 @@ struct Case<'a> {
     catalogue: u8,
     hops: u8,
     /// Each cache's capacity, arrivals and routes. Text stands in if there are none.
-    caches: [Option<(u8, u8, [(u8, u8); 2])>; 5],
+    caches: [Option<Cache>; 5],
     text: &'a str,
 }
 
