@@ -151,6 +151,11 @@ impl Setting {
         self.merge_bursts
     }
 
+    /// q, of 2^64.
+    pub(crate) fn chance(&self) -> u64 {
+        (self.q * 2_f64.powi(64)) as u64
+    }
+
     /// Whether every key qualifies at once, which leaves a window nothing to do.
     pub(crate) fn admits_all(&self) -> bool {
         self.k == 1 && self.q == 1.0

@@ -13,7 +13,7 @@ use super::inner::Inner;
 use crate::estimator::{Census, Event, Fill, Kind, is_sampled};
 use crate::policy::Setting;
 use crate::shard::Rules;
-use crate::sync::{ArrayQueue, AtomicU64, HolderU64, Mutex, Relaxed};
+use crate::sync::{ArrayQueue, AtomicU64, HolderU64, Mutex, MutexGuard, Relaxed};
 use crate::telemetry::{Counts, Exporter, Stats};
 use crate::tuner::{Reading, Tuner};
 
@@ -117,12 +117,10 @@ impl<K, V> Inner<K, V> {
 
     /// All the tuning that is pending.
     pub(super) fn tune(&self) {
-        let mut tuner = self.autopilot.tuner.lock();
-        self.work_off(&mut tuner, BACKGROUND_QUEUE / BATCH);
-        self.steer(&mut tuner, Tuner::review);
+        self.retune(Tuner::review);
     }
 
-    /// Changes the tuner on a user's request, after it has seen what came before.
+    /// Changes the tuner after it has seen what came before.
     pub(super) fn retune(&self, change: impl FnOnce(&mut Tuner, &Reading)) {
         let mut tuner = self.autopilot.tuner.lock();
         self.work_off(&mut tuner, BACKGROUND_QUEUE / BATCH);
@@ -171,10 +169,7 @@ impl<K, V> Inner<K, V> {
     pub(super) fn publish(&self) {
         let mut exporter = self.autopilot.exporter.lock();
         if exporter.has_audience() {
-            let tuner = self.autopilot.tuner.lock();
-            let (stats, advice) = (self.stats_with(&tuner), tuner.advice());
-            drop(tuner);
-            exporter.publish(&stats, &advice);
+            self.export(&mut exporter, self.autopilot.tuner.lock());
         }
     }
 
@@ -184,9 +179,14 @@ impl<K, V> Inner<K, V> {
             && exporter.is_due()
             && let Some(tuner) = self.autopilot.tuner.try_lock()
         {
-            let (stats, advice) = (self.stats_with(&tuner), tuner.advice());
-            drop(tuner);
-            exporter.publish(&stats, &advice);
+            self.export(&mut exporter, tuner);
         }
+    }
+
+    /// Lets go of the tuner before the recorder's code runs.
+    fn export(&self, exporter: &mut Exporter, tuner: MutexGuard<Tuner>) {
+        let (stats, advice) = (self.stats_with(&tuner), tuner.advice());
+        drop(tuner);
+        exporter.publish(&stats, &advice);
     }
 }

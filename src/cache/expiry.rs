@@ -181,3 +181,9 @@ impl<K, V> Inner<K, V> {
         true
     }
 }
+
+/// Why an entry that is due at this time leaves.
+#[inline]
+pub(super) fn cause_at(now: Option<u64>, due: u64, otherwise: Cause) -> Cause {
+    if now.is_some_and(|now| due <= now) { Cause::Expired } else { otherwise }
+}

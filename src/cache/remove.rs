@@ -2,6 +2,7 @@
 
 use std::borrow::Borrow;
 
+use super::expiry::cause_at;
 use super::inner::{Inner, Locked};
 use super::outbox::Outbox;
 use crate::estimator::{Event, Kind};
@@ -15,7 +16,10 @@ impl<K, V> Inner<K, V> {
         V: Clone,
     {
         let mut outbox = Outbox::new();
-        self.remove_into(hash, key, &mut outbox);
+        let mut locked = self.shards.lock(self.shard_of(hash));
+        locked.write().flights.spoil(hash, key, &mut outbox);
+        self.remove_locked(&mut locked, hash, key, &mut outbox);
+        drop(locked);
         let mut removed = None;
         outbox.empty(
             |event| self.report(event),
@@ -29,15 +33,6 @@ impl<K, V> Inner<K, V> {
         );
         self.expiry.now().into_iter().for_each(|now| self.sweep_if_due(now));
         removed
-    }
-
-    pub(super) fn remove_into<Q: Eq + ?Sized>(&self, hash: u64, key: &Q, outbox: &mut Outbox<K, V>)
-    where
-        K: Borrow<Q>,
-    {
-        let mut locked = self.shards.lock(self.shard_of(hash));
-        locked.write().flights.spoil(hash, key, outbox);
-        self.remove_locked(&mut locked, hash, key, outbox);
     }
 
     pub(super) fn remove_locked<Q: Eq + ?Sized>(
@@ -128,9 +123,4 @@ impl<K, V> Inner<K, V> {
         drop(tuner);
         outbox
     }
-}
-
-/// Why an entry that is due at this time leaves.
-fn cause_at(now: Option<u64>, due: u64, otherwise: Cause) -> Cause {
-    if now.is_some_and(|now| due <= now) { Cause::Expired } else { otherwise }
 }

@@ -8,6 +8,7 @@
 use std::time::Duration;
 
 use super::budget::Credit;
+use super::expiry::cause_at;
 use super::flight::Flights;
 use super::inner::{Inner, Locked, State};
 use super::outbox::Outbox;
@@ -278,7 +279,7 @@ impl<K: Eq, V> Inner<K, V> {
         if new > self.budget.capacity() || !credit.covers(new.saturating_sub(old)) {
             return false;
         }
-        let cause = Self::cause_of_overwrite(state, slot, write);
+        let cause = cause_at(Some(write.now), state.shard.due(slot), Cause::Replaced);
         let entry = (author.take_key(state), write.value.take().expect("a write is placed once"));
         let (key, value) = state.shard.replace(slot, entry, write.weight);
         credit.earn(old);
@@ -301,13 +302,8 @@ impl<K: Eq, V> Inner<K, V> {
         outbox: &mut Outbox<K, V>,
     ) {
         write.part = write.part.or(Some(state.shard.entry(slot).part()));
-        let cause = Self::cause_of_overwrite(state, slot, write);
+        let cause = cause_at(Some(write.now), state.shard.due(slot), Cause::Replaced);
         self.expel((state, slot), cause, credit, outbox);
-    }
-
-    #[inline]
-    fn cause_of_overwrite(state: &State<K, V>, slot: u32, write: &Write<V>) -> Cause {
-        if state.shard.due(slot) <= write.now { Cause::Expired } else { Cause::Replaced }
     }
 
     /// Whether a shard should pay for an entry of this charge by itself.

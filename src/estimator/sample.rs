@@ -34,9 +34,14 @@ pub(crate) struct Fill {
 }
 
 impl Fill {
+    /// About what the entries take of the capacity, and never 0.
+    fn held(&self) -> f64 {
+        charge(self.weight.max(self.len)) as f64
+    }
+
     /// The entries of the full cache.
     fn full_length(&self) -> f64 {
-        let mean_weight = charge(self.weight.max(self.len)) as f64 / self.len.max(1) as f64;
+        let mean_weight = self.held() / self.len.max(1) as f64;
         (self.capacity as f64 / mean_weight).max(1.0)
     }
 
@@ -91,17 +96,13 @@ impl Sample {
         self.fill = fill;
     }
 
-    fn held(&self) -> f64 {
-        charge(self.fill.weight.max(self.fill.len)) as f64
-    }
-
     pub(super) fn count(&mut self, slice: Census) {
-        self.census.add(slice, self.held());
+        self.census.add(slice, self.fill.held());
     }
 
     /// The share of the cache that the sampled keys take.
     fn share(&self) -> f64 {
-        self.rate() * self.census.luck(self.rate(), self.held())
+        self.rate() * self.census.luck(self.rate(), self.fill.held())
     }
 
     pub(crate) fn fill(&self) -> &Fill {

@@ -99,7 +99,7 @@ impl Wiring {
             self.merging |= if setting.merges_bursts() { bit } else { 0 };
         }
         if setting.q() < 1.0 {
-            let chance = (setting.q() * 2_f64.powi(64)) as u64;
+            let chance = setting.chance();
             match self.coins.iter_mut().find(|coin| coin.0 == chance) {
                 Some(coin) => coin.1 |= bit,
                 None => self.coins.push((chance, bit)),

@@ -117,6 +117,12 @@ impl Index {
         slot <= !self.tag_mask >> 1
     }
 
+    /// The slot that an entry's record names.
+    #[inline(always)]
+    fn slot(&self, record: u32) -> u32 {
+        (record & !self.tag_mask) >> 1
+    }
+
     /// The home bucket and the full tag.
     #[inline]
     fn locate(&self, hash: u64) -> (usize, u32) {
@@ -142,7 +148,7 @@ impl Index {
         let (home, tag) = self.locate(hash);
         let bucket = self.buckets.get(home)?;
         let lane = bucket.matching(tag & self.tag_mask, self.tag_mask).trailing_zeros();
-        Some((bucket.0.get(lane as usize)? & !self.tag_mask) >> 1)
+        Some(self.slot(*bucket.0.get(lane as usize)?))
     }
 
     #[inline(always)]
@@ -157,7 +163,7 @@ impl Index {
                 matches &= matches - 1;
                 let record = bucket.0[lane];
                 if record & POINTER == 0 {
-                    let slot = (record & !self.tag_mask) >> 1;
+                    let slot = self.slot(record);
                     if is_key(slot) {
                         return Found::Entry(slot);
                     }
@@ -294,7 +300,7 @@ impl Index {
         let record = self.buckets[at].0[lane];
         let content = match record & POINTER {
             POINTER => Record::Pointer(marks(record)),
-            _ => Record::Entry((record & !self.tag_mask) >> 1),
+            _ => Record::Entry(self.slot(record)),
         };
         (record != 0).then_some((Place(at * 16 + lane), content))
     }

@@ -42,7 +42,7 @@ impl Rules {
             settled: stages | MAIN,
             admits_all,
             merges_bursts: setting.merges_bursts() && window > 0.0,
-            chance: (setting.q() * 2_f64.powi(64)) as u64,
+            chance: setting.chance(),
             window: (window * 2_f64.powi(32)).ceil() as u64,
             history: setting.history(),
             share: capacity.div_ceil(shards as u64),

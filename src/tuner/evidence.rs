@@ -70,8 +70,7 @@ impl Misses {
         current: Setting,
         entries: f64,
     ) -> Option<(usize, Setting)> {
-        let known = candidates().find(|&(_, setting)| setting == current);
-        let misses = self.by_lane[known.map_or(FOLLOWER, |(lane, _)| lane)];
+        let misses = self.by_lane[lane_of(current).unwrap_or(FOLLOWER)];
         let window = |setting: Setting| if setting.admits_all() { 1.0 } else { setting.window() };
         let with_pointers = |misses: f64, setting: Setting| {
             misses * (1.0 + POINTERS * setting.history() * f64::from(setting.k().min(3) - 1))
@@ -93,6 +92,11 @@ impl Misses {
 /// Each candidate, with its lane.
 pub(super) fn candidates() -> impl Iterator<Item = (usize, Setting)> {
     (SCALES.len()..).zip(CANDIDATES.iter().copied())
+}
+
+/// A setting's lane, if it is a candidate.
+pub(super) fn lane_of(setting: Setting) -> Option<usize> {
+    candidates().find(|&(_, candidate)| candidate == setting).map(|(lane, _)| lane)
 }
 
 /// What decisions rest on. It fades by turnovers, which is how fast a cache can follow its traffic.

@@ -22,7 +22,7 @@ use crate::estimator::{Census, Estimator, Event, FOLLOWER, Fill, Sample};
 use crate::policy::{Choice, Policy, Search, Setting};
 use advice::Basis;
 use candidates::CANDIDATES;
-use evidence::{Evidence, Misses};
+use evidence::{Evidence, Misses, lane_of};
 use forecast::Forecast;
 use pace::{Pace, Period, Ratio, Woken};
 use score::Scorer;
@@ -255,11 +255,10 @@ impl Tuner {
         self.score(reading);
         let was_on = self.is_on();
         self.policy = policy;
-        let is_candidate = |setting| evidence::candidates().find(|&(_, known)| known == setting);
         let setting = match policy.0 {
             Choice::Fixed(setting) => setting,
             Choice::Tuned(search)
-                if is_candidate(self.setting).is_some() && search.allows(&self.setting) =>
+                if lane_of(self.setting).is_some() && search.allows(&self.setting) =>
             {
                 self.setting
             }
@@ -268,7 +267,7 @@ impl Tuner {
                 None => search.start(),
             },
         };
-        let (changes, known) = (setting != self.setting, is_candidate(setting));
+        let (changes, known) = (setting != self.setting, lane_of(setting));
         let followed = self.setting.order() == setting.order() && known.is_some();
         if changes {
             self.take(setting);
@@ -277,7 +276,7 @@ impl Tuner {
             // Nothing that was measured speaks for this setting.
             self.restart(reading);
         } else if changes {
-            known.inspect(|&(lane, _)| self.forecast.follow(lane));
+            known.inspect(|&lane| self.forecast.follow(lane));
             self.period_start = if self.pace.is_resting() { *reading } else { self.period_start };
             self.pace.wake(self.pace.is_resting());
         }

@@ -1,5 +1,7 @@
 //! The model's hit ratios for a trace, at many capacities, from one pass and with no cache.
 
+use std::sync::LazyLock;
+
 use anyhow::Context;
 use checache::trace::Request;
 use checache::trace::read::{ReadError, Reader};
@@ -46,13 +48,16 @@ pub struct Forecast {
     predictors: Vec<(u64, Setting, Predictor)>,
 }
 
-/// The setting of the predictor that answers for a policy. LRU's answers for every candidate.
-fn host(policy: Policy) -> Setting {
+/// The settings that every predictor tracks, as its advice lists them.
+static CANDIDATES: LazyLock<Vec<Setting>> = LazyLock::new(|| {
     let mut probe = Predictor::new(1, Setting::lru());
     probe.request(0, 1);
-    let advice = probe.advice();
-    let is_candidate = |setting| advice.candidates().iter().any(|it| it.setting() == setting);
-    policy.setting().filter(|&setting| !is_candidate(setting)).unwrap_or(Setting::lru())
+    probe.advice().candidates().iter().map(Prediction::setting).collect()
+});
+
+/// The setting of the predictor that answers for a policy. LRU's answers for every candidate.
+fn host(policy: Policy) -> Setting {
+    policy.setting().filter(|setting| !CANDIDATES.contains(setting)).unwrap_or(Setting::lru())
 }
 
 impl Forecast {
