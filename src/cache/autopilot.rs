@@ -14,7 +14,7 @@ use crate::estimator::{Census, Event, Fill, Kind, is_sampled};
 use crate::policy::Setting;
 use crate::shard::Rules;
 use crate::sync::{ArrayQueue, AtomicU64, HolderU64, Mutex, MutexGuard, Relaxed};
-use crate::telemetry::{Counts, Exporter, Stats};
+use crate::telemetry::{Cause, Counts, Exporter, Stats};
 use crate::tuner::{Reading, Tuner};
 
 /// Events that a caller works off at once: enough to spread the cost of the lock.
@@ -158,7 +158,13 @@ impl<K, V> Inner<K, V> {
 
     fn stats_with(&self, tuner: &Tuner) -> Stats {
         let mut counts = Counts::default();
-        (0..self.shards.len()).for_each(|at| counts.add(&self.shards.lock(at).counts));
+        for at in 0..self.shards.len() {
+            let locked = self.shards.lock(at);
+            let exchanges = locked.beside().exchanges.load(Relaxed);
+            counts.add(&locked.counts);
+            counts.admissions += exchanges;
+            counts.departures[Cause::Capacity as usize] += exchanges;
+        }
         Stats::new(counts, &self.reading(), tuner)
     }
 

@@ -28,6 +28,11 @@ impl Budget {
         self.used.load(Relaxed)
     }
 
+    #[inline]
+    pub(super) fn is_full(&self) -> bool {
+        self.used.load(Relaxed) == self.capacity()
+    }
+
     /// The right to take room from any shard. Take it before a shard's lock, never after.
     pub(super) fn turn(&self) -> MutexGuard<'_, ()> {
         self.turn.lock()

@@ -110,6 +110,7 @@ impl<K, V> Flights<K, V> {
         Self(HashTable::new())
     }
 
+    #[inline]
     pub(super) fn len(&self) -> usize {
         self.0.len()
     }

@@ -5,7 +5,6 @@
 //! leaves it sound. All their other code runs under none.
 
 use crossbeam_utils::CachePadded;
-use prefetch_index::prefetch_index;
 
 use super::autopilot::Autopilot;
 use super::budget::{Budget, Credit};
@@ -14,7 +13,7 @@ use super::flight::Flights;
 use super::lock::{Guard, Locks};
 use super::outbox::Outbox;
 use crate::estimator::{Event, Kind, is_sampled};
-use crate::shard::{Hint, SHARD_BITS, Shard, charge};
+use crate::shard::{SHARD_BITS, Shard, charge};
 use crate::sync::{AtomicU64, HolderU64, Relaxed};
 use crate::telemetry::{Cause, Counts};
 
@@ -35,8 +34,9 @@ pub(super) struct Gauges {
     pub(super) misses: AtomicU64,
     pub(super) len: AtomicU64,
     pub(super) weight: AtomicU64,
-    /// Here it comes with the lock, and costs no cache miss of its own.
-    next_victim: HolderU64,
+    /// Admissions that each evicted one entry, and are in no other count. Here they come with the
+    /// lock, and cost no cache miss of their own.
+    pub(super) exchanges: HolderU64,
 }
 
 impl Gauges {
@@ -53,14 +53,14 @@ impl Gauges {
     pub(super) fn measure<K, V>(&self, shard: &Shard<K, V>) {
         self.len.store(shard.len() as u64, Relaxed);
         self.weight.store(shard.weight(), Relaxed);
-        self.next_victim.store(shard.next_victim().0, Relaxed);
     }
 
-    /// Prefetches for the insert that usually follows a miss.
+    /// Counts an exchange, and returns the new count.
     #[inline]
-    pub(super) fn expect_insert<K, V>(&self, state: &State<K, V>) {
-        state.shard.expect_insert(Hint(self.next_victim.load(Relaxed)));
-        prefetch_index(std::slice::from_ref(&state.counts), 0);
+    pub(super) fn count_exchange(&self) -> u64 {
+        let count = self.exchanges.load(Relaxed) + 1;
+        self.exchanges.store(count, Relaxed);
+        count
     }
 }
 

@@ -5,6 +5,7 @@ mod budget;
 mod builder;
 mod clock;
 mod engine;
+mod exchange;
 mod expiry;
 mod flight;
 mod hasher;
@@ -133,18 +134,18 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// ```
     #[inline]
     pub fn insert(&self, key: K, value: V) -> Admission {
-        self.inner.insert(self.hash(&key), key, value, Terms::Usual)
+        self.inner.insert(self.hash(&key), key, value)
     }
 
     /// Like [`insert`](Self::insert), with a time to live in place of the cache's.
     pub fn insert_with_ttl(&self, key: K, value: V, time_to_live: Duration) -> Admission {
-        self.inner.insert(self.hash(&key), key, value, Terms::Lifetime(&time_to_live))
+        self.inner.insert_on(Terms::Lifetime(&time_to_live), self.hash(&key), key, value)
     }
 
     /// Like [`insert`](Self::insert), but without asking the policy: for warming a cache. Only an
     /// entry heavier than the whole cache is refused.
     pub fn force_insert(&self, key: K, value: V) -> Admission {
-        self.inner.insert(self.hash(&key), key, value, Terms::Forced)
+        self.inner.insert_on(Terms::Forced, self.hash(&key), key, value)
     }
 
     /// Removes a key, and returns its value unless that had expired. A load of the key that is

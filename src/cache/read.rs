@@ -23,10 +23,8 @@ pub(super) fn live_slot<K: Borrow<Q>, V, Q: Eq + ?Sized>(
     (hash, key): (u64, &Q),
     now: Option<u64>,
 ) -> Option<u32> {
-    match shard.find_to_read(hash, key) {
-        Found::Entry(slot) if now.is_none_or(|now| now < shard.due(slot)) => Some(slot),
-        _ => None,
-    }
+    let (slot, _) = shard.find_entry(hash, key)?;
+    now.is_none_or(|now| now < shard.due(slot)).then_some(slot)
 }
 
 impl<K, V: Clone> Inner<K, V> {
@@ -37,7 +35,7 @@ impl<K, V: Clone> Inner<K, V> {
     {
         let at = self.shard_of(hash);
         if self.is_sampled(hash) {
-            return self.get_in_full(at, hash, key);
+            return self.get_sampled(at, hash, key);
         }
         self.get_if_open(at, hash, key).or_else(|| self.get_locked(at, hash, key))
     }
@@ -48,24 +46,23 @@ impl<K, V: Clone> Inner<K, V> {
     where
         K: Borrow<Q>,
     {
+        let mut locked = self.shards.lock(at);
         if self.expiry.is_used() {
-            return self.get_in_full(at, hash, key);
+            return self.get_in_full(locked, hash, key);
         }
         // `request`, less what only samples and expiry need.
-        let mut locked = self.shards.lock(at);
-        if locked.shard.has_deadlines() {
-            drop(locked);
-            return self.get_in_full(at, hash, key);
-        }
-        let value = match locked.shard.find(hash, key) {
-            Found::Entry(slot) => Some(Self::hit(&mut locked, slot)),
-            Found::Absent(pointer) => {
-                locked.beside().expect_insert(&locked);
+        let (value, count) = match locked.shard.find_entry(hash, key) {
+            Some((slot, entry)) => {
+                let (value, is_quiet) = (entry.value.clone(), locked.shard.is_quiet(entry));
+                Self::hit(&mut locked, slot, is_quiet);
+                (Some(value), locked.beside().count(true))
+            }
+            None => {
+                let pointer = locked.shard.pointer(hash);
                 locked.write().shard.miss(hash, pointer);
-                None
+                (None, locked.beside().count(false))
             }
         };
-        let count = locked.beside().count(value.is_some());
         drop(locked);
         self.pass(count);
         value
@@ -78,31 +75,39 @@ impl<K, V: Clone> Inner<K, V> {
         K: Borrow<Q>,
     {
         let (value, count) = self.shards.try_read(at, |state| {
-            let (slot, value) = state.shard.find_quiet(hash, key)?;
-            (!self.expiry.is_used() || self.expiry.lets_pass(&state.shard, slot))
-                .then(|| value.clone())
+            let (slot, entry) = state.shard.find_entry(hash, key)?;
+            let passes = state.shard.is_quiet(entry)
+                && (!self.expiry.is_used() || self.expiry.lets_pass(&state.shard, slot));
+            passes.then(|| entry.value.clone())
         })?;
         self.pass(count);
         Some(value)
     }
 
     #[inline(always)]
-    fn hit(locked: &mut Locked<K, V>, slot: u32) -> V {
-        if locked.shard.is_quiet(locked.shard.entry(slot)) {
+    fn hit(locked: &mut Locked<K, V>, slot: u32, is_quiet: bool) {
+        if is_quiet {
             locked.count_read();
         } else {
             locked.write().shard.hit(slot);
         }
-        locked.shard.entry(slot).value.clone()
     }
 
     #[inline(never)]
-    fn get_in_full<Q: Eq + ?Sized>(&self, at: usize, hash: u64, key: &Q) -> Option<V>
+    fn get_sampled<Q: Eq + ?Sized>(&self, at: usize, hash: u64, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+    {
+        self.get_in_full(self.shards.lock(at), hash, key)
+    }
+
+    #[inline(never)]
+    fn get_in_full<Q: Eq + ?Sized>(&self, locked: Locked<K, V>, hash: u64, key: &Q) -> Option<V>
     where
         K: Borrow<Q>,
     {
         let mut outbox = Outbox::new();
-        let (value, receipt) = self.request(&mut self.shards.lock(at), hash, key, &mut outbox);
+        let (value, receipt) = self.request(&mut { locked }, hash, key, &mut outbox);
         self.conclude(receipt, outbox);
         value
     }
@@ -132,14 +137,15 @@ impl<K, V: Clone> Inner<K, V> {
         }
         let (value, kind, weight, due) = match found {
             Found::Entry(slot) => {
-                let value = Self::hit(locked, slot);
+                let entry = locked.shard.entry(slot);
+                let (value, is_quiet) = (entry.value.clone(), locked.shard.is_quiet(entry));
+                Self::hit(locked, slot, is_quiet);
                 if let Some(until) = now.and_then(|now| self.expiry.idle_until(now)) {
                     locked.write().shard.postpone(slot, until);
                 }
                 (Some(value), Kind::Served, locked.shard.weight_of(slot), locked.shard.due(slot))
             }
             Found::Absent(pointer) => {
-                locked.beside().expect_insert(locked);
                 locked.write().shard.miss(hash, pointer);
                 (None, Kind::Missed, 0, NEVER)
             }

@@ -13,7 +13,7 @@ use super::flight::Flights;
 use super::inner::{Inner, Locked, State};
 use super::outbox::Outbox;
 use crate::estimator::{Event, Kind};
-use crate::shard::{Deadline, Found, Part, charge};
+use crate::shard::{Deadline, Found, Part, Shard, charge};
 use crate::sync::{Relaxed, yield_now};
 use crate::telemetry::Cause;
 
@@ -87,6 +87,12 @@ pub(super) struct Write<V> {
 }
 
 impl<V> Write<V> {
+    #[inline(always)]
+    fn plain(hash: u64, value: V) -> Self {
+        let (value, deadline) = (Some(value), Deadline::NONE);
+        Self { hash, value, weight: 1, now: 0, deadline, forced: false, part: None, count: None }
+    }
+
     /// Lets it bypass admission.
     pub(super) fn forced(self) -> Self {
         Self { forced: true, part: Some(Part::Main), ..self }
@@ -111,6 +117,13 @@ enum Placed {
     NeedsRoom,
 }
 
+/// Whether a shard of an unweighted cache is long enough to pay for its own entries.
+#[inline(always)]
+pub(super) fn has_its_share<K, V>(shard: &Shard<K, V>) -> bool {
+    let len = shard.len() as u64;
+    len > 0 && len + len / SLACK + 1 >= shard.share()
+}
+
 impl<K: Eq, V> Inner<K, V> {
     /// Runs the user's code that a write needs. The caller holds no lock.
     #[inline(always)]
@@ -123,20 +136,11 @@ impl<K: Eq, V> Inner<K, V> {
     ) -> Write<V> {
         let weight = self.weigher.as_ref().map_or(1, |weigher| weigher(key, &value));
         let (now, deadline) = self.expiry.deadline(key, &value, lifetime);
-        Write {
-            hash,
-            value: Some(value),
-            weight,
-            now,
-            deadline,
-            forced: false,
-            part: None,
-            count: None,
-        }
+        Write { weight, now, deadline, ..Write::plain(hash, value) }
     }
 
     #[inline(never)]
-    pub(super) fn insert(&self, hash: u64, key: K, value: V, terms: Terms) -> Admission {
+    pub(super) fn insert_on(&self, terms: Terms, hash: u64, key: K, value: V) -> Admission {
         let mut write = match terms {
             Terms::Usual => self.prepare(hash, &key, value, None),
             Terms::Lifetime(lifetime) => self.prepare(hash, &key, value, Some(*lifetime)),
@@ -144,6 +148,22 @@ impl<K: Eq, V> Inner<K, V> {
         };
         let (mut author, mut outbox) = (Direct(Some(key)), Outbox::new());
         let admission = self.store(&mut author, &mut write, &mut outbox);
+        self.conclude_write(&write, admission, outbox);
+        admission.expect("a direct write always stands")
+    }
+
+    /// Inserts an entry with no weight and no deadline, for a caller that has its shard's lock.
+    #[inline(never)]
+    pub(super) fn insert_locked(
+        &self,
+        locked: Locked<K, V>,
+        hash: u64,
+        key: K,
+        value: V,
+    ) -> Admission {
+        let (mut author, mut write) = (Direct(Some(key)), Write::plain(hash, value));
+        let mut outbox = Outbox::new();
+        let admission = self.store_locked(locked, &mut author, &mut write, &mut outbox);
         self.conclude_write(&write, admission, outbox);
         admission.expect("a direct write always stands")
     }
@@ -159,7 +179,17 @@ impl<K: Eq, V> Inner<K, V> {
         if write.now > 0 {
             self.collect_expired_for(charge(write.weight), write.now, outbox);
         }
-        let mut locked = self.shards.lock(self.shard_of(write.hash));
+        self.store_locked(self.shards.lock(self.shard_of(write.hash)), author, write, outbox)
+    }
+
+    #[inline(always)]
+    fn store_locked(
+        &self,
+        mut locked: Locked<K, V>,
+        author: &mut impl Author<K, V>,
+        write: &mut Write<V>,
+        outbox: &mut Outbox<K, V>,
+    ) -> Option<Admission> {
         let placed = self.place(&mut locked, author, write, &mut self.budget.credit(), outbox);
         drop(locked);
         match placed {
@@ -311,7 +341,7 @@ impl<K: Eq, V> Inner<K, V> {
     fn can_spare(&self, state: &State<K, V>, charge: u64) -> bool {
         let len = state.shard.len() as u64;
         if self.weigher.is_none() {
-            return len + len / SLACK + 1 >= state.shard.share();
+            return has_its_share(&state.shard);
         }
         let other = self.shards.beside(state.counts.admissions as usize % self.shards.len());
         let balanced = other.len.load(Relaxed) <= len + len / SLACK + 1;

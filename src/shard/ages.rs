@@ -104,6 +104,12 @@ impl<const GROUPS: usize> Ages<GROUPS> {
         }
     }
 
+    /// Adds to one lane, stamped now.
+    #[inline]
+    pub(crate) fn add_to_lane(&mut self, lane: usize, weight: u32) {
+        self.open[lane / 8].as_mut_array()[lane % 8] += weight;
+    }
+
     /// Counts a record under a stamp that these lanes still hold.
     #[inline]
     pub(crate) fn add_at<const N: usize>(
@@ -141,7 +147,7 @@ impl<const GROUPS: usize> Ages<GROUPS> {
     pub(crate) fn step(&mut self, moved: bool, entered: bool, length: u32) -> bool {
         self.moves += u64::from(moved);
         self.entries += u64::from(entered) * MOVES_PER_ENTRY;
-        self.moves.min(self.entries) >= length.into()
+        self.moves >= length.into() && self.entries >= length.into()
     }
 
     /// Opens the next epoch. If that takes a merge of rows, the caller must restamp its records.

@@ -1,8 +1,9 @@
 //! A shard's invariants, for tests and fuzzers.
 
-use super::index::{RECORDS, Record};
+use super::bucket::SEATS;
+use super::index::Record;
 use super::marks::STAGES;
-use super::{Found, NEVER, Part, Shard, charge, held};
+use super::{Found, NEVER, Part, Shard, charge};
 
 impl<K: Eq, V> Shard<K, V> {
     /// Panics if the slab, the lists, the index, the histogram or the deadlines disagree.
@@ -15,6 +16,7 @@ impl<K: Eq, V> Shard<K, V> {
                 let entry = self.entry(slot);
                 assert_eq!(entry.part(), part, "an entry is on the wrong list");
                 assert_eq!(self.find(entry.hash(), &entry.key), Found::Entry(slot));
+                assert!(self.index.is_seated(entry.address(), slot), "an entry has the wrong seat");
                 listed += 1;
                 weight += self.weight_of(slot);
                 charged += charge(self.weight_of(slot));
@@ -25,14 +27,13 @@ impl<K: Eq, V> Shard<K, V> {
         assert_eq!(weight, self.weight(), "the weight");
 
         let (mut indexed, mut totals) = (0, [0; 8]);
-        for position in 0..self.index.buckets() * RECORDS {
-            let lanes = match self.index.record(position) {
-                Some((_, Record::Entry(slot))) => {
+        for position in 0..self.index.buckets() * SEATS {
+            let lanes = match self.index.record(position).1 {
+                Record::Entry(slot) => {
                     indexed += 1;
-                    held(&self.ages, self.entry(slot).marks())
+                    self.held(self.entry(slot).marks())
                 }
-                Some((_, Record::Pointer(marks))) => held(&self.ages, marks) & STAGES,
-                None => 0,
+                Record::Pointer(marks) => self.held(marks) & STAGES,
             };
             (0..8).for_each(|lane| totals[lane] += u32::from(lanes >> lane & 1));
         }

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use super::Shard;
+
 pub(crate) const NEVER: u64 = u64::MAX;
 
 /// An entry's deadline.
@@ -87,5 +89,41 @@ impl Deadlines {
 
     pub(super) fn queued_slots(&self) -> impl Iterator<Item = u32> {
         self.queue.iter().map(|&(_, slot)| slot)
+    }
+}
+
+impl<K, V> Shard<K, V> {
+    /// Whether any entry was ever given a deadline.
+    #[inline]
+    pub(crate) fn has_deadlines(&self) -> bool {
+        self.deadlines.is_some()
+    }
+
+    /// When an entry expires.
+    #[inline]
+    pub(crate) fn due(&self, slot: u32) -> u64 {
+        self.deadlines.as_ref().map_or(NEVER, |deadlines| deadlines.get(slot).due)
+    }
+
+    #[inline]
+    pub(crate) fn set_deadline(&mut self, slot: u32, deadline: Deadline) {
+        if deadline != Deadline::NONE || self.deadlines.is_some() {
+            self.deadlines.get_or_insert_default().set(slot, deadline);
+        }
+    }
+
+    pub(crate) fn postpone(&mut self, slot: u32, until: u64) {
+        self.deadlines.iter_mut().for_each(|deadlines| deadlines.postpone(slot, until));
+    }
+
+    /// No entry expires before this time.
+    pub(crate) fn next_due(&self) -> u64 {
+        self.deadlines.as_ref().map_or(NEVER, |deadlines| deadlines.next_due())
+    }
+
+    /// The slot of an entry that has expired.
+    #[inline]
+    pub(crate) fn expired(&mut self, now: u64) -> Option<u32> {
+        self.deadlines.as_mut()?.expired(now)
     }
 }

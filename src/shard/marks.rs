@@ -1,7 +1,7 @@
 //! What a shard remembers of a key, whether or not it holds the value.
 
 /// The low bits of a hash choose the shard, and are not kept.
-pub(crate) const SHARD_BITS: u32 = 18;
+pub(crate) const SHARD_BITS: u32 = 21;
 
 /// The lanes of the meta-caches: bit i is stage i + 1.
 pub(super) const STAGES: u8 = 0x7f;

@@ -1,8 +1,9 @@
 //! What a shard does between requests: it trims the meta-caches and sizes its tables.
 
-use super::index::{Index, RECORDS, Record};
+use super::bucket::SEATS;
+use super::index::{Frontiers, Index, Record};
 use super::marks::{FRESH_LANE, MAIN, Marks, STAGES};
-use super::{Rules, Shard, held};
+use super::{Rules, Shard};
 use crate::policy::Order;
 
 /// Epochs per turnover. A meta-cache's size is right to within one epoch.
@@ -49,7 +50,7 @@ impl Crowding {
 }
 
 fn buckets_for(records: f64) -> usize {
-    (records / (LOAD * RECORDS as f64)) as usize + 1
+    (records / (LOAD * SEATS as f64)) as usize + 1
 }
 
 impl<K, V> Shard<K, V> {
@@ -76,7 +77,7 @@ impl<K, V> Shard<K, V> {
     /// Ends a change to the histogram.
     #[inline]
     pub(super) fn step(&mut self, moved: bool, entered: bool) {
-        if self.ages.step(moved, entered, self.epoch_length) || self.rules.order == Order::Random {
+        if self.ages.step(moved, entered, self.epoch_length) {
             self.close_epoch();
         }
     }
@@ -93,7 +94,9 @@ impl<K, V> Shard<K, V> {
                     lanes: marks.lanes & (restamp.alive[usize::from(marks.stamp)][0] | MAIN),
                     stamp: restamp.stamps[usize::from(marks.stamp)],
                 };
-                self.entries.iter_mut().for_each(|entry| entry.set_marks(rewrite(entry.marks())));
+                self.entries
+                    .iter_mut()
+                    .for_each(|(_, entry)| entry.set_marks(rewrite(entry.marks())));
                 pointers = Some(self.index.rewrite_pointers(rewrite));
                 self.ages.empty(FRESH_LANE);
             }
@@ -112,14 +115,24 @@ impl<K, V> Shard<K, V> {
     fn set_pace(&mut self) {
         let shortest = self.len().min(self.stage_limit() as usize);
         let epochs = if self.full_length() < EXACT_BELOW { 4 * EPOCHS } else { EPOCHS };
-        self.epoch_length = (shortest / epochs).max(1) as u32;
-        let stages = 0..self.rules.stages.count_ones() as usize;
-        let oldest = stages.map(|lane| self.ages.frontier(lane)).max().unwrap_or(0);
-        self.quiet_from = match self.rules.order {
-            Order::Lru if self.full_length() < EXACT_BELOW => u16::MAX,
-            Order::Lru => oldest.max(self.ages.frontier(FRESH_LANE)).into(),
-            _ => oldest.into(),
+        // Random evictions from the meta-caches take no epochs, and follow every change.
+        let is_random = self.rules.order == Order::Random;
+        self.epoch_length = if is_random { 0 } else { (shortest / epochs).max(1) as u32 };
+        let Frontiers { stamps, stages } = self.frontiers();
+        self.index.set_frontiers(Frontiers { stamps, stages });
+        let oldest = stamps[..stages.into()].iter().copied().max().unwrap_or(0);
+        let from =
+            |stamp| (Marks { lanes: self.rules.settled, stamp }.bits(), 256 - u16::from(stamp));
+        self.quiet = match self.rules.order {
+            Order::Lru if self.full_length() < EXACT_BELOW => (0, 0),
+            Order::Lru => from(oldest.max(stamps[FRESH_LANE])),
+            _ => from(oldest),
         };
+    }
+
+    fn frontiers(&self) -> Frontiers {
+        let stamps = std::array::from_fn(|lane| self.ages.frontier(lane));
+        Frontiers { stamps, stages: self.rules.stages.trailing_ones() as u8 }
     }
 
     /// Evicts at random from the meta-caches of k-RANDOM.
@@ -129,13 +142,13 @@ impl<K, V> Shard<K, V> {
                 if self.ages.total(lane) <= self.stage_limit() {
                     break;
                 }
-                let position = self.random.usize(..self.index.buckets() * RECORDS);
-                let Some((place, record)) = self.index.record(position) else { continue };
+                let position = self.random.usize(..self.index.buckets() * SEATS);
+                let (place, record) = self.index.record(position);
                 let mut marks = match record {
                     Record::Entry(slot) => self.entry(slot).marks(),
                     Record::Pointer(marks) => marks,
                 };
-                self.ages.remove(0, [held(&self.ages, marks) & 1 << lane], marks.stamp, 1);
+                self.ages.remove(0, [self.held(marks) & 1 << lane], marks.stamp, 1);
                 marks.lanes &= !(1 << lane);
                 match record {
                     Record::Entry(slot) => self.entries.get_mut(slot).set_marks(marks),
@@ -145,9 +158,10 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// Doubles the slab, but stops near the length at which the shard should settle.
+    /// Doubles the slab, but stops near the length at which the shard should settle. Returns the
+    /// first new slot.
     #[cold]
-    pub(super) fn grow_slab(&mut self) {
+    pub(super) fn grow_slab(&mut self) -> u32 {
         let len = self.len();
         let little = len / 32 + 4;
         let missing = match (self.pressed, self.entries.is_weighted()) {
@@ -155,12 +169,12 @@ impl<K, V> Shard<K, V> {
             (false, true) => len / 2,
             (false, false) => self.rules.share.saturating_sub(len as u64).min(len as u64) as usize,
         };
-        self.entries.reserve(missing.max(little));
+        self.entries.reserve(missing.max(little))
     }
 
     #[inline]
-    pub(super) fn index_is_tight(&self, slot: u32) -> bool {
-        self.len() > self.index.buckets() * MOST_ENTRIES || !self.index.can_name(slot)
+    pub(super) fn index_is_tight(&self) -> bool {
+        self.len() > self.index.buckets() * MOST_ENTRIES
     }
 
     #[cold]
@@ -204,25 +218,21 @@ impl<K, V> Shard<K, V> {
 
     #[cold]
     fn rebuild_index(&mut self, buckets: usize) {
-        let mut index = Index::new(buckets, self.entries.slots());
+        let mut index = Index::new(buckets, self.frontiers());
         let mut pointers = 0;
         self.index.for_each_pointer(|_, marks| {
-            pointers += usize::from(held(&self.ages, marks) & STAGES != 0);
+            pointers += usize::from(self.held(marks) & STAGES != 0);
         });
         // A few pointers are not worth the precision that keeping them costs.
         let keep = (pointers > self.len() / 8 || self.len() < EXACT_BELOW)
             && index.match_precision(&self.index);
-        for (slot, entry) in self.entries.iter() {
-            index.add_entry(entry.hash(), slot, |_| 0);
+        for (slot, entry) in self.entries.iter_mut() {
+            entry.set_seat(index.add_entry(entry.hash(), slot).0);
         }
         let old = std::mem::replace(&mut self.index, index);
         old.for_each_pointer(|hash, marks| {
-            if held(&self.ages, marks) & STAGES != 0 {
-                let lost = if keep {
-                    self.index.add_pointer(hash, marks, |marks| held(&self.ages, marks))
-                } else {
-                    Some(marks)
-                };
+            if self.held(marks) & STAGES != 0 {
+                let lost = if keep { self.index.add_pointer(hash, marks) } else { Some(marks) };
                 self.forget(lost);
             }
         });

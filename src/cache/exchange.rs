@@ -1,0 +1,58 @@
+//! The commonest insert: a new key, in a full cache with no weights and no expiry.
+//!
+//! One entry leaves and the newcomer takes its slot, so no room changes hands. This does just what
+//! `write` would do, in under half the instructions, and leaves every other case to it.
+
+use super::inner::Inner;
+use super::write::{Admission, Terms, has_its_share};
+use crate::estimator::{Event, Kind};
+use crate::shard::{Found, Part};
+use crate::telemetry::Cause;
+
+impl<K: Eq, V> Inner<K, V> {
+    #[inline(always)]
+    pub(super) fn insert(&self, hash: u64, key: K, value: V) -> Admission {
+        if self.weigher.is_some() || self.expiry.is_used() {
+            self.insert_on(Terms::Usual, hash, key, value)
+        } else {
+            self.insert_plain(hash, key, value)
+        }
+    }
+
+    #[inline(never)]
+    fn insert_plain(&self, hash: u64, key: K, value: V) -> Admission {
+        let mut locked = self.shards.lock(self.shard_of(hash));
+        let (gauges, state) = (locked.beside(), locked.write());
+        let shard = &mut state.shard;
+        let is_usual = self.budget.is_full()
+            && state.flights.len() == 0
+            && !shard.has_deadlines()
+            && has_its_share(shard);
+        if !is_usual {
+            return self.insert_locked(locked, hash, key, value);
+        }
+        let Found::Absent(pointer) = shard.find(hash, &key) else {
+            return self.insert_locked(locked, hash, key, value);
+        };
+        shard.press();
+        let qualifies = shard.qualifies(pointer);
+        let admission = if shard.window_takes(1) || qualifies {
+            let part = if qualifies { Part::Main } else { Part::Window };
+            let slot = shard.victim(part, 1).expect("the shard has entries");
+            let old = shard.exchange(slot, (hash, pointer), (key, value), part);
+            let count = gauges.count_exchange();
+            drop(locked);
+            self.announce(old.key, old.value, Cause::Capacity);
+            self.pass(count);
+            Admission::Stored
+        } else {
+            state.counts.not_qualified += 1;
+            drop(locked);
+            Admission::NotQualified
+        };
+        if self.is_sampled(hash) {
+            self.report(Event::new(hash, Kind::Insert, 1));
+        }
+        admission
+    }
+}
