@@ -89,6 +89,7 @@ impl<K, V> Inner<K, V> {
     }
 
     /// Counts the next slice of the entries. The caller holds the tuner.
+    #[inline(never)]
     fn census(&self, threshold: u64) -> Census {
         let cursor = self.autopilot.cursor.load(Relaxed);
         let (at, first) = ((cursor >> 32) as usize % self.shards.len(), cursor as u32);

@@ -12,10 +12,10 @@ use crate::telemetry::Cause;
 impl<K: Eq, V> Inner<K, V> {
     #[inline(always)]
     pub(super) fn insert(&self, hash: u64, key: K, value: V) -> Admission {
-        if self.weigher.is_some() || self.expiry.is_used() {
-            self.insert_on(Terms::Usual, hash, key, value)
-        } else {
+        if self.is_plain() {
             self.insert_plain(hash, key, value)
+        } else {
+            self.insert_on(Terms::Usual, hash, key, value)
         }
     }
 

@@ -90,6 +90,12 @@ impl<K, V> Inner<K, V> {
         is_sampled(hash, self.threshold.load(Relaxed))
     }
 
+    /// Whether every entry weighs 1, and none has yet been given a time to expire.
+    #[inline]
+    pub(super) fn is_plain(&self) -> bool {
+        self.weigher.is_none() && !self.expiry.is_used()
+    }
+
     pub(super) fn total(&self, gauge: impl Fn(&Gauges) -> &AtomicU64) -> u64 {
         let parts = (0..self.shards.len()).map(|at| gauge(self.shards.beside(at)).load(Relaxed));
         parts.fold(0, u64::saturating_add)

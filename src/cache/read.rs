@@ -98,7 +98,12 @@ impl<K, V: Clone> Inner<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.get_in_full(self.shards.lock(at), hash, key)
+        if !self.is_plain() {
+            return self.get_in_full(self.shards.lock(at), hash, key);
+        }
+        let value = self.get_if_open(at, hash, key).or_else(|| self.get_locked(at, hash, key));
+        self.report(Event::new(hash, if value.is_some() { Kind::Served } else { Kind::Missed }, 1));
+        value
     }
 
     #[inline(never)]

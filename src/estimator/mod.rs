@@ -20,8 +20,10 @@ use crate::shard::{NEVER, SHARD_BITS};
 use queues::Queues;
 use timers::Timers;
 
-/// What happened to a sampled key.
+/// What happened to a sampled key. A whole word, since copying an event with padding in it stalls
+/// the processor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u64)]
 pub(crate) enum Kind {
     /// A request whose value was at hand, so that any setting could have stored it at once.
     Served,
@@ -121,7 +123,7 @@ impl Estimator {
 
     /// Observes events in order, at about half the cost of doing so one at a time.
     pub(crate) fn observe_all(&mut self, events: &[Event]) {
-        events.iter().for_each(|event| self.timers.prefetch(event.key()));
+        self.timers.prefetch(events.iter().map(Event::key));
         let mut events = events.iter().peekable();
         while let Some(&event) = events.next() {
             let fills = |next: &&Event| {
@@ -146,11 +148,9 @@ impl Estimator {
         }
         if event.is_request() {
             self.requests += 1;
-            for bits in &mut self.misses {
+            let used = self.used_words();
+            for bits in &mut self.misses[..used] {
                 (*bits, missed) = (*bits ^ missed, *bits & missed);
-                if missed == 0 {
-                    break;
-                }
             }
         }
     }
@@ -160,8 +160,13 @@ impl Estimator {
         self.requests
     }
 
+    /// The words of `misses` that a count can have reached.
+    fn used_words(&self) -> usize {
+        self.misses.len().min((u64::BITS - self.requests.leading_zeros()) as usize)
+    }
+
     pub(crate) fn take_tally(&mut self) -> Tally {
-        let used = (u64::BITS - self.requests.leading_zeros()).min(32) as usize;
+        let used = self.used_words();
         let misses = std::array::from_fn(|lane| {
             let bits = self.misses[..used].iter().rev();
             let count = bits.fold(0, |count, bits| count << 1 | bits >> lane & 1);

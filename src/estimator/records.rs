@@ -76,9 +76,14 @@ impl Record {
 /// A record as plain words. A table of those starts as untouched pages, so making it is brief.
 type Words = [u64; 4];
 
+/// One set's tags, on one cache line.
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+struct Tags([u32; WAYS]);
+
 pub(super) struct Records {
-    /// 0 marks a free record.
-    tags: Vec<[u32; WAYS]>,
+    /// 0 marks a free record, which no stage holds.
+    tags: Vec<Tags>,
     records: Vec<Words>,
     /// When each key's value expires. Empty until one does.
     dues: Vec<u64>,
@@ -92,7 +97,7 @@ impl Records {
     pub(super) fn new(records: usize) -> Self {
         let sets = records.div_ceil(WAYS);
         Self {
-            tags: vec![[0; WAYS]; sets],
+            tags: vec![Tags([0; WAYS]); sets],
             records: vec![[0; 4]; sets * WAYS],
             dues: Vec::new(),
             era: false,
@@ -140,14 +145,26 @@ impl Records {
     }
 
     fn position(&self, set: usize, tag: u32) -> Option<usize> {
-        let ways = u32x16::from_array(self.tags[set]).simd_eq(u32x16::splat(tag)).to_bitmask();
+        let ways = u32x16::from_array(self.tags[set].0).simd_eq(u32x16::splat(tag)).to_bitmask();
         (ways != 0).then(|| set * WAYS + ways.trailing_zeros() as usize)
     }
 
     /// Starts to fetch a key's tags.
-    pub(super) fn prefetch(&self, key: u64) {
+    pub(super) fn prefetch_tags(&self, key: u64) {
         prefetch_index(&self.tags, self.locate(key).0);
-        prefetch_index(self.tags.as_flattened(), self.locate(key).0 * WAYS + WAYS - 1);
+    }
+
+    /// Starts to fetch a key's record, or those that [`Self::claim`] will weigh.
+    pub(super) fn prefetch(&self, key: u64) {
+        let (set, tag) = self.locate(key);
+        let places = match self.position(set, tag).or_else(|| self.position(set, 0)) {
+            Some(at) => at..at + 1,
+            None => set * WAYS..(set + 1) * WAYS,
+        };
+        // The table is not aligned to cache lines, so a record may lie across two.
+        let words = self.records.as_flattened();
+        prefetch_index(words, 4 * places.end - 1);
+        places.step_by(2).for_each(|at| prefetch_index(words, 4 * at));
     }
 
     pub(super) fn find(&self, key: u64) -> Option<usize> {
@@ -156,22 +173,27 @@ impl Records {
     }
 
     /// Gives a key a place: a free one, or else that of the record with the least `worth`, which
-    /// the caller must write off. Records of no worth are freed on the way.
-    pub(super) fn claim(&mut self, key: u64, worth: impl Fn(&Record) -> u32) -> usize {
+    /// comes back to be written off. Records of no worth are freed on the way.
+    pub(super) fn claim(
+        &mut self,
+        key: u64,
+        worth: impl Fn(&Record) -> u32,
+    ) -> (usize, Option<Record>) {
         let (set, tag) = self.locate(key);
-        let at = self.position(set, 0).unwrap_or_else(|| {
+        let (at, lost) = self.position(set, 0).map(|at| (at, None)).unwrap_or_else(|| {
             let mut least = u32::MAX;
             for way in 0..WAYS {
                 let worth = worth(&self.get(set * WAYS + way));
-                let tag = &mut self.tags[set][way];
+                let tag = &mut self.tags[set].0[way];
                 *tag = std::hint::select_unpredictable(worth == 0, 0, *tag);
                 least = least.min(worth * WAYS as u32 + way as u32);
             }
-            set * WAYS + least as usize % WAYS
+            let at = set * WAYS + least as usize % WAYS;
+            (at, Some(self.get(at)))
         });
-        self.tags[set][at % WAYS] = tag;
+        self.tags[set].0[at % WAYS] = tag;
         self.set_due(at, u64::MAX);
-        at
+        (at, lost)
     }
 
     pub(super) fn due(&self, at: usize) -> u64 {

@@ -6,7 +6,7 @@
 //! ages as the one at which the stage's contents equal its size.
 
 use super::records::{Holders, Record, Records};
-use super::wiring::{self, CHAIN, CLASSES, FOLLOWER, LANES, SCALES, Wiring};
+use super::wiring::{CHAIN, CLASSES, FOLLOWER, LANES, SCALES, Share, Wiring};
 use super::{Kind, Observed, Sample, Times};
 use crate::policy::Setting;
 use crate::shard::Ages;
@@ -90,21 +90,22 @@ impl Timers {
         }
     }
 
-    /// Starts to fetch a key's place in the table.
-    pub(super) fn prefetch(&self, key: u64) {
-        self.records.prefetch(key);
+    /// Starts to fetch these keys' records, so that their cache misses overlap.
+    pub(super) fn prefetch(&self, keys: impl Iterator<Item = u64> + Clone) {
+        keys.clone().for_each(|key| self.records.prefetch_tags(key));
+        keys.for_each(|key| self.records.prefetch(key));
     }
 
     fn claim(&mut self, key: u64) -> usize {
-        let at = self.records.claim(key, |record| {
+        let (at, lost) = self.records.claim(key, |record| {
             // Contents before pointers, then the younger.
             let held = record.held(self.ages.alive(record.stamp));
             let rank = u32::from(held.meta != 0) | u32::from(held.main | held.window != 0) << 1;
             if rank == 0 { 0 } else { rank << 8 | u32::from(record.stamp) }
         });
-        let lost = self.records.get(at);
-        self.count(self.held(&lost), lost, -1);
-        self.records.set(at, Record::default());
+        if let Some(lost) = lost {
+            self.count(self.held(&lost), lost, -1);
+        }
         at
     }
 
@@ -119,7 +120,7 @@ impl Timers {
             return 0;
         }
         let at = known.unwrap_or_else(|| self.claim(key));
-        let old = self.records.get(at);
+        let old = known.map_or_else(Record::default, |at| self.records.get(at));
         let (chains, lanes) = self.wiring.seen[(key >> 32) as usize % CLASSES];
         let before = self.held(&old);
         let mut held = before.and(Holders { meta: chains, main: lanes, window: lanes });
@@ -169,6 +170,7 @@ impl Timers {
     }
 
     /// Solves for every T anew: each stage drops its oldest keys until it fits.
+    #[inline(never)]
     fn close_epoch(&mut self, sample: &Sample) {
         if let Some(restamp) = self.ages.advance() {
             let opened = self.opened;
@@ -182,11 +184,11 @@ impl Timers {
         self.opened[usize::from(self.ages.now())] = self.requests;
         self.epoch_length = (sample.entries() / EPOCHS).max(1.0) as u32;
 
-        let pointers = sample.pointers();
+        let pointers = Share::new(sample.pointers());
         for (stage, size) in self.wiring.stage_sizes.iter().enumerate() {
             let trimmed = self.ages.trim_to_average(
                 META + stage,
-                (size * pointers + 0.5) as u32,
+                size.of(pointers),
                 self.epoch_length,
             );
             self.trimmed.meta |= u64::from(trimmed) << stage;
@@ -194,10 +196,9 @@ impl Timers {
         let capacity = sample.capacity_units();
         let growth = (capacity * f64::from(self.epoch_length - 1) / sample.entries()) as u32;
         self.roomy = 0;
-        for (lane, setting) in self.wiring.settings.iter().enumerate() {
-            let size = (capacity * wiring::size(lane)) as u32;
-            let share = if self.wiring.windowed >> lane & 1 == 1 { setting.window() } else { 0.0 };
-            let target = (share * f64::from(size)) as u32;
+        let capacity = Share::new(capacity);
+        for (lane, (size, window)) in self.wiring.lane_sizes.iter().enumerate() {
+            let (size, target) = (size.of(capacity), window.of(capacity));
             // Either part may use room that the other leaves.
             let main_limit = size - target.min(self.ages.total(WINDOW + lane));
             self.trimmed.main |=

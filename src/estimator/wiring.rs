@@ -4,6 +4,8 @@
 //! third word holds chains of meta-caches. No stage depends on a later one, so candidates with
 //! the same history share a chain.
 
+use std::hint::select_unpredictable;
+
 use crate::policy::{Order, Setting};
 
 pub(crate) const LANES: usize = 64;
@@ -31,6 +33,25 @@ pub(super) fn sees(lane: usize, class: usize) -> bool {
     (class as u64).is_multiple_of(thinning(lane))
 }
 
+/// A factor in fixed point: every epoch applies some 200 of them.
+#[derive(Clone, Copy)]
+pub(super) struct Share(u64);
+
+impl Share {
+    const NONE: Self = Self(0);
+    const BITS: u32 = 24;
+
+    pub(super) fn new(factor: f64) -> Self {
+        Self((factor * f64::from(1 << Self::BITS)) as u64)
+    }
+
+    /// This share of `whole`, rounded.
+    pub(super) fn of(self, whole: Self) -> u32 {
+        let halves = (u128::from(self.0) * u128::from(whole.0)) >> (2 * Self::BITS - 1);
+        (halves as u32).div_ceil(2)
+    }
+}
+
 pub(super) struct Wiring {
     pub(super) settings: Vec<Setting>,
     /// By key class: the meta-caches and the lanes that see it.
@@ -38,10 +59,11 @@ pub(super) struct Wiring {
     /// The first stage of each chain.
     first: u64,
     /// By meta-cache: its size, as a multiple of the sample's entries.
-    pub(super) stage_sizes: [f64; LANES],
-    /// By meta-cache: the lanes whose last stage it is.
-    gates: [u64; LANES],
-    gating: u64,
+    pub(super) stage_sizes: [Share; LANES],
+    /// By lane: its size and its window's, as parts of the sample's capacity.
+    pub(super) lane_sizes: [(Share, Share); LANES],
+    /// By four meta-caches and by which of them hold a key: the lanes whose last stage is one.
+    gates: [[u64; 16]; LANES / 4],
     /// The lanes with no meta-cache.
     pub(super) ungated: u64,
     pub(super) merging: u64,
@@ -57,9 +79,9 @@ impl Wiring {
             settings: Vec::new(),
             seen: [(0, 0); CLASSES],
             first: 0,
-            stage_sizes: [0.0; LANES],
-            gates: [0; LANES],
-            gating: 0,
+            stage_sizes: [Share::NONE; LANES],
+            lane_sizes: [(Share::NONE, Share::NONE); LANES],
+            gates: [[0; 16]; LANES / 4],
             ungated: 0,
             merging: 0,
             windowed: 0,
@@ -87,15 +109,19 @@ impl Wiring {
             seen.1 |= bit;
         }
         self.first |= 1 << start;
-        self.stage_sizes[start..start + stages].fill(setting.history() * size(lane));
+        self.stage_sizes[start..start + stages].fill(Share::new(setting.history() * size(lane)));
+        self.lane_sizes[lane].0 = Share::new(size(lane));
         if stages == 0 {
             self.ungated |= bit;
         } else {
-            self.gates[start + stages - 1] |= bit;
-            self.gating |= 1 << (start + stages - 1);
+            let last = start + stages - 1;
+            for (found, lanes) in self.gates[last / 4].iter_mut().enumerate() {
+                *lanes |= bit * (found as u64 >> (last % 4) & 1);
+            }
         }
         if setting.window() > 0.0 && !setting.admits_all() {
             self.windowed |= bit;
+            self.lane_sizes[lane].1 = Share::new(setting.window() * size(lane));
             self.merging |= if setting.merges_bursts() { bit } else { 0 };
         }
         if setting.q() < 1.0 {
@@ -114,17 +140,13 @@ impl Wiring {
 
     /// The lanes for which a key found in these meta-caches qualifies.
     pub(super) fn qualified(&self, found: u64) -> u64 {
-        let (mut lanes, mut gates) = (self.ungated, found & self.gating);
-        while gates != 0 {
-            lanes |= self.gates[gates.trailing_zeros() as usize];
-            gates &= gates - 1;
-        }
-        lanes
+        let gate = |at: usize| self.gates[at][(found >> (4 * at)) as usize % 16];
+        (0..self.gates.len()).map(gate).fold(self.ungated, |all, lanes| all | lanes)
     }
 
     /// The lanes whose coin comes up. One draw serves all, so that luck does not separate them.
     pub(super) fn lucky(&self, draw: u64) -> u64 {
-        let unlucky = |&(chance, lanes): &(u64, u64)| if draw < chance { 0 } else { lanes };
+        let unlucky = |&(chance, lanes): &(u64, u64)| select_unpredictable(draw < chance, 0, lanes);
         !self.coins.iter().map(unlucky).fold(0, |all, lanes| all | lanes)
     }
 }

@@ -33,7 +33,10 @@ impl<K, V> Shard<K, V> {
     /// Notes that the cache has no room.
     #[inline]
     pub(crate) fn press(&mut self) {
-        self.pressed = true;
+        // Every lookup reads this cache line, so a needless write would cost other cores a miss.
+        if !self.pressed {
+            self.pressed = true;
+        }
     }
 
     /// Gives an absent key's record to the entry that is about to fill `slot`.
