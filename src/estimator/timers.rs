@@ -12,7 +12,7 @@ use crate::policy::Setting;
 use crate::shard::Ages;
 
 /// Epochs per turnover: each T is right to within one.
-const EPOCHS: f64 = 48.0;
+const EPOCHS: f64 = 32.0;
 /// Records per entry of the sample. The candidates' stages together hold about this many keys.
 const RECORDS_PER_ENTRY: f64 = 12.0;
 /// A lane under this part of its size has room, whatever rounding did to its total.
