@@ -19,6 +19,9 @@ const SETTLING: f64 = 0.6;
 const JUDGED_PERIODS: f64 = 48.0;
 /// A brief average is published only if its squared error is under this part of a long one's.
 const CLEARLY_BETTER: f64 = 0.8;
+/// If the steady average's squared error is under this part of the whole one's, the traffic has
+/// moved to a new level, rather than swung around the old one.
+const OUTDATED: f64 = 0.25;
 /// The averages differ by this many standard errors only if the traffic changed.
 const CHANGE: f64 = 4.0;
 /// And by at least this much, which is worth noticing.
@@ -119,6 +122,7 @@ impl Forecast {
         let best = match outlook {
             Outlook::NextPeriod if brief.error < CLEARLY_BETTER * self.steady.error => brief,
             Outlook::NextPeriod | Outlook::Calm => &self.steady,
+            Outlook::Restless if self.steady.error < OUTDATED * self.whole.error => &self.steady,
             Outlook::Restless => &self.whole,
         };
         (self.whole.misses.requests >= FEWEST_REQUESTS).then_some(&best.misses)

@@ -20,7 +20,7 @@ const LONGEST_REST: f64 = 256.0;
 const BURST: f64 = 650_000.0;
 /// This much of it is kept for a change of hit ratio by at least `UPHEAVAL`.
 const RESERVE: f64 = 150_000.0;
-const UPHEAVAL: f64 = 0.2;
+const UPHEAVAL: f64 = 0.1;
 /// A rest does not end until this many can be observed, and then they are.
 const SHORTEST_SPELL: f64 = 32_768.0;
 /// In the long run, at most one request in this many is observed.
