@@ -1,10 +1,11 @@
 //! The commonest insert: a new key, in a full cache with no weights and no expiry.
 //!
 //! One entry leaves and the newcomer takes its slot, so no room changes hands. This does just what
-//! `write` would do, in under half the instructions, and leaves every other case to it.
+//! `place` would do, with no credit and no outbox, and leaves every other case to it.
 
 use super::inner::Inner;
-use super::write::{Admission, Terms, has_its_share};
+use super::place::has_its_share;
+use super::write::{Admission, Terms};
 use crate::estimator::{Event, Kind};
 use crate::shard::{Found, Part};
 use crate::telemetry::Cause;

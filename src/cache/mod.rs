@@ -16,6 +16,7 @@ mod loaders;
 mod lock;
 mod outbox;
 mod owner;
+mod place;
 mod read;
 mod remove;
 mod signal;

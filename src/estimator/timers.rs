@@ -186,11 +186,8 @@ impl Timers {
 
         let pointers = Share::new(sample.pointers());
         for (stage, size) in self.wiring.stage_sizes.iter().enumerate() {
-            let trimmed = self.ages.trim_to_average(
-                META + stage,
-                size.of(pointers),
-                self.epoch_length,
-            );
+            let trimmed =
+                self.ages.trim_to_average(META + stage, size.of(pointers), self.epoch_length);
             self.trimmed.meta |= u64::from(trimmed) << stage;
         }
         let capacity = sample.capacity_units();
