@@ -11,6 +11,7 @@ mod loaders;
 mod loaders_async;
 mod properties;
 mod reference;
+mod shortcuts;
 mod support;
 mod tuning;
 mod update;
