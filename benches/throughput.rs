@@ -9,7 +9,7 @@ use std::error::Error;
 use std::hint::black_box;
 
 use common::peers::{Key, Moka, NAMES, Ours, Peer, Quick, Ufo};
-use common::race::{REQUESTS, Runner, race, runner, warm};
+use common::race::{HEATS, REQUESTS, Runner, race, runner, warm};
 use common::{LOADS, has_flag, plot, zipf};
 
 const CAPACITY: u64 = 100_000;
@@ -31,7 +31,7 @@ fn ready<'a, K: Key, C: Peer<K> + 'a>(
 }
 
 /// Prints a row, and returns each cache's ratio. `everyone` adds moka and TinyUFO, which take most
-/// of the time.
+/// of the time, to the first heat.
 fn cell<K: Key>(
     name: &str,
     capacity: u64,
@@ -52,7 +52,12 @@ fn cell<K: Key>(
         let hit = move |key: &K| black_box(map.get(key).copied()).is_some();
         runners.push(Box::new(move |keys| keys.iter().filter(|key| hit(key)).count()));
     }
-    let laps = race(&runners, keys, threads);
+    let mut laps = race(&runners, keys, threads);
+    drop(runners);
+    for _ in 1..HEATS {
+        let pair = [0, 1].map(|at| peers[at](capacity, keys, fits, threads));
+        laps.iter_mut().zip(race(&pair, keys, threads)).for_each(|(all, heat)| all.extend(heat));
+    }
     let mut ratios: Vec<f64> = laps.iter().map(|own| own.speed_over(&laps[1])).collect();
     let limit = ratios.split_off(peers.len()).pop();
     let shown = [ratios.first().copied(), ratios.get(2).copied(), ratios.get(3).copied(), limit];

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use checache::{Cache, Setting};
 use common::peers::{Moka, NAMES, Ours, Peer, Quick, Ufo};
-use common::race::{REQUESTS, WARM_UP, race, runner, warm};
+use common::race::{HEATS, Laps, REQUESTS, Runner, WARM_UP, race, runner, warm};
 use common::{LOADS, zipf};
 
 /// Runs of the same calls. A call's shortest time is free of interrupts and preemption.
@@ -19,14 +19,25 @@ fn untuned(capacity: u64, setting: Setting) -> Ours<u64> {
     builder.estimator(false).build().expect("valid options")
 }
 
-/// `auto` against the setting that it has chosen, with no estimator.
+/// A cache with no estimator, which takes the setting of `tuned` before each round.
+fn twin<'a>(tuned: Ours<u64>) -> Runner<'a, u64> {
+    let twin = untuned(tuned.capacity(), tuned.stats().setting());
+    let serve = runner(twin.clone());
+    Box::new(move |keys| {
+        twin.set_policy(tuned.stats().setting().into());
+        serve(keys)
+    })
+}
+
+/// `auto` against the same setting with no estimator.
 fn cost(name: &str, capacity: u64, keys: &[u64], threads: usize) {
-    let tuned = Ours::new(capacity);
-    let first = runner(tuned.clone());
-    warm(&first, keys, threads);
-    let second = runner(untuned(capacity, tuned.stats().setting()));
-    warm(&second, keys, threads);
-    let laps = race(&[first, second], keys, threads);
+    let mut laps = [Laps::default(), Laps::default()];
+    for _ in 0..HEATS {
+        let tuned = Ours::new(capacity);
+        let pair = [runner(tuned.clone()), twin(tuned)];
+        pair.iter().for_each(|runner| warm(runner, keys, threads));
+        laps.iter_mut().zip(race(&pair, keys, threads)).for_each(|(all, heat)| all.extend(heat));
+    }
     let (median, total) =
         (laps[1].speed_over(&laps[0]), laps[0].total_seconds() / laps[1].total_seconds());
     println!(

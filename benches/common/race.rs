@@ -7,6 +7,8 @@ use super::median;
 use super::peers::{Key, Peer};
 
 pub const ROUNDS: usize = 9;
+/// Races, each of new caches. Where a cache's memory happens to lie moves its speed by a tenth.
+pub const HEATS: usize = 5;
 /// Requests in a round, and in all the rounds that only warm the caches.
 pub const ROUND: usize = 500_000;
 pub const WARM_UP: usize = 6 * ROUND;
@@ -30,6 +32,12 @@ impl Laps {
     /// The median, over the rounds, of its speed over that of `other` in the same round.
     pub fn speed_over(&self, other: &Self) -> f64 {
         median(self.seconds.iter().zip(&other.seconds).map(|(own, other)| other / own))
+    }
+
+    /// Adds the rounds of a later heat.
+    pub fn extend(&mut self, later: Self) {
+        self.seconds.extend(later.seconds);
+        self.hits += later.hits;
     }
 
     pub fn total_seconds(&self) -> f64 {
