@@ -61,6 +61,11 @@ impl Event {
         fastrand::Rng::with_seed(self.hash >> SHARD_BITS).u64(..)
     }
 
+    /// Whether this is the insert for the miss in `earlier`.
+    fn fills(&self, earlier: &Self) -> bool {
+        (earlier.kind, self.kind, self.hash) == (Kind::Missed, Kind::Insert, earlier.hash)
+    }
+
     pub(crate) fn is_request(&self) -> bool {
         matches!(self.kind, Kind::Served | Kind::Missed | Kind::Filled)
     }
@@ -89,6 +94,8 @@ pub(crate) struct Estimator {
     requests: u64,
     /// Bit i of a lane's count of misses is that lane's bit in word i.
     misses: [u64; 32],
+    /// Empty between calls.
+    batch: Vec<Observed>,
 }
 
 impl Estimator {
@@ -96,7 +103,7 @@ impl Estimator {
     pub(crate) fn new(sample: Sample, current: Setting, candidates: &[Setting], seed: u64) -> Self {
         let timers = Timers::new(&sample, current, candidates, seed);
         let queues = Self::queues(current, seed);
-        Self { sample, timers, queues, requests: 0, misses: [0; 32] }
+        Self { sample, timers, queues, requests: 0, misses: [0; 32], batch: Vec::new() }
     }
 
     fn queues(setting: Setting, seed: u64) -> Option<Queues> {
@@ -123,30 +130,29 @@ impl Estimator {
 
     /// Observes events in order, at about half the cost of doing so one at a time.
     pub(crate) fn observe_all(&mut self, events: &[Event]) {
-        self.timers.prefetch(events.iter().map(Event::key));
-        let mut events = events.iter().peekable();
-        while let Some(&event) = events.next() {
-            let fills = |next: &&Event| {
-                (event.kind, next.kind, next.hash) == (Kind::Missed, Kind::Insert, event.hash)
-            };
-            let filled =
-                events.next_if(fills).map(|&insert| Event { kind: Kind::Filled, ..insert });
-            self.observe(filled.unwrap_or(event));
+        let mut batch = std::mem::take(&mut self.batch);
+        for &event in events.iter().filter(|it| is_sampled(it.hash, self.sample.threshold())) {
+            let units = self.sample.units(event.weight);
+            match batch.last_mut() {
+                Some(last) if event.fills(&last.event) => {
+                    (last.units, last.event) = (units, Event { kind: Kind::Filled, ..event });
+                }
+                _ => batch.push(Observed { key: event.key(), units, event }),
+            }
         }
+        self.timers.prefetch(batch.iter().map(|observed| observed.key));
+        batch.drain(..).for_each(|observed| self.observe(observed));
+        self.batch = batch;
     }
 
-    pub(crate) fn observe(&mut self, event: Event) {
-        if !is_sampled(event.hash, self.sample.threshold()) {
-            return;
-        }
-        let key = event.key();
-        let observed = Observed { key, units: self.sample.units(event.weight), event };
+    #[inline]
+    fn observe(&mut self, observed: Observed) {
         let mut missed = self.timers.observe(&self.sample, observed);
         if let Some(queues) = &mut self.queues {
             missed =
                 missed >> SCALES.len() << SCALES.len() | queues.observe(&self.sample, observed);
         }
-        if event.is_request() {
+        if observed.event.is_request() {
             self.requests += 1;
             let used = self.used_words();
             for bits in &mut self.misses[..used] {

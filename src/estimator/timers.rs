@@ -74,19 +74,17 @@ impl Timers {
     }
 
     /// Counts a record into the histogram, or with a `sign` of -1 out of it.
-    #[inline]
+    #[inline(always)]
     fn count(&mut self, held: Holders, Record { stamp, units, .. }: Record, sign: i32) {
-        for (start, word, weight) in
-            [(META, held.meta, 1), (MAIN, held.main, units), (WINDOW, held.window, units)]
-        {
-            if word != 0 {
-                self.ages.add_at(
-                    start / 8,
-                    word.to_le_bytes(),
-                    stamp,
-                    weight.wrapping_mul(sign as u32),
-                );
-            }
+        self.count_word(META, held.meta, stamp, sign);
+        self.count_word(MAIN, held.main, stamp, units.cast_signed() * sign);
+        self.count_word(WINDOW, held.window, stamp, units.cast_signed() * sign);
+    }
+
+    #[inline(always)]
+    fn count_word(&mut self, start: usize, lanes: u64, stamp: u8, by: i32) {
+        if lanes != 0 {
+            self.ages.add_at(start / 8, lanes.to_le_bytes(), stamp, by.cast_unsigned());
         }
     }
 

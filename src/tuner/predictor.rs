@@ -14,6 +14,8 @@ use crate::policy::{Search, Setting};
 const SAMPLE_ENTRIES: f64 = 16_384.0;
 /// A tally is taken this often, long before its 32-bit counts could overflow.
 const TALLY_REQUESTS: u64 = 1 << 30;
+/// Sampled requests that are observed together, so that their cache misses overlap.
+const BATCH: usize = 32;
 
 /// Predicts hit ratios from one pass over requests, with no cache and in bounded memory.
 ///
@@ -32,6 +34,7 @@ const TALLY_REQUESTS: u64 = 1 << 30;
 /// ```
 pub struct Predictor {
     estimator: Estimator,
+    pending: Vec<Event>,
     setting: Setting,
     hasher: ahash::RandomState,
     requests: u64,
@@ -57,6 +60,7 @@ impl Predictor {
                 &CANDIDATES,
                 0,
             ),
+            pending: Vec::new(),
             setting,
             hasher: ahash::RandomState::with_seeds(1, 2, 3, 4),
             requests: 0,
@@ -71,11 +75,11 @@ impl Predictor {
         let sample = self.estimator.sample();
         if is_sampled(hash, sample.threshold()) {
             let fits = weight.max(1) <= sample.fill().capacity;
-            self.estimator.observe(Event::new(
-                hash,
-                if fits { Kind::Served } else { Kind::Missed },
-                weight,
-            ));
+            let kind = if fits { Kind::Served } else { Kind::Missed };
+            self.pending.push(Event::new(hash, kind, weight));
+            if self.pending.len() == BATCH {
+                self.observe_pending();
+            }
         }
         self.requests += 1;
         if self.requests.is_multiple_of(TALLY_REQUESTS) {
@@ -83,7 +87,13 @@ impl Predictor {
         }
     }
 
+    fn observe_pending(&mut self) {
+        self.estimator.observe_all(&self.pending);
+        self.pending.clear();
+    }
+
     fn take_tally(&mut self) {
+        self.observe_pending();
         let tally = self.estimator.take_tally();
         self.observed += tally.requests;
         self.misses.fade_in(1.0, &Misses { by_lane: tally.misses, requests: 0.0 });
