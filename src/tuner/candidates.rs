@@ -50,7 +50,7 @@ impl Search {
     /// The setting until the model has something to say.
     pub(crate) fn start(self) -> Setting {
         match self {
-            Self::Family => setting(2, 1.0, WINDOWS[1], HISTORIES[0], true),
+            Self::Family => setting(2, 1.0, WINDOWS[1], HISTORIES[1], true),
             Self::PureK | Self::PureQ => Setting::lru(),
         }
     }
