@@ -9,10 +9,11 @@ use std::error::Error;
 use std::hint::black_box;
 
 use common::peers::{Key, Moka, NAMES, Ours, Peer, Quick, Ufo};
-use common::race::{HEATS, REQUESTS, Runner, race, runner, warm};
+use common::race::{REQUESTS, Runner, race, runner, warm};
 use common::{LOADS, has_flag, plot, zipf};
 
 const CAPACITY: u64 = 100_000;
+const HEATS: usize = 5;
 
 /// A warm cache. If the keys all fit it has them all, so that the rounds only read.
 fn ready<'a, K: Key, C: Peer<K> + 'a>(

@@ -8,9 +8,11 @@ use std::time::Instant;
 
 use checache::{Cache, Setting};
 use common::peers::{Moka, NAMES, Ours, Peer, Quick, Ufo};
-use common::race::{HEATS, Laps, REQUESTS, Runner, WARM_UP, race, runner, warm};
+use common::race::{Laps, REQUESTS, Runner, WARM_UP, race, runner, warm};
 use common::{LOADS, zipf};
 
+/// The cost is small beside the noise, and takes many heats to show.
+const HEATS: usize = 15;
 /// Runs of the same calls. A call's shortest time is free of interrupts and preemption.
 const REPEATS: usize = 5;
 

@@ -7,8 +7,6 @@ use super::median;
 use super::peers::{Key, Peer};
 
 pub const ROUNDS: usize = 9;
-/// Races, each of new caches. Where a cache's memory happens to lie moves its speed by a tenth.
-pub const HEATS: usize = 5;
 /// Requests in a round, and in all the rounds that only warm the caches.
 pub const ROUND: usize = 500_000;
 pub const WARM_UP: usize = 6 * ROUND;
@@ -34,7 +32,8 @@ impl Laps {
         median(self.seconds.iter().zip(&other.seconds).map(|(own, other)| other / own))
     }
 
-    /// Adds the rounds of a later heat.
+    /// Adds the rounds of a later *heat*: a race of new caches. Where a cache's memory happens to
+    /// lie moves its speed by a tenth, so one heat is not enough.
     pub fn extend(&mut self, later: Self) {
         self.seconds.extend(later.seconds);
         self.hits += later.hits;

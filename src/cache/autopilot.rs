@@ -23,8 +23,8 @@ const BATCH: usize = if cfg!(checache_loom) { 2 } else { 32 };
 const QUEUE: usize = 8 * BATCH;
 /// With a background thread, which is woken when a quarter of it is used.
 const BACKGROUND_QUEUE: usize = 256 * BATCH;
-/// Slots counted in each period: some ten microseconds under one shard's lock.
-const CENSUS_SLICE: u32 = 4096;
+/// Slots counted in each period: a few microseconds under one shard's lock.
+const CENSUS_SLICE: u32 = 2048;
 
 pub(super) struct Autopilot {
     queue: ArrayQueue<Event>,

@@ -13,6 +13,9 @@ use crate::shard::Ages;
 
 /// Epochs per turnover: each T is right to within one.
 const EPOCHS: f64 = 32.0;
+/// A key that every stage holds keeps its stamp for this many epochs, unless the sample is so small
+/// that an epoch is one move.
+const FRESH_EPOCHS: u8 = 2;
 /// Records per entry of the sample. The candidates' stages together hold about this many keys.
 const RECORDS_PER_ENTRY: f64 = 12.0;
 /// A lane under this part of its size has room, whatever rounding did to its total.
@@ -121,6 +124,14 @@ impl Timers {
         let old = known.map_or_else(Record::default, |at| self.records.get(at));
         let (chains, lanes) = self.wiring.seen[(key >> 32) as usize % CLASSES];
         let before = self.held(&old);
+        // Most requests are for a few keys that every stage holds, far from its end.
+        if before == (Holders { meta: chains, main: lanes, window: 0 })
+            && self.ages.now() - old.stamp <= FRESH_EPOCHS * u8::from(self.epoch_length > 1)
+            && (event.kind, event.due, units) == (Kind::Served, self.records.due(at), old.units)
+        {
+            self.requests += 1;
+            return 0;
+        }
         let mut held = before.and(Holders { meta: chains, main: lanes, window: lanes });
 
         // After a removal or an expiry, the next gap is as good as infinite.
