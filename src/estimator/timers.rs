@@ -12,7 +12,7 @@ use crate::policy::Setting;
 use crate::shard::Ages;
 
 /// Epochs per turnover: each T is right to within one.
-const EPOCHS: f64 = 32.0;
+const EPOCHS: f64 = 24.0;
 /// A key that every stage holds keeps its stamp for this many epochs, unless the sample is so small
 /// that an epoch is one move.
 const FRESH_EPOCHS: u8 = 2;

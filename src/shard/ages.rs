@@ -88,7 +88,8 @@ impl<const GROUPS: usize> Ages<GROUPS> {
 
     #[inline]
     pub(crate) fn total(&self, lane: usize) -> u32 {
-        (self.closed[lane / 8] + self.open[lane / 8]).as_array()[lane % 8]
+        let of = |row: &[u32x8; GROUPS]| row[lane / 8].as_array()[lane % 8];
+        of(&self.closed).wrapping_add(of(&self.open))
     }
 
     /// The oldest stamp that the lane holds.
