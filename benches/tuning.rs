@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use checache::{Cache, Setting};
 use common::peers::{Moka, NAMES, Ours, Peer, Quick, Ufo};
-use common::race::{Laps, REQUESTS, Runner, WARM_UP, race, runner, warm};
+use common::race::{Laps, REQUESTS, ROUND, Runner, WARM_UP, race, runner};
 use common::{LOADS, zipf};
 
 /// The cost is small beside the noise, and takes many heats to show.
@@ -37,7 +37,10 @@ fn cost(name: &str, capacity: u64, keys: &[u64], threads: usize) {
     for _ in 0..HEATS {
         let tuned = Ours::new(capacity);
         let pair = [runner(tuned.clone()), twin(tuned)];
-        pair.iter().for_each(|runner| warm(runner, keys, threads));
+        // In turns, so that both go through the same settings.
+        for keys in keys[..WARM_UP].chunks(ROUND) {
+            pair.iter().for_each(|runner| _ = runner(keys));
+        }
         laps.iter_mut().zip(race(&pair, keys, threads)).for_each(|(all, heat)| all.extend(heat));
     }
     let (median, total) =
