@@ -34,7 +34,7 @@ fn error(cache: &Cache<u64, u64>, keys: &[u64], mut serve: impl FnMut(u64)) -> f
 }
 
 /// Checks every policy at each capacity, with this many requests.
-fn check_steady(catalogue: u64, sizes: &[(u64, usize)], worst: f64) {
+fn check_steady(catalogue: u64, sizes: &[(u64, usize)]) {
     let mut errors = Vec::new();
     for (exponent, hyper) in [(0.7, 1.0), (1.0, 1.0), (0.7, 10.0), (1.0, 10.0)] {
         let keys: Vec<u64> =
@@ -50,19 +50,18 @@ fn check_steady(catalogue: u64, sizes: &[(u64, usize)], worst: f64) {
     errors.sort_by(|a, b| b.0.total_cmp(&a.0));
     let mean = errors.iter().map(|error| error.0).sum::<f64>() / errors.len() as f64;
     println!("{} runs, mean {mean:.2}, worst {:.2?}", errors.len(), &errors[..5]);
-    assert!(mean <= 0.7 && errors[0].0 <= worst);
+    assert!(mean <= 0.7 && errors[0].0 <= 1.5);
 }
 
 #[test]
 fn every_policy_is_predicted_on_steady_traffic() {
-    check_steady(50_000, &[(1000, 160_000)], 1.5);
+    check_steady(50_000, &[(1000, 160_000)]);
 }
 
 #[test]
 #[ignore = "half a billion requests: run it in release"]
 fn every_policy_is_predicted_at_every_capacity() {
-    // The luck of the sample takes about one run in a hundred past 1.5.
-    check_steady(1_000_000, &[(1000, 1_000_000), (10_000, 3_000_000), (100_000, 8_000_000)], 2.0);
+    check_steady(1_000_000, &[(1000, 1_000_000), (10_000, 3_000_000), (100_000, 8_000_000)]);
 }
 
 /// From 100 bytes to 1 MB, evenly on a log scale.
