@@ -103,3 +103,24 @@ fn breaking_a_symmetry_slightly_changes_the_answer_slightly() {
         }
     }
 }
+
+/// Every hit probability is 0 or 1 after one sweep, while the longer paths' rates still lag.
+#[test]
+fn no_request_passes_a_cache_that_holds_every_key() {
+    let node = |capacity, arrivals, routes: &[(usize, f64)]| {
+        let node = Node::new(capacity).with_arrivals(arrivals).unwrap();
+        routes.iter().fold(node, |node, &(to, share)| node.with_route(to, share).unwrap())
+    };
+    let mesh = Network::new([
+        node(50, 1.0, &[(1, 0.375), (3, 0.375)]),
+        node(0, 1.0, &[(0, 1.0)]),
+        node(50, 2.0, &[(1, 0.375), (3, 0.375)]),
+        node(1, 0.0, &[(0, 0.375), (1, 0.375)]),
+    ]);
+    for replication in REPLICATIONS {
+        let model = refined(&zipf(1.4, 10), mesh.as_ref().unwrap(), replication);
+        for (node, expected) in model.nodes().iter().zip([0.5, 0.25, 0.5, 0.0]) {
+            assert_near(node.request_share(), expected, 1e-9, replication);
+        }
+    }
+}

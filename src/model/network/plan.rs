@@ -43,6 +43,7 @@ pub(super) struct Plan {
     /// Without cycles or a limit on hops, every cache comes after those that send to it.
     pub caches: Vec<Cache>,
     pub links: Vec<Link>,
+    /// Every step comes after its parent.
     pub steps: Vec<Step>,
     /// The kind of each of the network's caches.
     pub kinds: Vec<usize>,

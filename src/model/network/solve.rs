@@ -105,6 +105,10 @@ impl<'a> Solver<'a> {
         let (mut change, mut least, mut stalled) = (0.0, f64::INFINITY, 0);
         for sweep in 0..max_sweeps {
             let before = self.unknowns();
+            // In a mesh, a path's rates would otherwise lag behind hits that have settled.
+            for step in 0..self.plan.steps.len() {
+                (0..self.groups.len()).for_each(|group| self.follow(step, group));
+            }
             (0..self.plan.caches.len()).try_for_each(|cache| self.update(cache))?;
             let (mut after, weights) = (self.unknowns(), self.weights());
             let moves = || after.iter().zip(&before).map(|(a, b)| a - b).zip(&weights);
@@ -252,15 +256,20 @@ impl<'a> Solver<'a> {
         cache.capacity > 0.0 && admits_none && cache.inputs.iter().any(is_asked)
     }
 
+    /// Brings the chance of reaching a step up to date with the step before it.
+    fn follow(&mut self, step: usize, group: usize) {
+        if let Some(parent) = self.plan.steps[step].parent {
+            let miss = self.flows[self.plan.steps[parent].link][group].hit.above;
+            self.passes[step][group] = self.passes[parent][group] * miss;
+        }
+    }
+
     /// Brings a link's flow up to date with the caches before it, and describes it.
     fn stream(&mut self, at: usize, group: usize) -> Stream {
         let (link, mut reach, mut peak) = (&self.plan.links[at], 0.0, 0.0_f64);
         for &index in &link.steps {
             let step = &self.plan.steps[index];
-            if let Some(parent) = step.parent {
-                let miss = self.flows[self.plan.steps[parent].link][group].hit.above;
-                self.passes[index][group] = self.passes[parent][group] * miss;
-            }
+            self.follow(index, group);
             reach += step.reach * self.passes[index][group];
             peak += step.reach * self.groups[group].rate / link.count;
         }
