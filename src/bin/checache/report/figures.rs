@@ -30,7 +30,7 @@ pub fn by_capacity(curve: &Curve, verdicts: &[Verdict]) -> Chart {
         ),
         y: ("hit ratio", Scale::Percent),
         series: vec![
-            series("best setting", BLUE, |point| point.best),
+            series("advised setting", BLUE, |point| point.best),
             series("LRU", GREY, |point| point.lru),
             series("best pure k-LRU", GREEN, |point| point.best_k),
             series("best pure q-LRU", ORANGE, |point| point.best_q),

@@ -91,12 +91,13 @@ impl Report<'_> {
         Ok(html! {
             h2 { "Hit ratio against capacity" }
             p { "The model's predictions for the whole trace, from an empty cache. "
-                "A hidden line lies under LRU's." }
+                "The advice keeps to the settings that " code { "auto" } " chooses from, so a pure "
+                "policy can be ahead of it. Lines that agree hide one another." }
             (figures::by_capacity(self.curve, self.verdicts).render()?)
             div.scroll { table {
                 tr {
                     th { "capacity" } th { "LRU" } th { "best k-LRU" } th { "best q-LRU" }
-                    th { "best" } th { "gain" } th { "best setting" }
+                    th { "advised" } th { "gain" } th { "advised setting" }
                 }
                 @for point in &self.curve.0 {
                     tr.advised[self.verdicts.iter().any(|it| it.point.capacity == point.capacity)] {
