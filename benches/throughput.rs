@@ -9,7 +9,7 @@ use std::error::Error;
 use std::hint::black_box;
 
 use common::peers::{Key, Moka, NAMES, Ours, Peer, Quick, Ufo};
-use common::race::{REQUESTS, ROUND, Runner, race, runner, warm};
+use common::race::{REQUESTS, Runner, race, runner, warm};
 use common::{LOADS, has_flag, plot, zipf};
 
 const CAPACITY: u64 = 100_000;
@@ -53,12 +53,11 @@ fn cell<K: Key>(
         let hit = move |key: &K| black_box(map.get(key).copied()).is_some();
         runners.push(Box::new(move |keys| keys.iter().filter(|key| hit(key)).count()));
     }
-    let mut laps = race(&runners, keys, threads, ROUND);
+    let mut laps = race(&runners, keys, threads);
     drop(runners);
     for _ in 1..HEATS {
         let pair = [0, 1].map(|at| peers[at](capacity, keys, fits, threads));
-        let heat = race(&pair, keys, threads, ROUND);
-        laps.iter_mut().zip(heat).for_each(|(all, heat)| all.extend(heat));
+        laps.iter_mut().zip(race(&pair, keys, threads)).for_each(|(all, heat)| all.extend(heat));
     }
     let mut ratios: Vec<f64> = laps.iter().map(|own| own.speed_over(&laps[1])).collect();
     let limit = ratios.split_off(peers.len()).pop();

@@ -13,8 +13,6 @@ use common::{LOADS, zipf};
 
 /// The cost is small beside the noise, and takes many heats to show.
 const HEATS: usize = 15;
-/// Short, since a shared machine's speed swings within the time of a round.
-const TURN: usize = ROUND / 10;
 /// Runs of the same calls. A call's shortest time is free of interrupts and preemption.
 const REPEATS: usize = 5;
 
@@ -23,7 +21,7 @@ fn untuned(capacity: u64, setting: Setting) -> Ours<u64> {
     builder.estimator(false).build().expect("valid options")
 }
 
-/// A cache with no estimator, which takes the setting of `tuned` before each turn.
+/// A cache with no estimator, which takes the setting of `tuned` before each round.
 fn twin<'a>(tuned: Ours<u64>) -> Runner<'a, u64> {
     let twin = untuned(tuned.capacity(), tuned.stats().setting());
     let serve = runner(twin.clone());
@@ -43,8 +41,7 @@ fn cost(name: &str, capacity: u64, keys: &[u64], threads: usize) {
         for keys in keys[..WARM_UP].chunks(ROUND) {
             pair.iter().for_each(|runner| _ = runner(keys));
         }
-        let heat = race(&pair, keys, threads, TURN);
-        laps.iter_mut().zip(heat).for_each(|(all, heat)| all.extend(heat));
+        laps.iter_mut().zip(race(&pair, keys, threads)).for_each(|(all, heat)| all.extend(heat));
     }
     let (median, total) =
         (laps[1].speed_over(&laps[0]), laps[0].total_seconds() / laps[1].total_seconds());

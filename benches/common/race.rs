@@ -75,14 +75,13 @@ pub fn warm<K: Sync>(runner: &Runner<K>, keys: &[K], threads: usize) {
     lap(runner, &keys[..WARM_UP], threads);
 }
 
-/// Runs the keys after the warm-up, in turns of this many. The order of the runners rotates.
-pub fn race<K: Sync>(runners: &[Runner<K>], keys: &[K], threads: usize, turn: usize) -> Vec<Laps> {
-    let mut all: Vec<Laps> =
-        runners.iter().map(|_| Laps { seconds: vec![0.0; ROUNDS], hits: 0 }).collect();
-    for (turns, keys) in keys[WARM_UP..].chunks(turn).enumerate() {
-        for at in (0..runners.len()).map(|at| (at + turns) % runners.len()) {
+/// Runs the keys after the warm-up, a round at a time. The order of the runners rotates.
+pub fn race<K: Sync>(runners: &[Runner<K>], keys: &[K], threads: usize) -> Vec<Laps> {
+    let mut all: Vec<Laps> = runners.iter().map(|_| Laps::default()).collect();
+    for (round, keys) in keys[WARM_UP..].chunks(ROUND).enumerate() {
+        for at in (0..runners.len()).map(|at| (at + round) % runners.len()) {
             let (seconds, hits) = lap(&runners[at], keys, threads);
-            all[at].seconds[turns * turn / ROUND] += seconds;
+            all[at].seconds.push(seconds);
             all[at].hits += hits;
         }
     }
