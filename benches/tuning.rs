@@ -13,6 +13,8 @@ use common::{LOADS, zipf};
 
 /// The cost is small beside the noise, and takes many heats to show.
 const HEATS: usize = 15;
+/// A long run goes through the timed keys this many times, and so includes the tuner's rests.
+const LONG_RUN: usize = 10;
 /// Runs of the same calls. A call's shortest time is free of interrupts and preemption.
 const REPEATS: usize = 5;
 
@@ -31,8 +33,9 @@ fn twin<'a>(tuned: Ours<u64>) -> Runner<'a, u64> {
     })
 }
 
-/// `auto` against the same setting with no estimator.
-fn cost(name: &str, capacity: u64, keys: &[u64], threads: usize) {
+/// Prints the cost of `auto` over the same setting with no estimator, and returns the ratio of
+/// their times.
+fn cost(name: &str, capacity: u64, keys: &[u64], threads: usize, passes: usize) -> f64 {
     let mut laps = [Laps::default(), Laps::default()];
     for _ in 0..HEATS {
         let tuned = Ours::new(capacity);
@@ -41,7 +44,10 @@ fn cost(name: &str, capacity: u64, keys: &[u64], threads: usize) {
         for keys in keys[..WARM_UP].chunks(ROUND) {
             pair.iter().for_each(|runner| _ = runner(keys));
         }
-        laps.iter_mut().zip(race(&pair, keys, threads)).for_each(|(all, heat)| all.extend(heat));
+        for _ in 0..passes {
+            let pass = race(&pair, keys, threads);
+            laps.iter_mut().zip(pass).for_each(|(all, pass)| all.extend(pass));
+        }
     }
     let (median, total) =
         (laps[1].speed_over(&laps[0]), laps[0].total_seconds() / laps[1].total_seconds());
@@ -50,6 +56,7 @@ fn cost(name: &str, capacity: u64, keys: &[u64], threads: usize) {
         100.0 * (median - 1.0),
         100.0 * (total - 1.0)
     );
+    total
 }
 
 /// The microseconds of each call.
@@ -96,10 +103,17 @@ fn main() {
         "| Load | Capacity | Threads | Cost, median round | Cost, all rounds |\n|---|--:|--:|--:|--:|"
     );
     for capacity in [100_000, 1000] {
+        let mut ratios = Vec::new();
         for (name, exponent, multiple) in LOADS {
             let keys = zipf(exponent, (multiple * capacity as f64) as u64, REQUESTS);
-            [1, 2].into_iter().for_each(|threads| cost(name, capacity, &keys, threads));
+            ratios.extend([1, 2].map(|threads| cost(name, capacity, &keys, threads, 1)));
         }
+        let mean = ratios.iter().product::<f64>().powf(1.0 / ratios.len() as f64);
+        println!("| **Geometric mean** | {capacity} | | | **{:+.0}%** |", 100.0 * (mean - 1.0));
+    }
+    for (name, exponent, multiple) in &LOADS[1..] {
+        let keys = zipf(*exponent, (multiple * 100_000.0) as u64, REQUESTS);
+        cost(&format!("{name}, long run"), 100_000, &keys, 1, LONG_RUN);
     }
 
     let keys = zipf(0.8, 10_000_000, WARM_UP);
