@@ -16,6 +16,9 @@ const IDLE_HITS: f64 = 0.995;
 /// Requests of rest per request observed: after the first calm spell, and after many.
 const FIRST_REST: f64 = 16.0;
 const LONGEST_REST: f64 = 256.0;
+/// A spell counts as observing at least this part of its requests. A large cache samples so few
+/// keys that its rests would otherwise be shorter than its spells.
+const LEAST_OBSERVED: f64 = 0.125;
 /// Sampled requests that can be observed in a row, however restless the traffic.
 const BURST: f64 = 650_000.0;
 /// This much of it is kept for a change of hit ratio by at least `UPHEAVAL`.
@@ -160,7 +163,8 @@ impl Pace {
         let calm = idle || (*observed >= CALM_REQUESTS && *turnovers >= CALM_TURNOVERS);
         let floor = if self.spell < SHORTEST_SPELL { 0.0 } else { RESERVE };
         if calm || self.allowance < floor {
-            let left = if calm { self.next_rest * observed.max(CALM_REQUESTS) } else { 0.0 };
+            let work = observed.max(CALM_REQUESTS).max(LEAST_OBSERVED * achieved.requests);
+            let left = if calm { self.next_rest * work } else { 0.0 };
             let none = Ratio::default();
             let outlook = if calm { Outlook::Calm } else { Outlook::Restless };
             self.rest = Some(Rest { left, usual, recent: none, whole: none, outlook });
@@ -188,5 +192,33 @@ impl Pace {
         }
         self.wake(true);
         Some(woken)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_calm_cache_rests_longer_than_it_observed_however_few_keys_it_samples() {
+        for rate in [1.0, 0.1, 0.02, 0.001] {
+            let achieved = Ratio { hits: 256.0 / rate, requests: 512.0 / rate };
+            let period = Period {
+                achieved,
+                observed: 512.0,
+                turnovers: 0.1,
+                disturbed: false,
+                roomy: false,
+            };
+            let (mut pace, mut spell, mut rest) = (Pace::new(), 0, 1);
+            while !pace.is_resting() {
+                pace.worked(&period);
+                spell += 1;
+            }
+            while pace.rested(achieved, 2048.0 / rate).is_none() {
+                rest += 1;
+            }
+            assert!((2 * spell..=17 * spell).contains(&rest), "{rate}: {spell} and {rest}");
+        }
     }
 }
