@@ -9,8 +9,8 @@ use std::error::Error;
 use std::hint::black_box;
 
 use common::peers::{Key, Moka, NAMES, Ours, Peer, Quick, Ufo};
-use common::race::{REQUESTS, Runner, race, runner, warm};
-use common::{LOADS, has_flag, plot, zipf};
+use common::race::{Runner, race, runner, warm};
+use common::{LOADS, draw, geometric_mean, has_flag, plot};
 
 const CAPACITY: u64 = 100_000;
 const HEATS: usize = 5;
@@ -78,9 +78,6 @@ fn main() -> Result<(), Box<dyn Error>> {
         "| Cell | checache | moka | TinyUFO | `HashMap` | quick_cache, million/s | Hits, ours / quick_cache |"
     );
     println!("|---|--:|--:|--:|--:|--:|--:|");
-    let draw = |exponent, multiple: f64, capacity: u64| {
-        zipf(exponent, (multiple * capacity as f64) as u64, REQUESTS)
-    };
     let mut rows = Vec::new();
     for (name, exponent, multiple) in LOADS {
         let keys = draw(exponent, multiple, CAPACITY);
@@ -88,8 +85,7 @@ fn main() -> Result<(), Box<dyn Error>> {
             [1, 2].map(|threads| cell(name, CAPACITY, &keys, multiple < 1.0, threads, true)),
         );
     }
-    let mean =
-        |at: usize| (rows.iter().map(|row| row.1[at].ln()).sum::<f64>() / rows.len() as f64).exp();
+    let mean = |at: usize| geometric_mean(rows.iter().map(|row| row.1[at]));
     println!("| **Geometric mean** | **{:.2}** | {:.2} | {:.2} | | | |", mean(0), mean(2), mean(3));
 
     for (name, exponent, multiple) in LOADS.into_iter().filter(|_| has_flag("--all")) {

@@ -8,8 +8,8 @@ use std::time::Instant;
 
 use checache::{Cache, Setting};
 use common::peers::{Moka, NAMES, Ours, Peer, Quick, Ufo};
-use common::race::{Laps, REQUESTS, ROUND, Runner, WARM_UP, race, runner};
-use common::{LOADS, zipf};
+use common::race::{Laps, ROUND, Runner, WARM_UP, race, runner};
+use common::{LOADS, draw, geometric_mean, zipf};
 
 /// The cost is small beside the noise, and takes many heats to show.
 const HEATS: usize = 15;
@@ -105,14 +105,14 @@ fn main() {
     for capacity in [100_000, 1000] {
         let mut ratios = Vec::new();
         for (name, exponent, multiple) in LOADS {
-            let keys = zipf(exponent, (multiple * capacity as f64) as u64, REQUESTS);
+            let keys = draw(exponent, multiple, capacity);
             ratios.extend([1, 2].map(|threads| cost(name, capacity, &keys, threads, 1)));
         }
-        let mean = ratios.iter().product::<f64>().powf(1.0 / ratios.len() as f64);
+        let mean = geometric_mean(ratios.into_iter());
         println!("| **Geometric mean** | {capacity} | | | **{:+.0}%** |", 100.0 * (mean - 1.0));
     }
-    for (name, exponent, multiple) in &LOADS[1..] {
-        let keys = zipf(*exponent, (multiple * 100_000.0) as u64, REQUESTS);
+    for &(name, exponent, multiple) in &LOADS[1..] {
+        let keys = draw(exponent, multiple, 100_000);
         cost(&format!("{name}, long run"), 100_000, &keys, 1, LONG_RUN);
     }
 

@@ -21,6 +21,16 @@ pub fn zipf(exponent: f64, catalogue: u64, requests: usize) -> Vec<u64> {
     ranks.map(|rank| (rank as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15)).collect()
 }
 
+/// A race's keys, from a catalogue of this multiple of the capacity.
+pub fn draw(exponent: f64, multiple: f64, capacity: u64) -> Vec<u64> {
+    zipf(exponent, (multiple * capacity as f64) as u64, race::REQUESTS)
+}
+
+pub fn geometric_mean(values: impl ExactSizeIterator<Item = f64>) -> f64 {
+    let count = values.len() as f64;
+    (values.map(f64::ln).sum::<f64>() / count).exp()
+}
+
 pub fn median(values: impl Iterator<Item = f64>) -> f64 {
     let mut values: Vec<f64> = values.collect();
     values.sort_by(f64::total_cmp);

@@ -4,6 +4,17 @@ use checache::model::{Approximation, Network, Node, Replication, Traffic, predic
 
 use super::{MILLION, REPLICATIONS, assert_near, hit_ratio, number, refined, rows, zipf};
 
+/// A cache's capacity, arrivals and routes.
+pub type Cache<'a> = (u64, f64, &'a [(usize, f64)]);
+
+pub fn graph(caches: &[Cache]) -> Network {
+    let nodes = caches.iter().map(|&(capacity, arrivals, routes)| {
+        let node = Node::new(capacity).with_arrivals(arrivals).unwrap();
+        routes.iter().fold(node, |node, &(to, share)| node.with_route(to, share).unwrap())
+    });
+    Network::new(nodes).unwrap()
+}
+
 /// Checks the first-cache and total hit ratios of every reference row to 0.3 points.
 pub fn check_reference(ratios: impl Fn(&Traffic, &Network, &str) -> [f64; 2]) {
     let mut errors = Vec::new();
@@ -107,18 +118,14 @@ fn breaking_a_symmetry_slightly_changes_the_answer_slightly() {
 /// Every hit probability is 0 or 1 after one sweep, while the longer paths' rates still lag.
 #[test]
 fn no_request_passes_a_cache_that_holds_every_key() {
-    let node = |capacity, arrivals, routes: &[(usize, f64)]| {
-        let node = Node::new(capacity).with_arrivals(arrivals).unwrap();
-        routes.iter().fold(node, |node, &(to, share)| node.with_route(to, share).unwrap())
-    };
-    let mesh = Network::new([
-        node(50, 1.0, &[(1, 0.375), (3, 0.375)]),
-        node(0, 1.0, &[(0, 1.0)]),
-        node(50, 2.0, &[(1, 0.375), (3, 0.375)]),
-        node(1, 0.0, &[(0, 0.375), (1, 0.375)]),
+    let mesh = graph(&[
+        (50, 1.0, &[(1, 0.375), (3, 0.375)]),
+        (0, 1.0, &[(0, 1.0)]),
+        (50, 2.0, &[(1, 0.375), (3, 0.375)]),
+        (1, 0.0, &[(0, 0.375), (1, 0.375)]),
     ]);
     for replication in REPLICATIONS {
-        let model = refined(&zipf(1.4, 10), mesh.as_ref().unwrap(), replication);
+        let model = refined(&zipf(1.4, 10), &mesh, replication);
         for (node, expected) in model.nodes().iter().zip([0.5, 0.25, 0.5, 0.0]) {
             assert_near(node.request_share(), expected, 1e-9, replication);
         }

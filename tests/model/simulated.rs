@@ -1,10 +1,10 @@
 //! The model against the exact simulators, where there are no reference values.
 
-use checache::model::{Gaps, Network, Node};
+use checache::model::{Gaps, Network};
 use checache::trace::simulate::{self, Measured, Run};
 use checache::trace::synthetic::Pattern;
 
-use super::networks::check_reference;
+use super::networks::{check_reference, graph};
 use super::{MILLION, POLICIES, REPLICATIONS, assert_near, hit_ratio, laws, number, refined, zipf};
 
 /// Zipf requests of exponent 0.8.
@@ -54,17 +54,6 @@ fn every_reference_network_is_simulated_within_three_tenths_of_a_point() {
         let measured = simulate_network(network, replication, &keys);
         [measured.first_cache_hit_ratio, measured.hit_ratio]
     });
-}
-
-/// A cache's capacity, arrivals and routes.
-type Cache<'a> = (u64, f64, &'a [(usize, f64)]);
-
-fn graph(caches: &[Cache]) -> Network {
-    let nodes = caches.iter().map(|&(capacity, arrivals, routes)| {
-        let node = Node::new(capacity).with_arrivals(arrivals).unwrap();
-        routes.iter().fold(node, |node, &(to, share)| node.with_route(to, share).unwrap())
-    });
-    Network::new(nodes).unwrap()
 }
 
 #[test]
