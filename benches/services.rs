@@ -1,6 +1,6 @@
 //! The ways that services use a cache, as a ratio to quick_cache in the same rounds.
 //!
-//! `cargo bench --bench services [-- --only TEXT] [--heats N] [--no-moka] [--plot FILE]`
+//! `cargo bench --bench services [-- --only TEXT] [--heats N] [--no-others] [--plot FILE]`
 
 mod common;
 
@@ -11,10 +11,12 @@ use std::hint::black_box;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use common::peers::{Key, Moka, NAMES, Ours, Peer, Quick};
-use common::race::{Laps, REQUESTS, Runner, race, runner, warm};
-use common::{geometric_mean, has_flag, option, plot, zipf};
+use common::peers::{Foyer, Key, Moka, Ours, Peer, Quick, Scc, scc, scc_put};
+use common::race::{Laps, REQUESTS, Runner, print_head, print_means, print_row};
+use common::race::{race, runner, warm};
+use common::{has_flag, option, plot, zipf};
 
+const NAMES: [&str; 5] = ["checache", "quick_cache", "moka", "scc", "foyer"];
 const CAPACITY: u64 = 80_000;
 const MILLION: u64 = 1_000_000;
 const HEAVIEST: u64 = 4096;
@@ -26,8 +28,14 @@ const TASKS: usize = 64;
 /// The keys that every cache is first given, and the requests.
 type Traffic<K> = LazyCell<(Vec<K>, Vec<K>)>;
 
-/// Makes checache, quick_cache and moka, each with the call that it serves.
-type Makers<K> = [Box<dyn Fn() -> Runner<'static, K>>; 3];
+/// Makes each cache of [`NAMES`] that has the call, with that call.
+type Makers<K> = [Option<Box<dyn Fn() -> Runner<'static, K>>>; NAMES.len()];
+
+macro_rules! maker {
+    ($runner:expr) => {
+        Some(Box::new(move || $runner))
+    };
+}
 
 fn each<K: Key>(call: impl Fn(&K) -> bool + Sync + 'static) -> Runner<'static, K> {
     Box::new(move |keys| keys.iter().filter(|key| call(key)).count())
@@ -48,32 +56,40 @@ fn load(hit: &mut bool) -> u64 {
 }
 
 fn loaders<K: Key>() -> Makers<K> {
+    let loader = |hit: &mut bool| Ok::<_, Infallible>(load(hit));
     [
-        Box::new(|| {
+        maker!({
             let cache = Ours::<K>::new(CAPACITY);
-            let loader = |hit: &mut bool| Ok::<_, Infallible>(load(hit));
             loading(move |key, hit| cache.try_get_or_insert_by_ref(key, || loader(hit)).unwrap())
         }),
-        Box::new(|| {
+        maker!({
             let cache = Quick::<K>::new(CAPACITY as usize);
-            let loader = |hit: &mut bool| Ok::<_, Infallible>(load(hit));
             loading(move |key, hit| cache.get_or_insert_with(key, || loader(hit)).unwrap())
         }),
-        Box::new(|| {
+        maker!({
             let cache = Moka::<K>::new(CAPACITY);
             loading(move |key, hit| cache.get_with_by_ref(key, || load(hit)))
         }),
+        // Its loader runs under a bucket's lock.
+        maker!({
+            let cache = scc::<K, u64>(CAPACITY);
+            loading(move |key: &K, hit| match cache.get_sync(key) {
+                Some(entry) => *entry.get(),
+                None => *cache.entry_sync(key.clone()).or_put_with(|| load(hit)).1.get(),
+            })
+        }),
+        None,
     ]
 }
 
 /// As [`loaders`], but checache is given the key.
 fn owning_loaders() -> Makers<u64> {
-    let [_, quick, moka] = loaders();
-    let ours = || {
+    let mut makers = loaders();
+    makers[0] = maker!({
         let cache = Ours::new(CAPACITY);
         loading(move |&key, hit| cache.get_or_insert_with(key, || load(hit)))
-    };
-    [Box::new(ours), quick, moka]
+    });
+    makers
 }
 
 /// Shares the keys out among tasks on two workers. `serve` returns the hits of a task's keys.
@@ -93,7 +109,7 @@ fn on_tokio<C: Send + Sync + 'static, F: Future<Output = usize> + Send + 'static
 
 macro_rules! tasks {
     ($new:expr, |$cache:ident, $key:ident, $hit:ident| $call:expr) => {
-        Box::new(|| {
+        maker!({
             on_tokio($new, |$cache, keys| async move {
                 let mut hits = 0;
                 for $key in keys {
@@ -118,6 +134,10 @@ fn async_loaders() -> Makers<u64> {
         tasks!(moka::future::Cache::new(CAPACITY), |cache, key, hit| {
             cache.get_with(key, async { load(hit) }).await
         }),
+        tasks!(scc(CAPACITY), |cache, key, hit| {
+            *cache.entry_async(key).await.or_put_with(|| load(hit)).1.get()
+        }),
+        None,
     ]
 }
 
@@ -137,57 +157,83 @@ impl quick_cache::Weighter<u64, u64> for Weighter {
 fn weights() -> Makers<u64> {
     const TOTAL: u64 = CAPACITY * HEAVIEST / 2;
     [
-        Box::new(|| {
-            runner(Ours::builder().capacity(TOTAL).weigher(|key, _| weight(key)).build().unwrap())
-        }),
-        Box::new(|| {
+        maker!(runner(
+            Ours::builder().capacity(TOTAL).weigher(|key, _| weight(key)).build().unwrap()
+        )),
+        maker!({
             let cache = quick_cache::sync::Cache::with_weighter(CAPACITY as usize, TOTAL, Weighter);
             each(move |&key| {
                 black_box(cache.get(&key)).or_else(|| (cache.insert(key, 1), None).1).is_some()
             })
         }),
-        Box::new(|| {
-            runner(Moka::builder().max_capacity(TOTAL).weigher(|key, _| weight(key) as u32).build())
+        maker!(runner(
+            Moka::builder().max_capacity(TOTAL).weigher(|key, _| weight(key) as u32).build()
+        )),
+        None,
+        maker!({
+            let builder = Foyer::<u64>::builder(TOTAL as usize);
+            runner::<u64>(builder.with_weighter(|key, _| weight(key) as usize).build() as Foyer<_>)
         }),
     ]
 }
 
-fn overwrites() -> Makers<u64> {
-    fn make<C: Peer<u64> + 'static>() -> Runner<'static, u64> {
-        let cache = C::with_capacity(CAPACITY);
-        each(move |&key| (cache.store(key, key), true).1)
-    }
-    [Box::new(make::<Ours<u64>>), Box::new(make::<Quick<u64>>), Box::new(make::<Moka<u64>>)]
+/// Makes every cache with this capacity, and the call that `$serve` gives it.
+macro_rules! all {
+    ($serve:ident, $capacity:expr) => {
+        [
+            maker!($serve(Ours::with_capacity($capacity))),
+            maker!($serve(Quick::with_capacity($capacity))),
+            maker!($serve(Moka::with_capacity($capacity))),
+            maker!($serve(<Scc<_> as Peer<_>>::with_capacity($capacity))),
+            maker!($serve(Foyer::with_capacity($capacity))),
+        ]
+    };
 }
 
-/// quick_cache has no expiry, so it keeps a deadline beside each value.
+fn overwrites() -> Makers<u64> {
+    fn overwrite(cache: impl Peer<u64> + 'static) -> Runner<'static, u64> {
+        each(move |&key| (cache.store(key, key), true).1)
+    }
+    all!(overwrite, CAPACITY)
+}
+
+type Dated = (u64, Instant);
+
+/// A cache with no expiry keeps a deadline beside each value.
+fn dated<C: Sync + 'static>(
+    cache: C,
+    life: Duration,
+    get: impl Fn(&C, &u64) -> Option<Dated> + Sync + 'static,
+    insert: impl Fn(&C, u64, Dated) + Sync + 'static,
+) -> Runner<'static, u64> {
+    each(move |&key| {
+        let hit = black_box(get(&cache, &key)).is_some_and(|(_, due)| Instant::now() < due);
+        if !hit {
+            insert(&cache, key, (1, Instant::now() + life));
+        }
+        hit
+    })
+}
+
 fn expiring(life: Duration) -> Makers<u64> {
+    type Quick = quick_cache::sync::Cache<u64, Dated>;
     [
-        Box::new(move || {
-            runner(Ours::builder().capacity(CAPACITY).time_to_live(life).build().unwrap())
-        }),
-        Box::new(move || {
-            let cache = quick_cache::sync::Cache::new(CAPACITY as usize);
-            each(move |&key| {
-                let found: Option<(u64, Instant)> = cache.get(&key);
-                let hit = black_box(found).is_some_and(|(_, due)| Instant::now() < due);
-                if !hit {
-                    cache.insert(key, (1, Instant::now() + life));
-                }
-                hit
-            })
-        }),
-        Box::new(move || runner(Moka::builder().max_capacity(CAPACITY).time_to_live(life).build())),
+        maker!(runner(Ours::builder().capacity(CAPACITY).time_to_live(life).build().unwrap())),
+        maker!(dated(Quick::new(CAPACITY as usize), life, Quick::get, Quick::insert)),
+        maker!(runner(Moka::builder().max_capacity(CAPACITY).time_to_live(life).build())),
+        maker!(dated(scc(CAPACITY), life, |it, key| it.get_sync(key).map(|it| *it.get()), scc_put)),
+        maker!(dated(
+            Foyer::builder(CAPACITY as usize).build(),
+            life,
+            |it: &Foyer<u64, Dated>, key| it.get(key).map(|it| *it.value()),
+            |it, key, value| _ = it.insert(key, value),
+        )),
     ]
 }
 
 /// Gets, and inserts on a miss.
 fn plain(capacity: u64) -> Makers<u64> {
-    [
-        Box::new(move || runner(Ours::with_capacity(capacity))),
-        Box::new(move || runner(Quick::with_capacity(capacity))),
-        Box::new(move || runner(Moka::with_capacity(capacity))),
-    ]
+    all!(runner, capacity)
 }
 
 /// Each cell's label, and each cache's ratio.
@@ -214,20 +260,25 @@ impl Table {
             }
             let (held, keys) = &**traffic;
             let heat = |caches: usize| {
-                let runners: Vec<_> = makers[..caches].iter().map(|make| make()).collect();
+                let runners: Vec<_> =
+                    makers[..caches].iter().flatten().map(|make| make()).collect();
                 runners.iter().for_each(|runner| _ = (runner(held), warm(runner, keys, threads)));
                 race(&runners, keys, threads)
             };
-            // moka takes most of the time, so it runs in the first heat only.
-            let mut laps: Vec<Laps> = heat(if has_flag("--no-moka") { 2 } else { 3 });
+            // The other peers take most of the time, so they run in the first heat only.
+            let mut first = heat(if has_flag("--no-others") || has_flag("--no-moka") {
+                2
+            } else {
+                NAMES.len()
+            })
+            .into_iter();
+            let mut laps: [Laps; _] = makers
+                .each_ref()
+                .map(|it| it.as_ref().and_then(|_| first.next()).unwrap_or_default());
             for _ in 1..heats {
                 laps.iter_mut().zip(heat(2)).for_each(|(all, heat)| all.extend(heat));
             }
-            let ratios: Vec<f64> = laps.iter().map(|own| own.speed_over(&laps[1])).collect();
-            let moka = ratios.get(2).map_or(String::new(), |ratio| format!("{ratio:.2}"));
-            let [ours, theirs] = [0, 1].map(|at| 100.0 * laps[at].hit_ratio());
-            let (ratio, rate) = (ratios[0], laps[1].rate());
-            println!("| {label} | {ratio:.2} | {moka} | {rate:.1} | {ours:.1}% / {theirs:.1}% |");
+            let ratios = print_row(&label, &laps);
             self.0.push((label, ratios));
         }
     }
@@ -238,8 +289,7 @@ fn all_held(exponent: f64, keys: u64) -> (Vec<u64>, Vec<u64>) {
 }
 
 fn main() -> Result<(), Box<dyn Error>> {
-    println!("| Cell | checache | moka | quick_cache, million/s | Hits, ours / quick_cache |");
-    println!("|---|--:|--:|--:|--:|");
+    print_head(&NAMES);
     let (mut table, both) = (Table::default(), &[1, 2][..]);
     let usual = &Traffic::new(|| (Vec::new(), zipf(0.95, 900_000, REQUESTS)));
     let fitting = &Traffic::new(|| all_held(0.95, CAPACITY * 3 / 4));
@@ -261,8 +311,6 @@ fn main() -> Result<(), Box<dyn Error>> {
     table.add(("Loaders, `String` keys", both), loaders::<String>(), text);
     table.add(("Loaders", &[32]), owning_loaders(), usual);
 
-    let mean = |at: usize| geometric_mean(table.0.iter().map(|row| row.1[at]));
-    let moka = if has_flag("--no-moka") { String::new() } else { format!("{:.2}", mean(2)) };
-    println!("| **Geometric mean** | **{:.2}** | {moka} | | |", mean(0));
-    plot::draw("speed as a multiple of quick_cache's", &NAMES[..3], &table.0)
+    print_means(&table.0, NAMES.len());
+    plot::draw("speed as a multiple of quick_cache's", &NAMES, &table.0)
 }

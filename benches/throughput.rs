@@ -1,6 +1,6 @@
 //! Requests a second, as a ratio to quick_cache in the same rounds.
 //!
-//! `cargo bench --bench throughput [-- --all] [--plot FILE]`
+//! `cargo bench --bench throughput [-- --all] [--no-others] [--plot FILE]`
 
 mod common;
 
@@ -8,10 +8,12 @@ use std::collections::HashMap;
 use std::error::Error;
 use std::hint::black_box;
 
-use common::peers::{Key, Moka, NAMES, Ours, Peer, Quick, Ufo};
-use common::race::{Runner, race, runner, warm};
-use common::{LOADS, draw, geometric_mean, has_flag, plot};
+use common::peers::{Foyer, Key, Moka, Ours, Peer, Quick, Scc, Ufo};
+use common::race::{Laps, Runner, print_head, print_means, print_row, race, runner, warm};
+use common::{LOADS, draw, has_flag, plot};
 
+const NAMES: [&str; 7] =
+    ["checache", "quick_cache", "moka", "scc", "foyer", "TinyUFO", "`HashMap`"];
 const CAPACITY: u64 = 100_000;
 const HEATS: usize = 5;
 
@@ -31,7 +33,7 @@ fn ready<'a, K: Key, C: Peer<K> + 'a>(
     runner
 }
 
-/// Prints a row, and returns each cache's ratio. `everyone` adds moka and TinyUFO, which take most
+/// Prints a row, and returns each cache's ratio. `everyone` adds the other peers, which take most
 /// of the time, to the first heat.
 fn cell<K: Key>(
     name: &str,
@@ -41,12 +43,18 @@ fn cell<K: Key>(
     threads: usize,
     everyone: bool,
 ) -> (String, Vec<f64>) {
-    let peers =
-        [ready::<K, Ours<K>>, ready::<K, Quick<K>>, ready::<K, Moka<K>>, ready::<K, Ufo<K>>];
-    let peers = &peers[..if everyone { 4 } else { 2 }];
+    let peers = [
+        ready::<K, Ours<K>>,
+        ready::<K, Quick<K>>,
+        ready::<K, Moka<K>>,
+        ready::<K, Scc<K>>,
+        ready::<K, Foyer<K>>,
+        ready::<K, Ufo<K>>,
+    ];
+    let peers = if everyone { &peers[..] } else { &peers[..2] };
     let mut runners: Vec<_> =
         peers.iter().map(|ready| ready(capacity, keys, fits, threads)).collect();
-    if fits {
+    if fits && everyone {
         let mut map = HashMap::with_hasher(ahash::RandomState::new());
         // Not `extend`, which would size the table for every request.
         keys.iter().for_each(|key| _ = map.insert(key.clone(), 1_u64));
@@ -59,34 +67,22 @@ fn cell<K: Key>(
         let pair = [0, 1].map(|at| peers[at](capacity, keys, fits, threads));
         laps.iter_mut().zip(race(&pair, keys, threads)).for_each(|(all, heat)| all.extend(heat));
     }
-    let mut ratios: Vec<f64> = laps.iter().map(|own| own.speed_over(&laps[1])).collect();
-    let limit = ratios.split_off(peers.len()).pop();
-    let shown = [ratios.first().copied(), ratios.get(2).copied(), ratios.get(3).copied(), limit];
-    let shown = shown.map(|ratio| ratio.map_or(String::new(), |ratio| format!("{ratio:.2}")));
+    laps.resize_with(NAMES.len(), Laps::default);
     let label = format!("{name}, {threads} thread{}", if threads == 1 { "" } else { "s" });
-    let [ours, theirs] = [0, 1].map(|at| 100.0 * laps[at].hit_ratio());
-    println!(
-        "| {label} | {} | {:.1} | {ours:.1}% / {theirs:.1}% |",
-        shown.join(" | "),
-        laps[1].rate()
-    );
+    let ratios = print_row(&label, &laps);
     (label, ratios)
 }
 
 fn main() -> Result<(), Box<dyn Error>> {
-    println!(
-        "| Cell | checache | moka | TinyUFO | `HashMap` | quick_cache, million/s | Hits, ours / quick_cache |"
-    );
-    println!("|---|--:|--:|--:|--:|--:|--:|");
-    let mut rows = Vec::new();
+    print_head(&NAMES);
+    let (mut rows, everyone) = (Vec::new(), !has_flag("--no-others"));
     for (name, exponent, multiple) in LOADS {
         let keys = draw(exponent, multiple, CAPACITY);
         rows.extend(
-            [1, 2].map(|threads| cell(name, CAPACITY, &keys, multiple < 1.0, threads, true)),
+            [1, 2].map(|threads| cell(name, CAPACITY, &keys, multiple < 1.0, threads, everyone)),
         );
     }
-    let mean = |at: usize| geometric_mean(rows.iter().map(|row| row.1[at]));
-    println!("| **Geometric mean** | **{:.2}** | {:.2} | {:.2} | | | |", mean(0), mean(2), mean(3));
+    print_means(&rows, NAMES.len());
 
     for (name, exponent, multiple) in LOADS.into_iter().filter(|_| has_flag("--all")) {
         let (keys, fits) = (draw(exponent, multiple, CAPACITY), multiple < 1.0);
@@ -98,5 +94,6 @@ fn main() -> Result<(), Box<dyn Error>> {
             cell(&format!("{name}, capacity {size}"), capacity, &keys, fits, 2, false);
         }
     }
-    plot::draw("speed as a multiple of quick_cache's", &NAMES, &rows)
+    rows.iter_mut().for_each(|row| _ = row.1.pop());
+    plot::draw("speed as a multiple of quick_cache's", &NAMES[..6], &rows)
 }

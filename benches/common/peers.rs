@@ -10,6 +10,15 @@ pub type Quick<K> = quick_cache::sync::Cache<K, u64>;
 pub type Moka<K> = moka::sync::Cache<K, u64>;
 pub type Ufo<K> = tinyufo::TinyUfo<K, u64>;
 
+/// With the hasher that the others have, in place of its slower default.
+pub type Scc<K, V = u64> = scc::HashCache<K, V, ahash::RandomState>;
+pub type Foyer<K, V = u64> = foyer_memory::Cache<K, V>;
+
+/// It rounds its capacity up to a power of two.
+pub fn scc<K: Key, V>(capacity: u64) -> Scc<K, V> {
+    Scc::with_capacity_and_hasher(0, capacity as usize, ahash::RandomState::new())
+}
+
 pub const NAMES: [&str; 4] = ["checache", "quick_cache", "moka", "TinyUFO"];
 
 pub trait Peer<K: Key>: Sync + Sized {
@@ -31,21 +40,20 @@ pub trait Peer<K: Key>: Sync + Sized {
 }
 
 macro_rules! peer {
-    ($cache:ident, |$capacity:ident| $new:expr, |$this:ident, $key:ident, $value:ident| $store:expr $(, $more:item)?) => {
+    ($cache:ident, $new:expr, $get:expr, $insert:expr $(, $more:item)?) => {
         impl<K: Key> Peer<K> for $cache<K> {
-            fn with_capacity($capacity: u64) -> Self {
-                $new
+            fn with_capacity(capacity: u64) -> Self {
+                $new(capacity as _)
             }
 
             #[inline]
             fn lookup(&self, key: &K) -> Option<u64> {
-                self.get(key)
+                $get(self, key)
             }
 
             #[inline]
-            fn store(&self, $key: K, $value: u64) {
-                let $this = self;
-                $store;
+            fn store(&self, key: K, value: u64) {
+                $insert(self, key, value);
             }
 
             $($more)?
@@ -53,15 +61,28 @@ macro_rules! peer {
     };
 }
 
-peer!(Ours, |capacity| Self::new(capacity), |cache, key, value| cache.insert(key, value));
-peer!(Quick, |capacity| Self::new(capacity as usize), |cache, key, value| cache.insert(key, value));
+peer!(Ours, Self::new, Self::get, Self::insert);
+peer!(Quick, Self::new, Self::get, Self::insert);
 peer!(
     Moka,
-    |capacity| Self::new(capacity),
-    |cache, key, value| cache.insert(key, value),
+    Self::new,
+    Self::get,
+    Self::insert,
     fn catch_up(&self) {
         self.run_pending_tasks();
     }
 );
-peer!(Ufo, |capacity| Self::new(capacity as usize, capacity as usize), |cache, key, value| cache
-    .put(key, value, 1));
+peer!(Ufo, |it| Self::new(it, it), Self::get, |cache: &Self, key, value| cache.put(key, value, 1));
+peer!(Scc, scc, |cache: &Self, key| cache.get_sync(key).map(|entry| *entry.get()), scc_put);
+peer!(
+    Foyer,
+    |capacity| Self::builder(capacity).build(),
+    |cache: &Self, key| cache.get(key).map(|entry| *entry.value()),
+    Self::insert
+);
+
+/// Inserts or replaces.
+#[inline]
+pub fn scc_put<K: Key, V>(cache: &Scc<K, V>, key: K, value: V) {
+    cache.entry_sync(key).put_entry(value);
+}

@@ -4,10 +4,16 @@ use std::error::Error;
 
 use plotters::prelude::*;
 
-const COLOURS: [RGBColor; 4] =
-    [RGBColor(0, 114, 178), RGBColor(230, 159, 0), RGBColor(0, 158, 115), RGBColor(204, 121, 167)];
+const COLOURS: [RGBColor; 6] = [
+    RGBColor(0, 114, 178),
+    RGBColor(230, 159, 0),
+    RGBColor(0, 158, 115),
+    RGBColor(204, 121, 167),
+    RGBColor(86, 180, 233),
+    RGBColor(90, 90, 90),
+];
 
-/// Draws to the file after `--plot`, if there is one. Each row has a value for each name.
+/// Draws to the file after `--plot`, if there is one. Each row has a value, or NaN, for each name.
 pub fn draw(axis: &str, names: &[&str], rows: &[(String, Vec<f64>)]) -> Result<(), Box<dyn Error>> {
     let Some(path) = super::option("--plot") else { return Ok(()) };
     let values = rows.iter().flat_map(|(_, values)| values.iter().copied());
@@ -34,7 +40,9 @@ pub fn draw(axis: &str, names: &[&str], rows: &[(String, Vec<f64>)]) -> Result<(
         let dot =
             |(row, y): (&(String, Vec<f64>), i32)| Circle::new((row.1[at], y), 5, colour.filled());
         chart
-            .draw_series(rows.iter().zip((0..=last).rev()).map(dot))?
+            .draw_series(
+                rows.iter().zip((0..=last).rev()).filter(|it| !it.0.1[at].is_nan()).map(dot),
+            )?
             .label(*name)
             .legend(move |(x, y)| Circle::new((x + 10, y), 5, colour.filled()));
     }

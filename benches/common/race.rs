@@ -3,8 +3,8 @@
 use std::sync::Barrier;
 use std::time::Instant;
 
-use super::median;
 use super::peers::{Key, Peer};
+use super::{geometric_mean, median};
 
 pub const ROUNDS: usize = 9;
 /// Requests in a round, and in all the rounds that only warm the caches.
@@ -51,6 +51,37 @@ impl Laps {
     pub fn hit_ratio(&self) -> f64 {
         self.hits as f64 / (self.seconds.len() * ROUND) as f64
     }
+}
+
+/// A row of a table: each cache's ratio to the second, which is quick_cache, with its hit ratio. A
+/// cache with no laps has a blank.
+pub fn print_row(label: &str, laps: &[Laps]) -> Vec<f64> {
+    let ratio =
+        |own: &Laps| if own.seconds.is_empty() { f64::NAN } else { own.speed_over(&laps[1]) };
+    let cells = laps.iter().enumerate().map(|(at, own)| match (at, 100.0 * own.hit_ratio()) {
+        (_, hits) if hits.is_nan() => String::new(),
+        (1, hits) => format!("{:.1} M/s, {hits:.1}%", own.rate()),
+        (_, hits) => format!("{:.2}, {hits:.1}%", ratio(own)),
+    });
+    println!("| {label} | {} |", Vec::from_iter(cells).join(" | "));
+    laps.iter().map(ratio).collect()
+}
+
+pub fn print_head(names: &[&str]) {
+    println!("| Cell | {} |\n|---|{}", names.join(" | "), "--:|".repeat(names.len()));
+}
+
+/// Each cache's mean, over the rows that it has.
+pub fn print_means(rows: &[(String, Vec<f64>)], caches: usize) {
+    let mean = |at: usize| {
+        let own: Vec<f64> = rows.iter().map(|row| row.1[at]).filter(|it| !it.is_nan()).collect();
+        if own.is_empty() {
+            String::new()
+        } else {
+            format!("{:.2}", geometric_mean(own.into_iter()))
+        }
+    };
+    println!("| **Geometric mean** | {} |", Vec::from_iter((0..caches).map(mean)).join(" | "));
 }
 
 /// The seconds from the first thread's start to the last one's end, and the hits.

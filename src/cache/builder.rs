@@ -5,7 +5,6 @@ use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::hasher::Hashing;
 use super::options::{BuildError, Options};
 use super::owner::Owner;
 use super::{Cache, RandomState};
@@ -33,12 +32,12 @@ use crate::telemetry::Cause;
 #[must_use]
 pub struct Builder<K, V, S = RandomState> {
     options: Options<K, V>,
-    hasher: Hashing<S>,
+    hasher: S,
 }
 
 impl<K, V> Builder<K, V> {
     pub(super) fn new() -> Self {
-        Self { options: Options::default(), hasher: Hashing::ours(RandomState::default()) }
+        Self { options: Options::default(), hasher: RandomState::default() }
     }
 
     /// Fixes the default hasher's key and every random choice, so that the same calls from one
@@ -46,7 +45,7 @@ impl<K, V> Builder<K, V> {
     /// for tests and replays.
     pub fn seed(mut self, seed: u64) -> Self {
         self.options.seed = Some(seed);
-        Self { hasher: Hashing::ours(RandomState::with_seed(seed)), ..self }
+        Self { hasher: RandomState::with_seed(seed), ..self }
     }
 }
 
@@ -198,7 +197,7 @@ impl<K, V, S> Builder<K, V, S> {
 
     /// Replaces the default hasher.
     pub fn hasher<T: BuildHasher>(self, hasher: T) -> Builder<K, V, T> {
-        Builder { options: self.options, hasher: Hashing::foreign(hasher) }
+        Builder { options: self.options, hasher }
     }
 
     /// Makes the cache.

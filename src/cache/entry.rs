@@ -86,7 +86,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     }
 
     async fn wait_for_entry(&self, key: K, waiting: Waiting) -> Option<Entry<'_, K, V>> {
-        let found = waiting.for_entry(self.store(), (self.hash(&key), key)).await?;
+        let found = waiting.for_entry(self.store(), self.hash(&key), key).await?;
         Some(found.map_or_else(|load| Entry::Vacant(VacantEntry(load)), Entry::Occupied))
     }
 }

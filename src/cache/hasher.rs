@@ -1,5 +1,6 @@
 //! The default hasher, and the mixing that any other's result goes through.
 
+use std::any::type_name;
 use std::fmt;
 use std::hash::{BuildHasher, Hash, Hasher};
 
@@ -64,34 +65,16 @@ impl Hasher for KeyHasher {
     }
 }
 
-/// A hasher, and whether to trust all of its bits.
-pub(super) struct Hashing<S> {
-    hasher: S,
-    trusted: bool,
+/// A key's hash. Shard, bucket and sample each take their own bits of it, so a user's hasher, which
+/// may leave some weak, is mixed once more.
+#[inline]
+pub(super) fn hash<S: BuildHasher>(hasher: &S, key: &(impl Hash + ?Sized)) -> u64 {
+    // The compiler settles this. Unlike a type's id, its name needs no `'static`.
+    let is_ours = type_name::<S>() == type_name::<RandomState>();
+    if is_ours { hasher.hash_one(key) } else { mix(hasher.hash_one(key)) }
 }
 
-impl Hashing<RandomState> {
-    pub(super) fn ours(hasher: RandomState) -> Self {
-        Self { hasher, trusted: true }
-    }
-}
-
-impl<S: BuildHasher> Hashing<S> {
-    pub(super) fn foreign(hasher: S) -> Self {
-        Self { hasher, trusted: false }
-    }
-
-    /// A key's hash. Shard, bucket and sample each take their own bits of it, so a user's hasher,
-    /// which may leave some weak, is mixed once more.
-    #[inline]
-    pub(super) fn hash(&self, key: &(impl Hash + ?Sized)) -> u64 {
-        let hash = self.hasher.hash_one(key);
-        if self.trusted { hash } else { mix(hash) }
-    }
-}
-
-/// Out of line, or the compiler would compute both and select.
-#[inline(never)]
+#[inline]
 fn mix(hash: u64) -> u64 {
     let product = u128::from(hash) * 0x9e37_79b9_7f4a_7c15;
     product as u64 ^ (product >> 64) as u64

@@ -29,16 +29,16 @@ impl<K: Clone + Eq, V: Clone> Iterator for Iter<'_, K, V> {
         while *shard < store.shards() {
             if let Some((hash, key)) = keys.pop() {
                 let value =
-                    lookup::peek(&store.visit_at(*shard), hash, &key).map(|it| it.1.clone());
+                    lookup::peek(store, &store.read_at(*shard), hash, &key).map(|it| it.1.clone());
                 if let Some(value) = value {
                     return Some((key, value));
                 }
             } else if let Some(first) = *next {
-                let visit = store.visit_at(*shard);
-                let slice = visit.slice(first);
+                let locked = store.read_at(*shard);
+                let slice = locked.slice(first);
                 *next = slice.1;
                 keys.extend(
-                    slice.0.map(|slot| visit.entry(slot)).map(|it| (it.hash(), it.key.clone())),
+                    slice.0.map(|slot| locked.entry(slot)).map(|it| (it.hash(), it.key.clone())),
                 );
             } else {
                 (*shard, *next) = (*shard + 1, Some(0));

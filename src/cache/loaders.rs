@@ -15,7 +15,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     #[inline(always)]
     fn load<E: Errors<V, T>, T>(&self, key: K, loader: impl FnOnce() -> T) -> E::Output {
         let (store, hash) = (self.store(), self.hash(&key));
-        load::load::<E, _, _, _>((store, hash), load::claim(store, (hash, key), true), loader)
+        load::load::<E, _, _, _>(store, hash, load::claim(store, hash, key, true), loader)
     }
 
     #[inline(always)]
@@ -26,8 +26,9 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ) -> impl Future<Output = E::Output> {
         let (store, hash) = (self.store(), self.hash(&key));
         Loading::<E, _, _, _, _>::new(
-            (store, hash),
-            move || load::claim(store, (hash, key), true),
+            store,
+            hash,
+            move || load::claim(store, hash, key, true),
             loader,
         )
     }
@@ -101,7 +102,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         loader: impl FnOnce() -> Result<V, E>,
     ) -> Result<V, E> {
         let (store, hash) = (self.store(), self.hash(key));
-        load::load::<Own, _, _, _>((store, hash), load::claim_by_ref(store, (hash, key)), loader)
+        load::load::<Own, _, _, _>(store, hash, load::claim_by_ref(store, hash, key), loader)
     }
 
     /// Like [`get_or_insert_with`](Self::get_or_insert_with), on any async runtime. `loader` is
@@ -158,8 +159,9 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ) -> impl Future<Output = Result<V, E>> {
         let (store, hash) = (self.store(), self.hash(key));
         Loading::<Own, _, _, _, _>::new(
-            (store, hash),
-            move || load::claim_by_ref(store, (hash, key)),
+            store,
+            hash,
+            move || load::claim_by_ref(store, hash, key),
             loader,
         )
     }
@@ -268,8 +270,10 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ///
     /// If `change` loads or updates its own key on the same thread, or keeps writing it.
     pub fn update(&self, key: K, mut change: impl FnMut(Option<V>) -> Option<V>) -> Option<V> {
-        let key = (self.hash(&key), key);
-        at_once(load::update(self.store(), key, Waiting::Thread(None), |old| ready(change(old))))
+        let hash = self.hash(&key);
+        at_once(load::update(self.store(), hash, key, Waiting::Thread(None), |old| {
+            ready(change(old))
+        }))
     }
 
     /// The async form of [`update`](Self::update). If this future is dropped, nothing changes.
@@ -286,6 +290,6 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         key: K,
         change: impl FnMut(Option<V>) -> F,
     ) -> impl Future<Output = Option<V>> {
-        load::update(self.store(), (self.hash(&key), key), Waiting::Task, change)
+        load::update(self.store(), self.hash(&key), key, Waiting::Task, change)
     }
 }

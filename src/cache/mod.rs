@@ -29,10 +29,9 @@ pub(crate) use snapshot::in_order;
 use crate::model::Traffic;
 use crate::policy::Policy;
 use crate::shard::Part;
-use crate::store::{Admission, Direct, Status, Store, Write, lookup, removal, sweep};
+use crate::store::{Admission, Deferred, Exchange, Status, Store, Write, lookup, removal, sweep};
 use crate::telemetry::{Monitor, Monitored, Series, Stats};
 use crate::tuner::Advice;
-use hasher::Hashing;
 use owner::Owner;
 
 /// A bounded, concurrent cache that tunes its own admission. Clones share one cache.
@@ -55,15 +54,8 @@ pub struct Cache<K, V, S = RandomState> {
     store: Arc<Store<K, V>>,
 }
 
-/// How an insert differs from the usual.
-enum Manner<'a> {
-    Offered,
-    Lasting(&'a Duration),
-    Forced,
-}
-
 struct Shared<S> {
-    hasher: Hashing<S>,
+    hasher: S,
     _owner: Owner,
 }
 
@@ -84,7 +76,7 @@ impl<K, V> Cache<K, V> {
 impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     #[inline]
     pub(crate) fn hash(&self, key: &(impl Hash + ?Sized)) -> u64 {
-        self.shared.hasher.hash(key)
+        hasher::hash(&self.shared.hasher, key)
     }
 
     /// Requests a key. Requests are what the policy learns from and the statistics count.
@@ -104,13 +96,13 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         V: Clone,
     {
         let hash = self.hash(key);
-        lookup::peek(&self.store.visit(hash), hash, key).map(|(_, value)| value.clone())
+        lookup::peek(&self.store, &self.store.read(hash), hash, key).map(|(_, value)| value.clone())
     }
 
     /// Whether [`peek`](Self::peek) would find a value.
     pub fn contains_key<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> bool {
         let hash = self.hash(key);
-        lookup::peek(&self.store.visit(hash), hash, key).is_some()
+        lookup::peek(&self.store, &self.store.read(hash), hash, key).is_some()
     }
 
     /// Offers a value. A key that is present is always replaced, and a cache with room stores
@@ -128,35 +120,50 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(cache.insert("b", 2), Admission::Stored);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    #[inline]
+    #[inline(never)]
     pub fn insert(&self, key: K, value: V) -> Admission {
-        self.write(key, value, Manner::Offered)
+        let (store, hash, mut pair) = (self.store(), self.hash(&key), Some((key, value)));
+        if !store.has_extras() {
+            let mut shard = store.lock(hash);
+            let is_loading = !shard.pending().is_empty();
+            let exchange =
+                if is_loading { None } else { Exchange::make(&mut shard, hash, &mut pair) };
+            if let Some(exchange) = exchange {
+                drop(shard);
+                exchange.finish(store);
+                return Admission::Stored;
+            }
+        }
+        let (key, value) = pair.expect("it was not taken");
+        self.write(hash, key, value, None, None)
     }
 
     /// Like [`insert`](Self::insert), with a time to live in place of the cache's.
     pub fn insert_with_ttl(&self, key: K, value: V, time_to_live: Duration) -> Admission {
-        self.write(key, value, Manner::Lasting(&time_to_live))
+        self.write(self.hash(&key), key, value, Some(time_to_live), None)
     }
 
     /// Like [`insert`](Self::insert), but without asking the policy: for warming a cache. Only an
     /// entry that cannot be given room is refused.
     pub fn force_insert(&self, key: K, value: V) -> Admission {
-        self.write(key, value, Manner::Forced)
+        self.write(self.hash(&key), key, value, None, Some(Part::Main))
     }
 
     #[inline(never)]
-    fn write(&self, key: K, value: V, manner: Manner) -> Admission {
-        let mut write = Write::new(self.hash(&key), Some(key), value);
-        let lifetime = match manner {
-            Manner::Offered => None,
-            Manner::Lasting(lifetime) => Some(*lifetime),
-            Manner::Forced => {
-                write.force_into(Part::Main);
-                None
-            }
-        };
-        write.prepare(&self.store, lifetime, None);
-        write.commit(&self.store, &mut Direct).expect("a direct write always stands")
+    fn write(
+        &self,
+        hash: u64,
+        key: K,
+        value: V,
+        lifetime: Option<Duration>,
+        forced: Option<Part>,
+    ) -> Admission {
+        let mut write = Write::new(hash, Some(key), value);
+        forced.inspect(|&part| write.force_into(part));
+        write.prepare(&self.store, lifetime);
+        let admission = write.insert(&self.store);
+        write.finish(&self.store);
+        admission
     }
 
     /// Removes a key, and returns its value unless that had expired. A load of the key that is
@@ -176,7 +183,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
 }
 
 impl<K, V, S> Cache<K, V, S> {
-    fn from_parts(store: Arc<Store<K, V>>, owner: Owner, hasher: Hashing<S>) -> Self {
+    fn from_parts(store: Arc<Store<K, V>>, owner: Owner, hasher: S) -> Self {
         Self { store, shared: Arc::new(Shared { hasher, _owner: owner }) }
     }
 
@@ -286,10 +293,10 @@ impl<K, V, S> Cache<K, V, S> {
         K: Clone,
     {
         let held = |(hash, share)| {
-            let visit = self.store.visit(hash);
+            let shard = self.store.read(hash);
             let slot =
-                visit.find_hash(hash).filter(|&slot| !visit.is_expired(slot, self.store.now()))?;
-            Some((visit.entry(slot).key.clone(), share))
+                shard.find_hash(hash).filter(|&slot| !shard.is_expired(slot, self.store.now()))?;
+            Some((shard.entry(slot).key.clone(), share))
         };
         self.monitor().hot_keys().into_iter().filter_map(held).take(most).collect()
     }
@@ -315,6 +322,9 @@ impl<K, V, S> Cache<K, V, S> {
     /// Does all pending work now: takes out expired entries, tunes, and publishes metrics. Other
     /// calls do this as they go, so only an idle cache with no background thread needs it.
     pub fn maintain(&self) {
+        let mut deferred = Deferred::new();
+        removal::resume_shrinking(&self.store, &mut deferred);
+        self.store.finish(deferred);
         sweep::all(&self.store);
         self.monitor().maintain(self.status());
     }

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use super::Cache;
 use crate::policy::Setting;
-use crate::shard::{NEVER, Part, charge};
-use crate::store::{Author, Deferred, Store, Visit, Write, lookup, nanoseconds};
+use crate::shard::{NEVER, Part, Shard, charge};
+use crate::store::{Admission, Store, Write, lookup, nanoseconds};
 
 #[cfg(feature = "serde")]
 mod stored;
@@ -69,19 +69,19 @@ impl<K, V> fmt::Debug for Snapshot<K, V> {
 /// What `copy` makes of each entry, the next victim first. Shards are merged by relative rank.
 pub(crate) fn in_order<K, V, T>(
     store: &Store<K, V>,
-    copy: impl Fn(&Visit<K, V>, u32) -> Option<T>,
+    copy: impl Fn(&Shard<K, V>, u32) -> Option<T>,
 ) -> Vec<T> {
     let mut ranked = Vec::with_capacity(store.status().len() as usize);
     for at in 0..store.shards() {
-        let visit = store.visit_at(at);
+        let shard = store.read_at(at);
         for part in [Part::Window, Part::Main] {
-            let slots = visit.in_order(part);
+            let slots = shard.in_order(part);
             let rank = |index| f64::from(part as u8) + (index as f64 + 0.5) / slots.len() as f64;
             ranked.extend(
                 slots
                     .iter()
                     .enumerate()
-                    .filter_map(|(index, &slot)| Some((rank(index), copy(&visit, slot)?))),
+                    .filter_map(|(index, &slot)| Some((rank(index), copy(&shard, slot)?))),
             );
         }
     }
@@ -89,30 +89,20 @@ pub(crate) fn in_order<K, V, T>(
     ranked.into_iter().map(|(_, copy)| copy).collect()
 }
 
-/// A write that gives way to any value or load that its key has, since those are newer.
-struct Restoring {
-    hash: u64,
-    stages: u8,
-    stands: bool,
-}
-
-impl<K: Eq, V> Author<K, V> for Restoring {
-    fn begin(
-        &mut self,
-        visit: &mut Visit<K, V>,
-        write: &mut Write<K, V>,
-        _: &mut Deferred<K, V>,
-    ) -> bool {
-        self.stands = lookup::peek(visit, self.hash, write.key()).is_none()
-            && !visit.pending().contains(self.hash, write.key());
-        self.stands
+/// Places a write that gives way to any value or load that its key has, since those are newer.
+fn place<K: Eq, V>(store: &Store<K, V>, mut write: Write<K, V>, stages: u8) -> bool {
+    let (hash, mut shard) = (write.hash(), write.lock(store));
+    let admission = write.apply(&mut shard, |shard, write| {
+        lookup::peek(store, shard, hash, write.key()).is_none()
+            && !shard.pending().contains(hash, write.key())
+    });
+    let is_stored = admission.is_some_and(Admission::is_stored);
+    if let Some(slot) = shard.find_hash(hash).filter(|_| is_stored) {
+        shard.set_stages(slot, stages);
     }
-
-    fn end(&mut self, visit: &mut Visit<K, V>) {
-        if let Some(slot) = visit.find_hash(self.hash).filter(|_| self.stands) {
-            visit.write().set_stages(slot, self.stages);
-        }
-    }
+    drop(shard);
+    write.finish(store);
+    is_stored
 }
 
 impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
@@ -133,14 +123,14 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let (now, taken) = (self.store.now(), self.status().clock().date().map(nanoseconds));
         let idles = self.store.expiry().lifetimes().to_idle != NEVER;
         let left = |time: u64| (time != NEVER).then(|| time.saturating_sub(now));
-        let entries = in_order(&self.store, |visit, slot| {
-            let (entry, deadline) = (visit.entry(slot), visit.deadline(slot));
-            (!visit.is_expired(slot, now)).then(|| Record {
+        let entries = in_order(&self.store, |shard, slot| {
+            let (entry, deadline) = (shard.entry(slot), shard.deadline(slot));
+            (!shard.is_expired(slot, now)).then(|| Record {
                 key: entry.key.clone(),
                 value: entry.value.clone(),
-                in_window: entry.part() == Part::Window,
-                stages: visit.stages_of(slot),
-                cost: visit.cost_of(slot).unwrap_or(0.0),
+                in_window: shard.part_of(slot) == Part::Window,
+                stages: shard.stages_of(slot),
+                cost: shard.cost_of(slot).unwrap_or(0.0),
                 to_live: left(if idles { deadline.latest } else { deadline.due }),
                 to_idle: left(deadline.due).filter(|_| idles),
                 to_refresh: left(deadline.refresh),
@@ -170,19 +160,19 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let mut chosen = Vec::new();
         for record in snapshot.entries.into_iter().rev() {
             let stages = record.stages;
-            let Some(mut write) = (room > 0).then(|| self.revive(record, passed)).flatten() else {
+            let Some(write) = (room > 0).then(|| self.revive(record, passed)).flatten() else {
                 continue;
             };
-            if let Some(left) = room.checked_sub(charge(write.terms().weight)) {
+            if let Some(left) = room.checked_sub(charge(write.metadata.weight)) {
                 room = left;
-                chosen.push((Restoring { hash: write.hash(), stages, stands: false }, write));
+                chosen.push((write, stages));
             }
         }
-        let admissions = chosen
+        chosen
             .into_iter()
             .rev()
-            .map(|(mut author, mut write)| write.commit(store, &mut author));
-        admissions.filter(|admission| admission.is_some_and(|it| it.is_stored())).count()
+            .map(|(write, stages)| usize::from(place(store, write, stages)))
+            .sum()
     }
 
     /// The write of a record that is still alive after this many nanoseconds, and still missing.
@@ -193,13 +183,13 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
             return None;
         }
         let mut write = Write::new(self.hash(&record.key), Some(record.key), record.value);
-        write.prepare(&self.store, to_live.map(Duration::from_nanos), None);
+        write.prepare(&self.store, to_live.map(Duration::from_nanos));
         write.force_into(if record.in_window { Part::Window } else { Part::Main });
-        let (terms, own) = (write.terms(), self.store.expiry().lifetimes());
-        if terms.cost == 0.0 && record.cost.is_finite() {
-            terms.cost = record.cost;
+        let (metadata, own) = (&mut write.metadata, self.store.expiry().lifetimes());
+        if metadata.cost == 0.0 && record.cost.is_finite() {
+            metadata.cost = record.cost;
         }
-        let (now, deadline) = (terms.now, &mut terms.deadline);
+        let (now, deadline) = (metadata.now, &mut metadata.deadline);
         let times = [
             (&mut deadline.due, to_idle, own.to_idle),
             (&mut deadline.refresh, to_refresh, own.to_refresh),

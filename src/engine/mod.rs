@@ -22,7 +22,7 @@ use crate::cache::Cache;
 use crate::model::Traffic;
 use crate::policy::Policy;
 use crate::shard::Part;
-use crate::store::{Author, Deferred, Direct, Write, lookup, removal};
+use crate::store::{Admission, Deferred, Write, lookup, removal};
 use crate::telemetry::{Cause, Series, Stats};
 use crate::tuner::Advice;
 
@@ -115,16 +115,20 @@ impl<K: Hash + Eq> Engine<K> {
     ) -> Decision<K> {
         let mut write = Write::new(hash, Some(key), size);
         adjust(&mut write);
-        self.decide(write, &mut Direct)
+        self.decide(write, |write| Some(write.insert(self.cache.store())))
     }
 
-    /// The admission is `None` if the author withdrew.
-    fn decide(&self, mut write: Write<K, u64>, author: &mut impl Author<K, u64>) -> Decision<K> {
-        let (store, mut deferred) = (self.cache.store(), Deferred::new());
-        write.prepare(store, None, None);
-        let admission = write.apply(store, author, &mut deferred);
-        let victims = self.victims(deferred, admission.is_some_and(|it| it.is_stored()));
-        admission.inspect(|&admission| write.report(store, admission));
+    /// `place` gives `None` if it withdraws the write.
+    fn decide(
+        &self,
+        mut write: Write<K, u64>,
+        place: impl FnOnce(&mut Write<K, u64>) -> Option<Admission>,
+    ) -> Decision<K> {
+        write.prepare(self.cache.store(), None);
+        let admission = place(&mut write);
+        let victims =
+            self.victims(write.take_deferred(), admission.is_some_and(Admission::is_stored));
+        write.report(self.cache.store());
         Decision::new(admission, victims)
     }
 }

@@ -6,9 +6,9 @@ use super::{Decision, Engine};
 use crate::cache::in_order;
 use crate::estimator::{Event, Kind};
 use crate::policy::Setting;
-use crate::shard::{Form, charge};
-use crate::store::lookup::Receipt;
-use crate::store::{Author, Deferred, Visit, Write};
+use crate::shard::charge;
+use crate::store::Write;
+use crate::store::lookup::Request;
 use crate::telemetry::Monitored;
 
 /// What the policy says of a missing object before its size is known.
@@ -39,22 +39,22 @@ impl<K: Hash + Eq> Engine<K> {
         let typical = charge(used / self.len().max(1) as u64);
         let has_room = used.saturating_add(typical) <= self.capacity();
 
-        let mut visit = store.visit(hash);
-        let probe = visit.probe(Form::General, hash);
-        let (receipt, gauges) = (Receipt::of_miss(&mut visit, (hash, probe), 0), visit.gauges());
+        let mut shard = store.lock(hash);
+        let vacancy = shard.vacancy(hash);
+        let (request, gauges) = (Request::miss(&mut shard, &vacancy, 0), shard.gauges());
         // The miss may have resized the table.
-        let (probe, shard) = (visit.probe(Form::General, hash), visit.write());
+        let vacancy = shard.vacancy(hash);
         let gate = if has_room || shard.window_takes(1) {
             Gate::Open(Pass::Undecided)
-        } else if shard.qualifies(probe, shard.pointer(probe)) {
+        } else if shard.qualifies(&vacancy, 1) {
             Gate::Open(Pass::Qualified)
         } else {
             shard.note_full();
             gauges.not_qualified.count();
             Gate::Closed
         };
-        drop(visit);
-        receipt.file(store);
+        drop(shard);
+        request.report(store);
         // No size follows a refusal, yet the model must store the object under other settings.
         if gate == Gate::Closed && status.follows(hash, typical) {
             status.report(Event::new(hash, Kind::Insert, typical));
@@ -66,33 +66,23 @@ impl<K: Hash + Eq> Engine<K> {
     /// place, since it is refreshed where it stands.
     pub(crate) fn found(&self, key: &K, size: u64, fresh: bool) {
         let (store, hash) = (self.cache.store(), self.hash(key));
-        let mut visit = store.visit(hash);
-        let slot = visit.find(hash, key).map(|(slot, _)| slot);
-        let receipt = Receipt::of_found(&mut visit, (hash, slot), size, fresh);
-        drop(visit);
+        let request = Request::found(&mut store.lock(hash), hash, key, size, fresh);
         if !fresh && store.status().follows(hash, size) {
             store.status().report(Event::new(hash, Kind::Gone, size));
         }
-        receipt.file(store);
+        request.report(store);
     }
 
     /// Changes the size of an object that is held. It is no request, admission or replacement, but
     /// the model learns the size. Returns what must leave: the object too, if it can never fit.
     pub(crate) fn reweigh(&self, key: K, size: u64) -> Vec<(K, u64)> {
-        struct IfHeld;
-        impl<K: Eq> Author<K, u64> for IfHeld {
-            fn begin(
-                &mut self,
-                visit: &mut Visit<K, u64>,
-                write: &mut Write<K, u64>,
-                _: &mut Deferred<K, u64>,
-            ) -> bool {
-                visit.find(write.hash(), write.key()).is_some()
-            }
-        }
         let mut write = Write::new(self.hash(&key), Some(key), size);
         write.only_resize();
-        self.decide(write, &mut IfHeld).into_victims()
+        let place = |write: &mut Write<K, u64>| {
+            let mut shard = write.lock(self.cache.store());
+            write.apply(&mut shard, |shard, write| shard.find(write.hash(), write.key()).is_some())
+        };
+        self.decide(write, place).into_victims()
     }
 
     /// Offers an object that [`Self::missed`] let through.
@@ -114,8 +104,8 @@ impl<K: Hash + Eq> Engine<K> {
     where
         K: Clone,
     {
-        in_order(self.cache.store(), |visit, slot| {
-            Some((visit.entry(slot).key.clone(), visit.entry(slot).value))
+        in_order(self.cache.store(), |shard, slot| {
+            Some((shard.entry(slot).key.clone(), shard.entry(slot).value))
         })
     }
 }

@@ -105,8 +105,7 @@ impl Ranked {
             let offered = kind.has_value() && fits && seen >> lane & 1 == 1;
             let found = (step.found >> layout.chain(lane)) as u8 % (1 << Ranking::STAGES);
             let light = (Setting::LIGHT_ENTRY * layout::scale(lane) * self.capacity).ceil();
-            let is_stranger =
-                found == 0 && kind != Kind::Forced && ranking.refuses_heavy_strangers();
+            let is_stranger = found == 0 && kind != Kind::Forced && ranking.wants_second_request();
             let qualifies =
                 admitted >> lane & 1 == 1 && !(is_stranger && f64::from(weight) > light);
             // In a cache that has been full, a key that only borrows room is the next to go.

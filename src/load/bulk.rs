@@ -23,16 +23,16 @@ impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
     /// Requests a key. Returns a stale load, which must end before the key can be claimed.
     fn request(&mut self, hash: u64, key: K) -> Option<Waiter<V>> {
         let joined =
-            match lookup::request::<_, _, K, _, _>(self.store, (hash, &key), true, |it, _| it) {
+            match lookup::request::<_, _, K, _, _>(self.store, hash, &key, true, |it, _| it) {
                 Answer::Hit(value, is_old) => {
                     self.wanted.extend(is_old.then(|| (hash, key.clone())));
                     self.found.insert(key, value);
                     return None;
                 }
-                Answer::Miss(mut visit, receipt) => {
-                    let joined = visit.pending().join(hash, &key);
-                    drop(visit);
-                    receipt.file(self.store);
+                Answer::Miss(mut shard, request) => {
+                    let joined = shard.pending().join(hash, &key);
+                    drop(shard);
+                    request.report(self.store);
                     joined
                 }
                 Answer::Gone => None,
@@ -83,7 +83,7 @@ impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
         for (key, mut load) in loads {
             match values.remove(&key) {
                 Some(value) => {
-                    load.fill_among_others(&value, (None, took), &mut deferred);
+                    load.fill_among_others(&value, took, &mut deferred);
                     self.found.insert(key, value);
                 }
                 None => load.give_up(took, error.is_some(), None),
@@ -138,7 +138,8 @@ where
         }
     }
     for (hash, key) in bulk.wanted {
-        let value = lookup::peek(&store.visit(hash), hash, &key).map(|(_, value)| value.clone());
+        let value =
+            lookup::peek(store, &store.read(hash), hash, &key).map(|(_, value)| value.clone());
         bulk.found.extend(value.map(|value| (key, value)));
     }
     Ok(bulk.found)

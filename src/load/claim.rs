@@ -7,8 +7,8 @@ use std::time::Duration;
 use equivalent::Equivalent;
 
 use super::guard::{Load, Purpose, refresh};
-use crate::store::lookup::{self, Answer, Receipt};
-use crate::store::{Joined, Outcome, Store, Visit, Waiter, nanoseconds};
+use crate::store::lookup::{self, Answer, Request};
+use crate::store::{Joined, Locked, Outcome, Store, Waiter, nanoseconds};
 
 pub(crate) enum Claim<'a, K: Eq, V> {
     Hit(V),
@@ -23,45 +23,50 @@ pub(super) fn fail_on_recursion() -> ! {
 }
 
 /// Joins the key's pending load, or starts it. The key comes first so as to outlive the lock.
-#[cfg_attr(not(debug_assertions), inline(always))]
+#[inline(always)]
 pub(super) fn join_or_start<'a, K: Eq, V>(
-    (store, hash, key): (&'a Store<K, V>, u64, K),
-    mut visit: Visit<K, V>,
-    (purpose, receipt): (Purpose, Option<Receipt>),
+    store: &'a Store<K, V>,
+    hash: u64,
+    key: K,
+    mut shard: Locked<K, V>,
+    purpose: Purpose,
+    request: Option<Request>,
 ) -> Claim<'a, K, V> {
-    let claim = match visit.pending().join(hash, &key) {
+    let claim = match shard.pending().join(hash, &key) {
         None => {
-            let ticket = visit.pending().start(hash, key);
-            drop(visit);
+            let ticket = shard.pending().start(hash, key);
+            drop(shard);
             Claim::Lead(Load::new(store, ticket, purpose), None)
         }
         Some(joined) => {
-            drop(visit);
+            drop(shard);
             let Joined::Waiting(waiter, _) = joined else { fail_on_recursion() };
             Claim::Wait(key, waiter)
         }
     };
-    receipt.into_iter().for_each(|receipt| receipt.file(store));
+    request.into_iter().for_each(|request| request.report(store));
     claim
 }
 
 /// Requests a key. Only a loader `refreshes`.
-#[cfg_attr(not(debug_assertions), inline(always))]
+#[inline(always)]
 pub(crate) fn claim<K: Eq, V: Clone>(
     store: &Store<K, V>,
-    (hash, key): (u64, K),
+    hash: u64,
+    key: K,
     refreshes: bool,
 ) -> Claim<'_, K, V> {
     lookup::request::<_, _, K, _, _>(
         store,
-        (hash, key),
+        hash,
+        key,
         refreshes,
         #[inline(always)]
         |answer, key| match answer {
             Answer::Hit(value, false) => Claim::Hit(value),
-            Answer::Hit(value, true) => claim_refresh(store, (hash, key), value),
-            Answer::Miss(visit, receipt) => {
-                join_or_start((store, hash, key), visit, (Purpose::Load, Some(receipt)))
+            Answer::Hit(value, true) => claim_refresh(store, hash, key, value),
+            Answer::Miss(shard, request) => {
+                join_or_start(store, hash, key, shard, Purpose::Load, Some(request))
             }
             Answer::Gone => claim_again(store, hash, key),
         },
@@ -69,27 +74,29 @@ pub(crate) fn claim<K: Eq, V: Clone>(
 }
 
 /// Requests a key, and copies it, under no lock, only if it is to be loaded.
-#[cfg_attr(not(debug_assertions), inline(always))]
+#[inline(always)]
 pub(crate) fn claim_by_ref<'a, K: Eq, V: Clone, Q: Equivalent<K> + ToOwned<Owned = K> + ?Sized>(
     store: &'a Store<K, V>,
-    (hash, key): (u64, &Q),
+    hash: u64,
+    key: &Q,
 ) -> Claim<'a, K, V> {
     let found = lookup::request::<_, _, Q, _, _>(
         store,
-        (hash, key),
+        hash,
+        key,
         true,
         #[inline(always)]
         |answer, _| answer.unlock(store),
     );
     match found {
         Some((value, false)) => Claim::Hit(value),
-        Some((value, true)) => claim_refresh(store, (hash, key.to_owned()), value),
+        Some((value, true)) => claim_refresh(store, hash, key.to_owned(), value),
         None => claim_again(store, hash, key.to_owned()),
     }
 }
 
 #[cold]
-fn claim_refresh<K: Eq, V>(store: &Store<K, V>, (hash, key): (u64, K), old: V) -> Claim<'_, K, V> {
+fn claim_refresh<K: Eq, V>(store: &Store<K, V>, hash: u64, key: K, old: V) -> Claim<'_, K, V> {
     match refresh(store, hash, key) {
         Some(load) => Claim::Lead(load, Some(old)),
         None => Claim::Hit(old),
@@ -103,10 +110,10 @@ pub(super) fn claim_again<K: Eq, V: Clone>(
     hash: u64,
     key: K,
 ) -> Claim<'_, K, V> {
-    let visit = store.visit(hash);
-    match lookup::peek(&visit, hash, &key) {
+    let shard = store.lock(hash);
+    match lookup::peek(store, &shard, hash, &key) {
         Some((_, value)) => Claim::Hit(value.clone()),
-        None => join_or_start((store, hash, key), visit, (Purpose::Load, None)),
+        None => join_or_start(store, hash, key, shard, Purpose::Load, None),
     }
 }
 
@@ -137,9 +144,10 @@ impl Waiting {
     pub(crate) async fn for_entry<K: Eq, V: Clone>(
         mut self,
         store: &Store<K, V>,
-        (hash, key): (u64, K),
+        hash: u64,
+        key: K,
     ) -> Option<Result<V, Load<'_, K, V>>> {
-        let mut claim = claim(store, (hash, key), false);
+        let mut claim = claim(store, hash, key, false);
         loop {
             claim = match claim {
                 Claim::Hit(value) => return Some(Ok(value)),

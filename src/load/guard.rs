@@ -1,16 +1,14 @@
 //! The right and the duty to end one key's pending load.
 
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use crate::shard::{Deadline, Part};
 use crate::store::{
-    Admission, Author, Deferred, Outcome, PendingLoad, SharedError, Store, Ticket, Validity, Visit,
-    Write, lookup, removal, run,
+    Deferred, Exchange, Locked, Outcome, PendingLoad, SharedError, Store, Ticket, Validity, Write,
+    lookup, removal, run,
 };
-use crate::telemetry::Cause;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
@@ -28,39 +26,6 @@ pub(crate) struct Load<'a, K: Eq, V> {
     purpose: Purpose,
     started: u64,
     is_over: bool,
-}
-
-/// A load on its way out. What it leaves is dropped under no lock.
-struct Ending<'a, 'b, K: Eq, V> {
-    load: &'b mut Load<'a, K, V>,
-    took: u64,
-    left: Option<PendingLoad<K, V>>,
-}
-
-impl<K: Eq, V> Author<K, V> for Ending<'_, '_, K, V> {
-    #[inline(always)]
-    fn begin(
-        &mut self,
-        visit: &mut Visit<K, V>,
-        write: &mut Write<K, V>,
-        _: &mut Deferred<K, V>,
-    ) -> bool {
-        let pending = visit.pending().get(self.load.ticket);
-        if let Some(key) = pending.key.take() {
-            *write.key_place() = Some(key);
-        }
-        pending.validity() == Validity::Valid
-    }
-
-    #[inline(always)]
-    fn end(&mut self, visit: &mut Visit<K, V>) {
-        self.load.is_over = true;
-        self.left = Some(visit.pending().end(self.load.ticket));
-        if self.load.purpose != Purpose::Update {
-            visit.gauges().loads.count();
-            visit.gauges().load_time.add(self.took);
-        }
-    }
 }
 
 impl<'a, K: Eq, V> Load<'a, K, V> {
@@ -87,86 +52,132 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         self.store.status().clock().now().saturating_sub(self.started)
     }
 
+    /// The caller must drop the result under no lock.
+    #[inline(always)]
+    fn end(&mut self, shard: &mut Locked<K, V>, took: u64) -> PendingLoad<K, V> {
+        self.is_over = true;
+        if self.purpose != Purpose::Update {
+            shard.gauges().loads.count();
+            shard.gauges().load_time.add(took);
+        }
+        shard.pending().end(self.ticket)
+    }
+
     /// Ends it with no value. Those who wait for it share the error, if there is one.
     pub(super) fn give_up(&mut self, took: u64, failed: bool, error: Option<SharedError>) {
         let (store, hash, purpose) = (self.store, self.ticket.hash, self.purpose);
-        let mut ending = Ending { load: self, took, left: None };
-        let mut visit = store.visit(hash);
-        ending.end(&mut visit);
+        let mut left;
+        let mut shard = store.lock(hash);
+        left = self.end(&mut shard, took);
         if failed && purpose != Purpose::Update {
-            visit.gauges().load_failures.count();
+            shard.gauges().load_failures.count();
         }
         // In a panic it compares no keys, which could panic again.
-        let key = ending.left.as_ref().and_then(|left| left.key.as_ref());
-        let key = key.filter(|_| purpose == Purpose::Refresh && !std::thread::panicking());
-        if let Some(slot) = key.and_then(|key| Some(visit.find(hash, key)?.0)) {
-            postpone_refresh(store, &mut visit, slot);
+        let key =
+            left.key.as_ref().filter(|_| purpose == Purpose::Refresh && !std::thread::panicking());
+        if let Some(slot) = key.and_then(|key| shard.find(hash, key)) {
+            postpone_refresh(store, &mut shard, slot);
         }
-        drop(visit);
-        if let Some((sharing, error)) =
-            ending.left.as_mut().and_then(|left| left.sharing.take()).zip(error)
-        {
+        drop(shard);
+        if let Some((sharing, error)) = left.sharing.take().zip(error) {
             sharing.send(Outcome::Error(error));
         }
     }
 
-    /// Offers a value to the cache. The loaded one goes to the waiters even if it is refused or stale.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    /// Offers a value to the cache, unless the load is stale. A loaded one goes to the waiters anyway.
+    #[inline(always)]
     fn write(
         &mut self,
+        write: &mut Write<K, V>,
         value: &V,
-        (lifetime, took): (Option<Duration>, u64),
-        deferred: &mut Deferred<K, V>,
-    ) -> (Write<K, V>, Option<Admission>, Validity)
+        lifetime: Option<Duration>,
+        took: u64,
+    ) -> Validity
     where
         V: Clone,
     {
         let (store, ticket, is_update) = (self.store, self.ticket, self.purpose == Purpose::Update);
-        let mut write = Write::new(ticket.hash, None, value.clone());
-        let timed = (!is_update).then_some(took);
-        if store.hooks().is_some() {
-            let key = store.visit(ticket.hash).pending().get(ticket).key.take();
-            *write.key_place() = key;
-            self.run(|| write.prepare(store, lifetime, timed));
-        } else {
-            write.prepare(store, lifetime, timed);
-        }
         if is_update {
             write.force_into(Part::Main);
+        } else {
+            write.metadata.cost = took.max(1) as f32;
         }
-        let mut ending = Ending { load: self, took, left: None };
-        let admission = write.apply(store, &mut ending, deferred);
-        let left = ending.left.as_mut().expect("every write ends");
-        if let Some(sharing) = left.sharing.take().filter(|_| !is_update) {
-            sharing.send(Outcome::Value(Arc::new(value.clone())));
+        if store.has_hooks() {
+            write.key = store.lock(ticket.hash).pending().get(ticket).key.take();
+            self.run(|| write.prepare(store, lifetime));
+        } else {
+            write.prepare(store, lifetime);
         }
-        (write, admission, left.validity())
+        let mut shard = write.lock(store);
+        write.apply(&mut shard, |shard, write| {
+            let pending = shard.pending().get(ticket);
+            if let Some(key) = pending.key.take() {
+                write.key = Some(key);
+            }
+            pending.validity() == Validity::Valid
+        });
+        let left = self.end(&mut shard, took);
+        drop(shard);
+        let validity = left.validity();
+        if !is_update {
+            left.share(value);
+        }
+        validity
     }
 
     /// Ends it with a value, and leaves the listener to the caller.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn fill_among_others(
-        mut self,
-        value: &V,
-        terms: (Option<Duration>, u64),
-        deferred: &mut Deferred<K, V>,
-    ) where
+    pub(super) fn fill_among_others(mut self, value: &V, took: u64, deferred: &mut Deferred<K, V>)
+    where
         V: Clone,
     {
-        if let (write, Some(admission), _) = self.write(value, terms, deferred) {
-            write.report(self.store, admission);
-        }
+        let mut write = Write::new(self.ticket.hash, None, value.clone());
+        self.write(&mut write, value, None, took);
+        deferred.append(write.take_deferred());
+        write.report(self.store);
     }
 
     /// Ends it with a value. `lifetime` outranks the cache's.
     #[inline(never)]
-    pub(crate) fn fill(self, value: &V, lifetime: Option<Duration>)
+    pub(crate) fn fill(mut self, value: &V, lifetime: Option<Duration>)
     where
         V: Clone,
     {
-        let (store, took, mut deferred) = (self.store, self.elapsed(), Deferred::new());
-        self.fill_among_others(value, (lifetime, took), &mut deferred);
-        store.finish(deferred);
+        let (store, ticket, took) = (self.store, self.ticket, self.elapsed());
+        let (mut copy, mut pair) = (Some(value.clone()), None);
+        if lifetime.is_none() && !store.has_extras() {
+            let mut shard = store.lock(ticket.hash);
+            let pending = shard.pending().get(ticket);
+            if pending.validity() == Validity::Valid {
+                pair = pending.key.take().zip(copy.take());
+            }
+            if let Some(exchange) = Exchange::make(&mut shard, ticket.hash, &mut pair) {
+                let left = self.end(&mut shard, took);
+                drop(shard);
+                left.share(value);
+                return exchange.finish(store);
+            }
+        }
+        let (key, taken) = pair.unzip();
+        self.fill_in_general(
+            Write::new(ticket.hash, key, taken.or(copy).expect("it was not stored")),
+            value,
+            lifetime,
+            took,
+        );
+    }
+
+    #[inline(never)]
+    fn fill_in_general(
+        mut self,
+        mut write: Write<K, V>,
+        value: &V,
+        lifetime: Option<Duration>,
+        took: u64,
+    ) where
+        V: Clone,
+    {
+        self.write(&mut write, value, lifetime, took);
+        write.finish(self.store);
     }
 
     /// Ends an update. If a write came in between, nothing changes, and the key comes back.
@@ -174,29 +185,24 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
     where
         V: Clone,
     {
-        let (store, mut deferred) = (self.store, Deferred::new());
         let Some(value) = value else { return self.remove() };
-        let (mut write, admission, validity) = self.write(value, (None, 0), &mut deferred);
-        store.finish(deferred);
-        match admission {
-            Some(admission) => write.report(store, admission),
-            None => return Err((write.key_place().take().expect("it was not stored"), validity)),
-        }
-        Ok(())
+        let mut write = Write::new(self.ticket.hash, None, value.clone());
+        let validity = self.write(&mut write, value, None, 0);
+        let key = write.key.take_if(|_| validity != Validity::Valid);
+        write.finish(self.store);
+        key.map_or(Ok(()), |key| Err((key, validity)))
     }
 
     fn remove(mut self) -> Result<(), (K, Validity)> {
-        let (store, ticket, mut deferred) = (self.store, self.ticket, Deferred::new());
-        let mut ending = Ending { load: &mut self, took: 0, left: None };
-        let mut visit = store.visit(ticket.hash);
-        ending.end(&mut visit);
-        let left = ending.left.as_mut().expect("it has just ended");
+        let (store, hash, mut deferred) = (self.store, self.ticket.hash, Deferred::new());
+        let mut left;
+        let mut shard = store.lock(hash);
+        left = self.end(&mut shard, 0);
         let (Validity::Valid, Some(key)) = (left.validity(), &left.key) else {
             return Err((left.key.take().expect("it has written nothing"), left.validity()));
         };
-        let removed: Option<(K, V, Cause)> =
-            removal::remove_from(&mut visit, (ticket.hash, key), &mut deferred);
-        drop((visit, ending.left.take()));
+        let removed = removal::remove_from(&mut shard, hash, key, &mut deferred);
+        drop((shard, left));
         store.finish(deferred);
         removed.into_iter().for_each(|departure| store.listener().tell(departure));
         Ok(())
@@ -212,25 +218,25 @@ impl<K: Eq, V> Drop for Load<'_, K, V> {
     }
 }
 
-fn postpone_refresh<K, V>(store: &Store<K, V>, visit: &mut Visit<K, V>, slot: u32) {
+fn postpone_refresh<K, V>(store: &Store<K, V>, shard: &mut Locked<K, V>, slot: u32) {
     let now = store.now();
     let refresh = now.saturating_add(store.expiry().lifetimes().to_refresh);
-    let deadline = Deadline { refresh, ..visit.deadline(slot) };
-    visit.write().set_deadline(slot, &deadline, now);
+    let deadline = Deadline { refresh, ..shard.deadline(slot) };
+    shard.set_deadline(slot, &deadline, now);
 }
 
 /// Starts to reload a key whose value is due for that, unless another caller has.
 #[cold]
 pub(super) fn refresh<K: Eq, V>(store: &Store<K, V>, hash: u64, key: K) -> Option<Load<'_, K, V>> {
-    let mut visit = store.visit(hash);
-    let (slot, _) = lookup::peek(&visit, hash, &key)?;
-    if store.now() < visit.deadline(slot).refresh || visit.pending().contains(hash, &key) {
+    let mut shard = store.lock(hash);
+    let (slot, _) = lookup::peek(store, &shard, hash, &key)?;
+    if store.now() < shard.deadline(slot).refresh || shard.pending().contains(hash, &key) {
         return None;
     }
-    postpone_refresh(store, &mut visit, slot);
-    visit.gauges().refreshes.count();
-    let ticket = visit.pending().start(hash, key);
-    drop(visit);
+    postpone_refresh(store, &mut shard, slot);
+    shard.gauges().refreshes.count();
+    let ticket = shard.pending().start(hash, key);
+    drop(shard);
     Some(Load::new(store, ticket, Purpose::Refresh))
 }
 

@@ -102,7 +102,8 @@ impl<V, E: Send + Sync + 'static> Errors<V, Result<V, E>> for Shared {
 /// Follows a claim through, and blocks to wait.
 #[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn load<'a, E: Errors<V, T>, K: Eq, V: Clone, T>(
-    (store, hash): (&'a Store<K, V>, u64),
+    store: &'a Store<K, V>,
+    hash: u64,
     mut claim: Claim<'a, K, V>,
     loader: impl FnOnce() -> T,
 ) -> E::Output {
@@ -152,7 +153,7 @@ pin_project_lite::pin_project! {
 
 impl<'a, E, K: Eq, V, C, F> Loading<'a, E, K, V, C, F> {
     #[inline(always)]
-    pub(crate) fn new((store, hash): (&'a Store<K, V>, u64), claim: C, loader: F) -> Self {
+    pub(crate) fn new(store: &'a Store<K, V>, hash: u64, claim: C, loader: F) -> Self {
         Self { store, hash, state: State::New(claim), loader: Some(loader), errors: PhantomData }
     }
 }

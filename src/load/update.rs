@@ -9,15 +9,16 @@ const OWN_WRITES: u32 = 16;
 
 fn read<K: Eq, V: Clone>(store: &Store<K, V>, hash: u64, key: K) -> (Option<V>, Claim<'_, K, V>) {
     let old;
-    let visit = store.visit(hash);
-    old = lookup::peek(&visit, hash, &key).map(|(_, value)| value.clone());
-    let claim = join_or_start((store, hash, key), visit, (Purpose::Update, None));
+    let shard = store.lock(hash);
+    old = lookup::peek(store, &shard, hash, &key).map(|(_, value)| value.clone());
+    let claim = join_or_start(store, hash, key, shard, Purpose::Update, None);
     (old, claim)
 }
 
 pub(crate) async fn update<K: Eq, V: Clone, F: Future<Output = Option<V>>>(
     store: &Store<K, V>,
-    (hash, mut key): (u64, K),
+    hash: u64,
+    mut key: K,
     mut waiting: Waiting,
     mut change: impl FnMut(Option<V>) -> F,
 ) -> Option<V> {

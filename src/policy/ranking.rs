@@ -28,7 +28,7 @@ impl Ranking {
 
     /// Whether an entry that is not [light](Setting::LIGHT_ENTRY) needs room or a second request.
     /// Ranks decide when an entry leaves, but a huge one would have pushed out much by then.
-    pub(crate) fn refuses_heavy_strangers(self) -> bool {
+    pub(crate) fn wants_second_request(self) -> bool {
         self.gamma > 0 && self.boost > 0
     }
 

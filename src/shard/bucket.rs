@@ -35,7 +35,7 @@ pub(super) struct Ways(u32);
 impl Iterator for Ways {
     type Item = usize;
 
-    #[inline(always)]
+    #[inline]
     fn next(&mut self) -> Option<usize> {
         let first = (self.0 != 0).then(|| self.0.trailing_zeros() as usize % 16)?;
         self.0 &= self.0 - 1;
@@ -50,49 +50,43 @@ impl Bucket {
         Self { tags, payloads: [[0; 8]; 2] }
     };
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn tag(&self, way: usize) -> u16 {
         self.tags.as_flattened()[way % 16]
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn payload(&self, way: usize) -> u16 {
         self.payloads.as_flattened()[way % 16]
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn set(&mut self, way: usize, tag: u16, payload: u16) {
         self.tags.as_flattened_mut()[way % 16] = tag;
         self.set_payload(way, payload);
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn set_payload(&mut self, way: usize, payload: u16) {
         self.payloads.as_flattened_mut()[way % 16] = payload;
     }
 
     /// Applies a function of the tags and the payloads to both halves.
-    #[inline(always)]
+    #[inline]
     fn halves(&self, of: impl Fn(Vector, Vector) -> Vector) -> [Vector; 2] {
         let half = |at: usize| of(Vector::new(self.tags[at]), Vector::new(self.payloads[at]));
         [half(0), half(1)]
     }
 
     /// The ways in which such a function sets the top bit.
-    #[inline(always)]
+    #[inline]
     fn select(&self, test: impl Fn(Vector, Vector) -> Vector) -> Ways {
         Ways(Vector::signs(self.halves(test)) % (1 << WAYS))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn with_tag(&self, tag: u16) -> Ways {
         self.select(|tags, _| tags.equals(Vector::splat(tag)))
-    }
-
-    #[inline(always)]
-    pub(super) fn with(&self, tag: u16, payload: u16) -> Ways {
-        let (tag, payload) = (Vector::splat(tag), Vector::splat(payload));
-        self.select(|tags, payloads| tags.equals(tag) & payloads.equals(payload))
     }
 
     pub(super) fn entries(&self) -> Ways {
@@ -107,14 +101,14 @@ impl Bucket {
 
     /// A way that is free, or whose pointer was in the first stage alone and is older than that
     /// stage's frontier. Most pointers end that way, and it takes one comparison to see.
-    #[inline(always)]
+    #[inline]
     pub(super) fn spare_way(&self, frontier: u8) -> Option<usize> {
         let oldest = Vector::splat(Marks { stages: 1, stamp: frontier }.bits());
         self.select(|tags, payloads| (payloads | tags).clears(payloads - oldest)).next()
     }
 
     /// The way of the pointer of least worth, given the frontier of each stage in use.
-    #[inline(always)]
+    #[inline(never)]
     pub(super) fn cheapest_way(&self, frontiers: &[u16]) -> Option<usize> {
         let stamp = Vector::splat(Marks { stages: 0, stamp: u8::MAX }.bits());
         let (mut kept, mut stage) =
@@ -134,7 +128,7 @@ impl Bucket {
         Ways(Vector::signs([is_least(0), is_least(1)])).next()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn has_overflowed(&self) -> bool {
         self.payload(OVERFLOW) != 0
     }

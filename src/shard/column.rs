@@ -1,111 +1,93 @@
 //! An array by slot, which grows and shrinks without ever copying much.
 
-use super::form::Form::{self, General};
-use crate::sync::prefetch_at;
+use crate::sync::prefetch;
 
 /// The most that one reallocation moves.
 const CHUNK_BYTES: usize = 1 << 20;
+/// It grows by this part of its length, and gives memory back when twice as much is unused.
+const GROWTH: usize = 16;
 
-/// One array while it is short, and chunks after that. A chunk may stop short or be empty, so
+/// One array while it is short, and more chunks after that. A chunk may stop short or be empty, so
 /// that a column can begin at any slot.
 #[repr(C)]
 pub(super) struct Column<T> {
-    /// Empty once there are chunks.
-    flat: Vec<T>,
-    chunks: Vec<Vec<T>>,
+    first: Vec<T>,
+    rest: Vec<Vec<T>>,
 }
 
 impl<T> Default for Column<T> {
     fn default() -> Self {
-        Self { flat: Vec::new(), chunks: Vec::new() }
+        Self { first: Vec::new(), rest: Vec::new() }
     }
 }
 
 impl<T> Column<T> {
     const CHUNK: usize = (CHUNK_BYTES / size_of::<T>()).next_power_of_two();
 
-    /// Whether it is one array.
-    pub(super) fn is_flat(&self) -> bool {
-        self.chunks.is_empty()
-    }
-
-    #[inline(always)]
-    pub(super) fn get_as(&self, form: Form, slot: u32) -> Option<&T> {
-        let at = slot as usize;
-        match self.flat.get(at) {
-            None if form == General => self.chunks.get(at / Self::CHUNK)?.get(at % Self::CHUNK),
-            found => found,
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn get_mut_as(&mut self, form: Form, slot: u32) -> Option<&mut T> {
-        let (at, Self { flat, chunks }) = (slot as usize, self);
-        match flat.get_mut(at) {
-            None if form == General => chunks.get_mut(at / Self::CHUNK)?.get_mut(at % Self::CHUNK),
-            found => found,
-        }
-    }
-
     #[inline(always)]
     pub(super) fn get(&self, slot: u32) -> Option<&T> {
-        self.get_as(General, slot)
+        #[cold]
+        #[inline(never)]
+        fn later<T>(rest: &[Vec<T>], at: usize) -> Option<&T> {
+            rest.get((at / Column::<T>::CHUNK).wrapping_sub(1))?.get(at % Column::<T>::CHUNK)
+        }
+        self.first.get(slot as usize).or_else(|| later(&self.rest, slot as usize))
     }
 
     #[inline(always)]
     pub(super) fn get_mut(&mut self, slot: u32) -> Option<&mut T> {
-        self.get_mut_as(General, slot)
+        #[cold]
+        #[inline(never)]
+        fn later<T>(rest: &mut [Vec<T>], at: usize) -> Option<&mut T> {
+            rest.get_mut((at / Column::<T>::CHUNK).wrapping_sub(1))?
+                .get_mut(at % Column::<T>::CHUNK)
+        }
+        self.first.get_mut(slot as usize).or_else(|| later(&mut self.rest, slot as usize))
     }
 
-    #[inline(always)]
+    /// Starts to fetch a slot of the first chunk. Any other is fetched when it is needed.
+    #[inline]
     pub(super) fn prefetch(&self, slot: u32) {
-        self.get(slot).inspect(|&item| prefetch_at(item));
+        prefetch(&self.first, slot as usize);
     }
 
-    /// The item in a slot. If there is none, `blank` makes it and those before it in its chunk, and
-    /// the column reserves up to `room` slots in all.
-    #[inline(always)]
-    pub(super) fn get_or_extend(&mut self, slot: u32, room: u32, blank: fn() -> T) -> &mut T {
+    /// The item in a slot. If there is none, `blank` makes it and those before it in its chunk.
+    #[inline]
+    pub(super) fn get_or_extend(&mut self, slot: u32, blank: fn() -> T) -> &mut T {
         if self.get(slot).is_none() {
-            self.extend(slot as usize, room as usize, blank);
+            self.extend(slot as usize, blank);
         }
         &mut self[slot]
     }
 
     #[inline(never)]
-    fn extend(&mut self, slot: usize, room: usize, blank: fn() -> T) {
-        let (at, start) = (slot / Self::CHUNK, slot - slot % Self::CHUNK);
-        if at > 0 && self.chunks.is_empty() {
-            self.chunks.push(std::mem::take(&mut self.flat));
+    fn extend(&mut self, slot: usize, blank: fn() -> T) {
+        let (at, len) = (slot / Self::CHUNK, slot % Self::CHUNK + 1);
+        if at > self.rest.len() {
+            self.rest.resize_with(at, Vec::new);
         }
-        if at > 0 && at >= self.chunks.len() {
-            self.chunks.resize_with(at + 1, Vec::new);
+        let chunk = self.rest.get_mut(at.wrapping_sub(1)).unwrap_or(&mut self.first);
+        if len > chunk.capacity() {
+            chunk.reserve_exact((len + slot / GROWTH + 1).min(Self::CHUNK) - chunk.len());
         }
-        let chunk = self.chunks.get_mut(at).unwrap_or(&mut self.flat);
-        if slot - start >= chunk.capacity() {
-            chunk.reserve_exact((room.max(slot + 1) - start).min(Self::CHUNK) - chunk.len());
-        }
-        chunk.resize_with(slot - start + 1, blank);
+        chunk.resize_with(len, blank);
     }
 
     /// Drops the slots from `len` on, and gives their memory back once it is worth a copy.
     pub(super) fn truncate(&mut self, len: u32) {
         let last = len.saturating_sub(1) as usize / Self::CHUNK;
-        self.chunks.truncate(last + 1);
-        if last == 0 && !self.chunks.is_empty() {
-            self.flat = std::mem::take(&mut self.chunks).swap_remove(0);
-        }
-        let chunk = self.chunks.get_mut(last).or((last == 0).then_some(&mut self.flat));
+        self.rest.truncate(last);
+        let chunk = if last == 0 { Some(&mut self.first) } else { self.rest.get_mut(last - 1) };
         if let Some(chunk) = chunk {
             chunk.truncate(len as usize - last * Self::CHUNK);
-            if chunk.capacity() > chunk.len() + chunk.len() / 2 + 8 {
+            if chunk.capacity() > chunk.len() + 2 * (len as usize / GROWTH + 1) {
                 chunk.shrink_to_fit();
             }
         }
     }
 
     pub(super) fn into_items(self) -> impl Iterator<Item = T> {
-        self.flat.into_iter().chain(self.chunks.into_iter().flatten())
+        self.first.into_iter().chain(self.rest.into_iter().flatten())
     }
 }
 

@@ -1,31 +1,23 @@
-//! A key and its value, with one word of all else that every shard knows of them.
+//! A key and its value, with eight bytes of all else that a lookup needs.
 
-use std::num::NonZeroU64;
+use std::num::NonZeroU16;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use super::marks::{Marks, SHARD_BITS};
 
-const MARKS_BITS: u32 = 15;
-const PART_SHIFT: u32 = MARKS_BITS;
-const TICK_SHIFT: u32 = PART_SHIFT + 1;
-const TICK_BITS: u32 = 6;
-const PARKED_SHIFT: u32 = TICK_SHIFT + TICK_BITS;
-/// Keeps the word above zero, so that a free slot costs no extra byte.
-const OCCUPIED: NonZeroU64 = NonZeroU64::new(1 << (PARKED_SHIFT + 1)).unwrap();
-const _: () = assert!(OCCUPIED.ilog2() < SHARD_BITS);
+/// Keeps an entry's marks above zero, so that a vacant slot costs no extra byte. Only a pointer has
+/// another use for this bit.
+const OCCUPIED: NonZeroU16 = NonZeroU16::new(1 << 15).unwrap();
 
-/// Ticks wrap here.
-pub(super) const TICKS: u8 = 1 << TICK_BITS;
-
-/// The two parts of the capacity.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Part {
-    /// Keys that have not qualified.
-    Window = 0,
-    Main = 1,
-}
+/// In place of a tick: the entry has not been used since it took its place.
+pub(super) const UNUSED: u8 = 0;
+/// In place of a tick: it has, and so will its next use change something.
+pub(super) const USED: u8 = 2;
+/// A tick has this bit. An entry lacks it if a request would change more than its time.
+pub(super) const SETTLED: u8 = 1;
 
 /// What an entry takes of the capacity. Never 0, or the number of entries would have no bound.
-#[inline(always)]
+#[inline]
 pub(crate) fn charge(weight: u64) -> u64 {
     weight.max(1)
 }
@@ -33,68 +25,46 @@ pub(crate) fn charge(weight: u64) -> u64 {
 pub(crate) struct Entry<K, V> {
     pub(crate) key: K,
     pub(crate) value: V,
-    /// From the top: the hash, [`OCCUPIED`], whether it is parked, its tick, its part, its marks.
-    word: NonZeroU64,
+    /// The hash, but for the bits that choose the shard.
+    hash_high: u32,
+    hash_low: u8,
+    /// The tick of its last use. Readers write it side by side, and any of their values is right, so
+    /// loom need not see it.
+    tick: AtomicU8,
+    marks: NonZeroU16,
 }
 
 impl<K, V> Entry<K, V> {
-    #[inline(always)]
-    pub(super) fn new(hash: u64, (key, value): (K, V), marks: Marks) -> Self {
-        let word = OCCUPIED | (hash >> SHARD_BITS << SHARD_BITS | u64::from(marks.bits()));
-        Self { key, value, word }
-    }
-
-    #[inline(always)]
-    fn field(&self, shift: u32, bits: u32) -> u64 {
-        (self.word.get() >> shift) % (1 << bits)
-    }
-
-    #[inline(always)]
-    fn set_field(&mut self, shift: u32, bits: u32, value: u64) {
-        self.word = OCCUPIED | (self.word.get() & !(((1 << bits) - 1) << shift) | value << shift);
+    #[inline]
+    pub(super) fn new(hash: u64, key: K, value: V, marks: Marks) -> Self {
+        let (hash_high, hash_low) = ((hash >> u32::BITS) as u32, (hash >> SHARD_BITS) as u8);
+        let (tick, marks) = (AtomicU8::new(UNUSED), OCCUPIED | marks.bits());
+        Self { key, value, hash_high, hash_low, tick, marks }
     }
 
     /// The key's hash, but for the bits that choose the shard.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn hash(&self) -> u64 {
-        self.word.get() >> SHARD_BITS << SHARD_BITS
+        u64::from(self.hash_high) << u32::BITS | u64::from(self.hash_low) << SHARD_BITS
     }
 
-    #[inline(always)]
-    pub(super) fn has_hash(&self, hash: u64) -> bool {
-        (self.word.get() ^ hash) >> SHARD_BITS == 0
-    }
-
-    #[inline(always)]
+    #[inline]
     pub(super) fn marks(&self) -> Marks {
-        Marks::from_bits(self.field(0, MARKS_BITS) as u16)
+        Marks::from_bits(self.marks.get() ^ OCCUPIED.get())
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn set_marks(&mut self, marks: Marks) {
-        self.set_field(0, MARKS_BITS, marks.bits().into());
+        self.marks = OCCUPIED | marks.bits();
     }
 
-    #[inline(always)]
-    pub(crate) fn part(&self) -> Part {
-        if self.field(PART_SHIFT, 1) == 0 { Part::Window } else { Part::Main }
-    }
-
-    /// Its part's tick when it last moved to the front.
-    #[inline(always)]
+    #[inline]
     pub(super) fn tick(&self) -> u8 {
-        self.field(TICK_SHIFT, TICK_BITS) as u8
+        self.tick.load(Relaxed)
     }
 
-    /// Whether it is out of the order of eviction for now.
-    #[inline(always)]
-    pub(super) fn is_parked(&self) -> bool {
-        self.field(PARKED_SHIFT, 1) == 1
-    }
-
-    #[inline(always)]
-    pub(super) fn set_position(&mut self, part: Part, tick: u8, parked: bool) {
-        let bits = part as u64 | u64::from(tick) << 1 | u64::from(parked) << (TICK_BITS + 1);
-        self.set_field(PART_SHIFT, TICK_BITS + 2, bits);
+    #[inline]
+    pub(super) fn set_tick(&self, tick: u8) {
+        self.tick.store(tick, Relaxed);
     }
 }

@@ -4,11 +4,9 @@
 //! first starts to fetch its bucket waits for both at once. A hint may be out of date or torn, which
 //! costs only a useless fetch.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::bucket::Bucket;
-use super::form::Form;
 use crate::sync::prefetch_at;
 
 /// A shard has a hint for each value of this many top bits of a hash.
@@ -18,37 +16,38 @@ const BITS: u32 = 3;
 #[derive(Default)]
 struct Hint {
     start: AtomicUsize,
-    buckets: AtomicUsize,
+    bytes: AtomicUsize,
 }
 
-/// Those of all the shards of a cache. Every shard's first comes before any shard's second.
-#[derive(Clone)]
-pub(crate) struct Hints(Arc<[Hint]>);
+#[derive(Default)]
+#[repr(C)]
+pub(crate) struct Hints {
+    /// The top bits that matter: none while there is one table, so that one hint serves.
+    mask: AtomicUsize,
+    hints: [Hint; 1 << BITS],
+}
 
 impl Hints {
-    pub(crate) fn new(shards: usize) -> Self {
-        Self((0..shards << BITS).map(|_| Hint::default()).collect())
-    }
-
-    /// The first hint of a shard with one table serves for every hash.
-    #[inline(always)]
-    pub(crate) fn prefetch(&self, form: Form, shard: usize, hash: u64) {
-        let top = if form == Form::General { (hash >> (u64::BITS - BITS)) as usize } else { 0 };
-        if let Some(Hint { start, buckets }) = self.0.get(top * (self.0.len() >> BITS) + shard) {
-            let bucket = ((hash >> 32) * buckets.load(Relaxed) as u64) >> 32;
-            let start = std::ptr::without_provenance::<Bucket>(start.load(Relaxed));
-            prefetch_at(start.wrapping_add(bucket as usize));
-        }
+    #[inline]
+    pub(crate) fn prefetch(&self, hash: u64) {
+        let hint = &self.hints[(hash >> (u64::BITS - BITS)) as usize & self.mask.load(Relaxed)];
+        let offset = ((hash >> 32).wrapping_mul(hint.bytes.load(Relaxed) as u64) >> 32) as usize;
+        prefetch_at(std::ptr::without_provenance::<u8>(
+            hint.start.load(Relaxed).wrapping_add(offset),
+        ));
     }
 
     /// `locate` gives the buckets of a hash's table, and the number of top bits that its keys share.
-    pub(super) fn update<'a>(&self, shard: usize, locate: impl Fn(u64) -> (&'a [Bucket], u32)) {
-        for (top, hint) in (0_u64..).zip(self.0[shard..].iter().step_by(self.0.len() >> BITS)) {
+    pub(super) fn update<'a>(&self, locate: impl Fn(u64) -> (&'a [Bucket], u32)) {
+        let Self { mask, hints } = self;
+        mask.store(if locate(0).1 == 0 { 0 } else { usize::MAX }, Relaxed);
+        for (top, hint) in (0_u64..).zip(hints) {
             let hash = top.rotate_right(BITS);
             let (buckets, depth) = locate(hash);
             let before = hash.checked_shr(u64::BITS - depth).unwrap_or(0) as usize * buckets.len();
             hint.start.store(buckets.as_ptr().wrapping_sub(before).addr(), Relaxed);
-            hint.buckets.store(if depth <= BITS { buckets.len() << depth } else { 0 }, Relaxed);
+            hint.bytes
+                .store(if depth <= BITS { size_of_val(buckets) << depth } else { 0 }, Relaxed);
         }
     }
 }

@@ -7,8 +7,8 @@
 //! spell the bits after those, a key's *code*. That is how a pointer finds its new bucket when the
 //! table changes size, with no key to hash.
 
+use super::ages::Ages;
 use super::bucket::{Bucket, ENTRY, FINGERPRINT_BITS, WAYS};
-use super::form::Form::{self, General};
 use super::marks::{Marks, SHARD_BITS};
 use crate::sync::prefetch;
 
@@ -24,10 +24,32 @@ pub(super) struct Home {
 }
 
 /// Where a record is, until the next insertion.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Place {
+#[derive(Clone, Copy)]
+pub(super) struct Place {
     at: usize,
     way: usize,
+}
+
+/// What the index has of a key with no entry. Evictions leave it valid.
+#[derive(Clone, Copy)]
+pub(crate) struct Vacancy {
+    pub(super) hash: u64,
+    pub(super) home: Home,
+    /// Its pointer's way at home, if it has one, and that pointer's marks, or else none.
+    way: Option<u8>,
+    pub(super) marks: Marks,
+}
+
+impl Vacancy {
+    #[inline]
+    pub(crate) fn hash(&self) -> u64 {
+        self.hash
+    }
+
+    #[inline]
+    pub(super) fn pointer(&self) -> Option<Place> {
+        Some(Place { at: self.home.at, way: self.way?.into() })
+    }
 }
 
 pub(super) enum Record {
@@ -76,12 +98,7 @@ impl Index {
         self.buckets.len()
     }
 
-    /// Whether every slot fits a payload.
-    pub(super) fn is_simple(&self) -> bool {
-        self.high.is_empty()
-    }
-
-    #[inline(always)]
+    #[inline]
     pub(super) fn home(&self, hash: u64) -> Home {
         let code = (hash >> self.shift) as u32 & self.mask;
         Home {
@@ -95,18 +112,22 @@ impl Index {
         (home..self.buckets.len()).chain(0..home)
     }
 
-    #[inline(always)]
-    fn slot(&self, form: Form, Place { at, way }: Place) -> u32 {
+    #[inline]
+    fn slot(&self, Place { at, way }: Place) -> u32 {
         let low = u32::from(self.buckets[at].payload(way));
-        self.high
-            .get(at)
-            .filter(|_| form == General)
-            .map_or(low, |high| u32::from(high[way % 16]) << u16::BITS | low)
+        self.high.get(at).map_or(low, |high| u32::from(high[way % 16]) << u16::BITS | low)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn prefetch(&self, hash: u64) {
         prefetch(&self.buckets, self.home(hash).at);
+    }
+
+    /// The slot of the first entry at home that could be this hash's.
+    #[inline(always)]
+    pub(super) fn first_match(&self, hash: u64) -> Option<u32> {
+        let Home { at, tag } = self.home(hash);
+        Some(self.slot(Place { at, way: self.buckets[at].with_tag(tag).next()? }))
     }
 
     /// What `is_key` makes of the slot of a key's entry.
@@ -116,33 +137,31 @@ impl Index {
     #[inline(always)]
     pub(super) fn find<T>(
         &self,
-        form: Form,
-        Home { at, tag }: Home,
-        is_key: impl Fn(Form, u32) -> Option<T>,
-    ) -> Option<T> {
-        match self.buckets[at].with_tag(tag).next() {
-            Some(way) => {
-                if let found @ Some(_) = is_key(form, self.slot(form, Place { at, way })) {
-                    return found;
-                }
-            }
-            None if !self.buckets[at].has_overflowed() => return None,
-            None => {}
+        hash: u64,
+        is_key: impl Fn(u32) -> Option<T>,
+    ) -> Result<T, Vacancy> {
+        let home @ Home { at, tag } = self.home(hash);
+        let bucket = &self.buckets[at];
+        let first = bucket.with_tag(tag).next();
+        if let Some(found) = first.and_then(|way| is_key(self.slot(Place { at, way }))) {
+            return Ok(found);
         }
-        self.search(at, tag, is_key)
+        if first.is_some() || bucket.has_overflowed() {
+            if let Some(found) = self.search(at, tag, is_key) {
+                return Ok(found);
+            }
+        }
+        let way = bucket.with_tag(tag ^ ENTRY).next();
+        let marks = Marks::from_bits(way.map_or(0, |way| bucket.payload(way)));
+        Err(Vacancy { hash, home, way: way.map(|way| way as u8), marks })
     }
 
     #[cold]
     #[inline(never)]
-    fn search<T>(
-        &self,
-        home: usize,
-        tag: u16,
-        is_key: impl Fn(Form, u32) -> Option<T>,
-    ) -> Option<T> {
+    fn search<T>(&self, home: usize, tag: u16, is_key: impl Fn(u32) -> Option<T>) -> Option<T> {
         for at in self.onward(home) {
             let mut ways = self.buckets[at].with_tag(tag);
-            let found = ways.find_map(|way| is_key(General, self.slot(General, Place { at, way })));
+            let found = ways.find_map(|way| is_key(self.slot(Place { at, way })));
             if found.is_some() || !self.buckets[at].has_overflowed() {
                 return found;
             }
@@ -150,28 +169,22 @@ impl Index {
         None
     }
 
-    /// The pointer of a key that has no entry.
-    #[inline(always)]
-    pub(super) fn pointer(&self, Home { at, tag }: Home) -> Option<Place> {
-        Some(Place { at, way: self.buckets[at].with_tag(tag ^ ENTRY).next()? })
-    }
-
-    #[inline(always)]
+    #[inline]
     pub(super) fn marks_at(&self, Place { at, way }: Place) -> Marks {
         Marks::from_bits(self.buckets[at].payload(way))
     }
 
     /// Rewrites a pointer.
-    #[inline(always)]
+    #[inline]
     pub(super) fn set_marks(&mut self, Place { at, way }: Place, marks: Marks) {
         self.buckets[at].set_payload(way, marks.bits());
     }
 
     /// Makes a key's record, be it a pointer, name this slot.
     #[inline(always)]
-    pub(super) fn set_slot(&mut self, form: Form, place: Place, Home { tag, .. }: Home, slot: u32) {
+    pub(super) fn set_slot(&mut self, place: Place, Home { tag, .. }: Home, slot: u32) {
         self.buckets[place.at].set(place.way, tag, slot as u16);
-        if form == General && (!self.high.is_empty() || slot > u16::MAX.into()) {
+        if !self.high.is_empty() || slot > u16::MAX.into() {
             self.set_high(place, slot);
         }
     }
@@ -184,15 +197,14 @@ impl Index {
         self.high[at][way] = (slot >> u16::BITS) as u16;
     }
 
-    /// A way for a new record, and the pointer that had it if that may still be alive. `frontiers`
-    /// has those of the stages in use.
+    /// A way for a new record, and the pointer that had it if that may still be alive.
     #[inline(always)]
-    fn vacate(&self, at: usize, frontiers: &[u16]) -> Option<(usize, Option<Marks>)> {
+    fn vacate(&self, at: usize, ages: &Ages) -> Option<(usize, Option<Marks>)> {
         let bucket = &self.buckets[at];
-        if let Some(way) = bucket.spare_way(frontiers.first().map_or(0, |&stamp| stamp as u8)) {
+        if let Some(way) = bucket.spare_way(ages.frontiers()[0] as u8) {
             return Some((way, None));
         }
-        let way = bucket.cheapest_way(frontiers)?;
+        let way = bucket.cheapest_way(ages.frontiers_in_use())?;
         Some((way, Some(Marks::from_bits(bucket.payload(way)))))
     }
 
@@ -202,20 +214,20 @@ impl Index {
         &mut self,
         Home { at, tag }: Home,
         marks: Marks,
-        frontiers: &[u16],
+        ages: &Ages,
     ) -> Option<Marks> {
-        let Some((way, lost)) = self.vacate(at, frontiers) else { return Some(marks) };
+        let Some((way, lost)) = self.vacate(at, ages) else { return Some(marks) };
         self.buckets[at].set(way, tag ^ ENTRY, marks.bits());
         lost
     }
 
     /// Adds an entry, for which the table must have room. Returns the pointer that was lost for it.
     #[inline]
-    pub(super) fn add_entry(&mut self, home: Home, slot: u32, frontiers: &[u16]) -> Option<Marks> {
+    pub(super) fn add_entry(&mut self, home: Home, slot: u32, ages: &Ages) -> Option<Marks> {
         let mut at = home.at;
         loop {
-            if let Some((way, lost)) = self.vacate(at, frontiers) {
-                self.set_slot(General, Place { at, way }, home, slot);
+            if let Some((way, lost)) = self.vacate(at, ages) {
+                self.set_slot(Place { at, way }, home, slot);
                 return lost;
             }
             self.buckets[at].count_overflow(1);
@@ -223,47 +235,38 @@ impl Index {
         }
     }
 
-    #[inline(always)]
-    fn entry_in(&self, form: Form, at: usize, tag: u16, slot: u32) -> Option<Place> {
-        let mut places = self.buckets[at].with(tag, slot as u16).map(|way| Place { at, way });
-        places.find(|&place| {
-            form != General || self.high.is_empty() || self.slot(General, place) == slot
-        })
-    }
-
     /// The record of the entry in a slot.
     pub(super) fn place_of(&self, hash: u64, slot: u32) -> Place {
         let Home { at: home, tag } = self.home(hash);
-        self.onward(home)
-            .find_map(|at| self.entry_in(General, at, tag, slot))
-            .expect("it is in the index")
+        let places = |at: usize| self.buckets[at].with_tag(tag).map(move |way| Place { at, way });
+        let found = self.onward(home).flat_map(places).find(|&place| self.slot(place) == slot);
+        found.expect("it is in the index")
     }
 
     /// Turns an entry into a pointer. Returns that pointer if it found no place.
     #[inline(always)]
-    pub(super) fn remove_entry(
-        &mut self,
-        form: Form,
-        hash: u64,
-        slot: u32,
-        marks: Marks,
-    ) -> Option<Marks> {
+    pub(super) fn remove_entry(&mut self, hash: u64, slot: u32, marks: Marks) -> Option<Marks> {
         let Home { at, tag } = self.home(hash);
-        let Some(place) = self.entry_in(form, at, tag, slot) else {
-            self.remove_away(hash, slot);
-            return Some(marks);
-        };
-        self.buckets[at].set(place.way, tag ^ ENTRY, marks.bits());
+        let way = self.buckets[at].with_tag(tag).next();
+        let way = way.filter(|&way| self.slot(Place { at, way }) == slot);
+        let Some(way) = way else { return self.remove_away(hash, slot, marks) };
+        self.buckets[at].set(way, tag ^ ENTRY, marks.bits());
         None
     }
 
     #[cold]
-    fn remove_away(&mut self, hash: u64, slot: u32) {
-        let place = self.place_of(hash, slot);
-        self.buckets[place.at].set(place.way, 0, 0);
-        for at in self.onward(self.home(hash).at).take_while(|&at| at != place.at) {
-            self.buckets[at].count_overflow(-1);
+    fn remove_away(&mut self, hash: u64, slot: u32, marks: Marks) -> Option<Marks> {
+        let (Home { at: home, tag }, Place { at, way }) =
+            (self.home(hash), self.place_of(hash, slot));
+        if at == home {
+            self.buckets[at].set(way, tag ^ ENTRY, marks.bits());
+            return None;
         }
+        self.buckets[at].set(way, 0, 0);
+        for passed in self.onward(home).take_while(|&passed| passed != at) {
+            self.buckets[passed].count_overflow(-1);
+        }
+        Some(marks)
     }
 
     /// The record at a position below `buckets() * WAYS`.
@@ -271,7 +274,7 @@ impl Index {
         let place = Place { at: position / WAYS, way: position % WAYS };
         let record = match self.buckets[place.at].tag(place.way) & ENTRY {
             0 => Record::Pointer(self.marks_at(place)),
-            _ => Record::Entry(self.slot(General, place)),
+            _ => Record::Entry(self.slot(place)),
         };
         (place, record)
     }
@@ -279,9 +282,7 @@ impl Index {
     /// The slot of every entry.
     pub(super) fn slots(&self) -> impl Iterator<Item = u32> {
         let buckets = self.buckets.iter().enumerate();
-        buckets.flat_map(move |(at, it)| {
-            it.entries().map(move |way| self.slot(General, Place { at, way }))
-        })
+        buckets.flat_map(move |(at, it)| it.entries().map(move |way| self.slot(Place { at, way })))
     }
 
     pub(super) fn rewrite_pointers(&mut self, mut rewrite: impl FnMut(Marks) -> Marks) {

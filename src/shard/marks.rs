@@ -16,14 +16,14 @@ pub(super) struct Marks {
 }
 
 impl Marks {
-    #[inline(always)]
+    #[inline]
     pub(super) fn from_bits(bits: u16) -> Self {
         let [stamp, stages] = bits.to_le_bytes();
         Self { stages, stamp }
     }
 
     /// Ordered by worth: later stages first, then age.
-    #[inline(always)]
+    #[inline]
     pub(super) fn bits(self) -> u16 {
         u16::from_le_bytes([self.stamp, self.stages])
     }

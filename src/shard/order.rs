@@ -1,346 +1,450 @@
-//! The order of eviction: which list each entry is on, and which entry leaves next.
+//! The order of eviction, for every setting.
 //!
-//! An entry is in the window or in the main part. The main part is one list, or under a ranked
-//! setting the many lists of `ranks`. A *parked* entry is on neither for now, and cannot be evicted:
-//! it is pinned, or it is being replaced. When a setting needs other lists than the last one did,
-//! each insert moves a few entries over.
+//! | An entry is | And leaves |
+//! |---|---|
+//! | In the main part, with a time that it is due | When the `hand` finds it due |
+//! | In the window, a queue | From the front, unless it was used since it joined: then it goes round again |
+//! | *Parked* in another queue, because it is pinned | Not for room |
 //!
-//! Moving an entry costs two cache misses, so a hit near the front moves nothing. Each part has a
-//! coarse clock that *ticks* as entries come to its front, and an entry keeps the tick of its move.
+//! A hit gives an entry of the main part a new time. FIFO and RANDOM leave that out, and RANDOM draws
+//! its victims. An entry keeps the tick of its last use, so that more hits in that tick write nothing.
 
-use super::entry::{Part, TICKS, charge};
-use super::form::Form::{self, General};
-use super::ranks::{Ranks, UNRANKED};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use super::dues::{Dues, LINE, Standing, TICK};
+use super::entry::{SETTLED, UNUSED, USED, charge};
+use super::hand::{Dial, Hand, NO_SLOT, REACH};
+use super::queue::Queue;
 use super::rules::Rules;
-use super::slab::{Ring, Slab};
-use crate::policy::Order;
+use super::scale::{self, Mean};
+use super::slab::{MAX_SLOTS, Slab};
+use crate::policy::Order as Kind;
 use crate::random::Random;
 
-/// Below this length every hit moves its entry: a few places matter there.
+/// Below this length each use is a tick, and the victim is the very first that is due: a few
+/// places matter there.
 pub(super) const EXACT_BELOW: u32 = 112;
-/// A tick lasts until this part of its list has moved, and the second has been inserted. Pure hits
-/// evict nothing, so they need no finer order.
-const MOVES_PER_TICK: u32 = 8;
-const INSERTS_PER_TICK: u32 = 64;
-/// Behind a meta-cache, order matters less than admission, and an entry is fresh for this many.
-const GUARDED_TICKS: u8 = 3;
-/// Entries that one insert moves to the lists of a new setting.
-const MIGRATION: usize = 16;
-/// Half of the slots are in use, so this many draws fail only if nearly all is parked.
-const DRAWS: usize = 64;
+/// A tick lasts for this part of the length, in misses. An admission to the main part counts twice.
+const TICKS_PER_TURNOVER: u32 = 8;
+/// One hit in this many adds to its entry's heat.
+pub(super) const WARMING: u64 = 64;
+/// The clock also ticks after this many hits for each entry. Hits evict nothing, so
+/// they need no finer time.
+const HITS_PER_TICK: u32 = 32;
+/// The most entries that a search passes over: used ones in the window, or RANDOM's draws in vain.
+const PATIENCE: usize = 64;
+/// Beside a parked entry's slot: it came from the window.
+const FROM_WINDOW: u32 = MAX_SLOTS;
 
-/// Why an entry is out of the order.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Parking {
-    Pinned = 0,
-    Replacing = 1,
+/// The two parts of the capacity.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Part {
+    /// Keys that have not qualified.
+    Window = 0,
+    Main = 1,
 }
 
-struct List {
-    ring: Ring,
-    /// What the tick still needs.
-    moves: i64,
-    inserts: i64,
+/// What changes with inserts, kept off the cache lines that every lookup reads.
+#[repr(C, align(64))]
+struct Parts {
+    window: Queue,
+    /// That of the main part.
+    charge: u64,
+    /// The latest newcomer to the main part.
+    newest: u32,
+    until_tick: u32,
+    hand: Hand,
+    random: Random,
+    mean: Mean,
+    /// In warming hits, and the slot whose heat the last one halved. Readers write these side by side.
+    until_tick_by_hits: AtomicU32,
+    cooled: AtomicU32,
+    parked: Queue,
 }
-
-/// By part. They change with every insert, so they have a cache line of their own.
-#[repr(align(64))]
-struct Parts([List; 2]);
 
 #[repr(C)]
-pub(super) struct Lists {
-    /// By part, a bit for each tick whose entries are fresh.
-    fresh: [u64; 2],
-    ticks: [u8; 2],
-    /// Whether some entries may be on lists that the rules do not use.
-    migrating: bool,
-    ranks: Option<Box<Ranks>>,
-    parked: Box<[Ring; 2]>,
-    parts: Box<Parts>,
+pub(super) struct Order {
+    /// Never [`UNUSED`] or [`USED`].
+    tick: u8,
+    /// Whether each use is a tick.
+    is_exact: bool,
+    /// Whether a use changes the order.
+    renews: bool,
+    /// See `scale`.
+    base: i32,
+    dues: Dues,
+    parts: Parts,
 }
 
-impl Lists {
-    pub(super) fn new() -> Self {
-        let list = || List { ring: Ring::EMPTY, moves: 0, inserts: 0 };
-        let (parked, parts) = (Box::new([Ring::EMPTY; 2]), Box::new(Parts([list(), list()])));
-        Self { fresh: [0; 2], ticks: [0; 2], migrating: false, ranks: None, parked, parts }
-    }
-
-    pub(super) fn follow_rules<K, V>(&mut self, slab: &mut Slab<K, V>, rules: &Rules) {
-        self.set_fresh(rules, slab.len());
-        self.migrate(slab, rules, 0);
-    }
-
-    fn set_fresh(&mut self, rules: &Rules, len: u32) {
-        // Unless bursts merge, a hit in the window may promote its entry.
-        let window = rules.merges_bursts && self.ring(Part::Window).len() >= EXACT_BELOW;
-        let main = match rules.order {
-            Order::Lru if len < EXACT_BELOW => 0,
-            Order::Lru if rules.gate == 0 => 1,
-            Order::Lru => GUARDED_TICKS,
-            _ => TICKS,
+/// Reading, and hits.
+impl Order {
+    pub(super) fn new(seed: u64) -> Self {
+        let (window, parked, mean, until_tick_by_hits, cooled) = Default::default();
+        let (hand, random) = (Hand::new(), Random::with_seed(seed));
+        let (charge, newest, until_tick) = (0, NO_SLOT, 0);
+        let parts = Parts {
+            window,
+            charge,
+            newest,
+            until_tick,
+            hand,
+            random,
+            mean,
+            until_tick_by_hits,
+            cooled,
+            parked,
         };
-        for ((fresh, tick), span) in
-            self.fresh.iter_mut().zip(self.ticks).zip([window.into(), main])
-        {
-            // The last `span` ticks, up to the present one.
-            let last = u64::MAX.checked_shl((TICKS - span).into()).unwrap_or(0);
-            *fresh = last.rotate_left(u32::from(tick) + 1);
+        Self { tick: u8::MAX, is_exact: true, renews: true, base: 0, dues: Dues::new(), parts }
+    }
+
+    #[inline]
+    pub(super) fn tick(&self) -> u8 {
+        self.tick
+    }
+
+    /// The tick for an entry that has just been used, and whether its next request would do no more.
+    #[inline]
+    pub(super) fn tick_for(&self, is_settled: bool) -> u8 {
+        self.tick ^ (SETTLED * u8::from(!is_settled))
+    }
+
+    pub(super) fn now(&self) -> u64 {
+        self.dues.now()
+    }
+
+    #[inline]
+    pub(super) fn random(&mut self) -> &mut Random {
+        &mut self.parts.random
+    }
+
+    #[inline]
+    pub(super) fn charge(&self, part: Part) -> u64 {
+        if part == Part::Main { self.parts.charge } else { self.parts.window.charge }
+    }
+
+    pub(super) fn parked(&self) -> &Queue {
+        &self.parts.parked
+    }
+
+    pub(super) fn first_parked(&mut self) -> Option<u32> {
+        self.parts.parked.first().map(|item| item % MAX_SLOTS)
+    }
+
+    #[inline]
+    pub(super) fn standing(&self, slot: u32) -> Standing {
+        self.dues.get(slot)
+    }
+
+    /// For a parked entry, the one that it will return to.
+    pub(super) fn part(&self, slot: u32) -> Part {
+        match self.standing(slot) {
+            Standing::Due(_) => Part::Main,
+            Standing::Parked(at) if self.parked().get(at) & FROM_WINDOW == 0 => Part::Main,
+            _ => Part::Window,
         }
     }
 
-    #[inline(always)]
-    pub(super) fn ring(&self, part: Part) -> &Ring {
-        &self.parts.0[part as usize].ring
+    #[inline]
+    fn timer(&self, rank: Option<u8>) -> u64 {
+        rank.map_or(0, |rank| scale::timer(rank, self.base))
     }
 
-    pub(super) fn parked(&self, parking: Parking) -> &Ring {
-        &self.parked[parking as usize]
+    /// Whether a use needs [`Self::next_tick`] after it, and so the shard to itself.
+    #[inline]
+    pub(super) fn must_tick(&self, warms: bool) -> bool {
+        self.is_exact || warms && self.parts.until_tick_by_hits.load(Relaxed) == 0
     }
 
-    /// Whether moving the entry in a slot would hardly change the order.
+    /// A use of an entry. Returns false if it is known to be in a queue, where it stays.
     #[inline(always)]
-    pub(super) fn is_fresh<K, V>(
-        &self,
-        form: Form,
+    pub(super) fn touch(&self, slot: u32, rank: Option<u8>) -> bool {
+        !self.renews || self.dues.renew(slot, self.timer(rank))
+    }
+
+    /// Adds to an entry's heat, and halves that of another. Each has its turn at that.
+    #[cold]
+    pub(super) fn warm(&self, slot: u32, slots: u32) {
+        if self.renews {
+            let Parts { until_tick_by_hits: left, cooled, .. } = &self.parts;
+            left.store(left.load(Relaxed).saturating_sub(1), Relaxed);
+            cooled.store(
+                Some(cooled.load(Relaxed) + 1).filter(|&it| it < slots).unwrap_or(0),
+                Relaxed,
+            );
+            self.dues.change_heat(cooled.load(Relaxed), |heat| heat / 2);
+            self.dues.change_heat(slot, |heat| heat + 1);
+        }
+    }
+
+    /// Counts misses or admissions.
+    #[inline]
+    pub(super) fn count(&mut self, events: u32, len: u32, rules: &Rules) {
+        match self.parts.until_tick.checked_sub(events) {
+            Some(left) => self.parts.until_tick = left,
+            None => self.next_tick(len, rules),
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn next_tick(&mut self, len: u32, rules: &Rules) {
+        self.dues.pass(self.dues.now() + TICK - 1);
+        self.renews = rules.order == Kind::Lru;
+        // Under ranks, evictions move the clock. Hits must not, or short timers would all run out.
+        self.is_exact = len < EXACT_BELOW && rules.ranking.is_none() && self.renews;
+        self.tick = self.tick.checked_add(2).unwrap_or((USED + 2) | SETTLED);
+        self.parts.until_tick = if len < EXACT_BELOW { 0 } else { len / TICKS_PER_TURNOVER };
+        *self.parts.until_tick_by_hits.get_mut() = len / (WARMING as u32 / HITS_PER_TICK) + 1;
+    }
+}
+
+/// Entries that come and go.
+impl Order {
+    #[inline]
+    pub(super) fn extend(&mut self, slot: u32) {
+        self.dues.extend(slot);
+    }
+
+    /// Makes an entry that is not in the order the newest of a part.
+    #[inline]
+    pub(super) fn enter<K, V>(
+        &mut self,
         slab: &Slab<K, V>,
         slot: u32,
-        (part, tick): (Part, u8),
-    ) -> bool {
-        match &self.ranks {
-            Some(ranks) if form == General => ranks.is_fresh(slab.rank_of(slot)),
-            _ => self.fresh[part as usize] >> tick & 1 == 1,
-        }
-    }
-
-    /// Counts an entry that came to a part's front, and returns its tick.
-    #[inline(always)]
-    fn count_move(&mut self, part: Part, rules: &Rules) -> u8 {
-        let list = &mut self.parts.0[part as usize];
-        list.moves -= 1;
-        if list.moves & list.inserts < 0 {
-            self.tick(part, rules);
-        }
-        self.ticks[part as usize]
-    }
-
-    #[cold]
-    fn tick(&mut self, part: Part, rules: &Rules) {
-        let list = &mut self.parts.0[part as usize];
-        let len = list.ring.len().max(EXACT_BELOW);
-        (list.moves, list.inserts) =
-            ((len / MOVES_PER_TICK).into(), (len / INSERTS_PER_TICK).into());
-        self.ticks[part as usize] = (self.ticks[part as usize] + 1) % TICKS;
-        self.set_fresh(rules, self.parts.0.iter().map(|list| list.ring.len()).sum());
-    }
-
-    /// Makes an entry that is on no list the newest of a part. Its last request `found` it in these
-    /// stages.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn link<K, V>(
-        &mut self,
-        form: Form,
-        slab: &mut Slab<K, V>,
-        (slot, part): (u32, Part),
-        found: u8,
+        part: Part,
+        rank: Option<u8>,
         rules: &Rules,
     ) {
-        match &mut self.ranks {
-            Some(ranks)
-                if form == General
-                    && part == Part::Main
-                    && rules.ranking == Some(ranks.ranking()) =>
-            {
-                slab.get_mut(form, slot).set_position(part, 0, false);
-                return ranks.link(slab, slot, found);
-            }
-            _ if form == General && slab.has_sizes() => slab.set_rank(slot, UNRANKED),
-            _ => {}
+        let charge = charge(slab.weight_of(slot));
+        if part == Part::Window {
+            self.parts.window.charge += charge;
+            return self.dues.set(slot, Standing::Window(self.parts.window.push(slot)));
         }
-        slab.link(form, &mut self.parts.0[part as usize].ring, slot);
-        let tick = self.count_move(part, rules);
-        slab.get_mut(form, slot).set_position(part, tick, false);
+        if let Some(base) = rank.and_then(|rank| self.parts.mean.add(rank, self.base)) {
+            self.rebase(base, slab.slots());
+        }
+        self.dues.set(slot, Standing::Due(self.dues.now() + self.timer(rank)));
+        (self.parts.charge, self.parts.newest) = (self.parts.charge + charge, slot);
+        self.count(2, slab.len(), rules);
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn unlink<K, V>(&mut self, form: Form, slab: &mut Slab<K, V>, slot: u32) {
-        if !(form == General && self.ranks.as_mut().is_some_and(|ranks| ranks.unlink(slab, slot))) {
-            let ring = self.ring_of(form, slab, slot);
-            slab.unlink(form, ring, slot);
-        }
-    }
-
-    /// The ring that an entry is on.
-    #[inline(always)]
-    pub(super) fn ring_of<K, V>(&mut self, form: Form, slab: &Slab<K, V>, slot: u32) -> &mut Ring {
-        let entry = slab.get_as(form, slot);
-        if entry.is_parked() {
-            let parking = self.parking_of(slab, slot);
-            return &mut self.parked[parking as usize];
-        }
-        let ranked = self
-            .ranks
-            .as_mut()
-            .filter(|_| form == General)
-            .and_then(|ranks| ranks.list_of(slab.rank_of(slot)));
-        ranked.unwrap_or(&mut self.parts.0[entry.part() as usize].ring)
-    }
-
-    /// Why a parked entry is. Only a write under way replaces one, so those are few.
+    /// The first ranks say little of the later ones, so their timers are corrected. In a long shard
+    /// the ranks have changed instead, and old timers may as well keep their lengths.
     #[cold]
-    pub(super) fn parking_of<K, V>(&self, slab: &Slab<K, V>, slot: u32) -> Parking {
-        let replacing = slab.walk(self.parked(Parking::Replacing)).any(|other| other == slot);
-        if replacing { Parking::Replacing } else { Parking::Pinned }
-    }
-
-    /// Follows an entry that the slab has moved.
-    pub(super) fn follow<K, V>(&mut self, slab: &Slab<K, V>, from: u32, to: u32) {
-        self.parked.iter_mut().for_each(|ring| ring.follow(from, to));
-        self.ring_of(General, slab, to).follow(from, to);
-    }
-
-    /// Readies the slot of a victim for a newcomer to this part. Returns the newcomer's tick if it
-    /// can stay where the victim is. If not, the slot is on no list.
-    #[inline(always)]
-    pub(super) fn reuse<K, V>(
-        &mut self,
-        form: Form,
-        slab: &mut Slab<K, V>,
-        (slot, part): (u32, Part),
-        rules: &Rules,
-    ) -> Option<u8> {
-        let ring = &mut self.parts.0[part as usize].ring;
-        if ring.oldest() == Some(slot) && !(form == General && self.ranks.is_some()) {
-            slab.rotate(form, ring);
-            return Some(self.count_move(part, rules));
-        }
-        self.unlink(form, slab, slot);
-        None
-    }
-
-    /// Ends an insert.
-    #[inline(always)]
-    pub(super) fn count_insert<K, V>(&mut self, slab: &mut Slab<K, V>, rules: &Rules) {
-        self.parts.0.iter_mut().for_each(|list| list.inserts -= 1);
-        if self.migrating {
-            self.migrate(slab, rules, MIGRATION);
-        }
-    }
-
-    /// Moves up to this many entries to the lists that the rules use, the next victims first.
-    /// Those of another ranking go by way of the plain list, which keeps their order.
-    #[cold]
-    fn migrate<K, V>(&mut self, slab: &mut Slab<K, V>, rules: &Rules, most: usize) {
-        for moved in 0..=most {
-            self.ranks.take_if(|ranks| rules.ranking != Some(ranks.ranking()) && ranks.is_empty());
-            if self.ranks.is_none() {
-                self.ranks = rules.ranking.map(|ranking| Box::new(Ranks::new(ranking)));
+    fn rebase(&mut self, base: i32, slots: u32) {
+        let (rise, now) = (base - std::mem::replace(&mut self.base, base), self.dues.now());
+        for slot in (0..slots).take_while(|_| slots <= REACH) {
+            if let Some(left) = self.dues.time(slot).and_then(|time| time.checked_sub(now)) {
+                self.dues.set(slot, Standing::Due(now + scale::rescaled(left, rise)));
             }
-            let misplaced = match &mut self.ranks {
-                Some(ranks) if rules.ranking != Some(ranks.ranking()) => ranks.victim(slab),
-                Some(_) => self.ring(Part::Main).oldest(),
-                None => None,
-            };
-            let window = self.ring(Part::Window).oldest().filter(|_| rules.admits_all);
-            self.migrating = misplaced.or(window).is_some();
-            let Some(slot) = misplaced.or(window).filter(|_| moved < most) else { return };
-            self.unlink(General, slab, slot);
-            self.link(General, slab, (slot, Part::Main), slab.get(slot).marks().stages >> 1, rules);
         }
     }
 
-    /// Takes an entry out of the order, or moves it to the end of those that are.
-    pub(super) fn park<K, V>(&mut self, slab: &mut Slab<K, V>, slot: u32, parking: Parking) {
-        self.unlink(General, slab, slot);
-        if slab.has_sizes() {
-            slab.set_rank(slot, UNRANKED);
+    /// If a slot is the window's first, makes it the last, with a new charge.
+    #[inline(always)]
+    pub(super) fn reuse(&mut self, slot: u32, old: u64, new: u64) -> bool {
+        let window = &mut self.parts.window;
+        let is_first = window.ahead(0) == slot;
+        if is_first {
+            window.charge = window.charge - old + new;
+            self.dues.set(slot, Standing::Window(window.rotate()));
         }
-        let entry = slab.get_mut(General, slot);
-        entry.set_position(entry.part(), 0, true);
-        slab.link(General, &mut self.parked[parking as usize], slot);
+        is_first
     }
 
-    /// The entry to give up for one of this charge that enters `part`.
+    /// Takes a slot of this charge out of the order.
+    #[inline]
+    pub(super) fn leave<K, V>(&mut self, slab: &Slab<K, V>, slot: u32, charge: u64, rules: &Rules) {
+        let Self { dues, parts: Parts { window, parked, .. }, .. } = self;
+        let (queue, position, standing): (_, _, fn(u32) -> Standing) = match dues.take(slot) {
+            Standing::Due(_) => {
+                self.parts.charge -= charge;
+                return self.with_hand(slab, rules, |hand, dial| hand.pass(slot, charge, dial));
+            }
+            Standing::Window(position) => (window, position, Standing::Window),
+            Standing::Parked(position) => (parked, position, Standing::Parked),
+        };
+        queue.charge -= charge;
+        queue.remove(position);
+        if queue.is_sparse() {
+            queue.shorten(|item, position| dues.set(item % MAX_SLOTS, standing(position)));
+        }
+    }
+
+    /// Parks an entry, or moves it to the end of those that are parked.
+    pub(super) fn park<K, V>(&mut self, slab: &Slab<K, V>, slot: u32, rules: &Rules) {
+        let item = slot | if self.part(slot) == Part::Window { FROM_WINDOW } else { 0 };
+        let charge = charge(slab.weight_of(slot));
+        self.leave(slab, slot, charge, rules);
+        self.parts.parked.charge += charge;
+        self.dues.set(slot, Standing::Parked(self.parts.parked.push(item)));
+    }
+
+    /// Follows a change in an entry's charge.
+    #[inline]
+    pub(super) fn recharge(&mut self, slot: u32, old: u64, new: u64) {
+        let total = match self.standing(slot) {
+            Standing::Due(_) => &mut self.parts.charge,
+            Standing::Window(_) => &mut self.parts.window.charge,
+            Standing::Parked(_) => &mut self.parts.parked.charge,
+        };
+        *total = *total - old + new;
+    }
+
+    /// Forgets the last slot, whose entry may have moved to another.
+    pub(super) fn shorten(&mut self, last: u32, moved_to: Option<u32>) {
+        if let Some(slot) = moved_to {
+            let standing = self.dues.take(last);
+            match standing {
+                Standing::Due(_) => {}
+                Standing::Window(position) => *self.parts.window.at(position) = slot,
+                Standing::Parked(position) => *self.parts.parked.at(position) ^= last ^ slot,
+            }
+            self.dues.set(slot, standing);
+        }
+        self.dues.truncate(last);
+    }
+
+    /// Takes up a setting. `ranks` are those of some entries, if it ranks them in a new way.
+    pub(super) fn follow_rules(&mut self, len: u32, ranks: &[u8], rules: &Rules) {
+        self.dues.set_longest_timer(rules.ranking.map_or(0, |_| scale::LONGEST));
+        if !ranks.is_empty() {
+            self.parts.mean = Mean::default();
+            let bases = ranks.iter().filter_map(|&rank| self.parts.mean.add(rank, i32::MIN));
+            self.base = bases.last().unwrap_or(self.base);
+        }
+        self.next_tick(len, rules);
+    }
+}
+
+/// Victims.
+impl Order {
+    /// The entry to give up for one of this charge that enters `part`, and a guess at the next two.
     #[inline(always)]
     pub(super) fn victim<K, V>(
         &mut self,
-        form: Form,
         slab: &Slab<K, V>,
-        (part, charge): (Part, u64),
+        part: Part,
+        charge: u64,
         rules: &Rules,
-        random: &mut Random,
-    ) -> Option<u32> {
-        let (window, main) = (self.ring(Part::Window), self.ring(Part::Main));
-        let target = rules.window_of(window.charge() + main.charge());
-        let in_window = window.charge().saturating_add(charge * u64::from(part == Part::Window));
-        let from = if in_window > target && !rules.admits_all { window } else { main };
-        match from.oldest() {
-            Some(slot)
-                if rules.order != Order::Random && !(form == General && self.ranks.is_some()) =>
-            {
-                Some(slot)
+    ) -> Option<(u32, [u32; 2])> {
+        let (window, main) = (self.parts.window.charge, self.parts.charge);
+        let in_window = window.saturating_add(if part == Part::Window { charge } else { 0 });
+        if in_window > rules.window_of(window + main) && window > 0 {
+            if let Some(slot) = self.window_victim(slab) {
+                return Some((slot, [self.parts.window.ahead(1), self.parts.window.ahead(2)]));
             }
-            _ => self.other_victim(slab, rules, random),
+        }
+        match self.main_victim(slab, rules) {
+            Some(slot) => Some((slot, [self.parts.hand.ahead()[1], NO_SLOT])),
+            None => Some((self.window_victim(slab)?, [NO_SLOT; 2])),
         }
     }
 
-    /// For the settings with no window, and for a part that is empty.
+    #[inline(always)]
+    fn window_victim<K, V>(&mut self, slab: &Slab<K, V>) -> Option<u32> {
+        let slot = self.parts.window.first()?;
+        if slab.get(slot).tick() == UNUSED { Some(slot) } else { self.pass_over_used(slab) }
+    }
+
     #[inline(never)]
-    fn other_victim<K, V>(
+    fn pass_over_used<K, V>(&mut self, slab: &Slab<K, V>) -> Option<u32> {
+        let window = &mut self.parts.window;
+        for _ in 0..PATIENCE {
+            let slot = window.first()?;
+            let entry = slab.get(slot);
+            if entry.tick() == UNUSED {
+                break;
+            }
+            entry.set_tick(UNUSED);
+            self.dues.set(slot, Standing::Window(window.rotate()));
+        }
+        window.first()
+    }
+
+    #[inline(never)]
+    fn main_victim<K, V>(&mut self, slab: &Slab<K, V>, rules: &Rules) -> Option<u32> {
+        if self.parts.charge == 0 {
+            return None;
+        }
+        let drawn = (rules.order == Kind::Random).then(|| self.draw(slab.slots())).flatten();
+        let slot = drawn.or_else(|| self.first_due(slab, rules))?;
+        if slab.len() < EXACT_BELOW && rules.ranking.is_some() {
+            self.dues.pass(self.dues.time(slot)?);
+        }
+        Some(slot)
+    }
+
+    /// An entry of the main part that is due as early as any, or nearly.
+    fn first_due<K, V>(&mut self, slab: &Slab<K, V>, rules: &Rules) -> Option<u32> {
+        if slab.len() < EXACT_BELOW {
+            return self.dues.first_due(slab.slots().div_ceil(LINE));
+        }
+        let newest = Some(self.parts.newest).filter(|&slot| self.dues.time(slot).is_some());
+        self.with_hand(slab, rules, Hand::victim).or(newest)
+    }
+
+    /// The time that the main part's next victim is due.
+    pub(super) fn oldest<K, V>(&mut self, slab: &Slab<K, V>, rules: &Rules) -> Option<u64> {
+        let slot = (self.parts.charge > 0).then(|| self.first_due(slab, rules))??;
+        self.dues.time(slot)
+    }
+
+    #[inline]
+    fn with_hand<K, V, R>(
         &mut self,
         slab: &Slab<K, V>,
         rules: &Rules,
-        random: &mut Random,
-    ) -> Option<u32> {
-        let (window, main) = (self.ring(Part::Window).oldest(), self.ring(Part::Main).oldest());
-        // Such a window is left over from an earlier setting, or has borrowed room.
-        if window.is_some() && !rules.admits_all {
-            return window;
+        work: impl FnOnce(&mut Hand, &mut Dial) -> R,
+    ) -> R {
+        let (before, Parts { hand, random, charge, .. }) = (self.dues.now(), &mut self.parts);
+        let dues = &mut self.dues;
+        let result = work(hand, &mut Dial { dues, slots: slab.slots(), charge: *charge, random });
+        if self.dues.now() != before {
+            self.next_tick(slab.len(), rules);
         }
-        let chosen = match &mut self.ranks {
-            _ if rules.order == Order::Random => Self::random_slot(slab, random),
-            Some(ranks) if main.is_none() || rules.ranking != Some(ranks.ranking()) => {
-                ranks.victim(slab)
-            }
-            _ => None,
-        };
-        chosen.or(main).or(window).or_else(|| self.ranks.as_mut()?.victim(slab))
+        result
     }
 
     /// Any entry that is not parked, if a few draws find one.
-    pub(super) fn random_slot<K, V>(slab: &Slab<K, V>, random: &mut Random) -> Option<u32> {
-        let mut draws = (0..DRAWS).map(|_| random.below(slab.slots() as usize) as u32);
-        draws.find(|&slot| slab.try_get(General, slot).is_some_and(|entry| !entry.is_parked()))
+    pub(super) fn draw(&mut self, slots: u32) -> Option<u32> {
+        let mut draws = (0..PATIENCE).map(|_| self.parts.random.below(slots as usize) as u32);
+        draws.find(|&slot| !matches!(self.dues.get(slot), Standing::Parked(_)))
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, slot: u32) {
+        self.dues.prefetch(slot);
     }
 
     /// A part's slots, the next victim first. Parked entries come last in the main part.
-    pub(super) fn in_order<K, V>(&self, slab: &Slab<K, V>, part: Part) -> Vec<u32> {
-        let mut slots: Vec<u32> = slab.walk(self.ring(part)).collect();
-        if part == Part::Main {
-            slots.extend(self.ranks.iter().flat_map(|ranks| ranks.in_order(slab)));
-            slots.extend(self.parked.iter().flat_map(|ring| slab.walk(ring)));
+    pub(super) fn in_order(&self, slots: u32, part: Part) -> Vec<u32> {
+        if part == Part::Window {
+            return self.parts.window.iter().collect();
         }
-        slots
+        let mut timed: Vec<_> =
+            (0..slots).filter_map(|it| Some((self.dues.time(it)?, it))).collect();
+        timed.sort_unstable();
+        let parked = self.parked().iter().map(|item| item % MAX_SLOTS);
+        timed.into_iter().map(|(_, slot)| slot).chain(parked).collect()
     }
 
-    /// Panics unless each entry is on the ring that it names. Returns their number and charge.
-    pub(super) fn check<K, V>(&mut self, slab: &Slab<K, V>) -> (u32, u64) {
-        let ranked = self.ranks.iter().flat_map(|ranks| ranks.lists());
-        let parts = self.parts.0.iter().map(|list| &list.ring);
-        let rings: Vec<Ring> = parts.chain(&*self.parked).chain(ranked).copied().collect();
-        assert_eq!(self.parked(Parking::Replacing).len(), 0, "a replacement did not end");
-        for ring in &rings {
-            let mut total = 0;
-            for slot in slab.walk(ring) {
-                assert_eq!(
-                    self.ring_of(General, slab, slot).oldest(),
-                    ring.oldest(),
-                    "the entry's list"
-                );
-                total += charge(slab.weight_of(slot));
-            }
-            assert_eq!(total, ring.charge(), "the charge of a list");
+    /// Panics unless each entry is where its cell says, and nothing else is. Returns their charge.
+    pub(super) fn check<K, V>(&self, slab: &Slab<K, V>) -> u64 {
+        let (Parts { window, parked, .. }, mut charges) = (&self.parts, [0; 3]);
+        for (slot, _) in slab.iter() {
+            let (place, item) = match self.standing(slot) {
+                Standing::Due(_) => (0, slot),
+                Standing::Window(position) => (1, window.get(position)),
+                Standing::Parked(position) => (2, parked.get(position) % MAX_SLOTS),
+            };
+            assert_eq!(item, slot, "an entry's position");
+            charges[place] += charge(slab.weight_of(slot));
         }
-        (rings.iter().map(Ring::len).sum(), rings.iter().map(Ring::charge).sum())
+        assert_eq!(charges, [self.parts.charge, window.charge, parked.charge], "the charges");
+        assert!([window, parked].iter().all(|it| it.iter().count() == it.len() as usize));
+        let ordered =
+            [Part::Window, Part::Main].map(|part| self.in_order(slab.slots(), part).len());
+        assert_eq!(ordered.iter().sum::<usize>(), slab.len() as usize, "the entries in the order");
+        charges.iter().sum()
     }
 }

@@ -22,9 +22,11 @@ pub(crate) struct Rules {
     pub(super) gate: u8,
     /// Whether every key qualifies at once.
     pub(super) admits_all: bool,
+    /// Whether a key that does not has the window.
+    pub(super) stores_all: bool,
     pub(super) merges_bursts: bool,
     pub(super) timely: bool,
-    pub(super) weighted: bool,
+    pub(super) shape: Shape,
     /// q, of 2^64.
     pub(super) chance: u64,
     /// The window's share, of 2^32.
@@ -32,9 +34,9 @@ pub(crate) struct Rules {
     /// This shard's even part of the capacity.
     pub(super) share: u64,
     /// The largest charge that enters a full cache without qualifying.
-    pub(super) heaviest_guest: u64,
+    pub(super) heaviest_in_window: u64,
     /// The largest charge that qualifies at its key's first request.
-    pub(super) heaviest_stranger: u64,
+    pub(super) heaviest_at_first_request: u64,
     pub(super) history: f64,
     /// `None` if the main part has one timer for all.
     pub(super) ranking: Option<Ranking>,
@@ -42,46 +44,46 @@ pub(crate) struct Rules {
 
 impl Rules {
     pub(crate) fn new(setting: Setting, capacity: u64, shape: Shape) -> Self {
-        let setting = if shape.weighted || shape.costed { setting } else { setting.unranked() };
         let admits_all = setting.admits_all();
         let window = if admits_all { 0.0 } else { setting.window() };
-        let heaviest_guest =
+        let heaviest_in_window =
             ((window.max(Setting::LIGHT_ENTRY) * capacity as f64).ceil() as u64).max(1);
         let ranking = setting.is_ranked().then(|| Ranking::new(setting));
-        let guards = ranking.is_some_and(Ranking::refuses_heavy_strangers);
+        let guards = ranking.is_some_and(Ranking::wants_second_request);
         Self {
             order: setting.order(),
             stages: (1 << setting.meta_caches()) - 1,
             meta_caches: setting.meta_caches() as u8,
             gate: (1_u8 << (setting.k() - 1)) >> 1,
             admits_all,
+            stores_all: setting.stores_all() && capacity > 0,
             merges_bursts: setting.merges_bursts() && window > 0.0,
             timely: setting.is_timely() && setting.k() > 1,
-            weighted: shape.weighted,
+            shape,
             chance: setting.chance(),
             window: (window * 2_f64.powi(32)).ceil() as u64,
             share: capacity.div_ceil(shape.shards as u64),
-            heaviest_guest: if window > 0.0 { heaviest_guest } else { 0 },
-            heaviest_stranger: if guards { heaviest_guest } else { u64::MAX },
+            heaviest_in_window: if window > 0.0 { heaviest_in_window } else { 0 },
+            heaviest_at_first_request: if guards { heaviest_in_window } else { u64::MAX },
             history: setting.history(),
             ranking,
         }
     }
 
     /// The window's part of this much charge.
-    #[inline(always)]
+    #[inline]
     pub(super) fn window_of(&self, charge: u64) -> u64 {
         ((u128::from(charge) * u128::from(self.window)) >> 32) as u64
     }
 
     /// The stages that hold a key after a request that found it in `found`.
-    #[inline(always)]
+    #[inline]
     pub(super) fn advanced(&self, found: u8) -> u8 {
         (found | found << 1 | 1) & self.stages
     }
 
     /// Whether a request that found its key in these stages qualifies it, but for q.
-    #[inline(always)]
+    #[inline]
     pub(super) fn passes_gate(&self, found: u8) -> bool {
         found & self.gate == self.gate
     }

@@ -5,13 +5,12 @@
 
 use super::ages::Ages;
 use super::bucket::WAYS;
-use super::form::Form::{self, General};
-use super::index::{Home, Index, Place, Record};
+use super::index::{Home, Index, Record, Vacancy};
 use super::marks::{Marks, QUALIFIED, STAGES};
-use super::order::EXACT_BELOW;
+use super::order::{EXACT_BELOW, Order};
 use super::rules::Rules;
 use super::slab::Slab;
-use crate::policy::Order;
+use crate::policy::Order as Kind;
 use crate::random::Random;
 
 /// Epochs per turnover. A meta-cache's size is right to within one epoch.
@@ -54,24 +53,28 @@ pub(super) struct Member {
 #[repr(C, align(64))]
 struct Counts {
     len: u32,
+    /// The misses that the open epoch still lasts for.
+    left: u32,
     /// New pointers, and those of them that pushed out a live one.
     added: u32,
     lost: u32,
-    /// The longest that it has been at this size.
-    longest: u32,
     ages: Ages,
 }
 
 #[repr(C)]
 pub(super) struct Table {
     index: Index,
-    /// A request changes nothing that matters in marks among this many from this value on.
-    settled: (u16, u16),
+    /// The marks that a request leaves as they are.
+    settled: Marks,
+    /// The misses in an epoch.
+    epoch: u32,
+    /// The longest that it has been at this size.
+    longest: u32,
     /// Its keys' hashes share this many top bits.
     depth: u32,
     /// It must grow or split beyond this many entries.
     most: u32,
-    counts: Box<Counts>,
+    counts: Counts,
 }
 
 fn buckets_for(records: f64) -> usize {
@@ -84,12 +87,12 @@ impl Table {
     }
 
     fn with(index: Index, depth: u32, len: u32, ages: Ages) -> Self {
-        let counts = Box::new(Counts { len, added: 0, lost: 0, longest: 0, ages });
+        let counts = Counts { len, left: 1, added: 0, lost: 0, ages };
         let most = (index.buckets() as u32 * MOST_ENTRIES).min(LONGEST.max(len + len / 4));
-        Self { index, settled: (0, 0), depth, most, counts }
+        Self { index, settled: Marks::default(), epoch: 1, longest: 0, depth, most, counts }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn index(&self) -> &Index {
         &self.index
     }
@@ -102,13 +105,13 @@ impl Table {
         self.depth
     }
 
-    /// Whether every stage holds a key with these marks, so that a request need not move it.
-    #[inline(always)]
+    /// Whether a request would leave these marks as they are.
+    #[inline]
     pub(super) fn is_settled(&self, marks: Marks) -> bool {
-        marks.bits().wrapping_sub(self.settled.0) < self.settled.1
+        marks == self.settled
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn held(&self, marks: Marks) -> u8 {
         self.counts.ages.held(marks)
     }
@@ -128,85 +131,87 @@ impl Table {
 
     /// A request for a key with no entry. Its pointer keeps whether that qualified it.
     #[inline(always)]
-    pub(super) fn miss(&mut self, home: Home, rules: &Rules) {
-        if let Some(place) = self.index.pointer(home) {
-            let (found, mut new) = self.hit(self.index.marks_at(place), rules);
+    pub(super) fn miss(&mut self, vacancy: &Vacancy, rules: &Rules) {
+        if let Some(place) = vacancy.pointer() {
+            let (found, mut new) = self.hit(vacancy.marks, rules);
             new.stages |= u8::from(found & rules.gate != 0) * QUALIFIED;
             self.index.set_marks(place, new);
         } else {
             let marks = self.counts.ages.add(1);
-            let frontiers = Self::frontiers(&self.counts.ages, rules);
-            let lost = self.index.add_pointer(home, marks, frontiers);
-            self.counts.lost += u32::from(self.forget(lost));
+            let lost = self.index.add_pointer(vacancy.home, marks, &self.counts.ages);
+            if self.forget(lost) {
+                self.counts.lost += 1;
+            }
             self.counts.added += 1;
         }
     }
 
-    #[inline(always)]
-    fn frontiers<'a>(ages: &'a Ages, rules: &Rules) -> &'a [u16] {
-        &ages.frontiers()[..usize::from(rules.meta_caches % 8)]
-    }
-
     /// Takes a pointer that the index lost out of the histogram. Returns whether it was alive.
-    #[inline(always)]
+    #[inline]
     fn forget(&mut self, lost: Option<Marks>) -> bool {
         lost.is_some_and(|lost| self.counts.ages.remove(lost) != 0)
     }
 
-    /// See [`Ages::step`].
-    #[inline(always)]
-    pub(super) fn step(&mut self, moved: bool, entered: bool) -> bool {
-        self.counts.ages.step(moved, entered)
+    /// Counts a miss, or an insert that followed none. Returns whether the epoch is over.
+    #[inline]
+    pub(super) fn step(&mut self) -> bool {
+        self.counts.left -= 1;
+        self.is_epoch_over()
+    }
+
+    #[inline]
+    pub(super) fn is_epoch_over(&self) -> bool {
+        self.counts.left == 0
+    }
+
+    pub(super) fn epoch(&self) -> u32 {
+        self.epoch
     }
 
     /// Gives an absent key's record to the entry that fills `slot`. Returns that entry's marks.
     #[inline(always)]
-    pub(super) fn enter(
-        &mut self,
-        form: Form,
-        (home, pointer): (Home, Option<Place>),
-        slot: u32,
-        rules: &Rules,
-    ) -> Marks {
+    pub(super) fn enter(&mut self, vacancy: &Vacancy, slot: u32) -> Marks {
         self.counts.len += 1;
-        let stamp = self.counts.ages.now();
-        let Some(place) = pointer else {
-            let lost = self.index.add_entry(home, slot, Self::frontiers(&self.counts.ages, rules));
-            self.forget(lost);
-            return Marks { stages: 0, stamp };
-        };
-        let old = self.index.marks_at(place);
-        self.index.set_slot(form, place, home, slot);
+        let (&Vacancy { home, marks, .. }, stamp) = (vacancy, self.counts.ages.now());
+        let Some(place) = vacancy.pointer() else { return self.enter_anew(home, slot) };
+        self.index.set_slot(place, home, slot);
         // The request that made the pointer is seldom an epoch ago.
-        if old.stamp == stamp {
-            Marks { stages: old.stages & STAGES, stamp }
+        if marks.stamp == stamp {
+            Marks { stages: marks.stages & STAGES, stamp }
         } else {
-            self.set_stages(old, self.held(old))
+            self.set_stages(marks, self.held(marks))
         }
+    }
+
+    #[inline(never)]
+    fn enter_anew(&mut self, home: Home, slot: u32) -> Marks {
+        let lost = self.index.add_entry(home, slot, &self.counts.ages);
+        self.forget(lost);
+        Marks { stages: 0, stamp: self.counts.ages.now() }
     }
 
     /// Leaves a pointer in place of an entry's record.
     #[inline(always)]
-    pub(super) fn leave(&mut self, form: Form, Member { slot, hash, marks }: Member) {
+    pub(super) fn leave(&mut self, hash: u64, slot: u32, marks: Marks) {
         self.counts.len -= 1;
-        let lost = self.index.remove_entry(form, hash, slot, marks);
+        let lost = self.index.remove_entry(hash, slot, marks);
         self.forget(lost);
     }
 
     pub(super) fn follow(&mut self, hash: u64, from: u32, to: u32) {
-        self.index.set_slot(General, self.index.place_of(hash, from), self.index.home(hash), to);
+        self.index.set_slot(self.index.place_of(hash, from), self.index.home(hash), to);
     }
 
     /// Whether it must grow before it takes more entries.
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_tight(&self) -> bool {
         self.counts.len > self.most
     }
 
-    /// Whether most of its entries have gone.
-    #[inline(always)]
+    /// Whether many of its entries have gone.
+    #[inline]
     pub(super) fn is_sparse(&self) -> bool {
-        2 * self.counts.len + 16 < self.counts.longest
+        self.counts.len + self.counts.len / 2 + 16 < self.longest
     }
 
     fn stage_limit(&self, plan: &Plan) -> u32 {
@@ -216,36 +221,36 @@ impl Table {
     fn epoch_length(&self, plan: &Plan) -> u32 {
         let epochs = if plan.length < EXACT_BELOW { 4 * EPOCHS } else { EPOCHS };
         // Random evictions from the meta-caches take no epochs, and follow every change.
-        let shortest = u32::from(plan.rules.order != Order::Random);
+        let shortest = u32::from(plan.rules.order != Kind::Random);
         (self.len().min(self.stage_limit(plan)) / epochs).max(1) * shortest
     }
 
     /// Starts an epoch under these rules.
     pub(super) fn follow_plan(&mut self, plan: &Plan) {
-        let length = self.epoch_length(plan);
-        self.counts.ages.set_length(length);
-        self.counts.longest = self.counts.longest.max(self.len());
-        let oldest = Self::frontiers(&self.counts.ages, plan.rules).iter().copied().max();
-        let (stages, stamp) = (plan.rules.stages, oldest.unwrap_or(0));
-        self.settled = (Marks { stages, stamp: stamp as u8 }.bits(), 256 - stamp);
+        (self.epoch, self.longest) = (self.epoch_length(plan), self.longest.max(self.len()));
+        self.counts.left = self.epoch.max(1);
+        self.counts.ages.use_stages(plan.rules.meta_caches);
+        self.settled = Marks { stages: plan.rules.stages, stamp: self.counts.ages.now() };
     }
 
-    /// Trims the meta-caches. The one at the gate also loses what is nearly as old as the entry in
-    /// the slot `timely`. Returns the buckets that the table needs, if it has not about that many.
+    /// Trims the meta-caches. The one at the gate also loses what is nearly as old as the time
+    /// `timely`. Returns the buckets that the table needs, if it has not about that many.
     pub(super) fn close_epoch<K, V>(
         &mut self,
         slab: &mut Slab<K, V>,
         plan: &Plan,
-        timely: Option<u32>,
-        random: &mut Random,
+        timely: Option<u64>,
+        order: &mut Order,
     ) -> Option<usize> {
         let (limit, rules, mut pointers) = (self.stage_limit(plan), plan.rules, None);
-        if rules.order == Order::Random {
-            self.thin_stages(slab, limit, rules, random);
+        if rules.order == Kind::Random {
+            self.thin_stages(slab, limit, rules, order.random());
         } else {
-            if let Some(restamp) = self.counts.ages.advance(self.index.buckets() * WAYS / 2) {
+            if let Some(restamp) =
+                self.counts.ages.advance(self.index.buckets() * WAYS / 2, order.now())
+            {
                 for slot in self.index.slots() {
-                    let entry = slab.get_mut(General, slot);
+                    let entry = slab.get_mut(slot);
                     entry.set_marks(restamp.apply(entry.marks()));
                 }
                 let alive = pointers.insert(0);
@@ -256,12 +261,13 @@ impl Table {
                 });
             }
             let (growth, totals) = (self.epoch_length(plan), self.counts.ages.totals());
-            let oldest = timely.map(|slot| slab.get(slot).marks().stamp);
-            let first = oldest.map_or(0, |stamp| self.counts.ages.first_timely(stamp));
+            let first = timely.map_or(0, |time| self.counts.ages.first_timely(time, order.now()));
             for stage in (0..totals.len()).filter(|&stage| totals[stage] > 0) {
                 let first = first * (rules.gate >> stage & 1);
                 let limit = limit * u32::from(rules.stages >> stage & 1);
-                self.counts.ages.trim(stage, first, limit, growth);
+                // It grows through each epoch, so it starts below its limit, and averages it.
+                let excess = i32::from(totals[stage]) - limit.min(u16::MAX.into()) as i32;
+                self.counts.ages.trim(stage, first, excess + excess.clamp(0, growth as i32 / 2));
             }
         }
         self.follow_plan(plan);
@@ -290,7 +296,7 @@ impl Table {
                 self.counts.ages.remove(Marks { stages: old.stages & 1 << stage, ..old });
                 let new = Marks { stages: old.stages & !(1 << stage), ..old };
                 match record {
-                    Record::Entry(slot) => slab.get_mut(General, slot).set_marks(new),
+                    Record::Entry(slot) => slab.get_mut(slot).set_marks(new),
                     Record::Pointer(_) => self.index.set_marks(place, new),
                 }
             }
@@ -320,7 +326,7 @@ impl Table {
     /// `pointers` is their number, if they were just counted.
     fn better_size(&mut self, plan: &Plan, pointers: Option<u32>) -> Option<usize> {
         let (buckets, planned) = (self.index.buckets(), self.planned_size(plan));
-        let Counts { added, lost, len, .. } = &mut *self.counts;
+        let Counts { added, lost, len, .. } = &mut self.counts;
         // The count is judged once it covers a fair part of the index.
         let crowded = *added as usize >= 2 * buckets + 128
             && f64::from(std::mem::take(lost)) > CROWDED * f64::from(std::mem::take(added));
@@ -352,7 +358,8 @@ impl Table {
     /// A table of at least this many buckets, with these members and the pointers that pass `keep`.
     pub(super) fn rebuilt(
         &self,
-        (buckets, depth): (usize, u32),
+        buckets: usize,
+        depth: u32,
         members: &[Member],
         keep: impl Fn(u64) -> bool,
         plan: &Plan,
@@ -364,15 +371,14 @@ impl Table {
         let worthwhile = pointers > self.len() / 8 || self.len() < EXACT_BELOW;
         let (index, takes) = Index::new(buckets, depth, worthwhile.then_some(&self.index));
         let mut new = Self::with(index, depth, members.len() as u32, self.counts.ages.emptied());
-        let frontiers = Self::frontiers(&self.counts.ages, plan.rules);
         for &Member { slot, hash, marks } in members {
-            new.index.add_entry(new.index.home(hash), slot, frontiers);
+            new.index.add_entry(new.index.home(hash), slot, &self.counts.ages);
             new.counts.ages.add_at(Marks { stages: self.held(marks), ..marks });
         }
         self.index.for_each_pointer(|hash, marks| {
             if takes && self.held(marks) != 0 && keep(hash) {
                 new.counts.ages.add_at(Marks { stages: self.held(marks), ..marks });
-                let lost = new.index.add_pointer(new.index.home(hash), marks, frontiers);
+                let lost = new.index.add_pointer(new.index.home(hash), marks, &self.counts.ages);
                 new.forget(lost);
             }
         });

@@ -3,7 +3,6 @@
 //! This is extendible hashing. A long table splits in two by the next bit of the hash, and two short
 //! neighbours join again, so no call rebuilds more than a few thousand entries.
 
-use super::form::Form::{self, General};
 use super::marks::Marks;
 use super::slab::Slab;
 use super::table::{LONGEST, MOST_BUCKETS, Member, Plan, Table};
@@ -31,7 +30,7 @@ impl Many {
         Self { directory: places.collect(), shift: u64::BITS - depth, tables }
     }
 
-    #[inline(always)]
+    #[inline]
     fn place_of(&self, hash: u64) -> usize {
         self.directory[(hash >> self.shift) as usize] as usize
     }
@@ -40,9 +39,9 @@ impl Many {
 #[repr(C)]
 pub(super) struct Tables {
     many: Option<Box<Many>>,
-    one: Table,
     /// Whether some table may be far larger than its entries need.
     sparse: bool,
+    one: Table,
 }
 
 impl Tables {
@@ -50,37 +49,27 @@ impl Tables {
         Self { many: None, one: Table::new(0), sparse: false }
     }
 
-    pub(super) fn is_simple(&self) -> bool {
-        self.many.is_none() && self.one.index().is_simple()
-    }
-
-    /// Names a hash's table, until the next change of size.
-    #[inline(always)]
-    pub(super) fn place_of(&self, form: Form, hash: u64) -> usize {
-        self.many.as_ref().filter(|_| form == General).map_or(0, |many| many.place_of(hash))
+    fn place_of(&self, hash: u64) -> usize {
+        self.many.as_ref().map_or(0, |many| many.place_of(hash))
     }
 
     #[inline(always)]
-    pub(super) fn at(&self, form: Form, at: usize) -> &Table {
-        self.many.as_ref().filter(|_| form == General).map_or(&self.one, |many| &many.tables[at])
-    }
-
-    #[inline(always)]
-    pub(super) fn at_mut(&mut self, form: Form, at: usize) -> &mut Table {
-        self.many
-            .as_mut()
-            .filter(|_| form == General)
-            .map_or(&mut self.one, |many| &mut many.tables[at])
-    }
-
-    #[inline]
     pub(super) fn of(&self, hash: u64) -> &Table {
-        self.at(General, self.place_of(General, hash))
+        match &self.many {
+            None => &self.one,
+            Some(many) => &many.tables[many.place_of(hash)],
+        }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn of_mut(&mut self, hash: u64) -> &mut Table {
-        self.at_mut(General, self.place_of(General, hash))
+        match &mut self.many {
+            None => &mut self.one,
+            Some(many) => {
+                let at = many.place_of(hash);
+                &mut many.tables[at]
+            }
+        }
     }
 
     pub(super) fn all(&mut self) -> &mut [Table] {
@@ -121,30 +110,31 @@ impl Tables {
         }
         let mut members = table.members(slab);
         if may_split && (table.len() > LONGEST || buckets > MOST_BUCKETS) {
-            let (size, bit) = ((buckets / 2 + 1, table.depth() + 1), 1 << (63 - table.depth()));
+            let (buckets, depth, bit) =
+                (buckets / 2 + 1, table.depth() + 1, 1 << (63 - table.depth()));
             let high: Vec<Member> =
                 members.iter().filter(|it| it.hash & bit != 0).copied().collect();
             members.retain(|member| member.hash & bit == 0);
-            let half = |members, side| table.rebuilt(size, members, |it| it & bit == side, plan);
+            let half =
+                |members, side| table.rebuilt(buckets, depth, members, |it| it & bit == side, plan);
             let halves = [half(&members, 0), half(&high, bit)];
-            self.replace(self.place_of(General, hash), 1, halves);
+            self.replace(self.place_of(hash), 1, halves);
         } else {
-            *self.of_mut(hash) = table.rebuilt((buckets, table.depth()), &members, |_| true, plan);
+            *self.of_mut(hash) = table.rebuilt(buckets, table.depth(), &members, |_| true, plan);
         }
     }
 
     /// Takes an entry's record out, and leaves a pointer.
-    #[inline(always)]
-    pub(super) fn leave(&mut self, form: Form, member: Member) {
-        let table = self.at_mut(form, self.place_of(form, member.hash));
-        table.leave(form, member);
-        // In one table, a newcomer follows the victim.
-        if form == General && table.is_sparse() {
+    #[inline]
+    pub(super) fn leave(&mut self, hash: u64, slot: u32, marks: Marks) {
+        let table = self.of_mut(hash);
+        table.leave(hash, slot, marks);
+        if table.is_sparse() {
             self.sparse = true;
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_sparse(&self) -> bool {
         self.sparse
     }
@@ -159,8 +149,9 @@ impl Tables {
         let before = self.all()[..at].iter().map(|table| (u64::MAX >> table.depth()) + 1);
         let hash = before.sum();
         let table = self.of(hash);
-        let size = (table.planned_size(plan).min(table.index().buckets()), table.depth());
-        *self.of_mut(hash) = table.rebuilt(size, &table.members(slab), |_| true, plan);
+        let buckets = table.planned_size(plan).min(table.index().buckets());
+        *self.of_mut(hash) =
+            table.rebuilt(buckets, table.depth(), &table.members(slab), |_| true, plan);
         while let Some(depth) = self.of(hash).depth().checked_sub(1) {
             let other = hash ^ 1 << (63 - depth);
             let pair = [self.of(hash), self.of(other)];
@@ -170,10 +161,10 @@ impl Tables {
             let mut members = pair.map(|table| table.members(slab)).concat();
             for member in &mut members {
                 member.marks = Marks::default();
-                slab.get_mut(General, member.slot).set_marks(member.marks);
+                slab.get_mut(member.slot).set_marks(member.marks);
             }
-            let at = self.place_of(General, hash.min(other));
-            self.replace(at, 2, [Table::new(depth).rebuilt((1, depth), &members, |_| false, plan)]);
+            let at = self.place_of(hash.min(other));
+            self.replace(at, 2, [Table::new(depth).rebuilt(1, depth, &members, |_| false, plan)]);
         }
     }
 }

@@ -62,43 +62,42 @@ impl Wheel {
         Self { next_due: NEVER, timers, limits, time: 0, levels: Vec::new() }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn next_due(&self) -> u64 {
         self.next_due
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn due(&self, slot: u32) -> u64 {
         self.timers.get(slot).map_or(NEVER, |timer| timer.due)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn deadline(&self, slot: u32) -> Deadline {
         let [latest, refresh] = self.limits.get(slot).copied().unwrap_or([NEVER; 2]);
         Deadline { due: self.due(slot), latest, refresh }
     }
 
-    /// `room` is the number of slots to reserve memory for.
-    #[inline(always)]
-    pub(super) fn set(&mut self, slot: u32, room: u32, deadline: Deadline, now: u64) {
+    #[inline]
+    pub(super) fn set(&mut self, slot: u32, deadline: Deadline, now: u64) {
         let Deadline { due, latest, refresh } = deadline;
         if latest & refresh != NEVER || self.limits.get(slot).is_some() {
-            *self.limits.get_or_extend(slot, room, || [NEVER; 2]) = [latest, refresh];
+            *self.limits.get_or_extend(slot, || [NEVER; 2]) = [latest, refresh];
         }
         match self.timers.get_mut(slot) {
             Some(timer) if timer.due <= due && due != NEVER => timer.due = due,
-            _ => self.reset(slot, room, due, now),
+            _ => self.reset(slot, due, now),
         }
     }
 
     #[inline(never)]
-    fn reset(&mut self, slot: u32, room: u32, due: u64, now: u64) {
+    fn reset(&mut self, slot: u32, due: u64, now: u64) {
         if self.due(slot) != NEVER {
             self.unfile(slot);
             self.timers[slot] = NO_TIMER;
         }
         if due != NEVER {
-            self.timers.get_or_extend(slot, room, || NO_TIMER).due = due;
+            self.timers.get_or_extend(slot, || NO_TIMER).due = due;
             if now < self.next_due {
                 self.time = self.time.max(now);
             }
@@ -183,8 +182,8 @@ impl Wheel {
     pub(super) fn shorten(&mut self, last: u32, moved_to: Option<u32>) {
         if let Some(slot) = moved_to {
             let deadline = self.deadline(last);
-            self.set(last, 0, Deadline::NONE, 0);
-            self.set(slot, last, deadline, 0);
+            self.set(last, Deadline::NONE, 0);
+            self.set(slot, deadline, 0);
         }
         self.timers.truncate(last);
         self.limits.truncate(last);

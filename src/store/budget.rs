@@ -1,30 +1,51 @@
 //! The one capacity that all shards draw on.
 //!
-//! `used` is the charge of every entry, plus the [`Credit`] in callers' hands. A full cache pays
-//! for a new entry with the credit of the one it evicts, so with equal weights it only reads
-//! here. Credit is held under a shard's lock, or across shards by the one caller whose `turn` it
-//! is. That caller's credit can only grow, so it always gets what it needs.
+//! `used` is the charge of every entry, plus the [`Credit`] in callers' hands and the *spares*. A full
+//! cache pays for a new entry with the credit of the one it evicts, so with equal weights it only
+//! reads here. With other weights some credit is left over. The thread keeps that as its spare, for
+//! its next write, so that cores do not pass `used` back and forth.
+//!
+//! Credit is held under a shard's lock, or across shards by the one caller whose `turn` it is.
 
-use crate::sync::{AtomicU64, Mutex, MutexGuard, Relaxed};
+use crossbeam_utils::CachePadded;
+
+use crate::sync::{AtomicU64, Mutex, MutexGuard, Relaxed, leave_stripe, own_stripe};
+
+/// The spares together are at most this part of the capacity.
+const SPARE: u64 = 1024;
 
 /// The shards' locks order every access that matters, so these are all relaxed.
 pub(crate) struct Budget {
     used: AtomicU64,
     capacity: AtomicU64,
+    /// By stripe. A cache with no weights has none.
+    spares: Box<[CachePadded<AtomicU64>]>,
     turn: Mutex<()>,
 }
 
 impl Budget {
-    pub(super) fn new(capacity: u64) -> Self {
-        Self { used: AtomicU64::new(0), capacity: AtomicU64::new(capacity), turn: Mutex::new(()) }
+    pub(super) fn new(capacity: u64, spares: usize) -> Self {
+        let spares = (0..spares).map(|_| CachePadded::new(AtomicU64::new(0))).collect();
+        let (used, capacity) = (AtomicU64::new(0), AtomicU64::new(capacity));
+        Self { used, capacity, spares, turn: Mutex::new(()) }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn capacity(&self) -> u64 {
         self.capacity.load(Relaxed)
     }
 
+    /// The cache must have no weights.
+    #[inline]
+    pub(super) fn is_used_up(&self) -> bool {
+        self.used.load(Relaxed) >= self.capacity()
+    }
+
+    /// It first takes the spares back.
     pub(crate) fn used(&self) -> u64 {
+        for spare in self.spares.iter().filter(|spare| spare.load(Relaxed) > 0) {
+            self.used.fetch_sub(spare.swap(0, Relaxed), Relaxed);
+        }
         self.used.load(Relaxed)
     }
 
@@ -38,9 +59,14 @@ impl Budget {
         self.capacity.store(capacity, Relaxed);
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn credit(&self) -> Credit<'_> {
         Credit { budget: self, amount: 0 }
+    }
+
+    #[inline]
+    fn own_spare(&self) -> &AtomicU64 {
+        &self.spares[own_stripe(self.spares.len())]
     }
 }
 
@@ -52,13 +78,13 @@ pub(super) struct Credit<'a> {
 
 impl Credit<'_> {
     /// Keeps the charge of an entry that has left.
-    #[inline(always)]
+    #[inline]
     pub(super) fn earn(&mut self, charge: u64) {
         self.amount += charge;
     }
 
     /// Whether there is this much, after taking what is missing from the free room.
-    #[inline(always)]
+    #[inline]
     pub(super) fn covers(&mut self, charge: u64) -> bool {
         if charge > self.amount {
             let (missing, capacity) = (charge - self.amount, self.budget.capacity());
@@ -71,14 +97,35 @@ impl Credit<'_> {
         true
     }
 
-    /// Pays for an entry. The credit must cover it.
-    #[inline(always)]
-    pub(super) fn spend(&mut self, charge: u64) {
-        self.amount -= charge;
+    /// Pays for an entry with the charge of the one that it displaced, and the credit for the rest.
+    #[inline]
+    pub(super) fn pay(&mut self, charge: u64, displaced: u64) {
+        self.amount = self.amount + displaced - charge;
+    }
+
+    /// The cache must have weights.
+    #[inline]
+    pub(super) fn take_spare(&mut self) {
+        let spare = self.budget.own_spare();
+        if spare.load(Relaxed) > 0 {
+            self.amount += spare.swap(0, Relaxed);
+        }
+    }
+
+    /// Makes what is left the thread's spare, if it is small. The cache must have weights.
+    #[inline]
+    pub(super) fn keep_spare(&mut self) {
+        let most = (self.budget.capacity() / SPARE) >> self.budget.spares.len().trailing_zeros();
+        if (1..=most).contains(&self.amount) {
+            match self.budget.own_spare().compare_exchange(0, self.amount, Relaxed, Relaxed) {
+                Ok(_) => self.amount = 0,
+                Err(_) => leave_stripe(),
+            }
+        }
     }
 
     /// Gives back what is left.
-    #[inline(always)]
+    #[inline]
     pub(super) fn settle(&mut self) {
         if self.amount > 0 {
             self.budget.used.fetch_sub(std::mem::take(&mut self.amount), Relaxed);
@@ -87,7 +134,7 @@ impl Credit<'_> {
 }
 
 impl Drop for Credit<'_> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         self.settle();
     }

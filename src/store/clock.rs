@@ -82,7 +82,7 @@ fn ask_the_system() -> u64 {
     nanoseconds(START.get_or_init(Instant::now).elapsed())
 }
 
-#[inline(always)]
+#[inline]
 fn system_time() -> u64 {
     let Some(cycles) = cycles() else { return ask_the_system() };
     let anchor = ANCHOR.get();
@@ -117,7 +117,7 @@ impl Clock {
     }
 
     /// It is after 0, which stands for no time at all, and before [`NEVER`].
-    #[inline(always)]
+    #[inline]
     pub(crate) fn now(&self) -> u64 {
         1 + match self {
             Self::System(start) => system_time().saturating_sub(*start),

@@ -7,74 +7,58 @@ use super::signal::Wakeup;
 use super::status::Status;
 use crate::estimator::Event;
 
-struct Rest<K, V> {
+struct Lists<K, V> {
     wakeups: Vec<Wakeup<V>>,
     events: Vec<Event>,
     departures: Vec<Departure<K, V>>,
 }
 
-pub(crate) struct Deferred<K, V> {
-    /// Most calls displace one entry at most, and allocate nothing for it.
-    first: Option<Departure<K, V>>,
-    rest: Option<Box<Rest<K, V>>>,
-}
+/// Most calls have nothing to put in it.
+pub(crate) struct Deferred<K, V>(Option<Box<Lists<K, V>>>);
 
 impl<K, V> Deferred<K, V> {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn new() -> Self {
-        Self { first: None, rest: None }
+        Self(None)
     }
 
-    #[cold]
-    fn rest(&mut self) -> &mut Rest<K, V> {
-        let empty = || Rest { wakeups: Vec::new(), events: Vec::new(), departures: Vec::new() };
-        self.rest.get_or_insert_with(|| Box::new(empty()))
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_none()
     }
 
-    #[inline(always)]
-    pub(super) fn depart(&mut self, departure: Departure<K, V>) {
-        match &mut self.first {
-            Some(_) => self.rest().departures.push(departure),
-            first => _ = first.get_or_insert(departure),
-        }
+    fn lists(&mut self) -> &mut Lists<K, V> {
+        let empty = || Lists { wakeups: Vec::new(), events: Vec::new(), departures: Vec::new() };
+        self.0.get_or_insert_with(|| Box::new(empty()))
     }
 
-    /// Puts an entry before those that left to make room for its replacement.
-    #[inline(always)]
-    pub(super) fn depart_first(&mut self, departure: Departure<K, V>) {
-        if let Some(second) = self.first.replace(departure) {
-            self.rest().departures.insert(0, second);
-        }
+    pub(super) fn departures(&mut self) -> &mut Vec<Departure<K, V>> {
+        &mut self.lists().departures
     }
 
     pub(super) fn wake(&mut self, wakeup: Wakeup<V>) {
-        self.rest().wakeups.push(wakeup);
+        self.lists().wakeups.push(wakeup);
     }
 
     pub(super) fn report(&mut self, event: Event) {
-        self.rest().events.push(event);
+        self.lists().events.push(event);
+    }
+
+    pub(crate) fn append(&mut self, later: Self) {
+        if let Some(Lists { wakeups, events, departures }) = later.0.map(|lists| *lists) {
+            let own = self.lists();
+            own.wakeups.extend(wakeups);
+            own.events.extend(events);
+            own.departures.extend(departures);
+        }
     }
 
     /// Wakes the waiters, and then hands over the events and the entries, each in order.
-    #[inline(always)]
-    pub(crate) fn finish(self, status: &Status, mut receive: impl FnMut(Departure<K, V>)) {
-        match self {
-            Self { first, rest: None } => first.into_iter().for_each(receive),
-            Self { first, rest: Some(rest) } => (*rest).finish(first, status, &mut receive),
+    pub(crate) fn finish(self, status: &Status, receive: impl FnMut(Departure<K, V>)) {
+        if let Some(Lists { wakeups, events, departures }) = self.0.map(|lists| *lists) {
+            drop(wakeups);
+            events.into_iter().for_each(|event| status.report(event));
+            departures.into_iter().for_each(receive);
         }
-    }
-}
-
-impl<K, V> Rest<K, V> {
-    #[inline(never)]
-    fn finish(
-        self,
-        first: Option<Departure<K, V>>,
-        status: &Status,
-        receive: &mut dyn FnMut(Departure<K, V>),
-    ) {
-        drop(self.wakeups);
-        self.events.into_iter().for_each(|event| status.report(event));
-        first.into_iter().chain(self.departures).for_each(receive);
     }
 }

@@ -30,25 +30,23 @@ impl Expiry {
         Self { used, lifetimes, next_sweep: CachePadded::new(AtomicU64::new(NEVER)) }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_used(&self) -> bool {
         self.used.load(Relaxed)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn start_using(&self) {
-        if !self.is_used() {
-            self.used.store(true, Relaxed);
-        }
+        self.used.store(true, Relaxed);
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn lifetimes(&self) -> &Lifetimes {
         &self.lifetimes
     }
 
     /// The deadline of an entry that is written now, with this time to live.
-    #[inline(always)]
+    #[inline]
     pub(super) fn deadline(&self, now: u64, to_live: u64) -> Deadline {
         let (end, refresh) =
             (now.saturating_add(to_live), now.saturating_add(self.lifetimes.to_refresh));
@@ -59,14 +57,14 @@ impl Expiry {
     }
 
     /// How far a hit now puts an entry off, if hits do.
-    #[inline(always)]
+    #[inline]
     pub(super) fn idle_until(&self, now: u64) -> Option<u64> {
         let to_idle = self.lifetimes.to_idle;
         (to_idle != NEVER).then(|| now.saturating_add(to_idle).min(NEVER - 1))
     }
 
     /// `now` is 0 if nothing expires.
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_sweep_due(&self, now: u64) -> bool {
         now != 0 && self.next_sweep.load(Relaxed) <= now
     }

@@ -1,6 +1,6 @@
 //! A shard's figures that can be read without its lock. Only the lock's holder writes them.
 
-use crate::shard::{NEVER, Parking, Shard};
+use crate::shard::NEVER;
 use crate::sync::{AtomicU64, Relaxed};
 use crate::telemetry::Cause;
 
@@ -9,25 +9,25 @@ use crate::telemetry::Cause;
 pub(crate) struct Gauge(AtomicU64);
 
 impl Gauge {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn set(&self, value: u64) {
         self.0.store(value, Relaxed);
     }
 
     /// Adds 1, and returns the sum.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn count(&self) -> u64 {
         let count = self.get() + 1;
         self.set(count);
         count
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn add(&self, more: u64) {
         self.set(self.get().saturating_add(more));
     }
@@ -62,9 +62,9 @@ pub(crate) struct Gauges {
     pub(super) weight: Gauge,
     /// [`NEVER`] less the shard's next due time.
     until_never: Gauge,
-    /// The entries that cannot be evicted, and the charge of those that are pinned.
+    /// The entries that cannot be evicted, and their charge.
     pub(super) parked: Gauge,
-    pub(super) pinned: Gauge,
+    pub(super) parked_charge: Gauge,
     pub(super) too_heavy: Gauge,
     pub(super) all_pinned: Gauge,
     pub(crate) load_failures: Gauge,
@@ -72,24 +72,12 @@ pub(crate) struct Gauges {
 }
 
 impl Gauges {
-    #[inline(always)]
-    pub(super) fn measure<K, V>(&self, shard: &Shard<K, V>) {
-        self.len.set(shard.len());
-        self.weight.set(shard.weight());
-    }
-
-    pub(super) fn measure_parked<K, V>(&self, shard: &Shard<K, V>) {
-        let (pinned, charge) = shard.parked(Parking::Pinned);
-        self.parked.set(pinned + shard.parked(Parking::Replacing).0);
-        self.pinned.set(charge);
-    }
-
     pub(super) fn evictable(&self) -> u64 {
         self.len.get().saturating_sub(self.parked.get())
     }
 
     /// No entry of the shard expires before this time.
-    #[inline(always)]
+    #[inline]
     pub(super) fn next_due(&self) -> u64 {
         NEVER - self.until_never.get()
     }

@@ -6,7 +6,7 @@
 use std::cell::Cell;
 use std::collections::VecDeque;
 
-use crate::sync::{Mutex, per_thread};
+use crate::sync::{Finally, Mutex, per_thread};
 use crate::telemetry::Cause;
 
 const DEEPEST: u32 = 8;
@@ -24,16 +24,6 @@ pub(super) fn is_nested() -> bool {
     DEPTH.with(Cell::get) > 0
 }
 
-/// Runs a step when it is dropped, as by a panic.
-pub(super) struct Finally<F: FnMut()>(pub(super) F);
-
-impl<F: FnMut()> Drop for Finally<F> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        (self.0)();
-    }
-}
-
 /// A thread, and the entries that wait for its deepest listener to return.
 type Queue<K, V> = (usize, VecDeque<Departure<K, V>>);
 
@@ -47,7 +37,7 @@ impl<K, V> Listener<K, V> {
         Self { on_evict, queues: Mutex::new(Vec::new()) }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn exists(&self) -> bool {
         self.on_evict.is_some()
     }
@@ -56,11 +46,11 @@ impl<K, V> Listener<K, V> {
     #[inline]
     pub(crate) fn tell(&self, departure: Departure<K, V>) {
         let depth = DEPTH.with(|depth| depth.replace(depth.get() + 1));
-        let _leave = Finally(|| DEPTH.with(|it| it.set(depth)));
+        let _leave = Finally(depth, |&mut depth| DEPTH.with(|it| it.set(depth)));
         if depth < DEEPEST { self.call(departure) } else { self.queue(departure) }
     }
 
-    #[inline(always)]
+    #[inline]
     fn call(&self, (key, value, cause): Departure<K, V>) {
         if let Some(on_evict) = &self.on_evict {
             on_evict(key, value, cause);
@@ -77,7 +67,7 @@ impl<K, V> Listener<K, V> {
         }
         queues.push((thread, VecDeque::from([departure])));
         drop(queues);
-        let _close = Finally(|| {
+        let _close = Finally((), |()| {
             let mut queues = self.queues.lock();
             let left = mine(&queues).map(|at| queues.swap_remove(at));
             drop((queues, left));

@@ -1,6 +1,6 @@
 //! The shards behind their locks, and the capacity that they share.
 //!
-//! Every call is one [`Visit`] to one shard: find, decide, apply. What must happen outside the lock
+//! Every call is one turn with one [`Locked`] shard: find, decide, apply. What must happen outside the lock
 //! is handed back to the caller as [`Deferred`] work. Users' `Eq` and `Clone`, the predicate of
 //! `retain` and the test for pins run under a shard's lock, at points where a panic leaves it sound.
 //! All their other code runs under none.
@@ -24,12 +24,16 @@ mod deferred;
 
 mod shards;
 
+mod locked;
+
+mod pins;
 pub(crate) mod sweep;
 
 pub(crate) mod lookup;
 mod room;
 
 pub(crate) mod removal;
+
 mod write;
 
 pub use clock::ManualClock;
@@ -37,10 +41,11 @@ pub(crate) use clock::{Clock, nanoseconds};
 pub(crate) use deferred::Deferred;
 pub(crate) use expiry::Lifetimes;
 pub(crate) use listener::OnEvict;
+pub(crate) use locked::Locked;
 pub(crate) use pending::{Joined, PendingLoad, Validity};
 pub(crate) use running::{Ticket, run};
-pub(crate) use shards::{Hooks, Parts, Store, Visit};
+pub(crate) use shards::{Hooks, Parts, Store};
 pub(crate) use signal::{Outcome, SharedError, Waiter};
 pub(crate) use status::Status;
 pub use write::Admission;
-pub(crate) use write::{Author, Direct, Write};
+pub(crate) use write::{Exchange, Write};

@@ -6,11 +6,13 @@
 //!
 //! Most loads have no second caller, and most shards one load at most. Such a load allocates nothing.
 
+use std::sync::Arc;
+
 use equivalent::Equivalent;
 use hashbrown::HashTable;
 
 use super::running::{Ticket, is_running_here};
-use super::signal::{Waiter, Wakeup};
+use super::signal::{Outcome, Waiter, Wakeup};
 use crate::shard::SHARD_BITS;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -33,12 +35,23 @@ pub(crate) struct PendingLoad<K, V> {
 }
 
 impl<K, V> PendingLoad<K, V> {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn validity(&self) -> Validity {
         self.validity
     }
 
-    #[inline(always)]
+    /// Gives its value to those who wait for that. The caller holds no lock.
+    #[inline]
+    pub(crate) fn share(mut self, value: &V)
+    where
+        V: Clone,
+    {
+        if let Some(sharing) = self.sharing.take() {
+            sharing.send(Outcome::Value(Arc::new(value.clone())));
+        }
+    }
+
+    #[inline]
     fn is_for(&self, hash: u64, key: &(impl Equivalent<K> + ?Sized)) -> bool {
         self.hash == hash && self.key.as_ref().is_none_or(|own| key.equivalent(own))
     }
@@ -81,17 +94,17 @@ impl<K, V> PendingLoads<K, V> {
         Self { started: 0, len: 0, first: None, others: HashTable::new() }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.len == 0
     }
 
-    #[inline(always)]
+    #[inline]
     fn address(&self) -> usize {
         std::ptr::from_ref(self).addr()
     }
 
-    #[inline(always)]
+    #[inline]
     fn find(
         &mut self,
         hash: u64,
@@ -103,7 +116,7 @@ impl<K, V> PendingLoads<K, V> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn get(&mut self, ticket: Ticket) -> &mut PendingLoad<K, V> {
         self.find(ticket.hash, |load| load.number == ticket.number).expect("the load is pending")
     }
@@ -113,7 +126,7 @@ impl<K, V> PendingLoads<K, V> {
     }
 
     /// Makes the caller a waiter, if the key is pending.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn join(&mut self, hash: u64, key: &impl Equivalent<K>) -> Option<Joined<V>> {
         if self.is_empty() { None } else { self.join_some(hash, key) }
     }
@@ -131,7 +144,7 @@ impl<K, V> PendingLoads<K, V> {
     }
 
     /// Starts the load of a key that is not pending.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn start(&mut self, hash: u64, key: K) -> Ticket {
         (self.started, self.len) = (self.started + 1, self.len + 1);
         let (number, key, validity) = (self.started, Some(key), Validity::Valid);
@@ -149,7 +162,7 @@ impl<K, V> PendingLoads<K, V> {
     }
 
     /// The caller must drop the result under no lock.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn end(&mut self, ticket: Ticket) -> PendingLoad<K, V> {
         self.len -= 1;
         match self.first.take_if(|load| load.number == ticket.number) {
@@ -172,7 +185,8 @@ impl<K, V> PendingLoads<K, V> {
     #[inline(never)]
     pub(super) fn outdate<Q: Equivalent<K> + ?Sized>(
         &mut self,
-        (hash, key): (u64, &Q),
+        hash: u64,
+        key: &Q,
         mut wake: Option<&mut dyn FnMut(Wakeup<V>)>,
     ) {
         let (table, wakes) = (self.address(), wake.is_some());

@@ -3,17 +3,15 @@
 //! A shard pays for its own entries while it can spare the victims. Otherwise the writer takes the
 //! budget's turn and gathers room from the longest shards. Shards of equal length have equal
 //! characteristic times, so together they evict as one cache would.
-//!
-//! A pinned entry is parked when it is written, or when it would have been the victim. Each write
-//! looks at a few parked entries again, and gives those that are free their place back.
 
 use super::budget::Credit;
 use super::deferred::Deferred;
-use super::shards::{Store, Visit};
+use super::locked::Locked;
+use super::pins::{self, Search};
+use super::shards::Store;
 use super::sweep;
-use crate::shard::Form::{self, General};
-use crate::shard::{Parking, Part};
-use crate::sync::yield_now;
+use crate::shard::{Part, Shard};
+use crate::sync::{Finally, yield_now};
 use crate::telemetry::Cause;
 
 /// A shard takes room from others once it is this part shorter than they are. Any stricter, and
@@ -21,205 +19,176 @@ use crate::telemetry::Cause;
 const SLACK: u64 = 16;
 /// An entry over this part of its shard's contents is paid for by all shards.
 const BULKY: u64 = 8;
-/// A gathering takes up to this part of one shard before it looks for the longest again.
+/// A gathering takes up to this part of one shard before it looks for the longest again. A shard
+/// with weights compares its length to another's about as often.
 const BATCH: u64 = 64;
 /// Timers that an eviction files anew while it looks for an entry that has expired.
 const TIMER_STEPS: usize = 16;
-/// Pinned entries that a write looks at for each victim. The first are taken in the order of
-/// eviction, and the rest at random, to get past a long run of them.
-const SEARCH: usize = 256;
-const IN_ORDER: usize = 64;
-/// Parked entries that each write looks at again, and that a gathering does in a shard at least.
-const RECHECKS: usize = 2;
-const GATHERING_RECHECKS: usize = 8;
 
-type IsPinned<K, V> = dyn Fn(&K, &V) -> bool + Send + Sync;
+#[inline]
+fn reach(len: u64) -> u64 {
+    len + len / SLACK + 1
+}
 
-/// One write's need for room.
-pub(super) struct Need {
+/// Whether a shard with no weights has about its share of the entries, or more.
+#[inline]
+pub(super) fn is_long<K, V>(shard: &Shard<K, V>) -> bool {
+    reach(shard.len()) >= shard.share()
+}
+
+/// Whether a shard should pay for this charge by itself.
+#[inline]
+pub(super) fn can_pay<K, V>(shard: &Locked<K, V>, charge: u64) -> bool {
+    let (store, len) = (shard.store(), shard.len());
+    if !store.is_weighted() {
+        return is_long(shard);
+    }
+    let (status, writes) = (store.status(), shard.gauges().admissions.get());
+    // Another shard's length is in another core's cache, so a long shard seldom looks.
+    let looks = writes & ((len / BATCH / SLACK + 1).next_power_of_two() - 1) == 0;
+    let other = || status.gauges().of_lock(store.shard_of(writes.wrapping_mul(0x9e_3779)));
+    let is_short = looks && other().len.get() > reach(len);
+    charge <= status.budget().capacity().saturating_sub(shard.parked().1)
+        && (store.shards() == 1 || !is_short && charge <= shard.weight().max(len) / BULKY)
+}
+
+/// The next entry to leave a shard, for one of this charge that enters `part`.
+#[inline(always)]
+pub(super) fn victim<K, V>(
+    shard: &mut Locked<K, V>,
     part: Part,
     charge: u64,
     now: u64,
-    /// Pinned entries that it may still look at, and that it may for each victim.
-    search: usize,
-    most: usize,
+) -> Option<u32> {
+    if shard.store().pinned().is_some() || now != 0 && shard.next_due() <= now {
+        return search(shard, part, charge, now, &mut Search::of_one_shard());
+    }
+    shard.victim(part, charge)
 }
 
-impl Need {
-    /// For the writer's own shard.
-    #[inline(always)]
-    pub(super) fn new(part: Part, charge: u64, now: u64) -> Self {
-        Self { part, charge, now, search: IN_ORDER, most: IN_ORDER }
+/// The same, if some may have expired or be pinned.
+#[inline(never)]
+fn search<K, V>(
+    shard: &mut Locked<K, V>,
+    part: Part,
+    charge: u64,
+    now: u64,
+    search: &mut Search,
+) -> Option<u32> {
+    shard.expired(now, &mut { TIMER_STEPS }).or_else(|| search.victim(shard, part, charge))
+}
+
+/// Takes room from one shard after another. Its owner has the turn, and holds no shard's lock.
+pub(super) struct Gathering<'a, K, V> {
+    store: &'a Store<K, V>,
+    /// That of the entry that the room is for.
+    charge: u64,
+    now: u64,
+    search: Search,
+}
+
+/// An entry that must not pay for its own growth: its shard, and what finds its slot there.
+pub(super) type Spared<'a, K, V> = (usize, &'a dyn Fn(&Locked<K, V>) -> Option<u32>);
+
+impl<'a, K, V> Gathering<'a, K, V> {
+    pub(super) fn new(store: &'a Store<K, V>, charge: u64, now: u64) -> Self {
+        Self { store, charge, now, search: Search::of_all_shards() }
     }
 
-    /// For [`Self::gather`].
-    pub(super) fn of_all(charge: u64, now: u64) -> Self {
-        Self { part: Part::Main, charge, now, search: SEARCH, most: SEARCH }
-    }
-
-    /// Whether a shard should pay for it by itself.
-    #[inline(always)]
-    pub(super) fn suits<K, V>(&self, form: Form, visit: &Visit<K, V>) -> bool {
-        let (status, len) = (visit.store().status(), visit.len());
-        let (shape, reach) = (status.shape(), len + len / SLACK + 1);
-        if !(form == General && shape.weighted) {
-            return reach >= visit.share();
-        }
-        let other = visit.store().shard_of(visit.gauges().admissions.get().wrapping_mul(0x9e_3779));
-        let balanced = status.gauges().of_lock(other).len.get() <= reach;
-        let unpinned = status.budget().capacity().saturating_sub(visit.gauges().pinned.get());
-        self.charge <= unpinned
-            && (shape.shards == 1 || (balanced && self.charge <= visit.weight().max(len) / BULKY))
-    }
-
-    /// The next entry to leave a shard, and why it does.
-    #[inline(always)]
-    pub(super) fn victim<K, V>(
+    /// Evicts a batch from the longest shard, or less if that is `enough`. Returns false if too much
+    /// is pinned to go on.
+    pub(super) fn step(
         &mut self,
-        form: Form,
-        visit: &mut Visit<K, V>,
-    ) -> Option<(u32, Cause)> {
-        let may_be_due = self.now != 0 && visit.next_due() <= self.now;
-        if let Some(slot) =
-            may_be_due.then(|| visit.write().expired(self.now, &mut { TIMER_STEPS })).flatten()
-        {
-            return Some((slot, Cause::Expired));
-        }
-        let slot = match is_pinned(visit.store()).filter(|_| form == General) {
-            None => visit.write().victim(form, self.part, self.charge),
-            Some(is_pinned) => self.unpinned_victim(visit, is_pinned),
-        }?;
-        Some((
-            slot,
-            if may_be_due { visit.cause(slot, self.now, Cause::Capacity) } else { Cause::Capacity },
-        ))
-    }
-
-    #[inline(never)]
-    fn unpinned_victim<K, V>(
-        &mut self,
-        visit: &mut Visit<K, V>,
-        is_pinned: &IsPinned<K, V>,
-    ) -> Option<u32> {
-        while self.search > 0 {
-            let shard = visit.write();
-            let drawn =
-                (self.most - self.search >= IN_ORDER).then(|| shard.random_victim()).flatten();
-            let slot = drawn.or_else(|| shard.victim(General, self.part, self.charge))?;
-            if !is_pinned(&shard.entry(slot).key, &shard.entry(slot).value) {
-                self.search = self.most;
-                return Some(slot);
-            }
-            park(visit, slot, Parking::Pinned);
-            self.search -= 1;
-        }
-        None
-    }
-
-    /// Evicts from the longest shards until `enough` holds. Returns false if too much is pinned for
-    /// that. The caller has the turn, and holds no shard's lock.
-    pub(super) fn gather<K, V>(
-        &mut self,
-        store: &Store<K, V>,
-        (credit, deferred): (&mut Credit, &mut Deferred<K, V>),
+        spared: Option<Spared<K, V>>,
+        credit: &mut Credit,
+        deferred: &mut Deferred<K, V>,
         enough: impl Fn(&mut Credit) -> bool,
     ) -> bool {
-        let (status, pins) = (store.status(), is_pinned(store).is_some());
-        if store.expiry().is_sweep_due(self.now) {
-            sweep::make_room(store, self.charge, self.now, deferred);
+        let Self { store, charge, now, .. } = *self;
+        let (status, budget) = (store.status(), store.status().budget());
+        if store.expiry().is_sweep_due(now) {
+            sweep::make_room(store, charge, now, deferred);
         }
-        while !enough(credit) {
-            let lengths = status.gauges().of_locks().map(|shard| shard.evictable());
-            let (at, longest) = lengths.enumerate().max_by_key(|shard| shard.1).unwrap_or((0, 0));
-            let unpinned =
-                || status.budget().capacity().saturating_sub(status.total(|it| &it.pinned));
-            if pins && (longest == 0 || self.search == 0 || unpinned() < self.charge) {
-                if self.find_unpinned(store) {
-                    continue;
-                }
-                return enough(credit);
+        budget.used();
+        if enough(credit) {
+            return true;
+        }
+        let spared_in = |at| spared.filter(|spared| spared.0 == at);
+        let lengths = status.gauges().of_locks().enumerate();
+        let lengths = lengths
+            .map(|(at, it)| (it.evictable().saturating_sub(spared_in(at).is_some().into()), at));
+        let (longest, at) = lengths.max().unwrap_or_default();
+        if store.pinned().is_some() {
+            let unpinned = budget.capacity().saturating_sub(status.total(|it| &it.parked_charge));
+            if longest == 0 || self.search.is_over() || unpinned < charge {
+                return self.search.find_unpinned(store);
             }
-            let mut visit = store.visit_at(at);
-            visit.begin_write().note_full();
-            let mut victims = 0;
+        }
+        let mut shard = store.lock_at(at);
+        let spared = spared_in(at).and_then(|(_, find)| find(&shard));
+        let mut victims = 0;
+        evict_beside(&mut shard, spared, |shard| {
             while victims <= longest / BATCH && !enough(credit) {
-                let Some(victim) = self.victim(General, &mut visit) else { break };
-                visit.expel(victim, credit, deferred);
+                let Some(slot) = search(shard, Part::Main, charge, now, &mut self.search) else {
+                    break;
+                };
+                shard.expel(slot, shard.cause(slot, now, Cause::Capacity), credit, deferred);
                 victims += 1;
             }
-            visit.tidy();
-            drop(visit);
-            if victims == 0 {
-                // The room is in the hands of a caller that is about to place its entry.
-                yield_now();
-            }
+        });
+        shard.tidy();
+        drop(shard);
+        if victims == 0 {
+            // The room is in the hands of a caller that is about to place its entry.
+            yield_now();
         }
         true
     }
+}
 
-    /// Looks at parked entries in shard after shard. Returns whether there is room to be had now.
-    fn find_unpinned<K, V>(&mut self, store: &Store<K, V>) -> bool {
-        let each = (self.search / store.shards()).max(GATHERING_RECHECKS);
-        // Refusals move the start on, so that every shard comes first in its turn.
-        let first = store.status().total(|shard| &shard.all_pinned) as usize;
-        for at in (0..store.shards()).map(|at| (first * (SEARCH / each + 1) + at) % store.shards())
-        {
-            if self.search == 0 {
-                break;
-            }
-            let mut visit = store.visit_at(at);
-            let most = each.min(visit.parked(Parking::Pinned).0 as usize);
-            self.search = self.search.saturating_sub(most.max(1));
-            if recheck(&mut visit, most) > 0 {
-                self.search += 1;
-                return true;
-            }
+/// Runs evictions that cannot take the `spared` entry, which then is the newest of its part.
+pub(super) fn evict_beside<K, V, R>(
+    shard: &mut Locked<K, V>,
+    spared: Option<u32>,
+    evict: impl FnOnce(&mut Locked<K, V>) -> R,
+) -> R {
+    shard.note_full();
+    let spared = spared.filter(|&slot| !shard.is_parked(slot)).inspect(|&slot| shard.park(slot));
+    // The test for pins may panic, and the entry may expire.
+    let shard = Finally(shard, |shard: &mut &mut Locked<K, V>| {
+        if let Some(slot) = spared.filter(|&slot| shard.is_used(slot)) {
+            shard.unpark(slot);
+            shard.measure();
         }
-        false
+    });
+    evict(shard.0)
+}
+
+/// Evicts until the entries fit the capacity. Pinned ones go last. The caller has the turn.
+pub(super) fn shrink<K, V>(store: &Store<K, V>, deferred: &mut Deferred<K, V>) {
+    let (budget, now) = (store.status().budget(), store.now());
+    let (mut credit, shards) = (budget.credit(), 0..store.shards());
+    let fits = |credit: &mut Credit| (credit.settle(), budget.used() <= budget.capacity()).1;
+    if fits(&mut credit) {
+        return;
     }
-
-    /// Lets a call on the whole cache look at as many pinned entries as there are.
-    pub(super) fn search_on(&mut self) {
-        self.search = self.most;
-    }
-}
-
-#[inline(always)]
-pub(super) fn is_pinned<K, V>(store: &Store<K, V>) -> Option<&IsPinned<K, V>> {
-    store.hooks()?.pinned.as_deref()
-}
-
-pub(super) fn park<K, V>(visit: &mut Visit<K, V>, slot: u32, parking: Parking) {
-    visit.write().park(slot, parking);
-    visit.gauges().measure_parked(visit);
-}
-
-pub(super) fn unpark<K, V>(visit: &mut Visit<K, V>, slot: u32) {
-    visit.write().renew(slot);
-    visit.gauges().measure_parked(visit);
-}
-
-/// Looks at up to this many pinned entries again. Returns how many of them were free.
-pub(super) fn recheck<K, V>(visit: &mut Visit<K, V>, most: usize) -> usize {
-    let mut freed = 0;
-    for _ in 0..most {
-        let Some((slot, is_pinned)) =
-            visit.first_parked(Parking::Pinned).zip(is_pinned(visit.store()))
-        else {
-            break;
-        };
-        if is_pinned(&visit.entry(slot).key, &visit.entry(slot).value) {
-            park(visit, slot, Parking::Pinned);
-        } else {
-            unpark(visit, slot);
-            freed += 1;
+    while now != 0 && !sweep::slice(store, now, deferred).1 {}
+    shards.clone().for_each(|at| _ = pins::recheck(&mut store.lock_at(at), u64::MAX));
+    let mut gathering = Gathering::new(store, 0, now);
+    while !fits(&mut credit) && store.status().gauges().of_locks().any(|it| it.evictable() > 0) {
+        if !gathering.step(None, &mut credit, deferred, fits) {
+            // A call on the whole cache may look at as many pinned entries as there are.
+            gathering.search = Search::of_all_shards();
         }
     }
-    freed
-}
-
-/// What each write does first in a cache with pins.
-#[inline(never)]
-pub(super) fn recheck_a_few<K, V>(visit: &mut Visit<K, V>) {
-    recheck(visit, RECHECKS.min(visit.parked(Parking::Pinned).0 as usize));
+    for at in shards.cycle() {
+        if fits(&mut credit) {
+            return;
+        }
+        let mut shard = store.lock_at(at);
+        if let Some(slot) = shard.first_parked().or_else(|| shard.victim(Part::Main, 0)) {
+            shard.expel(slot, Cause::Capacity, &mut credit, deferred);
+            shard.tidy();
+        }
+    }
 }

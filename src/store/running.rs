@@ -18,11 +18,11 @@ per_thread! {
 }
 
 /// Runs the code of these loads.
-#[inline(always)]
+#[inline]
 pub(crate) fn run<R>(tickets: &[Ticket], code: impl FnOnce() -> R) -> R {
     struct Leave(usize);
     impl Drop for Leave {
-        #[inline(always)]
+        #[inline]
         fn drop(&mut self) {
             _ = RUNNING.try_with(|running| running.borrow_mut().truncate(self.0));
         }

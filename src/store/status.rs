@@ -30,37 +30,41 @@ pub(crate) struct Status {
 
 impl Status {
     pub(super) fn new(
-        (monitor, clock): (Monitor, Clock),
-        (shape, costs_are_times): (Shape, bool),
+        monitor: Monitor,
+        clock: Clock,
+        shape: Shape,
+        costs_are_times: bool,
         counters: Counters<Gauges, Hits>,
         capacity: u64,
     ) -> Self {
-        let (version, budget) = (AtomicU64::new(0), CachePadded::new(Budget::new(capacity)));
+        let spares = if shape.weighted { counters.of_stripes().count() } else { 0 };
+        let (version, budget) =
+            (AtomicU64::new(0), CachePadded::new(Budget::new(capacity, spares)));
         let rules = Mutex::new(Rules::new(monitor.setting(), capacity, shape));
         Self { monitor, clock, shape, costs_are_times, counters, version, rules, budget }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn clock(&self) -> &Clock {
         &self.clock
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn budget(&self) -> &Budget {
         &self.budget
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn shape(&self) -> Shape {
         self.shape
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn gauges(&self) -> &Counters<Gauges, Hits> {
         &self.counters
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn version(&self) -> u64 {
         self.version.load(Acquire)
     }
@@ -86,12 +90,12 @@ impl Status {
     }
 
     /// Whether the monitor wants to hear of an entry that leaves.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn follows(&self, hash: u64, weight: u64) -> bool {
         self.monitor.is_sampled(hash) || self.is_heavy(hash, weight)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_heavy(&self, hash: u64, weight: u64) -> bool {
         self.shape.weighted && self.monitor.wants_heavy(hash, weight)
     }
@@ -103,7 +107,7 @@ impl Status {
 }
 
 impl Monitored for Status {
-    #[inline(always)]
+    #[inline]
     fn monitor(&self) -> &Monitor {
         &self.monitor
     }

@@ -14,13 +14,13 @@ const SLICE: usize = 128;
 const PAUSE: u64 = 1_000_000;
 
 /// Whether this call should sweep. A listener's calls do not, or one call could sweep everything.
-#[inline(always)]
+#[inline]
 pub(super) fn is_due<K, V>(store: &Store<K, V>, now: u64) -> bool {
     store.expiry().is_sweep_due(now) && !is_nested()
 }
 
 /// The caller holds no lock.
-#[inline(always)]
+#[inline]
 pub(super) fn if_due<K, V>(store: &Store<K, V>, now: u64) {
     #[cold]
     fn sweep<K, V>(store: &Store<K, V>, now: u64) {
@@ -75,13 +75,13 @@ pub(super) fn slice<K, V>(
     for at in (first..store.shards()).chain(0..first) {
         let gauges = status.gauges().of_lock(at);
         if gauges.next_due() <= now {
-            let mut visit = store.visit_at(at);
+            let mut shard = store.lock_at(at);
             let mut credit = status.budget().credit();
-            while let Some(slot) = visit.write().expired(now, &mut steps) {
-                visit.expel((slot, Cause::Expired), &mut credit, deferred);
+            while let Some(slot) = shard.expired(now, &mut steps) {
+                shard.expel(slot, Cause::Expired, &mut credit, deferred);
                 expired += 1;
             }
-            visit.tidy();
+            shard.tidy();
             if steps == 0 {
                 store.expiry().expect(now);
                 return (expired, false);

@@ -1,10 +1,11 @@
 //! loom's primitives, behind the interface of the real ones.
 
+use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
 pub(super) use loom::cell::UnsafeCell;
+pub(crate) use loom::sync::Condvar;
 pub(crate) use loom::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-pub(crate) use loom::sync::{Condvar, MutexGuard};
 pub(crate) use loom::thread::yield_now;
 
 /// loom treats `SeqCst` accesses as acquire and release, and orders only fences globally.
@@ -25,11 +26,39 @@ impl<T> Mutex<T> {
     }
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
-        self.0.lock().expect("no panic under a lock")
+        MutexGuard { mutex: self, held: self.0.lock().ok() }
     }
 
     pub(crate) fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
-        self.0.try_lock().ok()
+        Some(MutexGuard { mutex: self, held: Some(self.0.try_lock().ok()?) })
+    }
+}
+
+pub(crate) struct MutexGuard<'a, T> {
+    mutex: &'a Mutex<T>,
+    held: Option<loom::sync::MutexGuard<'a, T>>,
+}
+
+impl<T> MutexGuard<'_, T> {
+    pub(crate) fn unlocked<O>(this: &mut Self, work: impl FnOnce() -> O) -> O {
+        this.held = None;
+        let result = work();
+        *this = this.mutex.lock();
+        result
+    }
+}
+
+impl<T> Deref for MutexGuard<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        self.held.as_ref().expect("no panic under a lock")
+    }
+}
+
+impl<T> DerefMut for MutexGuard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        self.held.as_mut().expect("no panic under a lock")
     }
 }
 
@@ -41,7 +70,7 @@ pub(crate) fn wait_while<'a, T>(
     mut pending: impl FnMut(&mut T) -> bool,
 ) -> MutexGuard<'a, T> {
     while limit.is_none() && pending(&mut guard) {
-        guard = signal.wait(guard).expect("no panic under a lock");
+        guard.held = guard.held.and_then(|held| signal.wait(held).ok());
     }
     guard
 }

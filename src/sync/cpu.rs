@@ -6,13 +6,13 @@
 use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch, _rdtsc};
 
 /// Starts to fetch an item into the processor's cache. The index may be out of range.
-#[inline(always)]
+#[inline]
 pub(crate) fn prefetch<T>(items: &[T], index: usize) {
     prefetch_at(items.as_ptr().wrapping_add(index));
 }
 
 /// The same, for any address at all.
-#[inline(always)]
+#[inline]
 pub(crate) fn prefetch_at<T>(_address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch is a hint, and faults at no address.
@@ -27,7 +27,7 @@ pub(crate) fn prefetch_at<T>(_address: *const T) {
 }
 
 /// The processor's count of cycles, which may differ between cores and may jump.
-#[inline(always)]
+#[inline]
 pub(crate) fn cycles() -> Option<u64> {
     #[cfg(all(target_arch = "x86_64", not(any(miri, target_env = "sgx"))))]
     // SAFETY: every x86-64 processor has the instruction, and it touches no memory.

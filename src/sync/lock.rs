@@ -11,9 +11,9 @@
 #![allow(unsafe_code)]
 
 use std::cell::Cell;
-use std::ops::Deref;
+use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
+use std::sync::atomic::AtomicU16;
 
 use crossbeam_utils::{Backoff, CachePadded};
 
@@ -21,15 +21,26 @@ use super::primitives::{
     AtomicBool, AtomicUsize, Mutex, MutexGuard, UnsafeCell, order_store_before_load, pause,
     per_thread,
 };
-use super::{Relaxed, Release, SeqCst};
+use super::{Finally, Relaxed, Release, SeqCst};
 
 /// Reads in a row, per stripe, that open a lock. Closing costs a cache miss per stripe.
-const READS_PER_STRIPE: u32 = if cfg!(checache_loom) { 0 } else { 8 };
+const READS_PER_STRIPE: u16 = if cfg!(checache_loom) { 0 } else { 8 };
 const FREE: usize = 0;
 
 per_thread! {
     /// The stripe that this thread tries. It moves on when it meets another thread there.
     static STRIPE: Cell<usize> = Cell::new(0);
+}
+
+/// This thread's stripe, among a power of two of them.
+#[inline]
+pub(crate) fn own_stripe(stripes: usize) -> usize {
+    STRIPE.with(Cell::get) & (stripes - 1)
+}
+
+#[cold]
+pub(crate) fn leave_stripe() {
+    STRIPE.with(|mine| mine.set(mine.get().wrapping_add(1)));
 }
 
 struct Stripe<R> {
@@ -38,31 +49,26 @@ struct Stripe<R> {
     counters: R,
 }
 
-/// Frees a stripe, even if the reader panics.
-struct Reading<'a>(&'a AtomicUsize);
-
-impl Drop for Reading<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        self.0.store(FREE, Release);
-    }
-}
-
 /// What every holder of a mutex writes, from the start of a cache line.
 #[repr(C)]
-struct Head<C> {
+struct Head<C, R> {
     mutex: Mutex<()>,
-    /// The reads since the last write. Only the holder uses it, so loom need not see it.
-    reads: AtomicU32,
+    /// The reads that will open it, and how many that is after a write. Only the holder uses them, so
+    /// loom need not see them.
+    reads_left: AtomicU16,
+    reads: u16,
     counters: C,
+    stripes: Stripes<R>,
 }
+
+/// A power of two of them.
+type Stripes<R> = Arc<[CachePadded<Stripe<R>>]>;
 
 /// The part of a row of [`Locks`] that anyone may read: counters `C` for each lock, and `R` for each
 /// stripe. Each has one writer at a time, and shares a cache line with what that writer has locked.
 pub(crate) struct Counters<C, R> {
-    heads: Arc<[CachePadded<Head<C>>]>,
-    /// A power of two of them.
-    stripes: Arc<[CachePadded<Stripe<R>>]>,
+    heads: Arc<[CachePadded<Head<C, R>>]>,
+    stripes: Stripes<R>,
 }
 
 impl<C, R> Counters<C, R> {
@@ -80,35 +86,55 @@ impl<C, R> Counters<C, R> {
     }
 }
 
+/// What a lock guards.
+pub(crate) trait Guarded {
+    /// What anyone may read of it, without the lock.
+    type Label: Send + Sync;
+
+    fn label(&self) -> Self::Label;
+}
+
 #[repr(C, align(64))]
-struct Body<T> {
+struct Body<T: Guarded> {
     /// Changes only under the mutex.
     open: AtomicBool,
+    label: T::Label,
     guarded: UnsafeCell<T>,
 }
 
 /// A row of locks that share their stripes. Each guards a `T`.
-pub(crate) struct Locks<T, C, R> {
+pub(crate) struct Locks<T: Guarded, C, R> {
     bodies: Box<[Body<T>]>,
     counters: Counters<C, R>,
 }
 
 // SAFETY: as for a read-write lock. Threads share `&T`, and one at a time gets `&mut T`.
-unsafe impl<T: Send + Sync, C: Send + Sync, R: Send + Sync> Sync for Locks<T, C, R> {}
+unsafe impl<T: Guarded + Send + Sync, C: Send + Sync, R: Send + Sync> Sync for Locks<T, C, R> {}
 
-impl<T, C: Default, R: Default> Locks<T, C, R> {
+impl<T: Guarded, C: Default, R: Default> Locks<T, C, R> {
     pub(crate) fn new(contents: impl Iterator<Item = T>, stripes: usize) -> Self {
-        let body = |it| Body { open: AtomicBool::new(false), guarded: UnsafeCell::new(it) };
-        let head = |_| Head { mutex: Mutex::new(()), reads: 0.into(), counters: C::default() };
-        let stripe = |_| Stripe { reading: AtomicUsize::new(FREE), counters: R::default() };
+        let body = |it: T| Body {
+            open: AtomicBool::new(false),
+            label: it.label(),
+            guarded: UnsafeCell::new(it),
+        };
         let bodies: Box<[_]> = contents.map(body).collect();
-        let heads = (0..bodies.len()).map(head).map(CachePadded::new).collect();
-        let stripes = (0..stripes.next_power_of_two()).map(stripe).map(CachePadded::new).collect();
+        assert!(!bodies.is_empty());
+        let stripe = |_| {
+            CachePadded::new(Stripe { reading: AtomicUsize::new(FREE), counters: R::default() })
+        };
+        let stripes: Stripes<R> = (0..stripes.next_power_of_two()).map(stripe).collect();
+        let reads = READS_PER_STRIPE * stripes.len() as u16;
+        let head = |_| {
+            let (mutex, counters, stripes) = (Mutex::new(()), C::default(), Arc::clone(&stripes));
+            CachePadded::new(Head { mutex, reads_left: reads.into(), reads, counters, stripes })
+        };
+        let heads = (0..bodies.len()).map(head).collect();
         Self { bodies, counters: Counters { heads, stripes } }
     }
 }
 
-impl<T, C, R> Locks<T, C, R> {
+impl<T: Guarded, C, R> Locks<T, C, R> {
     #[inline]
     pub(crate) fn len(&self) -> usize {
         self.bodies.len()
@@ -120,54 +146,75 @@ impl<T, C, R> Locks<T, C, R> {
         Counters { heads: Arc::clone(heads), stripes: Arc::clone(stripes) }
     }
 
-    /// Reads without the mutex, if the lock is open. Only `read` writes the stripe's counters.
+    /// The lock that a fraction of 2^32 falls on.
+    #[inline]
+    pub(crate) fn at(&self, fraction: u32) -> Lock<'_, T, C, R> {
+        let at = ((u64::from(fraction) * self.bodies.len() as u64) >> u32::BITS) as usize;
+        // SAFETY: the fraction is below 1, and there is at least one lock.
+        Lock { body: unsafe { self.bodies.get_unchecked(at) }, at, all: &self.counters }
+    }
+
+    pub(crate) fn get(&self, at: usize) -> Lock<'_, T, C, R> {
+        Lock { body: &self.bodies[at], at, all: &self.counters }
+    }
+}
+
+/// One of a row of [`Locks`].
+pub(crate) struct Lock<'a, T: Guarded, C, R> {
+    body: &'a Body<T>,
+    at: usize,
+    all: &'a Counters<C, R>,
+}
+
+impl<'a, T: Guarded, C, R> Lock<'a, T, C, R> {
+    #[inline]
+    pub(crate) fn index(&self) -> usize {
+        self.at
+    }
+
+    #[inline]
+    pub(crate) fn label(&self) -> &T::Label {
+        &self.body.label
+    }
+
+    /// Enters without the mutex, if the lock is open.
     #[inline(always)]
-    pub(crate) fn try_read<O>(
-        &self,
-        at: usize,
-        read: impl FnOnce(&T, &R) -> Option<O>,
-    ) -> Option<O> {
-        let (body, stripes) = (&self.bodies[at], &self.counters.stripes);
+    pub(crate) fn try_read(&self) -> Option<StripeGuard<'a, T, R>> {
+        let (body, stripes) = (self.body, &self.all.stripes);
         if !body.open.load(Relaxed) {
             return None;
         }
         // SAFETY: there is at least one stripe, and the mask keeps the index below their number.
-        let stripe =
-            unsafe { &**stripes.get_unchecked(STRIPE.with(Cell::get) & (stripes.len() - 1)) };
+        let stripe = unsafe { &**stripes.get_unchecked(own_stripe(stripes.len())) };
         if stripe.reading.compare_exchange(FREE, body.address(), SeqCst, Relaxed).is_err() {
-            STRIPE.with(|mine| mine.set(mine.get().wrapping_add(1)));
+            leave_stripe();
             return None;
         }
-        let _reading = Reading(&stripe.reading);
+        let guard = StripeGuard { body, stripe };
         order_store_before_load();
-        if !body.open.load(SeqCst) {
-            return None;
-        }
-        // SAFETY: the lock was open after the stripe named it, so a writer waits for `_reading`.
-        // Whoever opened it had finished writing, and the load of `open` acquired that.
-        body.guarded.get().with(|guarded| read(unsafe { &*guarded }, &stripe.counters))
+        body.open.load(SeqCst).then_some(guard)
     }
 
+    /// Takes the mutex.
     #[inline(always)]
-    pub(crate) fn lock(&self, at: usize) -> Guard<'_, T, C, R> {
-        let body = &self.bodies[at];
+    pub(crate) fn read(&self) -> ReadGuard<'a, T, C, R> {
         // SAFETY: there are as many heads as bodies.
-        let head = unsafe { &**self.counters.heads.get_unchecked(at) };
-        Guard { _held: head.mutex.lock(), head, body, all: &self.counters, is_alone: false }
+        let head = unsafe { &**self.all.heads.get_unchecked(self.at) };
+        ReadGuard { held: head.mutex.lock(), head, body: self.body }
     }
 }
 
-impl<T> Body<T> {
+impl<T: Guarded> Body<T> {
     #[inline]
     fn address(&self) -> usize {
         std::ptr::from_ref(self).addr()
     }
 
     #[cold]
-    fn close<C, R>(&self, all: &Counters<C, R>) {
+    fn close<R>(&self, stripes: &Stripes<R>) {
         self.open.store(false, SeqCst);
         order_store_before_load();
-        for stripe in all.stripes.iter() {
+        for stripe in stripes.iter() {
             let backoff = Backoff::new();
             while stripe.reading.load(SeqCst) == self.address() {
                 pause(&backoff);
@@ -176,54 +223,115 @@ impl<T> Body<T> {
     }
 }
 
-/// Holds the mutex. It can read at once, beside the readers of an open lock.
-pub(crate) struct Guard<'a, T, C, R> {
-    _held: MutexGuard<'a, ()>,
-    head: &'a Head<C>,
+/// Holds a stripe, and so is the only writer of its counters.
+pub(crate) struct StripeGuard<'a, T: Guarded, R> {
     body: &'a Body<T>,
-    all: &'a Counters<C, R>,
-    /// Whether it has closed the lock, and not opened it since.
-    is_alone: bool,
+    stripe: &'a Stripe<R>,
 }
 
-impl<'a, T, C, R> Guard<'a, T, C, R> {
-    #[inline(always)]
+impl<'a, T: Guarded, R> StripeGuard<'a, T, R> {
+    #[inline]
+    pub(crate) fn counters(&self) -> &'a R {
+        &self.stripe.counters
+    }
+}
+
+impl<T: Guarded, R> Deref for StripeGuard<'_, T, R> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: the lock was open after the stripe named it, so a writer waits for this guard.
+        // Whoever opened it had finished writing, and the load of `open` acquired that.
+        self.body.guarded.get().with(|guarded| unsafe { &*guarded })
+    }
+}
+
+impl<T: Guarded, R> Drop for StripeGuard<'_, T, R> {
+    #[inline]
+    fn drop(&mut self) {
+        self.stripe.reading.store(FREE, Release);
+    }
+}
+
+/// Holds the mutex. It can read at once, beside the readers of an open lock.
+pub(crate) struct ReadGuard<'a, T: Guarded, C, R> {
+    held: MutexGuard<'a, ()>,
+    head: &'a Head<C, R>,
+    body: &'a Body<T>,
+}
+
+impl<'a, T: Guarded, C, R> ReadGuard<'a, T, C, R> {
+    #[inline]
     pub(crate) fn counters(&self) -> &'a C {
         &self.head.counters
     }
 
     /// Waits for the readers, if there can be any.
-    #[inline(always)]
-    pub(crate) fn write(&mut self) -> &mut T {
-        if !std::mem::replace(&mut self.is_alone, true) {
-            self.head.reads.store(0, Relaxed);
-            if self.body.open.load(Relaxed) {
-                self.body.close(self.all);
-            }
-        }
-        // SAFETY: the mutex excludes other guards. The lock is closed and its readers have left,
-        // and only `count_read` opens it, which cannot be called while this borrow lives.
-        self.body.guarded.get_mut().with(|guarded| unsafe { &mut *guarded })
+    #[inline]
+    pub(crate) fn upgrade(self) -> WriteGuard<'a, T, C, R> {
+        self.exclude_readers();
+        WriteGuard(self)
     }
 
-    /// Notes a use that an open lock could have served.
-    #[inline(always)]
-    pub(crate) fn count_read(&mut self) {
-        let reads = self.head.reads.load(Relaxed);
-        self.head.reads.store(reads.wrapping_add(1), Relaxed);
-        if reads == READS_PER_STRIPE * self.all.stripes.len() as u32 {
-            self.is_alone = false;
+    #[inline]
+    fn exclude_readers(&self) {
+        self.head.reads_left.store(self.head.reads, Relaxed);
+        if self.body.open.load(Relaxed) {
+            self.body.close(&self.head.stripes);
+        }
+    }
+
+    /// Ends a use that an open lock could have served.
+    #[inline]
+    pub(crate) fn count_read(self) {
+        let left = self.head.reads_left.load(Relaxed);
+        self.head.reads_left.store(left.wrapping_sub(1), Relaxed);
+        if left == 0 {
             self.body.open.store(true, Release);
         }
     }
 }
 
-impl<T, C, R> Deref for Guard<'_, T, C, R> {
+impl<T: Guarded, C, R> Deref for ReadGuard<'_, T, C, R> {
     type Target = T;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &T {
         // SAFETY: only the holder of the mutex writes, and not while this borrow lives.
         self.body.guarded.get().with(|guarded| unsafe { &*guarded })
+    }
+}
+
+/// Holds the mutex of a lock that is closed, and whose readers have left.
+pub(crate) struct WriteGuard<'a, T: Guarded, C, R>(ReadGuard<'a, T, C, R>);
+
+impl<'a, T: Guarded, C, R> WriteGuard<'a, T, C, R> {
+    #[inline]
+    pub(crate) fn counters(&self) -> &'a C {
+        self.0.counters()
+    }
+
+    /// Lets go of the lock while `work` runs, and takes it again even after a panic.
+    pub(crate) fn unlocked<O>(&mut self, work: impl FnOnce() -> O) -> O {
+        let this = Finally(self, |this: &mut &mut Self| this.0.exclude_readers());
+        MutexGuard::unlocked(&mut this.0.0.held, work)
+    }
+}
+
+impl<T: Guarded, C, R> Deref for WriteGuard<'_, T, C, R> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+impl<T: Guarded, C, R> DerefMut for WriteGuard<'_, T, C, R> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: the mutex excludes other guards, and only a `ReadGuard` can open the lock.
+        self.0.body.guarded.get_mut().with(|guarded| unsafe { &mut *guarded })
     }
 }

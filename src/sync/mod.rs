@@ -11,7 +11,19 @@ mod primitives;
 mod vector;
 
 pub(crate) use cpu::{cycles, prefetch, prefetch_at};
-pub(crate) use lock::{Counters, Guard, Locks};
+pub(crate) use lock::{
+    Counters, Guarded, Lock, Locks, ReadGuard, WriteGuard, leave_stripe, own_stripe,
+};
 pub(crate) use primitives::*;
 pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
-pub(crate) use vector::Vector;
+pub(crate) use vector::{Vector, wide_signs};
+
+/// Runs a step on what it holds when it is dropped, as by a panic.
+pub(crate) struct Finally<T, F: FnMut(&mut T)>(pub(crate) T, pub(crate) F);
+
+impl<T, F: FnMut(&mut T)> Drop for Finally<T, F> {
+    #[inline]
+    fn drop(&mut self) {
+        (self.1)(&mut self.0);
+    }
+}

@@ -7,7 +7,7 @@ pub(crate) use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 pub(crate) use std::thread::yield_now;
 
 /// Stands between a `SeqCst` write and a `SeqCst` read, which need nothing more.
-#[inline(always)]
+#[inline]
 pub(super) fn order_store_before_load() {}
 
 /// One round of waiting for another thread.

@@ -11,7 +11,7 @@ pub(crate) struct Vector(__m128i);
 
 macro_rules! binary {
     ($($visibility:vis $name:ident: $instruction:ident),*) => {$(
-        #[inline(always)]
+        #[inline]
         $visibility fn $name(self, other: Self) -> Self {
             // SAFETY: this file is compiled only where SSE2 is enabled.
             Self(unsafe { $instruction(self.0, other.0) })
@@ -20,25 +20,25 @@ macro_rules! binary {
 }
 
 impl Vector {
-    #[inline(always)]
+    #[inline]
     pub(crate) const fn new(numbers: [u16; 8]) -> Self {
         // SAFETY: both are 16 bytes, of which any pattern is valid.
         Self(unsafe { transmute::<[u16; 8], __m128i>(numbers) })
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn numbers(self) -> [u16; 8] {
         // SAFETY: as in `new`.
         unsafe { transmute(self.0) }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn splat(number: u16) -> Self {
         // SAFETY: SSE2 is enabled.
         Self(unsafe { _mm_set1_epi16(number as i16) })
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn signs([low, high]: [Self; 2]) -> u32 {
         // SAFETY: SSE2 is enabled.
         unsafe { _mm_movemask_epi8(_mm_packs_epi16(low.0, high.0)) as u32 }
@@ -46,6 +46,15 @@ impl Vector {
 
     binary!(pub(crate) equals: _mm_cmpeq_epi16, pub(crate) below: _mm_cmplt_epi16);
     binary!(pub(crate) least: _mm_min_epi16, pub(crate) clears: _mm_andnot_si128);
+}
+
+#[inline]
+pub(crate) fn wide_signs(numbers: [u32; 16]) -> u32 {
+    // SAFETY: both are 64 bytes, of which any pattern is valid, and SSE2 is enabled.
+    unsafe {
+        let [a, b, c, d] = transmute::<[u32; 16], [__m128i; 4]>(numbers);
+        Vector::signs([Vector(_mm_packs_epi32(a, b)), Vector(_mm_packs_epi32(c, d))])
+    }
 }
 
 macro_rules! operator {

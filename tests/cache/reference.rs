@@ -28,7 +28,7 @@ pub const POLICIES: [&str; 13] = [
 ];
 const CAPACITIES: [u64; 12] = [5, 0, 1, 2, 12, 30, 60, 90, 150, 1000, 1 << 63, u64::MAX];
 const WEIGHTS: [u64; 12] = [1, 0, 1, 2, 2, 3, 5, 10, 60, 900, 1 << 63, u64::MAX];
-/// From this length on, a hit near the front of an LRU shard is not moved.
+/// From this length on, a victim is only among the oldest.
 const EXACT_BELOW: usize = 112;
 const NEVER: u64 = u64::MAX;
 
@@ -429,9 +429,17 @@ impl Reference {
         !self.has_room_for(for_charge) && (is_next || !self.ordered) && !self.is_pinned(key)
     }
 
-    /// Follows the departures. An entry that has not expired needs a reason to leave.
-    fn hear(&mut self, mut may_leave: impl FnMut(&Self, u8, Cause) -> bool) {
-        while let Ok((key, value, cause)) = self.departures.try_recv() {
+    fn hear(&mut self, may_leave: impl FnMut(&Self, u8, Cause) -> bool) {
+        self.follow(self.departures.try_iter().collect(), may_leave);
+    }
+
+    /// An entry that has not expired needs a reason to leave.
+    fn follow(
+        &mut self,
+        departures: Vec<(u8, Value, Cause)>,
+        mut may_leave: impl FnMut(&Self, u8, Cause) -> bool,
+    ) {
+        for (key, value, cause) in departures {
             let at = self.entries.iter().position(|it| (it.key, it.value) == (key, value));
             let at = at.expect("what leaves was there");
             if self.entries[at].is_live(self.now) {
@@ -463,19 +471,23 @@ impl Reference {
             assert!(got.is_stored() || got == Admission::NotQualified && !is_owed, "{got:?}");
         }
 
+        // One with no life evicts nothing. If there is no room for it, it leaves at once.
+        let (has_life, mut heard) = (life != Some(0), Vec::from_iter(self.departures.try_iter()));
+        let has_left = heard.pop_if(|it| !has_life && *it == (key, value, Cause::Expired));
+
         // Under FIFO a replacement keeps the old place, unless it needs an eviction.
         let mut place = None;
-        self.hear(|this, left, cause| {
+        self.follow(heard, |this, left, cause| {
             if cause == Cause::Replaced {
                 place = this.live().position(|entry| entry.key == key).filter(|_| policy == "fifo");
                 return left == key;
             }
             place = None;
-            let has_tried = got.is_stored() || got == Admission::AllPinned;
+            let has_tried = got.is_stored() && has_life || got == Admission::AllPinned;
             cause == Cause::Capacity && has_tried && this.may_evict(left, charge(value))
         });
         assert!(self.entries.iter().all(|entry| entry.key != key), "the old value is left");
-        if got.is_stored() {
+        if got.is_stored() && has_left.is_none() {
             let next = place.and_then(|place| self.live().nth(place));
             let at = next.and_then(|next| self.entries.iter().position(|it| it.key == next.key));
             let [dies, idles, ages] =

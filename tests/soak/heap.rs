@@ -69,6 +69,20 @@ fn a_cache_that_was_large_becomes_small_again() {
 }
 
 #[test]
+fn memory_follows_a_modest_shrink() {
+    const KEYS: u64 = 20_000;
+    let heap = Heap::take();
+    for (policy, shards, percent) in [("auto", 1, 55), ("lru", 8, 80), ("k-lru:2", 3, 30)] {
+        let builder = Cache::builder().seed(1).capacity(KEYS).shards(shards);
+        let cache = builder.policy(policy.parse().unwrap()).build().unwrap();
+        (0..2 * KEYS).for_each(|key| _ = cache.get_or_insert_with(key, || [0_u8; 1000]));
+        cache.set_capacity(KEYS * percent / 100);
+        let held = 1000 * cache.len() as isize;
+        assert!(heap.grown() <= held * 13 / 10, "{policy}: {} bytes for {held}", heap.grown());
+    }
+}
+
+#[test]
 fn a_load_with_no_second_caller_allocates_nothing() {
     let heap = Heap::take();
     let cache = builder("lru", 100).shards(1).estimator(false).build().unwrap();

@@ -1,0 +1,149 @@
+//! Slots in the order that they came. One that leaves from the middle leaves a gap.
+
+use super::dues::POSITION;
+use super::hand::NO_SLOT;
+
+/// The most gaps that one call skips.
+const GAPS: usize = 4096;
+
+/// An item keeps its *position*, a number that wraps, for as long as it is in the queue.
+pub(super) struct Queue {
+    /// A power of two of places, by the low bits of a position. One with no item has [`NO_SLOT`].
+    places: Box<[u32]>,
+    /// The positions of the first item, and of the next to come.
+    start: u32,
+    end: u32,
+    len: u32,
+    /// That of the entries in it.
+    pub(super) charge: u64,
+}
+
+impl Default for Queue {
+    fn default() -> Self {
+        Self { places: Box::new([NO_SLOT]), start: 0, end: 0, len: 0, charge: 0 }
+    }
+}
+
+impl Queue {
+    #[inline]
+    pub(super) fn len(&self) -> u32 {
+        self.len
+    }
+
+    /// Items and gaps.
+    #[inline]
+    fn span(&self) -> usize {
+        self.end.wrapping_sub(self.start) as usize
+    }
+
+    #[inline]
+    pub(super) fn at(&mut self, position: u32) -> &mut u32 {
+        &mut self.places[position as usize & (self.places.len() - 1)]
+    }
+
+    #[inline]
+    pub(super) fn get(&self, position: u32) -> u32 {
+        self.places[position as usize & (self.places.len() - 1)]
+    }
+
+    /// What is this far from the front, as a guess: it may be [`NO_SLOT`].
+    #[inline]
+    pub(super) fn ahead(&self, by: u32) -> u32 {
+        self.get(self.start.wrapping_add(by))
+    }
+
+    /// Returns its position.
+    #[inline]
+    pub(super) fn push(&mut self, item: u32) -> u32 {
+        if self.span() == self.places.len() {
+            self.resize(2 * self.span());
+        }
+        self.len += 1;
+        self.put_last(item)
+    }
+
+    #[inline(always)]
+    fn put_last(&mut self, item: u32) -> u32 {
+        let position = self.end;
+        (*self.at(position), self.end) = (item, position.wrapping_add(1));
+        position & POSITION
+    }
+
+    #[inline(always)]
+    fn take_first(&mut self) -> u32 {
+        let position = self.start;
+        self.start = position.wrapping_add(1);
+        std::mem::replace(self.at(position), NO_SLOT)
+    }
+
+    /// Moves the [first](Self::first) item to the end, and returns its position there.
+    #[inline(always)]
+    pub(super) fn rotate(&mut self) -> u32 {
+        let item = self.take_first();
+        self.put_last(item)
+    }
+
+    #[inline]
+    pub(super) fn remove(&mut self, position: u32) {
+        (*self.at(position), self.len) = (NO_SLOT, self.len - 1);
+        self.start = self.start.wrapping_add((position == self.start & POSITION).into());
+    }
+
+    /// The oldest item, unless very many gaps come before it.
+    #[inline(always)]
+    pub(super) fn first(&mut self) -> Option<u32> {
+        match self.ahead(0) {
+            NO_SLOT => self.skip_gaps(),
+            item => Some(item),
+        }
+    }
+
+    #[inline(never)]
+    fn skip_gaps(&mut self) -> Option<u32> {
+        let reach = self.span().min(GAPS) as u32;
+        let gaps =
+            (0..reach).position(|by| self.ahead(by) != NO_SLOT).map_or(reach, |at| at as u32);
+        self.start = self.start.wrapping_add(gaps);
+        Some(self.ahead(0)).filter(|&item| item != NO_SLOT)
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = u32> {
+        (0..self.span() as u32).map(|by| self.ahead(by)).filter(|&item| item != NO_SLOT)
+    }
+
+    /// It copies runs of places, at four bytes each.
+    #[cold]
+    fn resize(&mut self, places: usize) {
+        assert!(places <= POSITION as usize + 1, "a queue has 2^30 places; ask for more shards");
+        let (old, mut done) =
+            (std::mem::replace(&mut self.places, vec![NO_SLOT; places].into()), 0);
+        while done < self.span() {
+            let [from, to] =
+                [old.len(), places].map(|len| (self.start as usize).wrapping_add(done) % len);
+            let run = (self.span() - done).min(old.len() - from).min(places - to);
+            self.places[to..to + run].copy_from_slice(&old[from..from + run]);
+            done += run;
+        }
+    }
+
+    /// Whether it takes far more memory than its items need.
+    #[inline]
+    pub(super) fn is_sparse(&self) -> bool {
+        self.places.len() > 8 * self.len as usize + 64
+    }
+
+    /// Makes a sparse queue a little shorter. Items that are in the way go to its end, and `moved`
+    /// hears their new positions.
+    #[cold]
+    pub(super) fn shorten(&mut self, mut moved: impl FnMut(u32, u32)) {
+        for _ in 0..self.span().saturating_sub(3 * self.len as usize).min(32) {
+            match self.take_first() {
+                NO_SLOT => {}
+                item => moved(item, self.put_last(item)),
+            }
+        }
+        if self.span() < self.places.len() / 2 {
+            self.resize((self.span() + 1).next_power_of_two());
+        }
+    }
+}

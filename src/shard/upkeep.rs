@@ -1,0 +1,122 @@
+//! What a shard does now and then: it takes up rules, ends epochs, and fits its memory to its entries.
+
+use std::sync::Arc;
+
+use super::order::Order;
+use super::slab::Slab;
+use super::table::Plan;
+use super::tables::Tables;
+use super::{Hints, NEVER, Rules, Shard};
+
+/// The entries whose ranks set the scale of a new ranking's timers.
+const SCALE_SAMPLE: usize = 64;
+
+impl<K, V> Shard<K, V> {
+    pub(crate) fn new(rules: Rules, seed: u64, hints: Arc<Hints>) -> Self {
+        let (tables, slab, order) = (Tables::new(), Slab::new(rules.shape), Order::new(seed));
+        let (wheel, full, typical_cost) = (None, false, None);
+        let mut shard = Self { tables, slab, order, wheel, rules, full, typical_cost, hints };
+        shard.set_rules(rules);
+        shard.resized();
+        shard
+    }
+
+    /// Empties the shard, meta-caches included, and returns what it was.
+    pub(crate) fn reset(&mut self) -> Self {
+        let empty = Self::new(self.rules, self.order.random().u64(), self.hints.clone());
+        std::mem::replace(self, empty)
+    }
+
+    /// Changes the setting or the capacity. No entry leaves.
+    pub(crate) fn set_rules(&mut self, rules: Rules) {
+        self.full &= rules.share <= self.rules.share;
+        let is_new = std::mem::replace(&mut self.rules, rules).ranking != rules.ranking;
+        let plan = Self::plan(&self.rules, self.full, &self.slab);
+        self.tables.all().iter_mut().for_each(|table| table.follow_plan(&plan));
+        let sample = self.iter().take(if is_new { SCALE_SAMPLE } else { 0 });
+        let ranks: Vec<u8> = sample.filter_map(|(slot, _)| self.rank_as_it_stands(slot)).collect();
+        self.order.follow_rules(self.slab.len(), &ranks, &rules);
+    }
+
+    fn plan<'a>(rules: &'a Rules, full: bool, slab: &Slab<K, V>) -> Plan<'a> {
+        let reach = rules.share.min(2 * u64::from(slab.len()) + 64) as u32;
+        Plan { rules, full, length: if rules.shape.weighted { slab.len().max(4) } else { reach } }
+    }
+
+    /// Follows a change in the tables' sizes.
+    fn resized(&mut self) {
+        let locate = |hash| (self.tables.of(hash).index().as_slice(), self.tables.of(hash).depth());
+        self.hints.update(locate);
+    }
+
+    #[inline(never)]
+    pub(super) fn close_epoch(&mut self, hash: u64) {
+        let Self { tables, slab, order, rules, .. } = self;
+        let plan = Self::plan(rules, self.full, slab);
+        order.count(tables.of(hash).epoch() + 1, slab.len(), rules);
+        let timely = (rules.timely && plan.full).then(|| order.oldest(slab, rules)).flatten();
+        if let Some(buckets) = tables.of_mut(hash).close_epoch(slab, &plan, timely, order) {
+            tables.resize(hash, buckets, slab, &plan);
+            self.resized();
+        }
+    }
+
+    /// Follows an insert that ended an epoch, or filled a table.
+    #[cold]
+    pub(super) fn keep_up(&mut self, hash: u64) {
+        if self.tables.of(hash).is_epoch_over() {
+            self.close_epoch(hash);
+        }
+        let (plan, table) = (Self::plan(&self.rules, self.full, &self.slab), self.tables.of(hash));
+        if table.is_tight() {
+            self.tables.resize(hash, table.grown_size(&plan), &self.slab, &plan);
+            self.resized();
+        }
+    }
+
+    /// Gives memory back, in a step that is in proportion to the removals since the last. Slots
+    /// change. Returns whether there may be more to do.
+    #[inline]
+    pub(crate) fn tidy(&mut self) -> bool {
+        (self.slab.is_sparse() | self.tables.is_sparse()) && self.shrink()
+    }
+
+    #[cold]
+    fn shrink(&mut self) -> bool {
+        while self.slab.is_sparse() {
+            let (moved, last) = (self.slab.shorten(), self.slab.slots());
+            if let Some(slot) = moved {
+                let hash = self.entry(slot).hash();
+                self.tables.of_mut(hash).follow(hash, last, slot);
+            }
+            self.order.shorten(last, moved);
+            self.wheel.iter_mut().for_each(|wheel| wheel.shorten(last, moved));
+        }
+        if self.tables.is_sparse() {
+            let plan = Self::plan(&self.rules, self.full, &self.slab);
+            self.tables.shrink(&mut self.slab, &plan);
+            self.resized();
+        }
+        self.tables.is_sparse()
+    }
+
+    /// Panics if the parts disagree. Returns the total charge.
+    pub(crate) fn check(&mut self) -> u64
+    where
+        K: Eq,
+    {
+        self.tables.all().iter().for_each(|table| table.check(&self.slab));
+        let indexed: u32 = self.tables.all().iter().map(|table| table.len()).sum();
+        let slots: Vec<u32> = self.iter().map(|(slot, _)| slot).collect();
+        assert_eq!([indexed, slots.len() as u32], [self.slab.len(); 2], "the length");
+        assert_eq!(slots.iter().map(|&it| self.weight_of(it)).sum::<u64>(), self.weight());
+        for (slot, entry) in self.iter() {
+            assert_eq!(self.find(entry.hash(), &entry.key), Some(slot));
+        }
+        let mut filed = self.wheel.as_ref().map_or(Vec::new(), |wheel| wheel.check());
+        filed.sort_unstable();
+        let mortal = slots.into_iter().filter(|&slot| self.deadline(slot).due != NEVER);
+        assert_eq!(filed, mortal.collect::<Vec<_>>(), "the timers");
+        self.order.check(&self.slab)
+    }
+}

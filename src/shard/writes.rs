@@ -1,0 +1,264 @@
+//! Admission, and entries that come and go. A removal leaves the other slots as they are, until
+//! [`Shard::tidy`].
+
+use super::entry::{Entry, SETTLED, charge};
+use super::hand::NO_SLOT;
+use super::marks::QUALIFIED;
+use super::order::Part;
+use super::wheel::{Deadline, Wheel};
+use super::{Shard, Vacancy};
+use crate::policy::Setting;
+
+/// A shard of up to this length stays near the processor, and gains nothing by fetching ahead.
+const NEAR: u32 = 256;
+
+/// What a write says of its entry.
+#[derive(Clone, Copy)]
+pub(crate) struct Metadata {
+    pub(crate) weight: u64,
+    /// What a miss costs, or 0 if that is not known.
+    pub(crate) cost: f32,
+    /// The time, or 0 if nothing expires.
+    pub(crate) now: u64,
+    pub(crate) deadline: Deadline,
+}
+
+impl Metadata {
+    /// That of an entry with no weight, cost or deadline.
+    pub(crate) const PLAIN: Self = Self { weight: 1, cost: 0.0, now: 0, deadline: Deadline::NONE };
+}
+
+/// Admission.
+impl<K, V> Shard<K, V> {
+    /// Whether a new entry of this charge may enter the main part, by its last request and the coin.
+    #[inline(always)]
+    pub(crate) fn qualifies(
+        &mut self,
+        &Vacancy { hash, marks, .. }: &Vacancy,
+        charge: u64,
+    ) -> bool {
+        if charge > self.rules.heaviest_at_first_request && self.tables.of(hash).held(marks) <= 1 {
+            return false;
+        }
+        (marks.stages & QUALIFIED != 0 || self.rules.gate == 0) && self.coin()
+            || self.rules.timely && self.must_narrow_window()
+    }
+
+    /// See [`Setting::TRICKLE`].
+    #[inline(always)]
+    fn must_narrow_window(&mut self) -> bool {
+        let [window, main] = [Part::Window, Part::Main].map(|part| self.order.charge(part));
+        window / 2 > self.rules.window_of(window + main) + 1
+            && self.order.random().u64() < Setting::TRICKLE
+    }
+
+    /// Whether the cache has been full, and any new key of weight 1 would find a victim here.
+    #[inline]
+    pub(crate) fn always_exchanges(&self) -> bool {
+        self.full & self.rules.stores_all && self.slab.len() > 0
+    }
+
+    /// Whether the window takes an entry of this charge at the cost of an eviction.
+    #[inline]
+    pub(crate) fn window_takes(&self, charge: u64) -> bool {
+        charge <= self.rules.heaviest_in_window
+    }
+
+    /// Where an entry goes that has not qualified, but for which the cache has room.
+    ///
+    /// A cold cache fills its main part first. Later such entries only borrow the room: they
+    /// join the window, whose excess is the first to go.
+    #[inline]
+    pub(crate) fn part_with_room(&self) -> Part {
+        let (share, main) = (self.rules.share, self.order.charge(Part::Main));
+        let window = self.rules.window_of(share);
+        let borrows = self.full || (window > 0 && main >= share - window);
+        self.part_for(if borrows { Part::Window } else { Part::Main })
+    }
+
+    /// The part that an entry can have under these rules, if it had this one under others.
+    #[inline]
+    pub(crate) fn part_for(&self, part: Part) -> Part {
+        if self.rules.admits_all { Part::Main } else { part }
+    }
+
+    /// Notes that the cache has no room.
+    #[inline]
+    pub(crate) fn note_full(&mut self) {
+        // Lookups read this cache line, so a needless write would cost other cores a miss.
+        if !self.full {
+            self.full = true;
+        }
+    }
+
+    /// A cost that is known, or in place of one that is not, a typical one.
+    pub(crate) fn known_cost(&mut self, cost: f32) -> f32 {
+        let typical = &mut self.typical_cost;
+        if cost > 0.0 {
+            let bits = cost.to_bits();
+            *typical = Some(typical.map_or(bits, |old| old - old / 16 + bits / 16));
+            return cost;
+        }
+        typical.map_or(1.0, |bits| f32::from_bits(bits).min(f32::MAX))
+    }
+}
+
+/// Victims.
+impl<K, V> Shard<K, V> {
+    /// The entry to give up for one of this charge that enters `part`. It starts to fetch what the
+    /// next two evictions will need.
+    #[inline(always)]
+    pub(crate) fn victim(&mut self, part: Part, charge: u64) -> Option<u32> {
+        let (victim, [next, after]) = self.order.victim(&self.slab, part, charge, &self.rules)?;
+        if self.slab.len() > NEAR && next != NO_SLOT {
+            self.slab.prefetch(after);
+            self.order.prefetch(next);
+            if let Some(next) = self.slab.try_get(next) {
+                self.tables.of(next.hash()).index().prefetch(next.hash());
+            }
+        }
+        Some(victim)
+    }
+
+    /// Any entry that could be a victim, if a few draws find one.
+    pub(crate) fn random_victim(&mut self) -> Option<u32> {
+        self.order.draw(self.slab.slots())
+    }
+
+    /// An entry that has expired, if it finds one before `steps` run out.
+    pub(crate) fn expired(&mut self, now: u64, steps: &mut usize) -> Option<u32> {
+        let wheel = self.wheel.as_mut().filter(|wheel| now != 0 && wheel.next_due() <= now)?;
+        let (slot, next) = wheel.expired(now, steps)?;
+        self.slab.prefetch(next);
+        self.order.prefetch(next);
+        Some(slot)
+    }
+
+    /// The entry that has been parked the longest.
+    pub(crate) fn first_parked(&mut self) -> Option<u32> {
+        self.order.first_parked()
+    }
+}
+
+/// Changing the entries.
+impl<K, V> Shard<K, V> {
+    /// Adds an entry, in the slot of a victim if there is one. Returns its slot, and the victim.
+    /// [`Self::set_deadline`] must follow if anything expires.
+    #[inline(always)]
+    pub(crate) fn insert(
+        &mut self,
+        vacancy: &Vacancy,
+        victim: Option<u32>,
+        part: Part,
+        (key, value): (K, V),
+        metadata: &Metadata,
+    ) -> (u32, Option<Entry<K, V>>) {
+        let (slot, hash) = (victim.unwrap_or_else(|| self.vacant_slot()), vacancy.hash);
+        let place = self.slab.place(slot);
+        if let Some(victim) = place {
+            self.tables.of_mut(victim.hash()).leave(victim.hash(), slot, victim.marks());
+        }
+        let table = self.tables.of_mut(hash);
+        let marks = table.enter(vacancy, slot);
+        let needs_upkeep = (vacancy.pointer().is_none() && table.step()) | table.is_tight();
+        let victim = place.replace(Entry::new(hash, key, value, marks));
+        let old = self.slab.measure(slot, metadata.weight, metadata.cost);
+        if !(part == Part::Window && self.order.reuse(slot, charge(old), charge(metadata.weight))) {
+            self.reorder(slot, part, victim.is_some().then_some(charge(old)), marks.stages >> 1);
+        }
+        if needs_upkeep {
+            self.keep_up(hash);
+        }
+        (slot, victim)
+    }
+
+    #[inline(never)]
+    fn vacant_slot(&mut self) -> u32 {
+        let slot = self.slab.claim();
+        self.order.extend(slot);
+        slot
+    }
+
+    /// Makes an entry the newest of a part. If its slot is in the order, it had the `old` charge. Its
+    /// last request `found` it in these stages.
+    #[inline(never)]
+    pub(super) fn reorder(&mut self, slot: u32, part: Part, old: Option<u64>, found: u8) {
+        if let Some(charge) = old {
+            self.order.leave(&self.slab, slot, charge, &self.rules);
+        }
+        self.order.enter(&self.slab, slot, part, self.rank(slot, found), &self.rules);
+    }
+
+    /// Takes an entry out. The meta-caches keep their pointer to its key.
+    #[inline]
+    pub(crate) fn remove(&mut self, slot: u32) -> Entry<K, V> {
+        self.order.leave(&self.slab, slot, charge(self.weight_of(slot)), &self.rules);
+        self.set_deadline(slot, &Deadline::NONE, 0);
+        let entry = self.slab.take(slot);
+        self.tables.leave(entry.hash(), slot, entry.marks());
+        entry
+    }
+
+    /// Gives an entry a new key, value and metadata, and returns the old key and value. It counts as
+    /// a use, but not as a request: the key advances no stage. `count` is any running count of writes.
+    /// [`Self::set_deadline`] must follow if anything expires.
+    #[inline(always)]
+    pub(crate) fn replace(
+        &mut self,
+        slot: u32,
+        (key, value): (K, V),
+        metadata: &Metadata,
+        count: u64,
+    ) -> (K, V) {
+        let (weight, costed) = (self.weight_of(slot), self.rules.shape.costed);
+        let entry = self.slab.get_mut(slot);
+        let old =
+            (std::mem::replace(&mut entry.key, key), std::mem::replace(&mut entry.value, value));
+        if entry.tick() | SETTLED != self.order.tick() || weight != metadata.weight || costed {
+            self.remeasure(slot, metadata.weight, metadata.cost);
+        }
+        self.end_use(slot, count);
+        old
+    }
+
+    #[inline(never)]
+    fn remeasure(&mut self, slot: u32, weight: u64, cost: f32) {
+        let old = self.slab.measure(slot, weight, cost);
+        if weight != old {
+            self.order.recharge(slot, charge(old), charge(weight));
+        }
+        self.order.touch(slot, self.rank_as_it_stands(slot));
+        self.entry(slot).set_tick(self.order.tick_for(false));
+    }
+
+    #[inline]
+    pub(super) fn rank_as_it_stands(&self, slot: u32) -> Option<u8> {
+        self.rules.ranking.and_then(|_| self.rank(slot, self.stages_of(slot) >> 1))
+    }
+
+    /// Keeps an entry from eviction until [`Self::unpark`].
+    pub(crate) fn park(&mut self, slot: u32) {
+        self.order.park(&self.slab, slot, &self.rules);
+    }
+
+    /// Makes a parked entry the newest of its part.
+    pub(crate) fn unpark(&mut self, slot: u32) {
+        let (part, charge) = (self.part_for(self.part_of(slot)), charge(self.weight_of(slot)));
+        self.reorder(slot, part, Some(charge), self.stages_of(slot) >> 1);
+    }
+
+    /// Puts an entry's key in those of these meta-caches that are in use.
+    pub(crate) fn set_stages(&mut self, slot: u32, stages: u8) {
+        let entry = self.slab.get_mut(slot);
+        let table = self.tables.of_mut(entry.hash());
+        entry.set_marks(table.set_stages(entry.marks(), stages & self.rules.stages));
+    }
+
+    /// `now` is 0 if nothing expires.
+    #[inline]
+    pub(crate) fn set_deadline(&mut self, slot: u32, deadline: &Deadline, now: u64) {
+        if now != 0 || self.wheel.is_some() {
+            self.wheel.get_or_insert_with(|| Box::new(Wheel::new())).set(slot, *deadline, now);
+        }
+    }
+}

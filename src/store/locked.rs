@@ -1,0 +1,170 @@
+//! A shard under its lock, and the bookkeeping that goes with a change to it.
+
+use std::ops::{Deref, DerefMut};
+
+use super::budget::Credit;
+use super::deferred::Deferred;
+use super::gauges::{Gauges, Hits};
+use super::pending::PendingLoads;
+use super::shards::{State, Store};
+use crate::estimator::{Event, Kind};
+use crate::shard::{Entry, Shard, charge};
+use crate::sync::{ReadGuard, WriteGuard};
+use crate::telemetry::Cause;
+
+/// It reads and writes as the shard, which runs the latest rules.
+pub(crate) struct Locked<'a, K, V> {
+    store: &'a Store<K, V>,
+    guard: WriteGuard<'a, State<K, V>, Gauges, Hits>,
+}
+
+impl<K, V> Deref for Locked<'_, K, V> {
+    type Target = Shard<K, V>;
+
+    #[inline]
+    fn deref(&self) -> &Shard<K, V> {
+        &self.guard.shard
+    }
+}
+
+impl<K, V> DerefMut for Locked<'_, K, V> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Shard<K, V> {
+        &mut self.guard.shard
+    }
+}
+
+impl<K, V> Store<K, V> {
+    /// Locks a key's shard.
+    #[inline(always)]
+    pub(crate) fn lock(&self, hash: u64) -> Locked<'_, K, V> {
+        Locked::new(self, self.approach(hash).read())
+    }
+
+    pub(crate) fn lock_at(&self, at: usize) -> Locked<'_, K, V> {
+        Locked::new(self, self.read_at(at))
+    }
+
+    /// Makes every shard take up new rules now. After this, no write goes by the old ones.
+    pub(crate) fn follow_rules(&self) {
+        (0..self.shards()).for_each(|at| _ = self.lock_at(at));
+    }
+
+    /// Panics unless every invariant holds. No other call may be in progress.
+    pub(crate) fn check(&self)
+    where
+        K: Eq,
+    {
+        let mut used = 0;
+        for mut shard in (0..self.shards()).map(|at| self.lock_at(at)) {
+            used += shard.check();
+            let gauges = shard.gauges();
+            let counted = [&gauges.len, &gauges.weight, &gauges.parked].map(|gauge| gauge.get());
+            assert_eq!(counted, [shard.len(), shard.weight(), shard.parked().0]);
+            assert!(gauges.next_due() <= shard.next_due(), "a sweep is late");
+            assert!(shard.pending().is_empty(), "a load did not end");
+        }
+        assert_eq!(used, self.status().budget().used(), "the room in use");
+        assert!(used <= self.status().budget().capacity(), "the cache is over its capacity");
+    }
+}
+
+impl<'a, K, V> Locked<'a, K, V> {
+    #[inline(always)]
+    pub(super) fn new(
+        store: &'a Store<K, V>,
+        guard: ReadGuard<'a, State<K, V>, Gauges, Hits>,
+    ) -> Self {
+        let mut guard = guard.upgrade();
+        guard.follow(store.status());
+        Self { store, guard }
+    }
+
+    /// Lets go of the lock while `work` runs.
+    pub(super) fn unlocked<R>(&mut self, work: impl FnOnce() -> R) -> R {
+        let result = self.guard.unlocked(work);
+        self.guard.follow(self.store.status());
+        result
+    }
+
+    #[inline]
+    pub(super) fn store(&self) -> &'a Store<K, V> {
+        self.store
+    }
+
+    #[inline]
+    pub(crate) fn gauges(&self) -> &'a Gauges {
+        self.guard.counters()
+    }
+
+    #[inline]
+    pub(crate) fn pending(&mut self) -> &mut PendingLoads<K, V> {
+        &mut self.guard.pending
+    }
+
+    /// Why an entry leaves, if not for `otherwise`.
+    #[inline]
+    pub(super) fn cause(&self, slot: u32, now: u64, otherwise: Cause) -> Cause {
+        if now != 0 && self.is_expired(slot, now) { Cause::Expired } else { otherwise }
+    }
+
+    /// Counts an entry that has left.
+    #[inline]
+    pub(super) fn count_departure(
+        &self,
+        entry: &Entry<K, V>,
+        weight: u64,
+        cause: Cause,
+        deferred: &mut Deferred<K, V>,
+    ) {
+        self.gauges().departures[cause as usize].count();
+        // No setting could have kept a key that leaves for another cause.
+        if cause != Cause::Capacity && self.store.status().follows(entry.hash(), weight) {
+            deferred.report(Event::new(entry.hash(), Kind::Gone, weight));
+        }
+    }
+
+    /// Takes an entry out for the listener, and keeps its charge. [`Self::tidy`] must follow.
+    #[inline(never)]
+    pub(super) fn expel(
+        &mut self,
+        slot: u32,
+        cause: Cause,
+        credit: &mut Credit,
+        deferred: &mut Deferred<K, V>,
+    ) {
+        let (weight, entry) = (self.weight_of(slot), self.remove(slot));
+        credit.earn(charge(weight));
+        self.measure();
+        self.count_departure(&entry, weight, cause, deferred);
+        if self.store.keeps_departures() {
+            deferred.departures().push((entry.key, entry.value, cause));
+        }
+    }
+
+    /// Brings the gauges of the shard's size up to date.
+    #[inline]
+    pub(super) fn measure(&self) {
+        let gauges = self.gauges();
+        gauges.len.set(self.len());
+        gauges.weight.set(self.weight());
+        if self.store.pinned().is_some() {
+            gauges.parked.set(self.parked().0);
+            gauges.parked_charge.set(self.parked().1);
+        }
+    }
+
+    /// Ends a change to the entries or their deadlines. See [`Shard::tidy`].
+    #[inline]
+    pub(crate) fn tidy(&mut self) -> bool {
+        let (more, due, gauges) = (self.guard.shard.tidy(), self.next_due(), self.gauges());
+        if self.store.expiry().is_used() && due != gauges.next_due() {
+            let is_sooner = due < gauges.next_due();
+            gauges.set_next_due(due);
+            if is_sooner {
+                self.store.expiry().expect(due);
+            }
+        }
+        more
+    }
+}

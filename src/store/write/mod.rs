@@ -1,0 +1,234 @@
+//! The one write: every value, be it of `insert`, a loader, an update or an engine, is a [`Write`].
+//!
+//! It is prepared under no lock, placed under its shard's, and finished under none again.
+
+mod place;
+mod plain;
+
+use std::time::Duration;
+
+use place::Failure;
+pub(crate) use plain::Exchange;
+
+use super::clock::nanoseconds;
+use super::deferred::Deferred;
+use super::locked::Locked;
+use super::shards::Store;
+use super::{removal, sweep};
+use crate::estimator::{Event, Kind};
+use crate::shard::{Metadata, Part, charge};
+use crate::telemetry::{Cause, Monitored};
+
+/// What became of an insert.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Admission {
+    /// The value is in the cache, for as long as it lives. One with no life at all evicts nothing.
+    Stored,
+    /// Refused: the cache is full, and the policy wants to see more requests for the key first.
+    NotQualified,
+    /// Refused: it is heavier than the whole cache. An older value of the key is gone too.
+    TooHeavy,
+    /// Refused: the entries that could have made room for it are pinned. An older value of the key
+    /// is gone too.
+    AllPinned,
+}
+
+impl Admission {
+    /// Whether the value is in the cache.
+    pub fn is_stored(self) -> bool {
+        self == Self::Stored
+    }
+}
+
+/// A value on its way in. It is made before any guard, so that on a panic too it is dropped after them.
+pub(crate) struct Write<K, V> {
+    hash: u64,
+    /// What is to be stored. Afterwards, what was refused or displaced.
+    pub(crate) key: Option<K>,
+    value: Option<V>,
+    /// Why that was displaced.
+    cause: Option<Cause>,
+    pub(crate) metadata: Metadata,
+    is_pinned: bool,
+    /// Whether it only changes the weight of an entry, and so counts as no write.
+    only_resizes: bool,
+    /// Of its weight, what had been written before.
+    written: u64,
+    /// The part that it enters, once it needs no more permission.
+    part: Option<Part>,
+    /// What the monitor hears of it, and the shard's count of the writes that ended as it did.
+    kind: Kind,
+    count: u64,
+    pub(crate) deferred: Deferred<K, V>,
+}
+
+impl<K, V> Write<K, V> {
+    /// The key may come later, under the lock, if the store has no hooks.
+    #[inline]
+    pub(crate) fn new(hash: u64, key: Option<K>, value: V) -> Self {
+        Self {
+            hash,
+            key,
+            value: Some(value),
+            cause: None,
+            metadata: Metadata::PLAIN,
+            is_pinned: false,
+            only_resizes: false,
+            written: 0,
+            part: None,
+            kind: Kind::Insert,
+            count: 0,
+            deferred: Deferred::new(),
+        }
+    }
+
+    /// Runs the user's code that a write needs. The caller holds no lock. `lifetime` outranks the
+    /// cache's.
+    #[inline(always)]
+    pub(crate) fn prepare(&mut self, store: &Store<K, V>, mut lifetime: Option<Duration>) {
+        if !store.has_extras() && lifetime.is_none() {
+            return;
+        }
+        if store.has_hooks() {
+            lifetime = self.ask_hooks(store, lifetime);
+        }
+        if lifetime.is_some() {
+            store.start_expiring();
+        }
+        if let now @ 1.. = store.now() {
+            let to_live = lifetime.map_or(store.expiry().lifetimes().to_live, nanoseconds);
+            (self.metadata.now, self.metadata.deadline) =
+                (now, store.expiry().deadline(now, to_live));
+        }
+    }
+
+    fn ask_hooks(&mut self, store: &Store<K, V>, lifetime: Option<Duration>) -> Option<Duration> {
+        let (hooks, key, value) = (store.hooks(), self.key.as_ref()?, self.value.as_ref()?);
+        self.metadata.weight = hooks.weigher.as_ref().map_or(1, |weigher| weigher(key, value));
+        self.is_pinned = hooks.pinned.as_ref().is_some_and(|is_pinned| is_pinned(key, value));
+        if let Some(cost) = hooks.cost.as_ref().map(|cost| cost(key, value) as f32) {
+            self.metadata.cost =
+                if cost >= 0.0 { cost.clamp(f32::MIN_POSITIVE, f32::MAX) } else { 0.0 };
+        }
+        lifetime.or_else(|| hooks.lifetime.as_ref()?(key, value))
+    }
+
+    /// Lets it bypass admission.
+    #[inline]
+    pub(crate) fn force_into(&mut self, part: Part) {
+        (self.kind, self.part) = (Kind::Forced, Some(part));
+    }
+
+    /// Lets it in on the strength of a permission that the policy gave earlier.
+    #[cfg(feature = "pingora")]
+    pub(crate) fn permit(&mut self) {
+        self.part = Some(Part::Main);
+    }
+
+    #[cfg(feature = "pingora")]
+    pub(crate) fn only_resize(&mut self) {
+        (self.only_resizes, self.part) = (true, Some(Part::Main));
+    }
+
+    #[inline]
+    pub(crate) fn hash(&self) -> u64 {
+        self.hash
+    }
+
+    #[inline]
+    pub(crate) fn key(&self) -> &K {
+        self.key.as_ref().expect("the key is taken last")
+    }
+
+    /// Locks its shard, after any upkeep that would give it room.
+    #[inline(always)]
+    pub(crate) fn lock<'a>(&mut self, store: &'a Store<K, V>) -> Locked<'a, K, V> {
+        let Metadata { weight, now, .. } = self.metadata;
+        if store.has_extras() {
+            if store.expiry().is_sweep_due(now) {
+                sweep::make_room(store, charge(weight), now, &mut self.deferred);
+            }
+            removal::resume_shrinking(store, &mut self.deferred);
+        }
+        store.lock(self.hash)
+    }
+
+    /// Tells the listener and the monitor. The caller holds no lock.
+    #[inline(always)]
+    pub(crate) fn finish(&mut self, store: &Store<K, V>) {
+        if !self.deferred.is_empty() {
+            store.finish(self.take_deferred());
+        } else if let Some(departure) = self.take_displaced() {
+            store.listener().tell(departure);
+        }
+        self.report(store);
+    }
+
+    #[inline]
+    fn take_displaced(&mut self) -> Option<(K, V, Cause)> {
+        let cause = self.cause?;
+        Some((self.key.take()?, self.value.take()?, cause))
+    }
+
+    /// All that is left to do, but to [report](Self::report).
+    pub(crate) fn take_deferred(&mut self) -> Deferred<K, V> {
+        if let Some(displaced) = self.take_displaced() {
+            // An old value comes before those that left to make room for its replacement.
+            let departures = self.deferred.departures();
+            departures.insert(
+                if displaced.2 == Cause::Replaced { 0 } else { departures.len() },
+                displaced,
+            );
+        }
+        std::mem::replace(&mut self.deferred, Deferred::new())
+    }
+
+    /// Tells the monitor how it ended, unless it was withdrawn. The caller holds no lock.
+    #[inline(always)]
+    pub(crate) fn report(&self, store: &Store<K, V>) {
+        let (status, &Self { hash, kind, count, .. }) = (&**store.status(), self);
+        let Metadata { weight, cost, now, deadline } = self.metadata;
+        if (status.monitor().wants(hash, count) || status.is_heavy(hash, weight)) && count > 0 {
+            let cost = if status.shape().costed { cost } else { 0.0 };
+            let event = Event { hash, kind, weight, cost, now, due: deadline.due };
+            status.monitor().observe(status, event, count);
+        }
+    }
+}
+
+impl<K: Eq, V> Write<K, V> {
+    /// Places a write that outranks any pending load of its key. The caller then finishes it.
+    #[inline(always)]
+    pub(crate) fn insert(&mut self, store: &Store<K, V>) -> Admission {
+        let outdate = |shard: &mut Locked<K, V>, Self { hash, key, deferred, .. }: &mut Self| {
+            if let Some(key) = key.as_ref().filter(|_| !shard.pending().is_empty()) {
+                shard.pending().outdate(*hash, key, Some(&mut |wakeup| deferred.wake(wakeup)));
+            }
+            true
+        };
+        let mut shard = self.lock(store);
+        self.apply(&mut shard, outdate).expect("such a write always stands")
+    }
+
+    /// Places it, if it still `stands`. That is asked again each time that it has let go of the lock.
+    #[inline(always)]
+    pub(crate) fn apply(
+        &mut self,
+        shard: &mut Locked<K, V>,
+        stands: impl Fn(&mut Locked<K, V>, &mut Self) -> bool,
+    ) -> Option<Admission> {
+        if !stands(shard, self) {
+            return None;
+        }
+        match self.place(shard) {
+            Ok(admission) => Some(admission),
+            Err(Failure::NotQualified) => {
+                self.count = shard.gauges().not_qualified.count();
+                Some(Admission::NotQualified)
+            }
+            Err(Failure::InVain) => Some(self.discard(shard)),
+            Err(Failure::Lacks(_)) => self.gather(shard, &stands),
+        }
+    }
+}

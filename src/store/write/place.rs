@@ -1,0 +1,280 @@
+//! A write under its shard's lock: it finds room, and takes its place.
+
+use super::{Admission, Write};
+use crate::estimator::Kind;
+use crate::shard::{Metadata, Part, Vacancy, charge};
+use crate::store::budget::Credit;
+use crate::store::locked::Locked;
+use crate::store::pins;
+use crate::store::room::{self, Gathering};
+use crate::telemetry::Cause;
+
+/// Why a write has no place yet.
+#[derive(Clone, Copy)]
+pub(super) enum Failure {
+    NotQualified,
+    /// Evictions could not help it.
+    InVain,
+    /// It needs this much from other shards.
+    Lacks(u64),
+}
+
+type Placed = Result<Admission, Failure>;
+
+impl<K: Eq, V> Write<K, V> {
+    #[inline(always)]
+    pub(super) fn place(&mut self, shard: &mut Locked<K, V>) -> Placed {
+        let mut credit = shard.store().status().budget().credit();
+        self.place_with(shard, &mut credit)
+    }
+
+    #[inline(always)]
+    fn place_with(&mut self, shard: &mut Locked<K, V>, credit: &mut Credit) -> Placed {
+        let has_extras = shard.store().has_extras();
+        if has_extras {
+            self.begin_with_extras(shard, credit);
+        }
+        let slot = match shard.probe(self.hash, self.key()) {
+            Ok((slot, _)) => self.replace(shard, slot, credit),
+            Err(vacancy) => self.add(shard, &vacancy, credit),
+        }?;
+        if has_extras {
+            self.end_with_extras(shard, slot, credit);
+        }
+        Ok(Admission::Stored)
+    }
+
+    #[inline(never)]
+    fn begin_with_extras(&mut self, shard: &mut Locked<K, V>, credit: &mut Credit) {
+        let store = shard.store();
+        if store.pinned().is_some() {
+            pins::recheck(shard, pins::RECHECKS);
+        }
+        if store.status().shape().costed {
+            self.metadata.cost = shard.known_cost(self.metadata.cost);
+        }
+        if store.is_weighted() {
+            credit.take_spare();
+        }
+    }
+
+    #[inline(never)]
+    fn end_with_extras(&mut self, shard: &mut Locked<K, V>, slot: u32, credit: &mut Credit) {
+        let Metadata { weight, now, deadline, .. } = self.metadata;
+        shard.set_deadline(slot, &deadline, now);
+        if self.is_pinned {
+            shard.park(slot);
+        }
+        if shard.is_weighted() {
+            shard.gauges().weight_written.add(weight - self.written.min(weight));
+            if shard.is_full() {
+                credit.keep_spare();
+            }
+        }
+        if shard.store().has_hooks() {
+            shard.measure();
+        }
+        shard.tidy();
+    }
+
+    /// Adds an entry for an absent key. The last victim leaves its slot to it.
+    #[inline(always)]
+    fn add(
+        &mut self,
+        shard: &mut Locked<K, V>,
+        vacancy: &Vacancy,
+        credit: &mut Credit,
+    ) -> Result<u32, Failure> {
+        let (Metadata { weight, now, .. }, gauges) = (self.metadata, shard.gauges());
+        let needed = charge(weight);
+        let qualified = match self.part {
+            Some(part) => Some(shard.part_for(part)),
+            None => {
+                if shard.is_weighted() {
+                    gauges.weight_missed.add(weight);
+                }
+                shard.qualifies(vacancy, needed).then_some(Part::Main)
+            }
+        };
+        if credit.covers(needed) {
+            return Ok(self.add_with_room(shard, *vacancy, qualified, credit));
+        }
+        if self.is_in_vain(shard) {
+            return Err(Failure::InVain);
+        }
+        shard.note_full();
+        if qualified.is_none() && !shard.window_takes(needed) {
+            return Err(Failure::NotQualified);
+        }
+        let part = *self.part.insert(qualified.unwrap_or(Part::Window));
+        room::can_pay(shard, needed).then_some(()).ok_or(Failure::Lacks(needed))?;
+        let (slot, freed, cause) = loop {
+            let slot = room::victim(shard, part, needed, now).ok_or(Failure::Lacks(needed))?;
+            let (freed, cause) = (shard.weight_of(slot), shard.cause(slot, now, Cause::Capacity));
+            if needed <= charge(freed) || credit.covers(needed - charge(freed)) {
+                break (slot, freed, cause);
+            }
+            shard.expel(slot, cause, credit, &mut self.deferred);
+        };
+        let (_, victim) = shard.insert(vacancy, Some(slot), part, self.take_pair(), &self.metadata);
+        let victim = victim.expect("the victim was there");
+        credit.pay(needed, charge(freed));
+        shard.count_departure(&victim, freed, cause, &mut self.deferred);
+        self.displace(shard, (victim.key, victim.value), cause);
+        self.count = gauges.admissions.count();
+        Ok(slot)
+    }
+
+    #[inline(never)]
+    fn add_with_room(
+        &mut self,
+        shard: &mut Locked<K, V>,
+        vacancy: Vacancy,
+        part: Option<Part>,
+        credit: &mut Credit,
+    ) -> u32 {
+        let part = part.unwrap_or_else(|| shard.part_with_room());
+        let (slot, _) = shard.insert(&vacancy, None, part, self.take_pair(), &self.metadata);
+        credit.pay(charge(self.metadata.weight), 0);
+        shard.measure();
+        self.count = shard.gauges().admissions.count();
+        slot
+    }
+
+    /// Replaces an entry where it stands.
+    #[inline(always)]
+    fn replace(
+        &mut self,
+        shard: &mut Locked<K, V>,
+        slot: u32,
+        credit: &mut Credit,
+    ) -> Result<u32, Failure> {
+        let (old, Metadata { weight, now, .. }) = (shard.weight_of(slot), self.metadata);
+        if weight != old {
+            self.reweigh(shard, slot, credit)?;
+        }
+        let (cause, gauges) = (shard.cause(slot, now, Cause::Replaced), shard.gauges());
+        let pair = shard.replace(slot, self.take_pair(), &self.metadata, gauges.admissions.get());
+        self.displace(shard, pair, cause);
+        if self.only_resizes {
+            (self.written, self.count) = (old, 1);
+        } else {
+            gauges.departures[cause as usize].count();
+            self.count = gauges.admissions.count();
+        }
+        Ok(slot)
+    }
+
+    #[inline]
+    fn take_pair(&mut self) -> (K, V) {
+        self.key.take().zip(self.value.take()).expect("a write is placed once")
+    }
+
+    /// Keeps an entry that has left, for the listener or to be dropped under no lock.
+    #[inline]
+    fn displace(&mut self, shard: &Locked<K, V>, (key, value): (K, V), cause: Cause) {
+        if shard.store().keeps_departures() {
+            (self.key, self.value, self.cause) = (Some(key), Some(value), Some(cause));
+        }
+    }
+
+    /// Whether evictions could not help it: it has no life, or it is heavier than the cache.
+    #[inline]
+    fn is_in_vain(&self, shard: &Locked<K, V>) -> bool {
+        let Metadata { weight, now, deadline, .. } = self.metadata;
+        deadline.due <= now || charge(weight) > shard.store().status().budget().capacity()
+    }
+
+    /// Settles the difference between an entry's old and new weight. Growth is paid for from the rest
+    /// of its shard, if that can spare it.
+    #[inline(never)]
+    fn reweigh(
+        &mut self,
+        shard: &mut Locked<K, V>,
+        slot: u32,
+        credit: &mut Credit,
+    ) -> Result<(), Failure> {
+        let (old, new) = (charge(shard.weight_of(slot)), charge(self.metadata.weight));
+        let (growth, now) = (new.saturating_sub(old), self.metadata.now);
+        if !credit.covers(growth) {
+            if self.is_in_vain(shard) {
+                return Err(Failure::InVain);
+            }
+            // If the key leaves meanwhile, the write is still owed its place.
+            let part = *self.part.get_or_insert(shard.part_of(slot));
+            // An entry that has expired could be its own victim.
+            if shard.is_expired(slot, now) || !room::can_pay(shard, growth) {
+                return Err(Failure::Lacks(growth));
+            }
+            room::evict_beside(shard, Some(slot), |shard| {
+                while !credit.covers(growth) {
+                    let victim =
+                        room::victim(shard, part, growth, now).ok_or(Failure::Lacks(growth))?;
+                    shard.expel(
+                        victim,
+                        shard.cause(victim, now, Cause::Capacity),
+                        credit,
+                        &mut self.deferred,
+                    );
+                }
+                Ok(())
+            })?;
+        }
+        credit.pay(new, old);
+        Ok(())
+    }
+
+    /// Gathers room from other shards. What it needs may change whenever it lets go of its own.
+    #[cold]
+    pub(super) fn gather(
+        &mut self,
+        shard: &mut Locked<K, V>,
+        stands: &dyn Fn(&mut Locked<K, V>, &mut Self) -> bool,
+    ) -> Option<Admission> {
+        let (store, hash) = (shard.store(), self.hash);
+        let budget = store.status().budget();
+        shard.tidy();
+        let _turn = shard.unlocked(|| budget.turn());
+        let mut gathering = Gathering::new(store, charge(self.metadata.weight), self.metadata.now);
+        let (mut credit, mut has_hope) = (budget.credit(), true);
+        while stands(shard, self) {
+            let missing = match self.place_with(shard, &mut credit) {
+                Ok(admission) => return Some(admission),
+                Err(Failure::Lacks(missing)) if has_hope => missing,
+                Err(_) => return Some(self.discard(shard)),
+            };
+            shard.tidy();
+            let is_evictable =
+                shard.find(hash, self.key()).is_some_and(|slot| !shard.is_parked(slot));
+            let find = |shard: &Locked<K, V>| shard.find(hash, self.key.as_ref()?);
+            let spared = is_evictable.then_some((store.shard_of(hash), &find as _));
+            let enough = |credit: &mut Credit| credit.covers(missing);
+            has_hope =
+                shard.unlocked(|| gathering.step(spared, &mut credit, &mut self.deferred, enough));
+        }
+        None
+    }
+
+    /// Ends a write for which no room can be made. The value that it would have replaced goes too.
+    #[cold]
+    pub(super) fn discard(&mut self, shard: &mut Locked<K, V>) -> Admission {
+        let (Metadata { weight, now, deadline, .. }, gauges) = (self.metadata, shard.gauges());
+        let budget = shard.store().status().budget();
+        if let Some(slot) = shard.find(self.hash, self.key()) {
+            let cause = shard.cause(slot, now, Cause::Replaced);
+            shard.expel(slot, cause, &mut budget.credit(), &mut self.deferred);
+        }
+        shard.tidy();
+        let (admission, count) = if charge(weight) > budget.capacity() {
+            (Admission::TooHeavy, &gauges.too_heavy)
+        } else if deadline.due <= now {
+            self.cause = Some(Cause::Expired);
+            gauges.departures[Cause::Expired as usize].count();
+            (Admission::Stored, &gauges.admissions)
+        } else {
+            (Admission::AllPinned, &gauges.all_pinned)
+        };
+        (self.kind, self.count) = (Kind::Gone, count.count());
+        admission
+    }
+}

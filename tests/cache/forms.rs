@@ -1,0 +1,45 @@
+//! A cache with no weights, costs, pins or deadlines takes a shorter way through its calls. It must
+//! do just what the general way does.
+
+use checache::{Builder, ManualClock};
+
+use crate::support::*;
+
+fn compare(shape: Shape, capacity: u64, calls: u64) {
+    let build = |with: fn(Builder<u64, u64>) -> Builder<u64, u64>| {
+        let (log, builder) = (Log::default(), shape.builder(capacity).clock(&ManualClock::new()));
+        (with(builder).on_evict(log.listener()).build().unwrap(), log)
+    };
+    let twins = [build(|plain| plain), build(|general| general.expire_after(|_, _| None))];
+    let mut random = fastrand::Rng::with_seed(capacity);
+    for step in 0..calls {
+        let key = (random.f64().powi(3) * 6.0 * capacity as f64) as u64;
+        // Every other stretch only reads, which opens the locks.
+        let kind = if step / 500 % 2 == 0 { random.u8(..100) } else { 0 };
+        let [plain, general] = twins.each_ref().map(|(cache, log)| {
+            let answer = match kind {
+                0..20 => Ok(cache.get(&key)),
+                20..60 => cache.get(&key).map(Some).ok_or_else(|| cache.insert(key, step)),
+                60..80 => Ok(Some(cache.get_or_insert_with(key, || step))),
+                80..97 => Err(cache.insert(key, step)),
+                _ => Ok(cache.remove(&key)),
+            };
+            (answer, log.take(), cache.len())
+        });
+        assert_eq!(plain, general, "call {step} at capacity {capacity}");
+    }
+    let [plain, general] = twins.map(|(cache, _)| {
+        cache.check_invariants();
+        let stats = cache.stats();
+        (stats.hits(), stats.misses(), stats.admissions(), stats.refusals(), stats.setting())
+    });
+    assert_eq!(plain, general);
+}
+
+#[test]
+fn the_plain_and_the_general_form_agree_call_by_call() {
+    for_every_shape(|shape| {
+        compare(shape, 20, 3000);
+        compare(shape, 1500, 20_000);
+    });
+}
