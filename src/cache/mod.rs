@@ -120,22 +120,33 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(cache.insert("b", 2), Admission::Stored);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    #[inline(never)]
+    #[inline]
     pub fn insert(&self, key: K, value: V) -> Admission {
-        let (store, hash, mut pair) = (self.store(), self.hash(&key), Some((key, value)));
-        if !store.has_extras() {
-            let mut shard = store.lock(hash);
-            let is_loading = !shard.pending().is_empty();
-            let exchange =
-                if is_loading { None } else { Exchange::make(&mut shard, hash, &mut pair) };
-            if let Some(exchange) = exchange {
-                drop(shard);
-                exchange.finish(store);
-                return Admission::Stored;
+        let hash = self.hash(&key);
+        match self.store.has_extras() {
+            false => self.exchange(hash, key, value),
+            true => self.write(hash, key, value, None, None),
+        }
+    }
+
+    #[inline(never)]
+    fn exchange(&self, hash: u64, key: K, value: V) -> Admission {
+        // On a panic too, the pair is dropped after the guard.
+        let mut pair = (key, value);
+        let mut shard = self.store.lock(hash);
+        if shard.pending().is_empty() && !self.store.has_extras() {
+            let found = shard.locate(hash, &pair.0);
+            match Exchange::make(&mut shard, hash, found, pair) {
+                Ok(exchange) => {
+                    drop(shard);
+                    exchange.finish(&self.store);
+                    return Admission::Stored;
+                }
+                Err(returned) => pair = returned,
             }
         }
-        let (key, value) = pair.expect("it was not taken");
-        self.write(hash, key, value, None, None)
+        drop(shard);
+        self.write(hash, pair.0, pair.1, None, None)
     }
 
     /// Like [`insert`](Self::insert), with a time to live in place of the cache's.

@@ -143,27 +143,28 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         V: Clone,
     {
         let (store, ticket, took) = (self.store, self.ticket, self.elapsed());
-        let (mut copy, mut pair) = (Some(value.clone()), None);
+        let (mut key, mut copy) = (None, value.clone());
         if lifetime.is_none() && !store.has_extras() {
             let mut shard = store.lock(ticket.hash);
             let pending = shard.pending().get(ticket);
-            if pending.validity() == Validity::Valid {
-                pair = pending.key.take().zip(copy.take());
+            if pending.validity() == Validity::Valid && !store.has_extras() {
+                key = pending.key.take();
             }
-            if let Some(exchange) = Exchange::make(&mut shard, ticket.hash, &mut pair) {
-                let left = self.end(&mut shard, took);
-                drop(shard);
-                left.share(value);
-                return exchange.finish(store);
+            if let Some(own) = &key {
+                let found = shard.locate(ticket.hash, own);
+                let pair = (key.expect("it is there"), copy);
+                match Exchange::make(&mut shard, ticket.hash, found, pair) {
+                    Ok(exchange) => {
+                        let left = self.end(&mut shard, took);
+                        drop(shard);
+                        left.share(value);
+                        return exchange.finish(store);
+                    }
+                    Err(pair) => (key, copy) = (Some(pair.0), pair.1),
+                }
             }
         }
-        let (key, taken) = pair.unzip();
-        self.fill_in_general(
-            Write::new(ticket.hash, key, taken.or(copy).expect("it was not stored")),
-            value,
-            lifetime,
-            took,
-        );
+        self.fill_in_general(Write::new(ticket.hash, key, copy), value, lifetime, took);
     }
 
     #[inline(never)]
@@ -222,7 +223,7 @@ fn postpone_refresh<K, V>(store: &Store<K, V>, shard: &mut Locked<K, V>, slot: u
     let now = store.now();
     let refresh = now.saturating_add(store.expiry().lifetimes().to_refresh);
     let deadline = Deadline { refresh, ..shard.deadline(slot) };
-    shard.set_deadline(slot, &deadline, now);
+    shard.set_deadline(slot, &deadline);
 }
 
 /// Starts to reload a key whose value is due for that, unless another caller has.

@@ -49,6 +49,8 @@ pub(super) struct Ages {
     /// The open epoch, and the number of stages in use.
     now: u8,
     stages: u8,
+    /// The rows before this one are empty.
+    oldest: u8,
     /// By stamp. The last is that of the open epoch.
     rows: Vec<Vector>,
     /// By stamp, the time that its epoch began, on the order's clock.
@@ -61,8 +63,7 @@ pub(super) struct Restamp([Marks; STAMPS]);
 impl Restamp {
     #[inline]
     pub(super) fn apply(&self, old: Marks) -> Marks {
-        let Marks { stages, stamp } = self.0[usize::from(old.stamp)];
-        Marks { stages: old.stages & stages, stamp }
+        self.0[usize::from(old.stamp())].within(old.stages())
     }
 }
 
@@ -73,6 +74,7 @@ impl Ages {
             frontiers: [0; 8],
             now: 0,
             stages: 0,
+            oldest: 0,
             rows: vec![ones(0)],
             starts: vec![0],
         }
@@ -81,7 +83,7 @@ impl Ages {
     /// The same times, with no records.
     pub(super) fn emptied(&self) -> Self {
         let (rows, starts) = (vec![ones(0); self.rows.len()], self.starts.clone());
-        Self { added: ones(0), rows, starts, ..*self }
+        Self { added: ones(0), oldest: 0, rows, starts, ..*self }
     }
 
     #[inline]
@@ -106,25 +108,25 @@ impl Ages {
     /// The stages that still hold a record.
     #[inline]
     pub(super) fn held(&self, marks: Marks) -> u8 {
-        let passed = Vector::splat(marks.stamp.into()) - Vector::new(self.frontiers);
-        marks.stages & STAGES & !(Vector::signs([passed; 2]) as u8)
+        let passed = Vector::splat(marks.stamp().into()) - Vector::new(self.frontiers);
+        marks.stages() & STAGES & !(Vector::signs([passed; 2]) as u8)
     }
 
     pub(super) fn totals(&self) -> [u16; 8] {
-        self.rows.iter().fold(self.added, |sum, &row| sum + row).numbers()
+        self.rows[self.oldest.into()..].iter().fold(self.added, |sum, &row| sum + row).numbers()
     }
 
     /// Counts a record in these stages, and returns its marks.
     #[inline]
     pub(super) fn add(&mut self, stages: u8) -> Marks {
         self.added = self.added + ones(stages);
-        Marks { stages, stamp: self.now() }
+        Marks::new(stages, self.now())
     }
 
     /// Counts a record under a stamp that its stages still hold.
-    pub(super) fn add_at(&mut self, Marks { stages, stamp }: Marks) {
-        let row = &mut self.rows[usize::from(stamp)];
-        *row = *row + ones(stages);
+    pub(super) fn add_at(&mut self, marks: Marks) {
+        let row = &mut self.rows[usize::from(marks.stamp())];
+        *row = *row + ones(marks.stages());
     }
 
     /// Takes a record out, and returns the stages that held it.
@@ -132,7 +134,7 @@ impl Ages {
     pub(super) fn remove(&mut self, marks: Marks) -> u8 {
         let held = self.held(marks);
         // A pointer that is in no stage keeps its stamp when rows merge.
-        if let Some(row) = self.rows.get_mut(usize::from(marks.stamp)) {
+        if let Some(row) = self.rows.get_mut(usize::from(marks.stamp())) {
             *row = *row - ones(held);
         }
         held
@@ -146,6 +148,9 @@ impl Ages {
         let is_full = self.rows.len() >= records.next_power_of_two().clamp(64, STAMPS);
         let restamp = is_full.then(|| self.merge());
         self.now = self.rows.len() as u8;
+        while self.rows.get(usize::from(self.oldest)).is_some_and(|row| row.numbers() == [0; 8]) {
+            self.oldest += 1;
+        }
         self.rows.push(ones(0));
         self.starts.push(time as u32);
         restamp
@@ -193,15 +198,16 @@ impl Ages {
                 self.starts[last] = self.starts[stamp];
             }
             (self.rows[last], filled) = (self.rows[last] + row, filled + share);
-            let held = self.held(Marks { stages: STAGES, stamp: stamp as u8 });
-            restamp.0[stamp] = Marks { stages: held | !STAGES, stamp: last as u8 };
+            let held = self.held(Marks::new(STAGES, stamp as u8));
+            restamp.0[stamp] = Marks::new(held | !STAGES, last as u8);
         }
+        self.oldest = 0;
         self.rows.truncate(last + 1);
         self.starts.truncate(last + 1);
         self.rows.shrink_to(shares.len());
         self.starts.shrink_to(shares.len());
         // No frontier has passed the row that was just closed.
-        self.frontiers = self.frontiers.map(|stamp| restamp.0[usize::from(stamp)].stamp.into());
+        self.frontiers = self.frontiers.map(|stamp| restamp.0[usize::from(stamp)].stamp().into());
         restamp
     }
 }

@@ -95,7 +95,7 @@ impl Bucket {
 
     /// The pointers that have entered some stage.
     pub(super) fn pointers(&self) -> Ways {
-        let stages = Vector::splat(Marks { stages: STAGES, stamp: 0 }.bits());
+        let stages = Vector::splat(Marks::new(STAGES, 0).bits());
         self.select(|tags, payloads| tags.clears(Vector::splat(0).below(payloads & stages)))
     }
 
@@ -103,22 +103,22 @@ impl Bucket {
     /// stage's frontier. Most pointers end that way, and it takes one comparison to see.
     #[inline]
     pub(super) fn spare_way(&self, frontier: u8) -> Option<usize> {
-        let oldest = Vector::splat(Marks { stages: 1, stamp: frontier }.bits());
+        let oldest = Vector::splat(Marks::new(1, frontier).bits());
         self.select(|tags, payloads| (payloads | tags).clears(payloads - oldest)).next()
     }
 
     /// The way of the pointer of least worth, given the frontier of each stage in use.
     #[inline(never)]
     pub(super) fn cheapest_way(&self, frontiers: &[u16]) -> Option<usize> {
-        let stamp = Vector::splat(Marks { stages: 0, stamp: u8::MAX }.bits());
+        let stamp = Vector::splat(Marks::new(0, u8::MAX).bits());
         let (mut kept, mut stage) =
-            ([stamp; 2], Vector::splat(Marks { stages: 1, stamp: 0 }.bits()));
+            ([stamp; 2], Vector::splat(Marks::new(1, 0).bits()));
         for &frontier in frontiers {
             let held =
                 self.halves(|_, it| (it & stamp).below(Vector::splat(frontier)).clears(stage));
             (kept, stage) = ([kept[0] | held[0], kept[1] | held[1]], stage + stage);
         }
-        let most = Vector::splat(Marks { stages: STAGES, stamp: u8::MAX }.bits());
+        let most = Vector::splat(Marks::new(STAGES, u8::MAX).bits());
         let entries = self.halves(|tags, _| tags.below(Vector::splat(0)) & most);
         let worth = |at: usize| Vector::new(self.payloads[at]) & kept[at] | entries[at];
         let least = worth(0).least(worth(1)).numbers().map(|it| it as i16).into_iter().min()?;

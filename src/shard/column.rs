@@ -11,7 +11,7 @@ const GROWTH: usize = 16;
 /// that a column can begin at any slot.
 #[repr(C)]
 pub(super) struct Column<T> {
-    first: Vec<T>,
+    pub(super) first: Vec<T>,
     rest: Vec<Vec<T>>,
 }
 

@@ -29,7 +29,7 @@ pub(super) struct Hand {
     /// The slots of that line that are due and have not been named, as bits.
     found: u32,
     /// The next victims. They are found early, so that their cache lines can be fetched.
-    ahead: [u32; 2],
+    ahead: [u32; 3],
     limit: u64,
     step: u64,
     /// The charge that has left in this round.
@@ -38,25 +38,25 @@ pub(super) struct Hand {
 
 impl Hand {
     pub(super) fn new() -> Self {
-        Self { line: 0, found: 0, ahead: [NO_SLOT; 2], limit: 0, step: 1, freed: 0 }
+        Self { line: 0, found: 0, ahead: [NO_SLOT; 3], limit: 0, step: 1, freed: 0 }
     }
 
     #[inline]
-    pub(super) fn ahead(&self) -> [u32; 2] {
-        self.ahead
+    pub(super) fn ahead(&self, by: usize) -> u32 {
+        self.ahead[by]
     }
 
     /// An entry that is due. It stays the victim until it [leaves](Self::pass) or is used. `None`
     /// if the main part is a tiny share of very many slots, and the hand has yet to come to it.
     #[inline]
     pub(super) fn victim(&mut self, dial: &mut Dial) -> Option<u32> {
-        // Two found earlier may have been used since, but the third is found now.
-        for _ in 0..4 {
-            let [first, second] = self.ahead;
+        // Those found earlier may have been used since, but the one after them is found now.
+        for _ in 0..self.ahead.len() + 2 {
+            let first = self.ahead[0];
             if dial.dues.time(first).is_some_and(|time| time <= self.limit) {
                 return Some(first);
             }
-            self.ahead = [second, self.next(dial).unwrap_or(NO_SLOT)];
+            self.step_on(dial);
         }
         self.ahead.into_iter().find(|&slot| dial.dues.time(slot).is_some())
     }
@@ -66,8 +66,13 @@ impl Hand {
     pub(super) fn pass(&mut self, slot: u32, charge: u64, dial: &mut Dial) {
         if slot == self.ahead[0] {
             self.freed = self.freed.saturating_add(charge);
-            self.ahead = [self.ahead[1], self.next(dial).unwrap_or(NO_SLOT)];
+            self.step_on(dial);
         }
+    }
+
+    #[inline]
+    fn step_on(&mut self, dial: &mut Dial) {
+        self.ahead = [self.ahead[1], self.ahead[2], self.next(dial).unwrap_or(NO_SLOT)];
     }
 
     #[inline]

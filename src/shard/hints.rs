@@ -20,17 +20,12 @@ struct Hint {
 }
 
 #[derive(Default)]
-#[repr(C)]
-pub(crate) struct Hints {
-    /// The top bits that matter: none while there is one table, so that one hint serves.
-    mask: AtomicUsize,
-    hints: [Hint; 1 << BITS],
-}
+pub(crate) struct Hints([Hint; 1 << BITS]);
 
 impl Hints {
     #[inline]
     pub(crate) fn prefetch(&self, hash: u64) {
-        let hint = &self.hints[(hash >> (u64::BITS - BITS)) as usize & self.mask.load(Relaxed)];
+        let hint = &self.0[(hash >> (u64::BITS - BITS)) as usize];
         let offset = ((hash >> 32).wrapping_mul(hint.bytes.load(Relaxed) as u64) >> 32) as usize;
         prefetch_at(std::ptr::without_provenance::<u8>(
             hint.start.load(Relaxed).wrapping_add(offset),
@@ -39,9 +34,7 @@ impl Hints {
 
     /// `locate` gives the buckets of a hash's table, and the number of top bits that its keys share.
     pub(super) fn update<'a>(&self, locate: impl Fn(u64) -> (&'a [Bucket], u32)) {
-        let Self { mask, hints } = self;
-        mask.store(if locate(0).1 == 0 { 0 } else { usize::MAX }, Relaxed);
-        for (top, hint) in (0_u64..).zip(hints) {
+        for (top, hint) in (0_u64..).zip(&self.0) {
             let hash = top.rotate_right(BITS);
             let (buckets, depth) = locate(hash);
             let before = hash.checked_shr(u64::BITS - depth).unwrap_or(0) as usize * buckets.len();

@@ -35,8 +35,8 @@ pub(super) struct Place {
 pub(crate) struct Vacancy {
     pub(super) hash: u64,
     pub(super) home: Home,
-    /// Its pointer's way at home, if it has one, and that pointer's marks, or else none.
-    way: Option<u8>,
+    /// Its pointer's way at home and that pointer's marks, or else [`WAYS`] and no marks.
+    way: usize,
     pub(super) marks: Marks,
 }
 
@@ -48,7 +48,7 @@ impl Vacancy {
 
     #[inline]
     pub(super) fn pointer(&self) -> Option<Place> {
-        Some(Place { at: self.home.at, way: self.way?.into() })
+        (self.way != WAYS).then_some(Place { at: self.home.at, way: self.way })
     }
 }
 
@@ -112,7 +112,7 @@ impl Index {
         (home..self.buckets.len()).chain(0..home)
     }
 
-    #[inline]
+    #[inline(always)]
     fn slot(&self, Place { at, way }: Place) -> u32 {
         let low = u32::from(self.buckets[at].payload(way));
         self.high.get(at).map_or(low, |high| u32::from(high[way % 16]) << u16::BITS | low)
@@ -123,45 +123,41 @@ impl Index {
         prefetch(&self.buckets, self.home(hash).at);
     }
 
-    /// The slot of the first entry at home that could be this hash's.
+    /// The slot of the first entry at home that could be this key's.
     #[inline(always)]
-    pub(super) fn first_match(&self, hash: u64) -> Option<u32> {
-        let Home { at, tag } = self.home(hash);
+    pub(super) fn first_match(&self, Home { at, tag }: Home) -> Option<u32> {
         Some(self.slot(Place { at, way: self.buckets[at].with_tag(tag).next()? }))
     }
 
-    /// What `is_key` makes of the slot of a key's entry.
-    ///
-    /// The usual case is a straight line of few instructions, so that the processor can overlap the
-    /// cache misses of several calls. Shared fingerprints and full buckets are dealt with out of line.
+    /// The same, if no slot has high bits.
     #[inline(always)]
-    pub(super) fn find<T>(
-        &self,
-        hash: u64,
-        is_key: impl Fn(u32) -> Option<T>,
-    ) -> Result<T, Vacancy> {
-        let home @ Home { at, tag } = self.home(hash);
-        let bucket = &self.buckets[at];
-        let first = bucket.with_tag(tag).next();
-        if let Some(found) = first.and_then(|way| is_key(self.slot(Place { at, way }))) {
-            return Ok(found);
-        }
-        if first.is_some() || bucket.has_overflowed() {
-            if let Some(found) = self.search(at, tag, is_key) {
-                return Ok(found);
-            }
-        }
-        let way = bucket.with_tag(tag ^ ENTRY).next();
-        let marks = Marks::from_bits(way.map_or(0, |way| bucket.payload(way)));
-        Err(Vacancy { hash, home, way: way.map(|way| way as u8), marks })
+    pub(super) fn guess(&self, hash: u64) -> Option<u32> {
+        let Home { at, tag } = self.home(hash);
+        let bucket = self.buckets.get(at)?;
+        Some(bucket.payload(bucket.with_tag(tag).next()?).into())
     }
 
-    #[cold]
-    #[inline(never)]
-    fn search<T>(&self, home: usize, tag: u16, is_key: impl Fn(u32) -> Option<T>) -> Option<T> {
+    /// Whether a key's entry may lie beyond its home.
+    #[inline]
+    pub(super) fn has_overflowed(&self, home: Home) -> bool {
+        self.buckets[home.at].has_overflowed()
+    }
+
+    #[inline(always)]
+    pub(super) fn vacancy(&self, hash: u64, home: Home) -> Vacancy {
+        let bucket = &self.buckets[home.at];
+        match bucket.with_tag(home.tag ^ ENTRY).next() {
+            Some(way) => Vacancy { hash, home, way, marks: Marks::from_bits(bucket.payload(way)) },
+            None => Vacancy { hash, home, way: WAYS, marks: Marks::default() },
+        }
+    }
+
+    /// The slot of a key's entry.
+    pub(super) fn find(&self, hash: u64, is_key: impl Fn(u32) -> bool) -> Option<u32> {
+        let Home { at: home, tag } = self.home(hash);
         for at in self.onward(home) {
-            let mut ways = self.buckets[at].with_tag(tag);
-            let found = ways.find_map(|way| is_key(self.slot(Place { at, way })));
+            let mut slots = self.buckets[at].with_tag(tag).map(|way| self.slot(Place { at, way }));
+            let found = slots.find(|&slot| is_key(slot));
             if found.is_some() || !self.buckets[at].has_overflowed() {
                 return found;
             }
@@ -198,7 +194,7 @@ impl Index {
     }
 
     /// A way for a new record, and the pointer that had it if that may still be alive.
-    #[inline(always)]
+    #[inline]
     fn vacate(&self, at: usize, ages: &Ages) -> Option<(usize, Option<Marks>)> {
         let bucket = &self.buckets[at];
         if let Some(way) = bucket.spare_way(ages.frontiers()[0] as u8) {
@@ -208,8 +204,16 @@ impl Index {
         Some((way, Some(Marks::from_bits(bucket.payload(way)))))
     }
 
-    /// Adds a pointer. Returns the pointer that was lost for it, which may be itself.
+    /// Adds a pointer, if its home has a way to spare.
     #[inline(always)]
+    pub(super) fn try_add_pointer(&mut self, home: Home, marks: Marks, ages: &Ages) -> bool {
+        let bucket = &mut self.buckets[home.at];
+        let Some(way) = bucket.spare_way(ages.frontiers()[0] as u8) else { return false };
+        bucket.set(way, home.tag ^ ENTRY, marks.bits());
+        true
+    }
+
+    /// Adds a pointer. Returns the pointer that was lost for it, which may be itself.
     pub(super) fn add_pointer(
         &mut self,
         Home { at, tag }: Home,
@@ -243,19 +247,21 @@ impl Index {
         found.expect("it is in the index")
     }
 
-    /// Turns an entry into a pointer. Returns that pointer if it found no place.
+    /// Turns an entry into a pointer, if it is in the first place to look.
     #[inline(always)]
-    pub(super) fn remove_entry(&mut self, hash: u64, slot: u32, marks: Marks) -> Option<Marks> {
+    pub(super) fn try_remove_entry(&mut self, hash: u64, slot: u32, marks: Marks) -> bool {
         let Home { at, tag } = self.home(hash);
-        let way = self.buckets[at].with_tag(tag).next();
-        let way = way.filter(|&way| self.slot(Place { at, way }) == slot);
-        let Some(way) = way else { return self.remove_away(hash, slot, marks) };
-        self.buckets[at].set(way, tag ^ ENTRY, marks.bits());
-        None
+        match self.buckets[at].with_tag(tag).next() {
+            Some(way) if self.slot(Place { at, way }) == slot => {
+                self.buckets[at].set(way, tag ^ ENTRY, marks.bits());
+                true
+            }
+            _ => false,
+        }
     }
 
-    #[cold]
-    fn remove_away(&mut self, hash: u64, slot: u32, marks: Marks) -> Option<Marks> {
+    /// Turns an entry into a pointer. Returns that pointer if it found no place.
+    pub(super) fn remove_entry(&mut self, hash: u64, slot: u32, marks: Marks) -> Option<Marks> {
         let (Home { at: home, tag }, Place { at, way }) =
             (self.home(hash), self.place_of(hash, slot));
         if at == home {

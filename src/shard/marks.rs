@@ -10,21 +10,38 @@ pub(super) const QUALIFIED: u8 = 0x80;
 
 /// The stages that a key has entered, and the epoch of its last request.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Marks {
-    pub(super) stages: u8,
-    pub(super) stamp: u8,
-}
+pub(super) struct Marks(u16);
 
 impl Marks {
     #[inline]
+    pub(super) fn new(stages: u8, stamp: u8) -> Self {
+        Self(u16::from(stages) << u8::BITS | u16::from(stamp))
+    }
+
+    #[inline]
+    pub(super) fn stages(self) -> u8 {
+        (self.0 >> u8::BITS) as u8
+    }
+
+    #[inline]
+    pub(super) fn stamp(self) -> u8 {
+        self.0 as u8
+    }
+
+    /// With only those of its stages that are among these.
+    #[inline]
+    pub(super) fn within(self, stages: u8) -> Self {
+        Self(self.0 & Self::new(stages, u8::MAX).0)
+    }
+
+    #[inline]
     pub(super) fn from_bits(bits: u16) -> Self {
-        let [stamp, stages] = bits.to_le_bytes();
-        Self { stages, stamp }
+        Self(bits)
     }
 
     /// Ordered by worth: later stages first, then age.
     #[inline]
     pub(super) fn bits(self) -> u16 {
-        u16::from_le_bytes([self.stamp, self.stages])
+        self.0
     }
 }

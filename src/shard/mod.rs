@@ -7,7 +7,7 @@
 //! |---|---|
 //! | `tables` | Each key's slot, and the meta-caches |
 //! | `order` | Which entry leaves next |
-//! | `wheel` | When each entry expires |
+//! | `deadlines` | When each entry expires |
 //! | `slab` | The entry in each slot |
 //!
 //! The only users' code that a shard runs is the comparison of keys, which changes nothing.
@@ -15,6 +15,7 @@
 mod ages;
 mod bucket;
 mod column;
+mod deadlines;
 mod dues;
 mod entry;
 mod hand;
@@ -28,14 +29,12 @@ mod scale;
 mod slab;
 mod table;
 mod tables;
-mod wheel;
 
 // What a `Shard` does, beyond being read.
 mod requests;
 mod upkeep;
 mod writes;
 
-use std::convert::Infallible;
 use std::sync::Arc;
 
 use equivalent::Equivalent;
@@ -45,21 +44,21 @@ pub(crate) use hints::Hints;
 pub(crate) use index::Vacancy;
 pub(crate) use marks::SHARD_BITS;
 pub(crate) use order::Part;
-pub(crate) use rules::{Rules, Shape};
-pub(crate) use wheel::{Deadline, NEVER};
+pub(crate) use rules::{Rules, SLACK, Shape};
+pub(crate) use deadlines::{Deadline, NEVER};
 pub(crate) use writes::Metadata;
 
 use dues::Standing;
 use order::Order;
 use slab::Slab;
 use tables::Tables;
-use wheel::Wheel;
+use deadlines::Deadlines;
 
 pub(crate) struct Shard<K, V> {
     tables: Tables,
     slab: Slab<K, V>,
     order: Order,
-    wheel: Option<Box<Wheel>>,
+    deadlines: Option<Box<Deadlines>>,
     rules: Rules,
     /// Whether the cache has run out of room since it was last emptied or enlarged.
     full: bool,
@@ -79,12 +78,6 @@ impl<K, V> Shard<K, V> {
         self.slab.weight()
     }
 
-    /// This shard's even part of the capacity.
-    #[inline]
-    pub(crate) fn share(&self) -> u64 {
-        self.rules.share
-    }
-
     #[inline]
     pub(crate) fn is_weighted(&self) -> bool {
         self.rules.shape.weighted
@@ -93,6 +86,11 @@ impl<K, V> Shard<K, V> {
     #[inline]
     pub(crate) fn is_full(&self) -> bool {
         self.full
+    }
+
+    /// Whether each hit changes the order.
+    pub(crate) fn is_exact(&self) -> bool {
+        self.order.must_tick(false)
     }
 
     pub(crate) fn hints(&self) -> Arc<Hints> {
@@ -131,18 +129,18 @@ impl<K, V> Shard<K, V> {
 
     #[inline]
     pub(crate) fn deadline(&self, slot: u32) -> Deadline {
-        self.wheel.as_ref().map_or(Deadline::NONE, |wheel| wheel.deadline(slot))
+        self.deadlines.as_ref().map_or(Deadline::NONE, |it| it.get(slot))
     }
 
     /// No entry expires before this time.
     #[inline]
     pub(crate) fn next_due(&self) -> u64 {
-        self.wheel.as_ref().map_or(NEVER, |wheel| wheel.next_due())
+        self.deadlines.as_ref().map_or(NEVER, |it| it.next_due())
     }
 
     #[inline]
     pub(crate) fn is_expired(&self, slot: u32, now: u64) -> bool {
-        self.wheel.as_ref().is_some_and(|it| it.next_due() <= now && it.due(slot) <= now)
+        self.deadlines.as_ref().is_some_and(|it| it.next_due() <= now && it.due(slot) <= now)
     }
 
     /// The slot and the entry of a key.
@@ -151,22 +149,48 @@ impl<K, V> Shard<K, V> {
     where
         Q: Equivalent<K> + ?Sized,
     {
-        let slab = &self.slab;
-        self.tables.of(hash).index().find(hash, move |slot| {
-            let entry = slab.try_get(slot)?;
-            key.equivalent(&entry.key).then_some((slot, entry))
-        })
+        let index = self.tables.of(hash).index();
+        let home = index.home(hash);
+        let first = index.first_match(home);
+        if let Some(slot) = first {
+            match self.slab.try_get(slot) {
+                Some(entry) if key.equivalent(&entry.key) => return Ok((slot, entry)),
+                _ => {}
+            }
+        } else if !index.has_overflowed(home) {
+            return Err(index.vacancy(hash, home));
+        }
+        match self.search(hash, key) {
+            Some(slot) => Ok((slot, self.entry(slot))),
+            None => Err(index.vacancy(hash, home)),
+        }
     }
 
-    /// The entry of a key, if it is in the first place to look.
+    /// Shared fingerprints and full buckets are dealt with out of line. The usual case is then a straight
+    /// line of few instructions, so that the processor can overlap the cache misses of several calls.
+    #[cold]
+    #[inline(never)]
+    fn search<Q: Equivalent<K> + ?Sized>(&self, hash: u64, key: &Q) -> Option<u32> {
+        self.tables.of(hash).index().find(hash, |slot| key.equivalent(&self.entry(slot).key))
+    }
+
+    /// The entry of a key, if the shard is short and it is in the first place to look.
     #[inline(always)]
-    pub(crate) fn glance<Q: Equivalent<K> + ?Sized>(
-        &self,
-        hash: u64,
-        key: &Q,
-    ) -> Option<&Entry<K, V>> {
-        let slot = self.tables.of(hash).index().first_match(hash)?;
-        self.slab.try_get(slot).filter(|entry| key.equivalent(&entry.key))
+    pub(crate) fn glance<Q>(&self, hash: u64, key: &Q) -> Option<&Entry<K, V>>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let entry = self.slab.get_near(self.tables.only().index().guess(hash)?)?;
+        key.equivalent(&entry.key).then_some(entry)
+    }
+
+    /// The slot of a key, or what the index has in its place.
+    #[inline(always)]
+    pub(crate) fn locate(&self, hash: u64, key: &impl Equivalent<K>) -> Result<u32, Vacancy> {
+        match self.probe(hash, key) {
+            Ok((slot, _)) => Ok(slot),
+            Err(vacancy) => Err(vacancy),
+        }
     }
 
     /// The slot of a key.
@@ -176,14 +200,15 @@ impl<K, V> Shard<K, V> {
 
     /// The slot of some entry with this hash.
     pub(crate) fn find_hash(&self, hash: u64) -> Option<u32> {
-        let has_hash = |&slot: &u32| (self.entry(slot).hash() ^ hash) >> SHARD_BITS == 0;
-        self.tables.of(hash).index().find(hash, |slot| Some(slot).filter(has_hash)).ok()
+        let has_hash = |slot| (self.entry(slot).hash() ^ hash) >> SHARD_BITS == 0;
+        self.tables.of(hash).index().find(hash, has_hash)
     }
 
     /// What the index has of a key that is known to have no entry.
+    #[inline]
     pub(crate) fn vacancy(&self, hash: u64) -> Vacancy {
-        let Err(vacancy) = self.tables.of(hash).index().find(hash, |_| None::<Infallible>);
-        vacancy
+        let index = self.tables.of(hash).index();
+        index.vacancy(hash, index.home(hash))
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (u32, &Entry<K, V>)> {
@@ -214,7 +239,7 @@ impl<K, V> Shard<K, V> {
 
     /// Every entry, with the time that it expires.
     pub(crate) fn into_entries(self) -> impl Iterator<Item = (Entry<K, V>, u64)> {
-        let due = move |slot| self.wheel.as_ref().map_or(NEVER, |wheel| wheel.due(slot));
+        let due = move |slot| self.deadlines.as_ref().map_or(NEVER, |it| it.due(slot));
         self.slab.into_entries().map(move |(slot, entry)| (entry, due(slot)))
     }
 }

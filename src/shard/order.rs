@@ -26,11 +26,9 @@ use crate::random::Random;
 pub(super) const EXACT_BELOW: u32 = 112;
 /// A tick lasts for this part of the length, in misses. An admission to the main part counts twice.
 const TICKS_PER_TURNOVER: u32 = 8;
-/// One hit in this many adds to its entry's heat.
+/// One hit in this many adds to its entry's heat. The clock also ticks after one such hit for each
+/// entry: hits evict nothing, so they need no finer time.
 pub(super) const WARMING: u64 = 64;
-/// The clock also ticks after this many hits for each entry. Hits evict nothing, so
-/// they need no finer time.
-const HITS_PER_TICK: u32 = 32;
 /// The most entries that a search passes over: used ones in the window, or RANDOM's draws in vain.
 const PATIENCE: usize = 64;
 /// Beside a parked entry's slot: it came from the window.
@@ -122,6 +120,11 @@ impl Order {
         if part == Part::Main { self.parts.charge } else { self.parts.window.charge }
     }
 
+    #[inline]
+    pub(super) fn window_len(&self) -> u32 {
+        self.parts.window.len()
+    }
+
     pub(super) fn parked(&self) -> &Queue {
         &self.parts.parked
     }
@@ -193,7 +196,7 @@ impl Order {
         self.is_exact = len < EXACT_BELOW && rules.ranking.is_none() && self.renews;
         self.tick = self.tick.checked_add(2).unwrap_or((USED + 2) | SETTLED);
         self.parts.until_tick = if len < EXACT_BELOW { 0 } else { len / TICKS_PER_TURNOVER };
-        *self.parts.until_tick_by_hits.get_mut() = len / (WARMING as u32 / HITS_PER_TICK) + 1;
+        *self.parts.until_tick_by_hits.get_mut() = len + 1;
     }
 }
 
@@ -239,16 +242,18 @@ impl Order {
         }
     }
 
-    /// If a slot is the window's first, makes it the last, with a new charge.
+    /// [`NO_SLOT`] if that is not known at once.
     #[inline(always)]
-    pub(super) fn reuse(&mut self, slot: u32, old: u64, new: u64) -> bool {
+    pub(super) fn window_first(&self) -> u32 {
+        self.parts.window.ahead(0)
+    }
+
+    /// Makes the window's first slot its last, with a new charge.
+    #[inline(always)]
+    pub(super) fn turn_window(&mut self, slot: u32, old: u64, new: u64) {
         let window = &mut self.parts.window;
-        let is_first = window.ahead(0) == slot;
-        if is_first {
-            window.charge = window.charge - old + new;
-            self.dues.set(slot, Standing::Window(window.rotate()));
-        }
-        is_first
+        window.charge = window.charge - old + new;
+        self.dues.set(slot, Standing::Window(window.rotate()));
     }
 
     /// Takes a slot of this charge out of the order.
@@ -318,32 +323,27 @@ impl Order {
 
 /// Victims.
 impl Order {
-    /// The entry to give up for one of this charge that enters `part`, and a guess at the next two.
-    #[inline(always)]
-    pub(super) fn victim<K, V>(
-        &mut self,
-        slab: &Slab<K, V>,
-        part: Part,
-        charge: u64,
-        rules: &Rules,
-    ) -> Option<(u32, [u32; 2])> {
+    /// Whether the window would be over its share, if an entry of this charge entered `part`.
+    #[inline]
+    pub(super) fn is_window_over(&self, part: Part, charge: u64, rules: &Rules) -> bool {
         let (window, main) = (self.parts.window.charge, self.parts.charge);
-        let in_window = window.saturating_add(if part == Part::Window { charge } else { 0 });
-        if in_window > rules.window_of(window + main) && window > 0 {
-            if let Some(slot) = self.window_victim(slab) {
-                return Some((slot, [self.parts.window.ahead(1), self.parts.window.ahead(2)]));
-            }
-        }
-        match self.main_victim(slab, rules) {
-            Some(slot) => Some((slot, [self.parts.hand.ahead()[1], NO_SLOT])),
-            None => Some((self.window_victim(slab)?, [NO_SLOT; 2])),
-        }
+        let coming = if part == Part::Window { charge } else { 0 };
+        window != 0 && window.saturating_add(coming) > rules.window_of(window + main)
+    }
+
+    /// A guess at the victim of a part that is this far from the next, up to 2.
+    #[inline]
+    pub(super) fn ahead(&self, part: Part, by: usize) -> u32 {
+        if part == Part::Main { self.parts.hand.ahead(by) } else { self.parts.window.ahead(by) }
     }
 
     #[inline(always)]
-    fn window_victim<K, V>(&mut self, slab: &Slab<K, V>) -> Option<u32> {
-        let slot = self.parts.window.first()?;
-        if slab.get(slot).tick() == UNUSED { Some(slot) } else { self.pass_over_used(slab) }
+    pub(super) fn window_victim<K, V>(&mut self, slab: &Slab<K, V>) -> Option<u32> {
+        let slot = self.window_first();
+        match slab.get_near(slot) {
+            Some(entry) if entry.tick() == UNUSED => Some(slot),
+            _ => self.pass_over_used(slab),
+        }
     }
 
     #[inline(never)]
@@ -361,8 +361,8 @@ impl Order {
         window.first()
     }
 
-    #[inline(never)]
-    fn main_victim<K, V>(&mut self, slab: &Slab<K, V>, rules: &Rules) -> Option<u32> {
+    #[inline]
+    pub(super) fn main_victim<K, V>(&mut self, slab: &Slab<K, V>, rules: &Rules) -> Option<u32> {
         if self.parts.charge == 0 {
             return None;
         }

@@ -11,8 +11,8 @@ pub(super) struct Queue {
     /// A power of two of places, by the low bits of a position. One with no item has [`NO_SLOT`].
     places: Box<[u32]>,
     /// The positions of the first item, and of the next to come.
-    start: u32,
-    end: u32,
+    start: usize,
+    end: usize,
     len: u32,
     /// That of the entries in it.
     pub(super) charge: u64,
@@ -33,7 +33,7 @@ impl Queue {
     /// Items and gaps.
     #[inline]
     fn span(&self) -> usize {
-        self.end.wrapping_sub(self.start) as usize
+        self.end.wrapping_sub(self.start)
     }
 
     #[inline]
@@ -47,9 +47,9 @@ impl Queue {
     }
 
     /// What is this far from the front, as a guess: it may be [`NO_SLOT`].
-    #[inline]
-    pub(super) fn ahead(&self, by: u32) -> u32 {
-        self.get(self.start.wrapping_add(by))
+    #[inline(always)]
+    pub(super) fn ahead(&self, by: usize) -> u32 {
+        self.places[self.start.wrapping_add(by) & (self.places.len() - 1)]
     }
 
     /// Returns its position.
@@ -62,18 +62,18 @@ impl Queue {
         self.put_last(item)
     }
 
-    #[inline(always)]
+    #[inline]
     fn put_last(&mut self, item: u32) -> u32 {
-        let position = self.end;
-        (*self.at(position), self.end) = (item, position.wrapping_add(1));
-        position & POSITION
+        let (position, mask) = (self.end, self.places.len() - 1);
+        (self.places[position & mask], self.end) = (item, position.wrapping_add(1));
+        position as u32 & POSITION
     }
 
-    #[inline(always)]
+    #[inline]
     fn take_first(&mut self) -> u32 {
-        let position = self.start;
+        let (position, mask) = (self.start, self.places.len() - 1);
         self.start = position.wrapping_add(1);
-        std::mem::replace(self.at(position), NO_SLOT)
+        std::mem::replace(&mut self.places[position & mask], NO_SLOT)
     }
 
     /// Moves the [first](Self::first) item to the end, and returns its position there.
@@ -86,7 +86,7 @@ impl Queue {
     #[inline]
     pub(super) fn remove(&mut self, position: u32) {
         (*self.at(position), self.len) = (NO_SLOT, self.len - 1);
-        self.start = self.start.wrapping_add((position == self.start & POSITION).into());
+        self.start = self.start.wrapping_add((position == self.start as u32 & POSITION).into());
     }
 
     /// The oldest item, unless very many gaps come before it.
@@ -100,15 +100,14 @@ impl Queue {
 
     #[inline(never)]
     fn skip_gaps(&mut self) -> Option<u32> {
-        let reach = self.span().min(GAPS) as u32;
-        let gaps =
-            (0..reach).position(|by| self.ahead(by) != NO_SLOT).map_or(reach, |at| at as u32);
+        let reach = self.span().min(GAPS);
+        let gaps = (0..reach).position(|by| self.ahead(by) != NO_SLOT).unwrap_or(reach);
         self.start = self.start.wrapping_add(gaps);
         Some(self.ahead(0)).filter(|&item| item != NO_SLOT)
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = u32> {
-        (0..self.span() as u32).map(|by| self.ahead(by)).filter(|&item| item != NO_SLOT)
+        (0..self.span()).map(|by| self.ahead(by)).filter(|&item| item != NO_SLOT)
     }
 
     /// It copies runs of places, at four bytes each.
@@ -119,7 +118,7 @@ impl Queue {
             (std::mem::replace(&mut self.places, vec![NO_SLOT; places].into()), 0);
         while done < self.span() {
             let [from, to] =
-                [old.len(), places].map(|len| (self.start as usize).wrapping_add(done) % len);
+                [old.len(), places].map(|len| self.start.wrapping_add(done) % len);
             let run = (self.span() - done).min(old.len() - from).min(places - to);
             self.places[to..to + run].copy_from_slice(&old[from..from + run]);
             done += run;

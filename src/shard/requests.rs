@@ -1,6 +1,6 @@
 //! What a request does to a shard: it moves its key one stage on, and renews its entry.
 
-use super::entry::{Entry, USED, charge};
+use super::entry::{Entry, SETTLED, USED, charge};
 use super::order::{Part, WARMING};
 use super::{Shard, Vacancy};
 
@@ -25,15 +25,11 @@ impl<K, V> Shard<K, V> {
 
     /// A request for an entry, as far as readers can make it side by side. If it returns false,
     /// [`Self::hit`] must follow.
-    #[inline(always)]
-    pub(crate) fn try_hit(&self, hash: u64, slot: u32, entry: &Entry<K, V>, count: u64) -> bool {
-        self.tables.of(hash).is_settled(entry.marks()) && self.try_renew(slot, entry, count)
-    }
-
-    #[inline(never)]
-    fn try_renew(&self, slot: u32, entry: &Entry<K, V>, count: u64) -> bool {
-        let (order, warms) = (&self.order, count % WARMING == 0);
-        let is_done = !order.must_tick(warms)
+    #[inline]
+    pub(crate) fn try_hit(&self, slot: u32, count: u64) -> bool {
+        let (entry, order, warms) = (self.entry(slot), &self.order, count % WARMING == 0);
+        let is_done = self.tables.of(entry.hash()).is_settled(entry.marks())
+            && !order.must_tick(warms)
             && (order.touch(slot, self.rank(slot, self.rules.stages)) || self.rules.merges_bursts);
         if is_done {
             entry.set_tick(order.tick());
@@ -48,9 +44,11 @@ impl<K, V> Shard<K, V> {
         let entry = self.slab.get_mut(slot);
         let (found, marks) = self.tables.of_mut(hash).hit(entry.marks(), &self.rules);
         entry.set_marks(marks);
+        let stays = self.rules.merges_bursts && self.rules.ranking.is_none();
+        let is_renewed = stays && entry.tick() | SETTLED == self.order.tick();
         // Until every stage has found the key, each of its requests changes something.
         entry.set_tick(self.order.tick_for(found == self.rules.stages));
-        if !self.order.touch(slot, self.rank(slot, found)) && !self.rules.merges_bursts {
+        if !is_renewed && !self.order.touch(slot, self.rank(slot, found)) && !self.rules.merges_bursts {
             self.promote(slot, found);
         }
         self.end_use(slot, count);

@@ -2,6 +2,13 @@
 
 use crate::policy::{Order, Ranking, Setting};
 
+/// This many entries of a cache, with their buckets, stay near the processor: half a megabyte.
+const NEAR: usize = 4096;
+
+/// A shard takes room from others once it is this part shorter than they are. Any stricter, and
+/// removals would keep room moving.
+pub(crate) const SLACK: u64 = 16;
+
 /// What never changes about a cache's shards.
 #[derive(Clone, Copy)]
 pub(crate) struct Shape {
@@ -33,10 +40,14 @@ pub(crate) struct Rules {
     window: u64,
     /// This shard's even part of the capacity.
     pub(super) share: u64,
+    /// That, less the [`SLACK`].
+    pub(super) shortest: u64,
     /// The largest charge that enters a full cache without qualifying.
     pub(super) heaviest_in_window: u64,
     /// The largest charge that qualifies at its key's first request.
     pub(super) heaviest_at_first_request: u64,
+    /// The longest part that gains nothing by fetching its victims ahead.
+    pub(super) near: u32,
     pub(super) history: f64,
     /// `None` if the main part has one timer for all.
     pub(super) ranking: Option<Ranking>,
@@ -49,6 +60,7 @@ impl Rules {
         let heaviest_in_window =
             ((window.max(Setting::LIGHT_ENTRY) * capacity as f64).ceil() as u64).max(1);
         let ranking = setting.is_ranked().then(|| Ranking::new(setting));
+        let share = capacity.div_ceil(shape.shards as u64);
         let guards = ranking.is_some_and(Ranking::wants_second_request);
         Self {
             order: setting.order(),
@@ -62,9 +74,11 @@ impl Rules {
             shape,
             chance: setting.chance(),
             window: (window * 2_f64.powi(32)).ceil() as u64,
-            share: capacity.div_ceil(shape.shards as u64),
+            share,
+            shortest: share.saturating_sub(share / (SLACK + 1) + 1),
             heaviest_in_window: if window > 0.0 { heaviest_in_window } else { 0 },
             heaviest_at_first_request: if guards { heaviest_in_window } else { u64::MAX },
+            near: (NEAR / shape.shards) as u32,
             history: setting.history(),
             ranking,
         }

@@ -56,6 +56,17 @@ impl<K, V> Slab<K, V> {
         self.entries.get(slot)?.as_ref()
     }
 
+    /// The entry in a slot, if it is quick to find.
+    #[inline]
+    pub(super) fn get_near(&self, slot: u32) -> Option<&Entry<K, V>> {
+        self.entries.first.get(slot as usize)?.as_ref()
+    }
+
+    #[inline]
+    pub(super) fn get_near_mut(&mut self, slot: u32) -> Option<&mut Entry<K, V>> {
+        self.entries.first.get_mut(slot as usize)?.as_mut()
+    }
+
     #[inline(always)]
     pub(super) fn get(&self, slot: u32) -> &Entry<K, V> {
         self.try_get(slot).expect("the slot is in use")

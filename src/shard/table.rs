@@ -133,17 +133,22 @@ impl Table {
     #[inline(always)]
     pub(super) fn miss(&mut self, vacancy: &Vacancy, rules: &Rules) {
         if let Some(place) = vacancy.pointer() {
-            let (found, mut new) = self.hit(vacancy.marks, rules);
-            new.stages |= u8::from(found & rules.gate != 0) * QUALIFIED;
-            self.index.set_marks(place, new);
+            let (found, new) = self.hit(vacancy.marks, rules);
+            let qualified = u8::from(found & rules.gate != 0) * QUALIFIED;
+            self.index.set_marks(place, Marks::new(new.stages() | qualified, new.stamp()));
         } else {
             let marks = self.counts.ages.add(1);
-            let lost = self.index.add_pointer(vacancy.home, marks, &self.counts.ages);
-            if self.forget(lost) {
-                self.counts.lost += 1;
-            }
             self.counts.added += 1;
+            if !self.index.try_add_pointer(vacancy.home, marks, &self.counts.ages) {
+                self.push_out_pointer(vacancy.home, marks);
+            }
         }
+    }
+
+    #[inline(never)]
+    fn push_out_pointer(&mut self, home: Home, marks: Marks) {
+        let lost = self.index.add_pointer(home, marks, &self.counts.ages);
+        self.counts.lost += u32::from(self.forget(lost));
     }
 
     /// Takes a pointer that the index lost out of the histogram. Returns whether it was alive.
@@ -176,8 +181,8 @@ impl Table {
         let Some(place) = vacancy.pointer() else { return self.enter_anew(home, slot) };
         self.index.set_slot(place, home, slot);
         // The request that made the pointer is seldom an epoch ago.
-        if marks.stamp == stamp {
-            Marks { stages: marks.stages & STAGES, stamp }
+        if marks.stamp() == stamp {
+            marks.within(STAGES)
         } else {
             self.set_stages(marks, self.held(marks))
         }
@@ -187,13 +192,20 @@ impl Table {
     fn enter_anew(&mut self, home: Home, slot: u32) -> Marks {
         let lost = self.index.add_entry(home, slot, &self.counts.ages);
         self.forget(lost);
-        Marks { stages: 0, stamp: self.counts.ages.now() }
+        Marks::new(0, self.counts.ages.now())
     }
 
     /// Leaves a pointer in place of an entry's record.
     #[inline(always)]
     pub(super) fn leave(&mut self, hash: u64, slot: u32, marks: Marks) {
         self.counts.len -= 1;
+        if !self.index.try_remove_entry(hash, slot, marks) {
+            self.leave_from_afar(hash, slot, marks);
+        }
+    }
+
+    #[cold]
+    fn leave_from_afar(&mut self, hash: u64, slot: u32, marks: Marks) {
         let lost = self.index.remove_entry(hash, slot, marks);
         self.forget(lost);
     }
@@ -230,7 +242,7 @@ impl Table {
         (self.epoch, self.longest) = (self.epoch_length(plan), self.longest.max(self.len()));
         self.counts.left = self.epoch.max(1);
         self.counts.ages.use_stages(plan.rules.meta_caches);
-        self.settled = Marks { stages: plan.rules.stages, stamp: self.counts.ages.now() };
+        self.settled = Marks::new(plan.rules.stages, self.counts.ages.now());
     }
 
     /// Trims the meta-caches. The one at the gate also loses what is nearly as old as the time
@@ -256,7 +268,7 @@ impl Table {
                 let alive = pointers.insert(0);
                 self.index.rewrite_pointers(|old| {
                     let new = restamp.apply(old);
-                    *alive += u32::from(new.stages & STAGES != 0);
+                    *alive += u32::from(new.stages() & STAGES != 0);
                     new
                 });
             }
@@ -293,8 +305,8 @@ impl Table {
                     Record::Entry(slot) => slab.get(slot).marks(),
                     Record::Pointer(marks) => marks,
                 };
-                self.counts.ages.remove(Marks { stages: old.stages & 1 << stage, ..old });
-                let new = Marks { stages: old.stages & !(1 << stage), ..old };
+                self.counts.ages.remove(old.within(1 << stage));
+                let new = old.within(!(1 << stage));
                 match record {
                     Record::Entry(slot) => slab.get_mut(slot).set_marks(new),
                     Record::Pointer(_) => self.index.set_marks(place, new),
@@ -373,11 +385,11 @@ impl Table {
         let mut new = Self::with(index, depth, members.len() as u32, self.counts.ages.emptied());
         for &Member { slot, hash, marks } in members {
             new.index.add_entry(new.index.home(hash), slot, &self.counts.ages);
-            new.counts.ages.add_at(Marks { stages: self.held(marks), ..marks });
+            new.counts.ages.add_at(marks.within(self.held(marks)));
         }
         self.index.for_each_pointer(|hash, marks| {
             if takes && self.held(marks) != 0 && keep(hash) {
-                new.counts.ages.add_at(Marks { stages: self.held(marks), ..marks });
+                new.counts.ages.add_at(marks.within(self.held(marks)));
                 let lost = new.index.add_pointer(new.index.home(hash), marks, &self.counts.ages);
                 new.forget(lost);
             }

@@ -3,6 +3,8 @@
 //! This is extendible hashing. A long table splits in two by the next bit of the hash, and two short
 //! neighbours join again, so no call rebuilds more than a few thousand entries.
 
+use super::entry::Entry;
+use super::index::Vacancy;
 use super::marks::Marks;
 use super::slab::Slab;
 use super::table::{LONGEST, MOST_BUCKETS, Member, Plan, Table};
@@ -47,6 +49,12 @@ pub(super) struct Tables {
 impl Tables {
     pub(super) fn new() -> Self {
         Self { many: None, one: Table::new(0), sparse: false }
+    }
+
+    /// The one table, or an empty one if there are several.
+    #[inline]
+    pub(super) fn only(&self) -> &Table {
+        &self.one
     }
 
     fn place_of(&self, hash: u64) -> usize {
@@ -122,6 +130,23 @@ impl Tables {
         } else {
             *self.of_mut(hash) = table.rebuilt(buckets, table.depth(), &members, |_| true, plan);
         }
+    }
+
+    /// Gives a slot's record to a newcomer, in place of any victim. Returns its marks, and whether its
+    /// table needs upkeep.
+    #[inline(always)]
+    pub(super) fn enter<K, V>(
+        &mut self,
+        vacancy: &Vacancy,
+        slot: u32,
+        victim: Option<&Entry<K, V>>,
+    ) -> (Marks, bool) {
+        if let Some(victim) = victim {
+            self.of_mut(victim.hash()).leave(victim.hash(), slot, victim.marks());
+        }
+        let table = self.of_mut(vacancy.hash);
+        let marks = table.enter(vacancy, slot);
+        (marks, vacancy.pointer().is_none() && table.step() || table.is_tight())
     }
 
     /// Takes an entry's record out, and leaves a pointer.

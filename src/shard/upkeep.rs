@@ -14,8 +14,8 @@ const SCALE_SAMPLE: usize = 64;
 impl<K, V> Shard<K, V> {
     pub(crate) fn new(rules: Rules, seed: u64, hints: Arc<Hints>) -> Self {
         let (tables, slab, order) = (Tables::new(), Slab::new(rules.shape), Order::new(seed));
-        let (wheel, full, typical_cost) = (None, false, None);
-        let mut shard = Self { tables, slab, order, wheel, rules, full, typical_cost, hints };
+        let (deadlines, full, typical_cost) = (None, false, None);
+        let mut shard = Self { tables, slab, order, deadlines, rules, full, typical_cost, hints };
         shard.set_rules(rules);
         shard.resized();
         shard
@@ -90,7 +90,7 @@ impl<K, V> Shard<K, V> {
                 self.tables.of_mut(hash).follow(hash, last, slot);
             }
             self.order.shorten(last, moved);
-            self.wheel.iter_mut().for_each(|wheel| wheel.shorten(last, moved));
+            self.deadlines.iter_mut().for_each(|it| it.shorten(last, moved));
         }
         if self.tables.is_sparse() {
             let plan = Self::plan(&self.rules, self.full, &self.slab);
@@ -113,10 +113,10 @@ impl<K, V> Shard<K, V> {
         for (slot, entry) in self.iter() {
             assert_eq!(self.find(entry.hash(), &entry.key), Some(slot));
         }
-        let mut filed = self.wheel.as_ref().map_or(Vec::new(), |wheel| wheel.check());
-        filed.sort_unstable();
-        let mortal = slots.into_iter().filter(|&slot| self.deadline(slot).due != NEVER);
-        assert_eq!(filed, mortal.collect::<Vec<_>>(), "the timers");
+        for slot in 0..self.slab.slots() {
+            self.deadlines.iter().for_each(|deadlines| deadlines.check(slot));
+            assert!(self.is_used(slot) || self.deadline(slot).due == NEVER, "a vacant slot expires");
+        }
         self.order.check(&self.slab)
     }
 }

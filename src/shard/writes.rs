@@ -1,16 +1,12 @@
 //! Admission, and entries that come and go. A removal leaves the other slots as they are, until
 //! [`Shard::tidy`].
 
-use super::entry::{Entry, SETTLED, charge};
-use super::hand::NO_SLOT;
+use super::entry::{Entry, SETTLED, UNUSED, charge};
 use super::marks::QUALIFIED;
 use super::order::Part;
-use super::wheel::{Deadline, Wheel};
+use super::deadlines::{Deadline, Deadlines, Expired};
 use super::{Shard, Vacancy};
 use crate::policy::Setting;
-
-/// A shard of up to this length stays near the processor, and gains nothing by fetching ahead.
-const NEAR: u32 = 256;
 
 /// What a write says of its entry.
 #[derive(Clone, Copy)]
@@ -40,7 +36,7 @@ impl<K, V> Shard<K, V> {
         if charge > self.rules.heaviest_at_first_request && self.tables.of(hash).held(marks) <= 1 {
             return false;
         }
-        (marks.stages & QUALIFIED != 0 || self.rules.gate == 0) && self.coin()
+        (marks.stages() & QUALIFIED != 0 || self.rules.gate == 0) && self.coin()
             || self.rules.timely && self.must_narrow_window()
     }
 
@@ -52,10 +48,17 @@ impl<K, V> Shard<K, V> {
             && self.order.random().u64() < Setting::TRICKLE
     }
 
-    /// Whether the cache has been full, and any new key of weight 1 would find a victim here.
+    /// Whether the cache has been full, and the policy stores any new key of weight 1, and the shard is
+    /// [long](Self::is_long).
     #[inline]
     pub(crate) fn always_exchanges(&self) -> bool {
-        self.full & self.rules.stores_all && self.slab.len() > 0
+        self.full & self.rules.stores_all && self.is_long()
+    }
+
+    /// Whether it has about its share of the entries or more, if they have no weights.
+    #[inline]
+    pub(crate) fn is_long(&self) -> bool {
+        self.len() >= self.rules.shortest
     }
 
     /// Whether the window takes an entry of this charge at the cost of an eviction.
@@ -109,15 +112,41 @@ impl<K, V> Shard<K, V> {
     /// next two evictions will need.
     #[inline(always)]
     pub(crate) fn victim(&mut self, part: Part, charge: u64) -> Option<u32> {
-        let (victim, [next, after]) = self.order.victim(&self.slab, part, charge, &self.rules)?;
-        if self.slab.len() > NEAR && next != NO_SLOT {
-            self.slab.prefetch(after);
-            self.order.prefetch(next);
-            if let Some(next) = self.slab.try_get(next) {
-                self.tables.of(next.hash()).index().prefetch(next.hash());
+        if self.order.is_window_over(part, charge, &self.rules) {
+            if let Some(slot) = self.order.window_victim(&self.slab) {
+                if self.order.window_len() > self.rules.near {
+                    self.fetch_ahead(Part::Window, 1);
+                }
+                return Some(slot);
             }
         }
-        Some(victim)
+        self.main_victim()
+    }
+
+    #[inline(never)]
+    fn main_victim(&mut self) -> Option<u32> {
+        let victim = self.order.main_victim(&self.slab, &self.rules);
+        if self.slab.len() > self.rules.near {
+            self.fetch_ahead(Part::Main, 1);
+        }
+        victim.or_else(|| self.order.window_victim(&self.slab))
+    }
+
+    /// Starts to fetch what two victims of a part will need, after those to `skip`.
+    #[inline(never)]
+    fn fetch_ahead(&self, part: Part, skip: usize) {
+        let [next, after] = [self.order.ahead(part, skip), self.order.ahead(part, skip + 1)];
+        self.slab.prefetch(after);
+        self.order.prefetch(next);
+        self.deadlines.iter().for_each(|deadlines| deadlines.prefetch(next));
+        self.fetch_bucket(next);
+    }
+
+    #[inline]
+    fn fetch_bucket(&self, slot: u32) {
+        if let Some(entry) = self.slab.get_near(slot) {
+            self.tables.of(entry.hash()).index().prefetch(entry.hash());
+        }
     }
 
     /// Any entry that could be a victim, if a few draws find one.
@@ -125,13 +154,21 @@ impl<K, V> Shard<K, V> {
         self.order.draw(self.slab.slots())
     }
 
-    /// An entry that has expired, if it finds one before `steps` run out.
-    pub(crate) fn expired(&mut self, now: u64, steps: &mut usize) -> Option<u32> {
-        let wheel = self.wheel.as_mut().filter(|wheel| now != 0 && wheel.next_due() <= now)?;
-        let (slot, next) = wheel.expired(now, steps)?;
-        self.slab.prefetch(next);
-        self.order.prefetch(next);
-        Some(slot)
+    /// Fills `slots` with entries that have expired, as far as it finds any in this many lines, which it
+    /// counts down. The caller must take out or replace them all.
+    pub(crate) fn expired<'a>(&mut self, now: u64, lines: &mut usize, slots: &'a mut [u32]) -> &'a [u32] {
+        let Some(deadlines) = self.deadlines.as_mut().filter(|it| it.next_due() <= now) else {
+            return &[];
+        };
+        let mut search = Expired { now, lines: *lines, places: slots.iter_mut() };
+        deadlines.search(&mut search);
+        let unused = search.places.len();
+        *lines = search.lines;
+        // In tight loops, the cache misses overlap.
+        let found = &slots[..slots.len() - unused];
+        found.iter().for_each(|&slot| (self.slab.prefetch(slot), self.order.prefetch(slot)).0);
+        found.iter().for_each(|&slot| self.fetch_bucket(slot));
+        found
     }
 
     /// The entry that has been parked the longest.
@@ -151,25 +188,56 @@ impl<K, V> Shard<K, V> {
         victim: Option<u32>,
         part: Part,
         (key, value): (K, V),
-        metadata: &Metadata,
+        &Metadata { weight, cost, .. }: &Metadata,
     ) -> (u32, Option<Entry<K, V>>) {
-        let (slot, hash) = (victim.unwrap_or_else(|| self.vacant_slot()), vacancy.hash);
+        let slot = victim.unwrap_or_else(|| self.vacant_slot());
         let place = self.slab.place(slot);
-        if let Some(victim) = place {
-            self.tables.of_mut(victim.hash()).leave(victim.hash(), slot, victim.marks());
-        }
-        let table = self.tables.of_mut(hash);
-        let marks = table.enter(vacancy, slot);
-        let needs_upkeep = (vacancy.pointer().is_none() && table.step()) | table.is_tight();
-        let victim = place.replace(Entry::new(hash, key, value, marks));
-        let old = self.slab.measure(slot, metadata.weight, metadata.cost);
-        if !(part == Part::Window && self.order.reuse(slot, charge(old), charge(metadata.weight))) {
-            self.reorder(slot, part, victim.is_some().then_some(charge(old)), marks.stages >> 1);
+        let (marks, needs_upkeep) = self.tables.enter(vacancy, slot, place.as_ref());
+        let victim = place.replace(Entry::new(vacancy.hash, key, value, marks));
+        let old = charge(self.slab.measure(slot, weight, cost));
+        if part == Part::Window && self.order.window_first() == slot {
+            self.order.turn_window(slot, old, charge(weight));
+        } else {
+            self.reorder(slot, part, victim.is_some().then_some(old), marks.stages() >> 1);
         }
         if needs_upkeep {
-            self.keep_up(hash);
+            self.keep_up(vacancy.hash);
         }
         (slot, victim)
+    }
+
+    /// Adds an entry with no metadata in place of a victim, which it returns. With no victim, the pair
+    /// comes back. Most newcomers just take over from the window's first.
+    #[inline(always)]
+    pub(crate) fn exchange(&mut self, vacancy: &Vacancy, pair: (K, V)) -> Result<(K, V), (K, V)> {
+        if self.qualifies(vacancy, 1) {
+            return self.exchange_in(Part::Main, vacancy.hash, pair);
+        }
+        if !self.order.is_window_over(Part::Window, 1, &self.rules) {
+            return self.exchange_in(Part::Window, vacancy.hash, pair);
+        }
+        let slot = self.order.window_first();
+        let victim = match self.slab.get_near_mut(slot) {
+            Some(first) if first.tick() == UNUSED => first,
+            _ => return self.exchange_in(Part::Window, vacancy.hash, pair),
+        };
+        let (marks, needs_upkeep) = self.tables.enter(vacancy, slot, Some(victim));
+        let victim = std::mem::replace(victim, Entry::new(vacancy.hash, pair.0, pair.1, marks));
+        self.order.turn_window(slot, 1, 1);
+        if self.order.window_len() > self.rules.near {
+            self.fetch_ahead(Part::Window, 0);
+        }
+        if needs_upkeep {
+            self.keep_up(vacancy.hash);
+        }
+        Ok((victim.key, victim.value))
+    }
+
+    #[inline(never)]
+    fn exchange_in(&mut self, part: Part, hash: u64, pair: (K, V)) -> Result<(K, V), (K, V)> {
+        let Some(slot) = self.victim(part, 1) else { return Err(pair) };
+        let (_, victim) = self.insert(&self.vacancy(hash), Some(slot), part, pair, &Metadata::PLAIN);
+        Ok(victim.map(|it| (it.key, it.value)).expect("the victim was there"))
     }
 
     #[inline(never)]
@@ -193,7 +261,7 @@ impl<K, V> Shard<K, V> {
     #[inline]
     pub(crate) fn remove(&mut self, slot: u32) -> Entry<K, V> {
         self.order.leave(&self.slab, slot, charge(self.weight_of(slot)), &self.rules);
-        self.set_deadline(slot, &Deadline::NONE, 0);
+        self.set_deadline(slot, &Deadline::NONE);
         let entry = self.slab.take(slot);
         self.tables.leave(entry.hash(), slot, entry.marks());
         entry
@@ -207,24 +275,25 @@ impl<K, V> Shard<K, V> {
         &mut self,
         slot: u32,
         (key, value): (K, V),
-        metadata: &Metadata,
+        metadata: Option<&Metadata>,
         count: u64,
     ) -> (K, V) {
-        let (weight, costed) = (self.weight_of(slot), self.rules.shape.costed);
+        let costed = self.rules.shape.costed;
+        let changed = metadata.filter(|it| costed || it.weight != self.weight_of(slot));
         let entry = self.slab.get_mut(slot);
         let old =
             (std::mem::replace(&mut entry.key, key), std::mem::replace(&mut entry.value, value));
-        if entry.tick() | SETTLED != self.order.tick() || weight != metadata.weight || costed {
-            self.remeasure(slot, metadata.weight, metadata.cost);
+        if entry.tick() | SETTLED != self.order.tick() || changed.is_some() {
+            self.remeasure(slot, changed);
         }
         self.end_use(slot, count);
         old
     }
 
     #[inline(never)]
-    fn remeasure(&mut self, slot: u32, weight: u64, cost: f32) {
-        let old = self.slab.measure(slot, weight, cost);
-        if weight != old {
+    fn remeasure(&mut self, slot: u32, metadata: Option<&Metadata>) {
+        if let Some(&Metadata { weight, cost, .. }) = metadata {
+            let old = self.slab.measure(slot, weight, cost);
             self.order.recharge(slot, charge(old), charge(weight));
         }
         self.order.touch(slot, self.rank_as_it_stands(slot));
@@ -254,11 +323,10 @@ impl<K, V> Shard<K, V> {
         entry.set_marks(table.set_stages(entry.marks(), stages & self.rules.stages));
     }
 
-    /// `now` is 0 if nothing expires.
     #[inline]
-    pub(crate) fn set_deadline(&mut self, slot: u32, deadline: &Deadline, now: u64) {
-        if now != 0 || self.wheel.is_some() {
-            self.wheel.get_or_insert_with(|| Box::new(Wheel::new())).set(slot, *deadline, now);
+    pub(crate) fn set_deadline(&mut self, slot: u32, deadline: &Deadline) {
+        if self.deadlines.is_some() || *deadline != Deadline::NONE {
+            self.deadlines.get_or_insert_with(|| Box::new(Deadlines::new())).set(slot, deadline);
         }
     }
 }

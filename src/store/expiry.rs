@@ -1,6 +1,6 @@
 //! When entries expire, and when the next sweep for them is due.
 //!
-//! Until some entry has a deadline, no lookup reads the clock and no shard has a timer wheel.
+//! Until some entry has a deadline, no lookup reads the clock and no shard has room for deadlines.
 
 use crossbeam_utils::CachePadded;
 

@@ -69,6 +69,8 @@ pub(crate) struct Gauges {
     pub(super) all_pinned: Gauge,
     pub(crate) load_failures: Gauge,
     pub(crate) refreshes: Gauge,
+    /// The misses and admissions at the last try to open the lock.
+    pub(super) writes_seen: Gauge,
 }
 
 impl Gauges {

@@ -6,13 +6,13 @@ use super::budget::Credit;
 use super::deferred::Deferred;
 use super::gauges::{Gauges, Hits};
 use super::pending::PendingLoads;
-use super::shards::{State, Store};
+use super::shards::{ShardLock, State, Store};
 use crate::estimator::{Event, Kind};
-use crate::shard::{Entry, Shard, charge};
-use crate::sync::{ReadGuard, WriteGuard};
+use crate::shard::{Entry, NEVER, Shard, charge};
+use crate::sync::WriteGuard;
 use crate::telemetry::Cause;
 
-/// It reads and writes as the shard, which runs the latest rules.
+/// It reads and writes as the shard.
 pub(crate) struct Locked<'a, K, V> {
     store: &'a Store<K, V>,
     guard: WriteGuard<'a, State<K, V>, Gauges, Hits>,
@@ -38,11 +38,15 @@ impl<K, V> Store<K, V> {
     /// Locks a key's shard.
     #[inline(always)]
     pub(crate) fn lock(&self, hash: u64) -> Locked<'_, K, V> {
-        Locked::new(self, self.approach(hash).read())
+        let mut shard = Locked::for_key(self, self.lock_of(hash), hash);
+        shard.follow_rules();
+        shard
     }
 
     pub(crate) fn lock_at(&self, at: usize) -> Locked<'_, K, V> {
-        Locked::new(self, self.read_at(at))
+        let mut shard = Locked { store: self, guard: self.locks()[at].write() };
+        shard.follow_rules();
+        shard
     }
 
     /// Makes every shard take up new rules now. After this, no write goes by the old ones.
@@ -70,20 +74,34 @@ impl<K, V> Store<K, V> {
 }
 
 impl<'a, K, V> Locked<'a, K, V> {
+    /// It starts to fetch the key's bucket first. Only a hit may do without [`Self::follow_rules`].
     #[inline(always)]
-    pub(super) fn new(
-        store: &'a Store<K, V>,
-        guard: ReadGuard<'a, State<K, V>, Gauges, Hits>,
-    ) -> Self {
-        let mut guard = guard.upgrade();
-        guard.follow(store.status());
-        Self { store, guard }
+    pub(super) fn for_key(store: &'a Store<K, V>, lock: &'a ShardLock<K, V>, hash: u64) -> Self {
+        lock.label().prefetch(hash);
+        Self { store, guard: lock.write() }
+    }
+
+    #[inline]
+    pub(super) fn follow_rules(&mut self) {
+        self.guard.follow(self.store.status());
+    }
+
+    /// Lets go of the lock, and opens it to readers if the shard has had only hits since the last try.
+    #[cold]
+    pub(super) fn try_open(self) {
+        let Gauges { misses, admissions, writes_seen, .. } = self.gauges();
+        let writes = misses.get() + admissions.get();
+        let is_quiet = writes == writes_seen.get() || cfg!(checache_loom);
+        writes_seen.set(writes);
+        if is_quiet && !self.is_exact() && self.store.expiry().lifetimes().to_idle == NEVER {
+            self.guard.open();
+        }
     }
 
     /// Lets go of the lock while `work` runs.
     pub(super) fn unlocked<R>(&mut self, work: impl FnOnce() -> R) -> R {
         let result = self.guard.unlocked(work);
-        self.guard.follow(self.store.status());
+        self.follow_rules();
         result
     }
 

@@ -5,13 +5,17 @@ use std::borrow::Borrow;
 use equivalent::Equivalent;
 
 use super::deferred::Deferred;
-use super::gauges::Hits;
+use super::gauges::{Gauges, Hits};
 use super::locked::Locked;
-use super::shards::Store;
+use super::shards::{ShardLock, State, Store};
 use super::sweep;
 use crate::estimator::{Event, Kind};
 use crate::shard::{Deadline, NEVER, Shard, Vacancy};
+use crate::sync::StripeGuard;
 use crate::telemetry::{Cause, Monitored};
+
+/// A shard's lock may open once in this many hits. Closing it costs a cache miss for each stripe.
+const OPENING: u64 = if cfg!(checache_loom) { 1 } else { 64 };
 
 pub(crate) enum Answer<'a, K, V> {
     /// With whether the value is due for a refresh.
@@ -132,121 +136,112 @@ pub(crate) fn request<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, 
     refreshes: bool,
     then: impl FnOnce(Answer<'a, K, V>, B) -> R,
 ) -> R {
-    #[inline(never)]
-    fn apart<'a, const EXTRAS: bool, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
-        store: &'a Store<K, V>,
-        hash: u64,
-        key: B,
-        refreshes: bool,
-        then: impl FnOnce(Answer<'a, K, V>, B) -> R,
-    ) -> R {
-        match look_up::<EXTRAS, _, _, _>(store, hash, key.borrow(), refreshes) {
-            Some(answer) => then(answer, key),
-            None => apart::<true, _, _, _, _, _>(store, hash, key, refreshes, then),
-        }
-    }
-    if store.has_extras() {
-        return apart::<true, _, _, _, _, _>(store, hash, key, refreshes, then);
-    }
-    match only_count(store, hash, key.borrow()) {
-        Some(value) => then(Answer::Hit(value, false), key),
-        None => apart::<false, _, _, _, _, _>(store, hash, key, refreshes, then),
-    }
-}
-
-/// A hit that changes nothing, in a shard that is only being read.
-#[inline(always)]
-fn only_count<K, V: Clone, Q: Equivalent<K> + ?Sized>(
-    store: &Store<K, V>,
-    hash: u64,
-    key: &Q,
-) -> Option<V> {
-    let shard = store.lock_of(hash).try_read()?;
-    let (entry, hits) = (shard.glance(hash, key)?, shard.counters());
-    let count = hits.count.get() + 1;
-    if !shard.is_fresh(entry, count) || store.has_extras() {
-        return None;
-    }
-    let value = entry.value.clone();
+    let lock = store.lock_of(hash);
+    let Some(shard) = lock.try_read() else {
+        return match store.has_extras() {
+            false => alone::<false, _, _, _, _, _>(store, lock, hash, key, refreshes, then),
+            true => alone::<true, _, _, _, _, _>(store, lock, hash, key, refreshes, then),
+        };
+    };
+    // Most hits on a shard that is only being read change nothing but a count.
+    let found = if store.has_extras() { None } else { shard.glance(hash, key.borrow()) };
+    let (hits, count) = (shard.counters(), shard.counters().count.get() + 1);
+    let value = match found {
+        Some(entry) if shard.is_fresh(entry, count) => entry.value.clone(),
+        _ => return beside_others(store, shard, hash, key, refreshes, then),
+    };
     hits.count.set(count);
     drop(shard);
     Request { hash, kind: Kind::Served, count, now: 0, weight: 0, due: NEVER }.report(store);
-    Some(value)
+    then(Answer::Hit(value, false), key)
 }
 
-/// `None` if the store has extras by now, though the lookup is not made for `EXTRAS`.
-///
+/// The same, in an open lock. Readers can make most hits side by side.
+#[inline(never)]
+fn beside_others<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
+    store: &'a Store<K, V>,
+    shard: StripeGuard<State<K, V>, Gauges, Hits>,
+    hash: u64,
+    key: B,
+    refreshes: bool,
+    then: impl FnOnce(Answer<'a, K, V>, B) -> R,
+) -> R {
+    if let Ok((slot, entry)) = shard.probe(hash, key.borrow()) {
+        let (hits, now) = (shard.counters(), store.now());
+        let count = hits.count.get() + 1;
+        let is_due = || shard.is_expired(slot, now) || refreshes && is_old(store, &shard, slot, now);
+        if !(now != 0 && is_due()) && (shard.is_fresh(entry, count) || shard.try_hit(slot, count)) {
+            let value = entry.value.clone();
+            let request = Request::hit::<true, _, _>(store, &shard, hits, slot, hash, now);
+            drop(shard);
+            request.conclude(store);
+            return then(Answer::Hit(value, false), key);
+        }
+    }
+    drop(shard);
+    alone::<true, _, _, _, _, _>(store, store.lock_of(hash), hash, key, refreshes, then)
+}
+
+/// The same, with the shard to itself. It is compiled with and without `EXTRAS`.
+#[inline(never)]
+fn alone<'a, const EXTRAS: bool, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
+    store: &'a Store<K, V>,
+    lock: &'a ShardLock<K, V>,
+    hash: u64,
+    key: B,
+    refreshes: bool,
+    then: impl FnOnce(Answer<'a, K, V>, B) -> R,
+) -> R {
+    let shard = Locked::for_key(store, lock, hash);
+    if !EXTRAS && store.has_extras() {
+        drop(shard);
+        return alone::<true, _, _, _, _, _>(store, lock, hash, key, refreshes, then);
+    }
+    then(look_up::<EXTRAS, _, _, _>(shard, hash, key.borrow(), refreshes), key)
+}
+
 /// The clock is read under the lock, so that no caller sees a value that another saw expired.
 #[inline(always)]
 fn look_up<'a, const EXTRAS: bool, K, V: Clone, Q: Equivalent<K> + ?Sized>(
-    store: &'a Store<K, V>,
+    mut shard: Locked<'a, K, V>,
     hash: u64,
     key: &Q,
     refreshes: bool,
-) -> Option<Answer<'a, K, V>> {
-    let lock = store.approach(hash);
-    let time = || if EXTRAS { Some(store.now()) } else { (!store.has_extras()).then_some(0) };
-    if let Some(shard) = lock.try_read() {
-        if let Ok((slot, entry)) = shard.probe(hash, key) {
-            let (hits, now) = (shard.counters(), time()?);
-            let count = hits.count.get() + 1;
-            let changes = || {
-                shard.is_expired(slot, now)
-                    || store.expiry().idle_until(now).is_some()
-                    || refreshes && is_old(store, &shard, slot, now)
-            };
-            if !(now != 0 && changes())
-                && (shard.is_fresh(entry, count) || shard.try_hit(hash, slot, entry, count))
-            {
-                let value = entry.value.clone();
-                let request = Request::hit::<EXTRAS, _, _>(store, &shard, hits, slot, hash, now);
-                drop(shard);
-                request.conclude(store);
-                return Some(Answer::Hit(value, false));
-            }
-        }
-    }
-
-    let shard = lock.read();
-    let (found, hits, now) = (shard.probe(hash, key), &shard.counters().hits, time()?);
-    let (slot, entry) = match found {
+) -> Answer<'a, K, V> {
+    let (store, hits) = (shard.store(), &shard.gauges().hits);
+    let now = if EXTRAS { store.now() } else { 0 };
+    let (slot, entry) = match shard.probe(hash, key) {
         Ok(found) => found,
         Err(vacancy) => {
-            let mut shard = Locked::new(store, shard);
+            shard.follow_rules();
             let request = Request::miss(&mut shard, &vacancy, now);
             if !sweep::is_due(store, now) {
-                return Some(Answer::Miss(shard, request));
+                return Answer::Miss(shard, request);
             }
             drop(shard);
             request.conclude(store);
-            return Some(Answer::Gone);
+            return Answer::Gone;
         }
     };
     if now != 0 && shard.is_expired(slot, now) {
-        expire(Locked::new(store, shard), slot, hash, now);
-        return Some(Answer::Gone);
+        expire(shard, slot, hash, now);
+        return Answer::Gone;
     }
     let value = entry.value.clone();
     let is_old = now != 0 && refreshes && is_old(store, &shard, slot, now);
-    let idle_until = if now != 0 { store.expiry().idle_until(now) } else { None };
     let mut request = Request::hit::<EXTRAS, _, _>(store, &shard, hits, slot, hash, now);
-    let is_done =
-        shard.is_fresh(entry, request.count) || shard.try_hit(hash, slot, entry, request.count);
-    if is_done && idle_until.is_none() {
-        shard.count_read();
-    } else {
-        let mut shard = Locked::new(store, shard);
-        if !is_done {
-            shard.hit(hash, slot, request.count);
-        }
-        if let Some(until) = idle_until {
-            let deadline = shard.deadline(slot);
-            request.due = until.min(deadline.latest).max(deadline.due);
-            shard.set_deadline(slot, &Deadline { due: request.due, ..deadline }, now);
-        }
+    let count = request.count;
+    if !shard.is_fresh(entry, count) {
+        shard.hit(hash, slot, count);
     }
+    if let Some(until) = (now != 0).then(|| store.expiry().idle_until(now)).flatten() {
+        let deadline = shard.deadline(slot);
+        request.due = until.min(deadline.latest).max(deadline.due);
+        shard.set_deadline(slot, &Deadline { due: request.due, ..deadline });
+    }
+    if count % OPENING == 0 { shard.try_open() } else { drop(shard) }
     request.conclude(store);
-    Some(Answer::Hit(value, is_old))
+    Answer::Hit(value, is_old)
 }
 
 /// Whether an entry is due for a refresh.
@@ -261,6 +256,7 @@ fn expire<K, V>(shard: Locked<K, V>, slot: u32, hash: u64, now: u64) {
     let (store, mut deferred) = (shard.store(), Deferred::new());
     let request = {
         let mut shard = shard;
+        shard.follow_rules();
         shard.expel(slot, Cause::Expired, &mut store.status().budget().credit(), &mut deferred);
         shard.tidy();
         let vacancy = shard.vacancy(hash);

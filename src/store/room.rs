@@ -10,60 +10,46 @@ use super::locked::Locked;
 use super::pins::{self, Search};
 use super::shards::Store;
 use super::sweep;
-use crate::shard::{Part, Shard};
+use crate::shard::{Part, SLACK};
 use crate::sync::{Finally, yield_now};
 use crate::telemetry::Cause;
 
-/// A shard takes room from others once it is this part shorter than they are. Any stricter, and
-/// removals would keep room moving.
-const SLACK: u64 = 16;
 /// An entry over this part of its shard's contents is paid for by all shards.
 const BULKY: u64 = 8;
 /// A gathering takes up to this part of one shard before it looks for the longest again. A shard
 /// with weights compares its length to another's about as often.
 const BATCH: u64 = 64;
-/// Timers that an eviction files anew while it looks for an entry that has expired.
-const TIMER_STEPS: usize = 16;
-
-#[inline]
-fn reach(len: u64) -> u64 {
-    len + len / SLACK + 1
-}
-
-/// Whether a shard with no weights has about its share of the entries, or more.
-#[inline]
-pub(super) fn is_long<K, V>(shard: &Shard<K, V>) -> bool {
-    reach(shard.len()) >= shard.share()
-}
+/// Lines of deadlines that an eviction reads while it looks for an entry that has expired.
+const LINES: usize = 16;
 
 /// Whether a shard should pay for this charge by itself.
 #[inline]
 pub(super) fn can_pay<K, V>(shard: &Locked<K, V>, charge: u64) -> bool {
     let (store, len) = (shard.store(), shard.len());
     if !store.is_weighted() {
-        return is_long(shard);
+        return shard.is_long();
     }
     let (status, writes) = (store.status(), shard.gauges().admissions.get());
     // Another shard's length is in another core's cache, so a long shard seldom looks.
     let looks = writes & ((len / BATCH / SLACK + 1).next_power_of_two() - 1) == 0;
     let other = || status.gauges().of_lock(store.shard_of(writes.wrapping_mul(0x9e_3779)));
-    let is_short = looks && other().len.get() > reach(len);
+    let is_short = looks && other().len.get() > len + len / SLACK + 1;
     charge <= status.budget().capacity().saturating_sub(shard.parked().1)
         && (store.shards() == 1 || !is_short && charge <= shard.weight().max(len) / BULKY)
 }
 
-/// The next entry to leave a shard, for one of this charge that enters `part`.
+/// The next entry to leave a shard, for one of this charge that enters `part`. It must leave.
 #[inline(always)]
 pub(super) fn victim<K, V>(
     shard: &mut Locked<K, V>,
     part: Part,
     charge: u64,
     now: u64,
-) -> Option<u32> {
+) -> Option<(u32, Cause)> {
     if shard.store().pinned().is_some() || now != 0 && shard.next_due() <= now {
         return search(shard, part, charge, now, &mut Search::of_one_shard());
     }
-    shard.victim(part, charge)
+    Some((shard.victim(part, charge)?, Cause::Capacity))
 }
 
 /// The same, if some may have expired or be pinned.
@@ -74,8 +60,12 @@ fn search<K, V>(
     charge: u64,
     now: u64,
     search: &mut Search,
-) -> Option<u32> {
-    shard.expired(now, &mut { TIMER_STEPS }).or_else(|| search.victim(shard, part, charge))
+) -> Option<(u32, Cause)> {
+    if let &[slot] = shard.expired(now, &mut { LINES }, &mut [0]) {
+        return Some((slot, Cause::Expired));
+    }
+    let slot = search.victim(shard, part, charge)?;
+    Some((slot, shard.cause(slot, now, Cause::Capacity)))
 }
 
 /// Takes room from one shard after another. Its owner has the turn, and holds no shard's lock.
@@ -129,10 +119,10 @@ impl<'a, K, V> Gathering<'a, K, V> {
         let mut victims = 0;
         evict_beside(&mut shard, spared, |shard| {
             while victims <= longest / BATCH && !enough(credit) {
-                let Some(slot) = search(shard, Part::Main, charge, now, &mut self.search) else {
+                let Some((slot, cause)) = search(shard, Part::Main, charge, now, &mut self.search) else {
                     break;
                 };
-                shard.expel(slot, shard.cause(slot, now, Cause::Capacity), credit, deferred);
+                shard.expel(slot, cause, credit, deferred);
                 victims += 1;
             }
         });

@@ -91,7 +91,7 @@ impl<K, V> State<K, V> {
     }
 }
 
-pub(super) type ShardLock<'a, K, V> = Lock<'a, State<K, V>, Gauges, Hits>;
+pub(super) type ShardLock<K, V> = Lock<State<K, V>, Gauges, Hits>;
 
 pub(crate) struct Store<K, V> {
     shards: Locks<State<K, V>, Gauges, Hits>,
@@ -105,6 +105,12 @@ pub(crate) struct Store<K, V> {
     hooks: Hooks<K, V>,
     expiry: Expiry,
     listener: Listener<K, V>,
+}
+
+/// The bits of a hash that choose its shard, as a fraction of 2^32.
+#[inline]
+fn fraction(hash: u64) -> u32 {
+    (hash as u32) << (u32::BITS - SHARD_BITS)
 }
 
 impl<K, V> Store<K, V> {
@@ -192,34 +198,31 @@ impl<K, V> Store<K, V> {
 
     #[inline]
     pub(crate) fn shards(&self) -> usize {
-        self.shards.len()
+        self.shards.all().len()
     }
 
     #[inline]
-    pub(super) fn lock_of(&self, hash: u64) -> ShardLock<'_, K, V> {
-        self.shards.at((hash as u32) << (u32::BITS - SHARD_BITS))
+    pub(super) fn lock_of(&self, hash: u64) -> &ShardLock<K, V> {
+        self.shards.at(fraction(hash))
     }
 
     #[inline]
     pub(super) fn shard_of(&self, hash: u64) -> usize {
-        self.lock_of(hash).index()
+        self.shards.place_of(fraction(hash))
     }
 
-    /// The lock of a key's shard. It starts to fetch the key's bucket.
-    #[inline(always)]
-    pub(super) fn approach(&self, hash: u64) -> ShardLock<'_, K, V> {
-        let lock = self.lock_of(hash);
-        lock.label().prefetch(hash);
-        lock
+    pub(super) fn locks(&self) -> &[ShardLock<K, V>] {
+        self.shards.all()
     }
 
     /// Locks a key's shard, for a caller that changes nothing.
     pub(crate) fn read(&self, hash: u64) -> ReadGuard<'_, State<K, V>, Gauges, Hits> {
-        self.approach(hash).read()
+        self.lock_of(hash).label().prefetch(hash);
+        self.lock_of(hash).read()
     }
 
     pub(crate) fn read_at(&self, at: usize) -> ReadGuard<'_, State<K, V>, Gauges, Hits> {
-        self.shards.get(at).read()
+        self.locks()[at].read()
     }
 
     /// Whether anything is to be done with an entry that leaves.

@@ -7,7 +7,7 @@ use super::shards::Store;
 use crate::shard::NEVER;
 use crate::telemetry::Cause;
 
-/// The most timers that one call expires or files anew for others.
+/// The most entries that one call expires for others, and the most lines of deadlines that it reads.
 const SLICE: usize = 128;
 /// Nanoseconds of the system's clock between sweeps that found the time to finish. Each looks at
 /// every shard.
@@ -69,7 +69,8 @@ pub(super) fn slice<K, V>(
     now: u64,
     deferred: &mut Deferred<K, V>,
 ) -> (usize, bool) {
-    let (status, mut steps, mut expired, mut next) = (store.status(), SLICE, 0, NEVER);
+    let (status, mut lines, mut expired, mut next) = (store.status(), SLICE, 0, NEVER);
+    let mut slots = [0; SLICE];
     // No shard is always the last.
     let first = store.shard_of(now);
     for at in (first..store.shards()).chain(0..first) {
@@ -77,12 +78,12 @@ pub(super) fn slice<K, V>(
         if gauges.next_due() <= now {
             let mut shard = store.lock_at(at);
             let mut credit = status.budget().credit();
-            while let Some(slot) = shard.expired(now, &mut steps) {
+            for &slot in shard.expired(now, &mut lines, &mut slots[expired..]) {
                 shard.expel(slot, Cause::Expired, &mut credit, deferred);
                 expired += 1;
             }
             shard.tidy();
-            if steps == 0 {
+            if lines == 0 || expired == SLICE {
                 store.expiry().expect(now);
                 return (expired, false);
             }

@@ -12,7 +12,7 @@ mod vector;
 
 pub(crate) use cpu::{cycles, prefetch, prefetch_at};
 pub(crate) use lock::{
-    Counters, Guarded, Lock, Locks, ReadGuard, WriteGuard, leave_stripe, own_stripe,
+    Counters, Guarded, Lock, Locks, ReadGuard, StripeGuard, WriteGuard, leave_stripe, own_stripe,
 };
 pub(crate) use primitives::*;
 pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};

@@ -9,7 +9,7 @@
 
 use std::collections::VecDeque;
 use std::sync::OnceLock;
-use std::sync::atomic::AtomicU64 as Hint;
+use std::sync::atomic::AtomicU32 as Hint;
 use std::thread::Thread;
 
 use crossbeam_utils::CachePadded;
@@ -33,12 +33,12 @@ const QUEUE: usize = 8 * BATCH;
 const BACKGROUND_QUEUE: usize = 256 * BATCH;
 /// A call whose draw is below this gives the tuner and the exporter a turn: one in 8,192. Under
 /// loom none does, since which would depend on the keys' hashes.
-const TICK: u64 = if cfg!(checache_loom) { 0 } else { u64::MAX / 8192 };
+const TICK: u32 = if cfg!(checache_loom) { 0 } else { u32::MAX / 8192 };
 
-/// Spreads calls evenly over all of `u64`, whatever the order of their keys.
-#[inline(always)]
-fn draw(hash: u64, count: u64) -> u64 {
-    hash.wrapping_add(count).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+/// Spreads calls evenly over all of `u32`, whatever the order of their keys.
+#[inline]
+fn draw(hash: u64, count: u64) -> u32 {
+    (hash.wrapping_add(count) as u32).wrapping_mul(0x9e37_79b9)
 }
 
 /// What a [`Monitor`] needs of its cache.
@@ -57,6 +57,7 @@ pub(crate) trait Monitored {
 
 /// Every method but [`Self::wants`], [`Self::wants_heavy`] and [`Self::is_sampled`] must be called
 /// with none of the cache's locks held.
+#[repr(C)]
 pub(crate) struct Monitor {
     /// Which keys the tuner wants to hear of.
     threshold: AtomicU64,
@@ -83,10 +84,9 @@ struct Queue {
 }
 
 /// Under loom every request counts, for the same reason that none ticks.
-fn thin(interest: Interest) -> u64 {
-    interest
-        .spacing
-        .map_or(TICK, |spacing| u64::MAX / if cfg!(checache_loom) { 1 } else { spacing })
+fn thin(interest: Interest) -> u32 {
+    let spacing = |spacing| if cfg!(checache_loom) { 1 } else { spacing as u32 };
+    interest.spacing.map_or(TICK, |it| u32::MAX / spacing(it))
 }
 
 impl Monitor {
@@ -97,7 +97,7 @@ impl Monitor {
         hot_keys.fit(tuner.fill().full_length());
         Self {
             threshold: AtomicU64::new(interest.threshold),
-            slope: Hint::new(interest.slope.to_bits().into()),
+            slope: Hint::new(interest.slope.to_bits()),
             thin: Hint::new(thin(interest)),
             hot_keys,
             batch: if options.capacity <= TINY { TINY_BATCH } else { BATCH },
@@ -118,14 +118,14 @@ impl Monitor {
     /// one shard or one thread, of the hits, of the misses or of the writes.
     #[inline(always)]
     pub(crate) fn wants(&self, hash: u64, count: u64) -> bool {
-        self.is_sampled(hash) | (draw(hash, count) < self.thin.load(Relaxed))
+        self.is_sampled(hash) || draw(hash, count) < self.thin.load(Relaxed)
     }
 
     /// Whether an entry is wanted for its weight, though it may not be for its hash. A cache with
     /// weights asks this too, on each hit, write and removal.
     #[inline(always)]
     pub(crate) fn wants_heavy(&self, hash: u64, weight: u64) -> bool {
-        is_heavy(hash, weight, f32::from_bits(self.slope.load(Relaxed) as u32))
+        is_heavy(hash, weight, f32::from_bits(self.slope.load(Relaxed)))
     }
 
     /// Whether an event that has no count must go to [`Self::report`].
@@ -139,7 +139,7 @@ impl Monitor {
     pub(crate) fn observe(&self, cache: &dyn Monitored, event: Event, count: u64) {
         let (draw, thin) = (draw(event.hash, count), self.thin.load(Relaxed));
         if draw < thin && thin > TICK && event.is_request() {
-            self.hot_keys.count(event.hash, event.weight, u64::MAX / thin);
+            self.hot_keys.count(event.hash, event.weight, (u32::MAX / thin).into());
         }
         if self.is_sampled(event.hash) || self.wants_heavy(event.hash, event.weight) {
             self.report(cache, event);
@@ -230,7 +230,7 @@ impl Monitor {
             self.threshold.store(interest.threshold, Relaxed);
         }
         for (shared, value) in
-            [(&self.slope, interest.slope.to_bits().into()), (&self.thin, thin(interest))]
+            [(&self.slope, interest.slope.to_bits()), (&self.thin, thin(interest))]
         {
             if shared.load(Relaxed) != value {
                 shared.store(value, Relaxed);

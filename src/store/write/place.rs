@@ -60,8 +60,8 @@ impl<K: Eq, V> Write<K, V> {
 
     #[inline(never)]
     fn end_with_extras(&mut self, shard: &mut Locked<K, V>, slot: u32, credit: &mut Credit) {
-        let Metadata { weight, now, deadline, .. } = self.metadata;
-        shard.set_deadline(slot, &deadline, now);
+        let Metadata { weight, deadline, .. } = self.metadata;
+        shard.set_deadline(slot, &deadline);
         if self.is_pinned {
             shard.park(slot);
         }
@@ -109,8 +109,9 @@ impl<K: Eq, V> Write<K, V> {
         let part = *self.part.insert(qualified.unwrap_or(Part::Window));
         room::can_pay(shard, needed).then_some(()).ok_or(Failure::Lacks(needed))?;
         let (slot, freed, cause) = loop {
-            let slot = room::victim(shard, part, needed, now).ok_or(Failure::Lacks(needed))?;
-            let (freed, cause) = (shard.weight_of(slot), shard.cause(slot, now, Cause::Capacity));
+            let victim = room::victim(shard, part, needed, now);
+            let (slot, cause) = victim.ok_or(Failure::Lacks(needed))?;
+            let freed = shard.weight_of(slot);
             if needed <= charge(freed) || credit.covers(needed - charge(freed)) {
                 break (slot, freed, cause);
             }
@@ -154,7 +155,7 @@ impl<K: Eq, V> Write<K, V> {
             self.reweigh(shard, slot, credit)?;
         }
         let (cause, gauges) = (shard.cause(slot, now, Cause::Replaced), shard.gauges());
-        let pair = shard.replace(slot, self.take_pair(), &self.metadata, gauges.admissions.get());
+        let pair = shard.replace(slot, self.take_pair(), Some(&self.metadata), gauges.admissions.get());
         self.displace(shard, pair, cause);
         if self.only_resizes {
             (self.written, self.count) = (old, 1);
@@ -208,14 +209,9 @@ impl<K: Eq, V> Write<K, V> {
             }
             room::evict_beside(shard, Some(slot), |shard| {
                 while !credit.covers(growth) {
-                    let victim =
-                        room::victim(shard, part, growth, now).ok_or(Failure::Lacks(growth))?;
-                    shard.expel(
-                        victim,
-                        shard.cause(victim, now, Cause::Capacity),
-                        credit,
-                        &mut self.deferred,
-                    );
+                    let victim = room::victim(shard, part, growth, now);
+                    let (slot, cause) = victim.ok_or(Failure::Lacks(growth))?;
+                    shard.expel(slot, cause, credit, &mut self.deferred);
                 }
                 Ok(())
             })?;

@@ -4,8 +4,8 @@
 //! It does what a [`Write`](super::Write) would, in half the instructions.
 
 use crate::estimator::{Event, Kind};
-use crate::shard::{Metadata, Part};
-use crate::store::{Locked, Store, room};
+use crate::shard::Vacancy;
+use crate::store::{Locked, Store};
 use crate::telemetry::{Cause, Monitored};
 
 /// A value that is in its place, with what is left to do once the lock is released.
@@ -17,40 +17,34 @@ pub(crate) struct Exchange<K, V> {
     departure: (K, V, Cause),
 }
 
-impl<K: Eq, V> Exchange<K, V> {
-    /// Takes the pair, unless this is not the common case. Then it changes nothing.
+impl<K, V> Exchange<K, V> {
+    /// Gives the pair back if this is not the common case, and then changes nothing. The caller
+    /// has seen under the lock that there are no extras, and has `found` the key's place: comparing
+    /// keys may panic, and the pair must not be dropped under the lock.
     #[inline(always)]
     pub(crate) fn make(
         shard: &mut Locked<K, V>,
         hash: u64,
-        pair: &mut Option<(K, V)>,
-    ) -> Option<Self> {
+        found: Result<u32, Vacancy>,
+        pair: (K, V),
+    ) -> Result<Self, (K, V)> {
         let (store, gauges) = (shard.store(), shard.gauges());
-        if store.has_extras() {
-            return None;
-        }
-        let departure = match shard.probe(hash, &pair.as_ref()?.0) {
-            Ok((slot, _)) => {
-                let (key, value) =
-                    shard.replace(slot, pair.take()?, &Metadata::PLAIN, gauges.admissions.get());
-                (key, value, Cause::Replaced)
+        let departure = match found {
+            Ok(slot) => {
+                let old = shard.replace(slot, pair, None, gauges.admissions.get());
+                gauges.departures[Cause::Replaced as usize].count();
+                (old.0, old.1, Cause::Replaced)
             }
             Err(vacancy) => {
-                if !(shard.always_exchanges()
-                    && store.status().budget().is_used_up()
-                    && room::is_long(shard))
-                {
-                    return None;
+                if !(shard.always_exchanges() && store.status().budget().is_used_up()) {
+                    return Err(pair);
                 }
-                let part = if shard.qualifies(&vacancy, 1) { Part::Main } else { Part::Window };
-                let slot = shard.victim(part, 1)?;
-                let victim =
-                    shard.insert(&vacancy, Some(slot), part, pair.take()?, &Metadata::PLAIN).1?;
-                (victim.key, victim.value, Cause::Capacity)
+                let victim = shard.exchange(&vacancy, pair)?;
+                gauges.departures[Cause::Capacity as usize].count();
+                (victim.0, victim.1, Cause::Capacity)
             }
         };
-        gauges.departures[departure.2 as usize].count();
-        Some(Self { hash, count: gauges.admissions.count(), departure })
+        Ok(Self { hash, count: gauges.admissions.count(), departure })
     }
 
     /// Tells the listener and the monitor. The caller holds no lock.

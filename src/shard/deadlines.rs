@@ -1,0 +1,180 @@
+//! When a shard's entries expire. Times are nanoseconds.
+//!
+//! The times lie in an array by slot, under a tree of *bounds*: each cache line of one level has a
+//! cell in the level above, which is no later than anything in that line. A search goes down only
+//! where a bound has passed, and puts the bounds right on its way up. So a bound may be too early, and
+//! putting an entry off, by a hit or a new value, only writes its time.
+
+use super::column::Column;
+
+pub(crate) const NEVER: u64 = u64::MAX;
+/// The times in a cache line.
+const LINE: u32 = 8;
+
+/// An entry's times.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Deadline {
+    /// It is expired from this time on.
+    pub(crate) due: u64,
+    /// A hit may put `due` off as far as this.
+    pub(crate) latest: u64,
+    /// A loader reloads it from this time on.
+    pub(crate) refresh: u64,
+}
+
+impl Deadline {
+    pub(crate) const NONE: Self = Self { due: NEVER, latest: NEVER, refresh: NEVER };
+}
+
+#[repr(align(64))]
+struct Line([u64; LINE as usize]);
+
+/// A line that is missing stands for no deadlines.
+#[derive(Default)]
+struct Level(Column<Line>);
+
+impl Level {
+    #[inline]
+    fn get(&self, at: u32) -> u64 {
+        self.0.get(at / LINE).map_or(NEVER, |line| line.0[(at % LINE) as usize])
+    }
+
+    #[inline]
+    fn cell(&mut self, at: u32) -> &mut u64 {
+        &mut self.0.get_or_extend(at / LINE, || Line([NEVER; 8])).0[(at % LINE) as usize]
+    }
+}
+
+/// A search for entries that have expired. Those that it finds lose their times, so its owner must
+/// take them out or replace them.
+pub(crate) struct Expired<'a> {
+    pub(crate) now: u64,
+    /// The lines that it may still read, and the places that are left for slots.
+    pub(crate) lines: usize,
+    pub(crate) places: std::slice::IterMut<'a, u32>,
+}
+
+pub(super) struct Deadlines {
+    /// The bound of all.
+    next_due: u64,
+    times: Level,
+    /// `latest` and `refresh`, which most caches never have.
+    limits: Column<[u64; 2]>,
+    /// From the bottom. The last has one line.
+    bounds: Vec<Level>,
+}
+
+impl Deadlines {
+    pub(super) fn new() -> Self {
+        let (times, limits, bounds) = Default::default();
+        Self { next_due: NEVER, times, limits, bounds }
+    }
+
+    #[inline]
+    pub(super) fn next_due(&self) -> u64 {
+        self.next_due
+    }
+
+    #[inline]
+    pub(super) fn due(&self, slot: u32) -> u64 {
+        self.times.get(slot)
+    }
+
+    #[inline]
+    pub(super) fn get(&self, slot: u32) -> Deadline {
+        let [latest, refresh] = self.limits.get(slot).copied().unwrap_or([NEVER; 2]);
+        Deadline { due: self.due(slot), latest, refresh }
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, slot: u32) {
+        self.times.0.prefetch(slot / LINE);
+    }
+
+    #[inline]
+    pub(super) fn set(&mut self, slot: u32, &Deadline { due, latest, refresh }: &Deadline) {
+        if latest & refresh != NEVER || self.limits.get(slot).is_some() {
+            *self.limits.get_or_extend(slot, || [NEVER; 2]) = [latest, refresh];
+        }
+        if due != self.due(slot) && due < std::mem::replace(self.times.cell(slot), due) {
+            self.lower_bounds(slot, due);
+        }
+    }
+
+    fn lower_bounds(&mut self, slot: u32, due: u64) {
+        while slot >> (LINE.ilog2() * self.bounds.len() as u32) >= LINE {
+            let mut top = Level::default();
+            *top.cell(0) = self.next_due;
+            self.bounds.push(top);
+        }
+        let mut at = slot;
+        for level in &mut self.bounds {
+            at /= LINE;
+            match level.cell(at) {
+                bound if *bound <= due => return,
+                bound => *bound = due,
+            }
+        }
+        self.next_due = self.next_due.min(due);
+    }
+
+    /// Goes on until the search has no lines or places left, or has found all.
+    pub(super) fn search(&mut self, search: &mut Expired) {
+        self.next_due = visit(&mut self.times, &mut self.bounds, 0, search);
+    }
+
+    /// Follows the last slot's entry to a free slot, if it has one, and forgets the last slot.
+    pub(super) fn shorten(&mut self, last: u32, moved_to: Option<u32>) {
+        if let Some(slot) = moved_to {
+            self.set(slot, &self.get(last));
+            self.set(last, &Deadline::NONE);
+        }
+        self.limits.truncate(last);
+        let mut cells = last;
+        for level in std::iter::once(&mut self.times).chain(&mut self.bounds) {
+            cells = cells.div_ceil(LINE);
+            level.0.truncate(cells);
+        }
+    }
+
+    /// Panics unless a search would come to this slot in time.
+    pub(super) fn check(&self, slot: u32) {
+        let (mut at, mut below) = (slot, self.due(slot));
+        for level in self.bounds.iter().take_while(|_| self.due(slot) != NEVER) {
+            at /= LINE;
+            assert!(level.get(at) <= std::mem::replace(&mut below, level.get(at)), "a bound is late");
+        }
+        assert!(below == NEVER || at < LINE && self.next_due <= below, "the top bound is late");
+    }
+}
+
+/// Searches under a line of the top one of these levels. Returns a bound for what it leaves there.
+fn visit(times: &mut Level, bounds: &mut [Level], line: u32, search: &mut Expired) -> u64 {
+    let Some((top, below)) = bounds.split_last_mut() else { return take(times, line, search) };
+    let Some(Line(cells)) = top.0.get_mut(line) else { return NEVER };
+    let mut passed = passed(cells, search.now);
+    while passed != 0 && search.lines > 0 && search.places.len() > 0 {
+        let at = passed.trailing_zeros() % LINE;
+        cells[at as usize] = visit(times, below, line * LINE + at, search);
+        passed &= passed - 1;
+    }
+    cells.iter().copied().fold(NEVER, u64::min)
+}
+
+#[inline]
+fn take(times: &mut Level, line: u32, search: &mut Expired) -> u64 {
+    search.lines = search.lines.saturating_sub(1);
+    let Some(Line(cells)) = times.0.get_mut(line) else { return NEVER };
+    let mut passed = passed(cells, search.now);
+    while let Some(place) = (passed != 0).then(|| search.places.next()).flatten() {
+        let at = passed.trailing_zeros() % LINE;
+        (*place, cells[at as usize], passed) = (line * LINE + at, NEVER, passed & (passed - 1));
+    }
+    cells.iter().copied().fold(NEVER, u64::min)
+}
+
+/// The cells whose times have come, as bits.
+#[inline]
+fn passed(cells: &[u64; 8], now: u64) -> u32 {
+    cells.iter().rev().fold(0, |bits, &time| 2 * bits + u32::from(time <= now))
+}
