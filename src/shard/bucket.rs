@@ -111,8 +111,7 @@ impl Bucket {
     #[inline(never)]
     pub(super) fn cheapest_way(&self, frontiers: &[u16]) -> Option<usize> {
         let stamp = Vector::splat(Marks::new(0, u8::MAX).bits());
-        let (mut kept, mut stage) =
-            ([stamp; 2], Vector::splat(Marks::new(1, 0).bits()));
+        let (mut kept, mut stage) = ([stamp; 2], Vector::splat(Marks::new(1, 0).bits()));
         for &frontier in frontiers {
             let held =
                 self.halves(|_, it| (it & stamp).below(Vector::splat(frontier)).clears(stage));

@@ -142,7 +142,10 @@ impl Deadlines {
         let (mut at, mut below) = (slot, self.due(slot));
         for level in self.bounds.iter().take_while(|_| self.due(slot) != NEVER) {
             at /= LINE;
-            assert!(level.get(at) <= std::mem::replace(&mut below, level.get(at)), "a bound is late");
+            assert!(
+                level.get(at) <= std::mem::replace(&mut below, level.get(at)),
+                "a bound is late"
+            );
         }
         assert!(below == NEVER || at < LINE && self.next_due <= below, "the top bound is late");
     }

@@ -7,10 +7,9 @@
 use super::dues::{Dues, LINE};
 use crate::random::Random;
 
-/// A round should take this part of the main part's weight. Twice as much costs 0.2 points of hits.
-const PRECISION: u64 = 16;
-/// The second earliest of this many times is typically two rounds away.
-const SAMPLE: u32 = 16;
+/// A round should take this part of the main part's weight: twice as much costs 0.2 points of hits.
+/// Under ranks, where heavy entries are to leave soon, it takes half of that.
+pub(super) const PRECISION: u32 = 16;
 /// The most lines that one search reads: a few microseconds of work.
 pub(super) const REACH: u32 = 1024;
 pub(super) const NO_SLOT: u32 = u32::MAX;
@@ -21,6 +20,8 @@ pub(super) struct Dial<'a> {
     pub(super) slots: u32,
     /// That of the main part.
     pub(super) charge: u64,
+    /// The rounds that would take all of it.
+    pub(super) rounds: u32,
     pub(super) random: &'a mut Random,
 }
 
@@ -102,9 +103,8 @@ impl Hand {
     /// Nothing was due. Entries that came in order lie in order, so it looks from the same line first.
     #[cold]
     fn search_again(&mut self, start: u32, dial: &mut Dial) -> bool {
-        let [Some((time, slot)), _] = dial.earliest() else { return false };
+        let Some((time, slot)) = dial.first() else { return false };
         if time > self.limit {
-            self.step = time - self.limit;
             self.set_limit(time, dial);
         }
         self.line = start.wrapping_sub(1);
@@ -118,8 +118,9 @@ impl Hand {
 
     #[cold]
     fn end_round(&mut self, dial: &mut Dial) {
-        let (wanted, freed) = ((dial.charge / PRECISION + 1) as f64, self.freed as f64);
-        let step = self.step as f64 * (3.0 * wanted + freed) / (2.0 * wanted + 2.0 * freed);
+        let (wanted, freed) =
+            ((dial.charge / u64::from(dial.rounds) + 1) as f64, self.freed as f64);
+        let step = self.step as f64 * 2.0 * wanted / (wanted + freed);
         if let [Some(first), second] = dial.earliest() {
             let (most, _) = second.unwrap_or(first);
             self.step = (step as u64).min(2 * most.abs_diff(self.limit)) + 1;
@@ -136,12 +137,23 @@ impl Hand {
 }
 
 impl Dial<'_> {
+    /// The earliest time and its slot, or those of a sample if there are very many.
+    fn first(&mut self) -> Option<(u64, u32)> {
+        match self.slots.div_ceil(LINE) {
+            lines @ ..=REACH => {
+                self.dues.first_due(lines).and_then(|it| Some((self.dues.time(it)?, it)))
+            }
+            _ => self.earliest()[0],
+        }
+    }
+
     /// The two earliest times of a sample that is spread evenly over the slots, with their slots.
+    /// The second is typically two rounds away.
     fn earliest(&mut self) -> [Option<(u64, u32)>; 2] {
         const NONE: (u64, u32) = (u64::MAX, NO_SLOT);
-        let stride = self.slots.div_ceil(SAMPLE);
+        let stride = self.slots.div_ceil(self.rounds);
         let (offset, mut earliest) = (self.random.below(stride as usize) as u32, [NONE; 2]);
-        for start in (0..SAMPLE).map(|at| offset + at * stride) {
+        for start in (0..self.rounds).map(|at| offset + at * stride) {
             let mut near = start..start + stride.min(LINE);
             let found = near.find_map(|slot| Some((self.dues.time(slot)?, slot))).unwrap_or(NONE);
             if found.0 < earliest[1].0 {

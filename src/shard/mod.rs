@@ -39,20 +39,20 @@ use std::sync::Arc;
 
 use equivalent::Equivalent;
 
+pub(crate) use deadlines::{Deadline, NEVER};
 pub(crate) use entry::{Entry, charge};
 pub(crate) use hints::Hints;
 pub(crate) use index::Vacancy;
 pub(crate) use marks::SHARD_BITS;
 pub(crate) use order::Part;
 pub(crate) use rules::{Rules, SLACK, Shape};
-pub(crate) use deadlines::{Deadline, NEVER};
 pub(crate) use writes::Metadata;
 
+use deadlines::Deadlines;
 use dues::Standing;
 use order::Order;
 use slab::Slab;
 use tables::Tables;
-use deadlines::Deadlines;
 
 pub(crate) struct Shard<K, V> {
     tables: Tables,

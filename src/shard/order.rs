@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::dues::{Dues, LINE, Standing, TICK};
 use super::entry::{SETTLED, UNUSED, USED, charge};
-use super::hand::{Dial, Hand, NO_SLOT, REACH};
+use super::hand::{Dial, Hand, NO_SLOT, PRECISION, REACH};
 use super::queue::Queue;
 use super::rules::Rules;
 use super::scale::{self, Mean};
@@ -397,8 +397,9 @@ impl Order {
         work: impl FnOnce(&mut Hand, &mut Dial) -> R,
     ) -> R {
         let (before, Parts { hand, random, charge, .. }) = (self.dues.now(), &mut self.parts);
-        let dues = &mut self.dues;
-        let result = work(hand, &mut Dial { dues, slots: slab.slots(), charge: *charge, random });
+        let (dues, rounds) = (&mut self.dues, PRECISION << u32::from(rules.ranking.is_some()));
+        let result =
+            work(hand, &mut Dial { dues, slots: slab.slots(), charge: *charge, rounds, random });
         if self.dues.now() != before {
             self.next_tick(slab.len(), rules);
         }

@@ -117,8 +117,7 @@ impl Queue {
         let (old, mut done) =
             (std::mem::replace(&mut self.places, vec![NO_SLOT; places].into()), 0);
         while done < self.span() {
-            let [from, to] =
-                [old.len(), places].map(|len| self.start.wrapping_add(done) % len);
+            let [from, to] = [old.len(), places].map(|len| self.start.wrapping_add(done) % len);
             let run = (self.span() - done).min(old.len() - from).min(places - to);
             self.places[to..to + run].copy_from_slice(&old[from..from + run]);
             done += run;

@@ -48,7 +48,10 @@ impl<K, V> Shard<K, V> {
         let is_renewed = stays && entry.tick() | SETTLED == self.order.tick();
         // Until every stage has found the key, each of its requests changes something.
         entry.set_tick(self.order.tick_for(found == self.rules.stages));
-        if !is_renewed && !self.order.touch(slot, self.rank(slot, found)) && !self.rules.merges_bursts {
+        if !is_renewed
+            && !self.order.touch(slot, self.rank(slot, found))
+            && !self.rules.merges_bursts
+        {
             self.promote(slot, found);
         }
         self.end_use(slot, count);

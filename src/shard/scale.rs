@@ -8,8 +8,9 @@ const TYPICAL: i32 = 19;
 pub(super) const LONGEST: u64 = 1 << 29;
 /// The base follows the mean once that is this many ranks away.
 const DRIFT: f32 = 3.0;
-/// The mean is over about this many newcomers.
-const MEAN_OVER: u32 = 64;
+/// The mean is over about this many newcomers. A change of base is unfair to older timers, so it
+/// must not follow a passing phase.
+const MEAN_OVER: u32 = 8192;
 
 #[derive(Default)]
 pub(super) struct Mean {

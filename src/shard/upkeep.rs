@@ -115,7 +115,10 @@ impl<K, V> Shard<K, V> {
         }
         for slot in 0..self.slab.slots() {
             self.deadlines.iter().for_each(|deadlines| deadlines.check(slot));
-            assert!(self.is_used(slot) || self.deadline(slot).due == NEVER, "a vacant slot expires");
+            assert!(
+                self.is_used(slot) || self.deadline(slot).due == NEVER,
+                "a vacant slot expires"
+            );
         }
         self.order.check(&self.slab)
     }

@@ -1,10 +1,10 @@
 //! Admission, and entries that come and go. A removal leaves the other slots as they are, until
 //! [`Shard::tidy`].
 
+use super::deadlines::{Deadline, Deadlines, Expired};
 use super::entry::{Entry, SETTLED, UNUSED, charge};
 use super::marks::QUALIFIED;
 use super::order::Part;
-use super::deadlines::{Deadline, Deadlines, Expired};
 use super::{Shard, Vacancy};
 use crate::policy::Setting;
 
@@ -156,7 +156,12 @@ impl<K, V> Shard<K, V> {
 
     /// Fills `slots` with entries that have expired, as far as it finds any in this many lines, which it
     /// counts down. The caller must take out or replace them all.
-    pub(crate) fn expired<'a>(&mut self, now: u64, lines: &mut usize, slots: &'a mut [u32]) -> &'a [u32] {
+    pub(crate) fn expired<'a>(
+        &mut self,
+        now: u64,
+        lines: &mut usize,
+        slots: &'a mut [u32],
+    ) -> &'a [u32] {
         let Some(deadlines) = self.deadlines.as_mut().filter(|it| it.next_due() <= now) else {
             return &[];
         };
@@ -236,7 +241,8 @@ impl<K, V> Shard<K, V> {
     #[inline(never)]
     fn exchange_in(&mut self, part: Part, hash: u64, pair: (K, V)) -> Result<(K, V), (K, V)> {
         let Some(slot) = self.victim(part, 1) else { return Err(pair) };
-        let (_, victim) = self.insert(&self.vacancy(hash), Some(slot), part, pair, &Metadata::PLAIN);
+        let (_, victim) =
+            self.insert(&self.vacancy(hash), Some(slot), part, pair, &Metadata::PLAIN);
         Ok(victim.map(|it| (it.key, it.value)).expect("the victim was there"))
     }
 

@@ -169,7 +169,8 @@ fn beside_others<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
     if let Ok((slot, entry)) = shard.probe(hash, key.borrow()) {
         let (hits, now) = (shard.counters(), store.now());
         let count = hits.count.get() + 1;
-        let is_due = || shard.is_expired(slot, now) || refreshes && is_old(store, &shard, slot, now);
+        let is_due =
+            || shard.is_expired(slot, now) || refreshes && is_old(store, &shard, slot, now);
         if !(now != 0 && is_due()) && (shard.is_fresh(entry, count) || shard.try_hit(slot, count)) {
             let value = entry.value.clone();
             let request = Request::hit::<true, _, _>(store, &shard, hits, slot, hash, now);
@@ -239,7 +240,11 @@ fn look_up<'a, const EXTRAS: bool, K, V: Clone, Q: Equivalent<K> + ?Sized>(
         request.due = until.min(deadline.latest).max(deadline.due);
         shard.set_deadline(slot, &Deadline { due: request.due, ..deadline });
     }
-    if count % OPENING == 0 { shard.try_open() } else { drop(shard) }
+    if count % OPENING == 0 {
+        shard.try_open()
+    } else {
+        drop(shard)
+    }
     request.conclude(store);
     Answer::Hit(value, is_old)
 }

@@ -119,7 +119,8 @@ impl<'a, K, V> Gathering<'a, K, V> {
         let mut victims = 0;
         evict_beside(&mut shard, spared, |shard| {
             while victims <= longest / BATCH && !enough(credit) {
-                let Some((slot, cause)) = search(shard, Part::Main, charge, now, &mut self.search) else {
+                let Some((slot, cause)) = search(shard, Part::Main, charge, now, &mut self.search)
+                else {
                     break;
                 };
                 shard.expel(slot, cause, credit, deferred);

@@ -26,26 +26,16 @@ impl<T> Mutex<T> {
     }
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
-        MutexGuard { mutex: self, held: self.0.lock().ok() }
+        MutexGuard { held: self.0.lock().ok() }
     }
 
     pub(crate) fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
-        Some(MutexGuard { mutex: self, held: Some(self.0.try_lock().ok()?) })
+        Some(MutexGuard { held: Some(self.0.try_lock().ok()?) })
     }
 }
 
 pub(crate) struct MutexGuard<'a, T> {
-    mutex: &'a Mutex<T>,
     held: Option<loom::sync::MutexGuard<'a, T>>,
-}
-
-impl<T> MutexGuard<'_, T> {
-    pub(crate) fn unlocked<O>(this: &mut Self, work: impl FnOnce() -> O) -> O {
-        this.held = None;
-        let result = work();
-        *this = this.mutex.lock();
-        result
-    }
 }
 
 impl<T> Deref for MutexGuard<'_, T> {

@@ -16,9 +16,9 @@ use std::sync::Arc;
 
 use crossbeam_utils::{Backoff, CachePadded};
 
+use super::latch::Latch;
 use super::primitives::{
-    AtomicBool, AtomicUsize, Mutex, MutexGuard, UnsafeCell, order_store_before_load, pause,
-    per_thread,
+    AtomicBool, AtomicUsize, UnsafeCell, order_store_before_load, pause, per_thread,
 };
 use super::{Finally, Relaxed, Release, SeqCst};
 
@@ -49,7 +49,7 @@ struct Stripe<R> {
 /// What every holder of a mutex writes, from the start of a cache line.
 #[repr(C)]
 struct Head<C> {
-    mutex: Mutex<()>,
+    mutex: Latch,
     counters: C,
 }
 
@@ -111,7 +111,7 @@ impl<T: Guarded, C: Default, R: Default> Locks<T, C, R> {
         let stripes: Stripes<R> = (0..stripes.next_power_of_two()).map(stripe).collect();
         let lock = |it: T| Lock {
             open: AtomicBool::new(false),
-            head: Arc::new(Head { mutex: Mutex::new(()), counters: C::default() }.into()),
+            head: Arc::new(Head { mutex: Latch::new(), counters: C::default() }.into()),
             stripes: Arc::clone(&stripes),
             label: it.label(),
             guarded: UnsafeCell::new(it),
@@ -174,7 +174,8 @@ impl<T: Guarded, C, R> Lock<T, C, R> {
     #[inline]
     pub(crate) fn read(&self) -> ReadGuard<'_, T, C, R> {
         let head = &**self.head;
-        ReadGuard { held: head.mutex.lock(), head, lock: self }
+        head.mutex.lock();
+        ReadGuard { head, lock: self }
     }
 
     /// Takes the mutex, and waits for the readers if there can be any.
@@ -243,9 +244,15 @@ impl<T: Guarded, C, R> Drop for StripeGuard<'_, T, C, R> {
 
 /// Holds the mutex. It can read at once, beside the readers of an open lock.
 pub(crate) struct ReadGuard<'a, T: Guarded, C, R> {
-    held: MutexGuard<'a, ()>,
     head: &'a Head<C>,
     lock: &'a Lock<T, C, R>,
+}
+
+impl<T: Guarded, C, R> Drop for ReadGuard<'_, T, C, R> {
+    #[inline]
+    fn drop(&mut self) {
+        self.head.mutex.unlock();
+    }
 }
 
 impl<T: Guarded, C, R> Deref for ReadGuard<'_, T, C, R> {
@@ -275,8 +282,12 @@ impl<'a, T: Guarded, C, R> WriteGuard<'a, T, C, R> {
 
     /// Lets go of the lock while `work` runs, and takes it again even after a panic.
     pub(crate) fn unlocked<O>(&mut self, work: impl FnOnce() -> O) -> O {
-        let this = Finally(self, |this: &mut &mut Self| this.0.lock.exclude_readers());
-        MutexGuard::unlocked(&mut this.0.0.held, work)
+        self.0.head.mutex.unlock();
+        let _again = Finally(self, |Self(guard)| {
+            guard.head.mutex.lock();
+            guard.lock.exclude_readers();
+        });
+        work()
     }
 }
 

@@ -4,6 +4,7 @@
 //! loom's, so the model checker runs the real code.
 
 mod cpu;
+mod latch;
 mod lock;
 #[cfg_attr(checache_loom, path = "checked.rs")]
 mod primitives;

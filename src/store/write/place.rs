@@ -155,7 +155,8 @@ impl<K: Eq, V> Write<K, V> {
             self.reweigh(shard, slot, credit)?;
         }
         let (cause, gauges) = (shard.cause(slot, now, Cause::Replaced), shard.gauges());
-        let pair = shard.replace(slot, self.take_pair(), Some(&self.metadata), gauges.admissions.get());
+        let pair =
+            shard.replace(slot, self.take_pair(), Some(&self.metadata), gauges.admissions.get());
         self.displace(shard, pair, cause);
         if self.only_resizes {
             (self.written, self.count) = (old, 1);

@@ -1,0 +1,90 @@
+//! A mutex that is let go of by a plain store.
+//!
+//! Other mutexes unlock by an atomic exchange, to learn for certain whether anyone sleeps. That is an
+//! eighth of the time of a short call. Here the holder only looks. If it misses a thread that is just
+//! falling asleep, the next holder wakes that thread, or else it wakes by itself after a [`NAP`].
+
+use std::sync::atomic::AtomicU32;
+use std::time::Duration;
+
+use crossbeam_utils::Backoff;
+use parking_lot::{Condvar, Mutex};
+
+use super::primitives::{AtomicBool, pause};
+use super::{Acquire, Relaxed, Release, SeqCst};
+
+const NAP: Duration = Duration::from_micros(500);
+
+/// Only `held` orders anything, so loom need not see the rest. There a thread never sleeps.
+pub(super) struct Latch {
+    held: AtomicBool,
+    bed: Mutex<()>,
+    sleepers: AtomicU32,
+    alarm: Condvar,
+}
+
+impl Latch {
+    pub(super) fn new() -> Self {
+        let (bed, sleepers, alarm) = Default::default();
+        Self { held: AtomicBool::new(false), bed, sleepers, alarm }
+    }
+
+    #[inline]
+    pub(super) fn lock(&self) {
+        if self.held.swap(true, Acquire) {
+            self.wait();
+        }
+    }
+
+    #[inline]
+    pub(super) fn unlock(&self) {
+        self.held.store(false, Release);
+        if self.sleepers.load(Relaxed) > 0 {
+            self.wake_one();
+        }
+    }
+
+    #[cold]
+    fn wait(&self) {
+        let backoff = Backoff::new();
+        while self.held.load(Relaxed) || self.held.swap(true, Acquire) {
+            if !backoff.is_completed() {
+                pause(&backoff);
+                continue;
+            }
+            let mut bed = self.bed.lock();
+            self.sleepers.fetch_add(1, SeqCst);
+            if self.held.load(SeqCst) {
+                self.alarm.wait_for(&mut bed, NAP);
+            }
+            self.sleepers.fetch_sub(1, Relaxed);
+        }
+    }
+
+    #[cold]
+    fn wake_one(&self) {
+        drop(self.bed.lock());
+        self.alarm.notify_one();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sleepers_take_their_turns_one_at_a_time() {
+        let (latch, inside, turns) = (Latch::new(), AtomicU32::new(0), AtomicU32::new(0));
+        let take_turns = || {
+            for turn in 0..200 {
+                latch.lock();
+                assert_eq!(inside.fetch_add(1, Relaxed), 0);
+                std::thread::sleep(if turn % 50 == 0 { 3 * NAP } else { Duration::ZERO });
+                turns.store(turns.load(Relaxed) + inside.swap(0, Relaxed), Relaxed);
+                latch.unlock();
+            }
+        };
+        std::thread::scope(|scope| (0..8).for_each(|_| _ = scope.spawn(take_turns)));
+        assert_eq!((turns.into_inner(), latch.sleepers.into_inner()), (1600, 0));
+    }
+}
