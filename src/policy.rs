@@ -155,8 +155,7 @@ impl Setting {
     }
 
     /// Multiplies an entry's timer by `boost`, in [1, 4], for each of four stages that its key has
-    /// reached. It takes effect in a cache with weights or costs. LRU order only, and with no
-    /// window.
+    /// reached. LRU order only, and with no window.
     pub fn with_boost(self, boost: f64) -> Result<Self, PolicyError> {
         self.check("boost", boost, (1.0..=Self::MAX_BOOST).contains(&boost))?;
         Self { boost, ..self }.of_one_kind()
@@ -231,8 +230,8 @@ impl Setting {
     }
 
     /// What it comes to in a cache with neither weights nor costs.
-    pub(crate) fn unranked(self) -> Self {
-        Self { gamma: 0.0, boost: 1.0, ..self }
+    pub(crate) fn among_equals(self) -> Self {
+        Self { gamma: 0.0, ..self }
     }
 
     /// The meta-caches to keep: those before the real cache, and any more that a boost needs.

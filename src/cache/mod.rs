@@ -120,7 +120,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(cache.insert("b", 2), Admission::Stored);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    #[inline]
+    #[inline(never)]
     pub fn insert(&self, key: K, value: V) -> Admission {
         let hash = self.hash(&key);
         match self.store.has_extras() {

@@ -165,7 +165,7 @@ pub(crate) struct Estimator {
 }
 
 impl Estimator {
-    /// `current` must be [`Setting::unranked`] unless the task is uneven.
+    /// `current` must be [`Setting::among_equals`] unless the task is uneven.
     pub(crate) fn new(task: Task, current: Setting, fill: Fill, seed: u64) -> Self {
         let layout = Layout::new(current, task.candidates);
         let most_keys = (4.0 * task.sample_size) as usize;

@@ -160,8 +160,7 @@ impl Ages {
     pub(super) fn first_timely(&self, oldest: u64, now: u64) -> u8 {
         let longest = (Setting::TIMELY * now.saturating_sub(oldest) as f64) as u32;
         let is_late = |&start: &u32| (now as u32).wrapping_sub(start) > longest;
-        // The epoch that is partly timely counts.
-        self.starts.partition_point(is_late).saturating_sub(1) as u8
+        self.starts.partition_point(is_late) as u8
     }
 
     /// Evicts a stage's oldest rows: all before the stamp `first`, and about `excess` records at

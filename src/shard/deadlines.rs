@@ -49,8 +49,9 @@ impl Level {
 /// take them out or replace them.
 pub(crate) struct Expired<'a> {
     pub(crate) now: u64,
-    /// The lines that it may still read, and the places that are left for slots.
-    pub(crate) lines: usize,
+    /// The steps that it may still take, and the places that are left for slots. A line with no entry
+    /// that has expired counts a step for each.
+    pub(crate) steps: usize,
     pub(crate) places: std::slice::IterMut<'a, u32>,
 }
 
@@ -118,7 +119,7 @@ impl Deadlines {
         self.next_due = self.next_due.min(due);
     }
 
-    /// Goes on until the search has no lines or places left, or has found all.
+    /// Goes on until the search has no steps or places left, or has found all.
     pub(super) fn search(&mut self, search: &mut Expired) {
         self.next_due = visit(&mut self.times, &mut self.bounds, 0, search);
     }
@@ -156,7 +157,7 @@ fn visit(times: &mut Level, bounds: &mut [Level], line: u32, search: &mut Expire
     let Some((top, below)) = bounds.split_last_mut() else { return take(times, line, search) };
     let Some(Line(cells)) = top.0.get_mut(line) else { return NEVER };
     let mut passed = passed(cells, search.now);
-    while passed != 0 && search.lines > 0 && search.places.len() > 0 {
+    while passed != 0 && search.steps > 0 && search.places.len() > 0 {
         let at = passed.trailing_zeros() % LINE;
         cells[at as usize] = visit(times, below, line * LINE + at, search);
         passed &= passed - 1;
@@ -166,9 +167,9 @@ fn visit(times: &mut Level, bounds: &mut [Level], line: u32, search: &mut Expire
 
 #[inline]
 fn take(times: &mut Level, line: u32, search: &mut Expired) -> u64 {
-    search.lines = search.lines.saturating_sub(1);
     let Some(Line(cells)) = times.0.get_mut(line) else { return NEVER };
     let mut passed = passed(cells, search.now);
+    search.steps = search.steps.saturating_sub(if passed == 0 { cells.len() } else { 1 });
     while let Some(place) = (passed != 0).then(|| search.places.next()).flatten() {
         let at = passed.trailing_zeros() % LINE;
         (*place, cells[at as usize], passed) = (line * LINE + at, NEVER, passed & (passed - 1));

@@ -156,7 +156,7 @@ impl Dues {
     }
 
     /// The slots of a line that are due by this time, as bits.
-    #[inline]
+    #[inline(always)]
     pub(super) fn due_by(&mut self, line: u32, limit: u64) -> u32 {
         let (horizon, cells) = (self.horizon as u32, self.cells(line));
         let younger = ((self.horizon - limit).min(TIME.into()) as u32).wrapping_sub(1);

@@ -12,6 +12,8 @@ use crate::random::Random;
 pub(super) const PRECISION: u32 = 16;
 /// The most lines that one search reads: a few microseconds of work.
 pub(super) const REACH: u32 = 1024;
+/// A search ends with the line that brings it to this many victims.
+const BATCH: usize = LINE as usize;
 pub(super) const NO_SLOT: u32 = u32::MAX;
 
 /// What a hand goes round.
@@ -26,94 +28,96 @@ pub(super) struct Dial<'a> {
 }
 
 pub(super) struct Hand {
+    /// The next line to read.
     line: u32,
-    /// The slots of that line that are due and have not been named, as bits.
-    found: u32,
-    /// The next victims. They are found early, so that their cache lines can be fetched.
-    ahead: [u32; 3],
+    /// Slots that were due when it passed them: the next, and the end. They are found in batches, so
+    /// that the search is a tight loop and their cache lines can be fetched early.
+    next: usize,
+    end: usize,
     limit: u64,
     step: u64,
     /// The charge that has left in this round.
     freed: u64,
+    found: [u32; 2 * BATCH],
 }
 
 impl Hand {
     pub(super) fn new() -> Self {
-        Self { line: 0, found: 0, ahead: [NO_SLOT; 3], limit: 0, step: 1, freed: 0 }
+        Self { line: 0, next: 0, end: 0, limit: 0, step: 1, freed: 0, found: [0; 2 * BATCH] }
     }
 
+    /// A guess at the victim that is this far from the next.
     #[inline]
     pub(super) fn ahead(&self, by: usize) -> u32 {
-        self.ahead[by]
+        if self.next + by < self.end { self.found[(self.next + by) % (2 * BATCH)] } else { NO_SLOT }
     }
 
-    /// An entry that is due. It stays the victim until it [leaves](Self::pass) or is used. `None`
-    /// if the main part is a tiny share of very many slots, and the hand has yet to come to it.
+    /// An entry of the batch that is still due. It stays the victim until it leaves or is used.
     #[inline]
-    pub(super) fn victim(&mut self, dial: &mut Dial) -> Option<u32> {
-        // Those found earlier may have been used since, but the one after them is found now.
-        for _ in 0..self.ahead.len() + 2 {
-            let first = self.ahead[0];
-            if dial.dues.time(first).is_some_and(|time| time <= self.limit) {
-                return Some(first);
+    pub(super) fn victim(&mut self, dues: &Dues) -> Option<u32> {
+        while self.next < self.end {
+            if dues.time(self.ahead(0)).is_some_and(|time| time <= self.limit) {
+                return Some(self.ahead(0));
             }
-            self.step_on(dial);
+            self.next += 1;
         }
-        self.ahead.into_iter().find(|&slot| dial.dues.time(slot).is_some())
+        None
     }
 
     /// Notes that an entry of this charge has left the main part.
     #[inline]
-    pub(super) fn pass(&mut self, slot: u32, charge: u64, dial: &mut Dial) {
-        if slot == self.ahead[0] {
-            self.freed = self.freed.saturating_add(charge);
-            self.step_on(dial);
+    pub(super) fn pass(&mut self, slot: u32, charge: u64) {
+        if slot == self.ahead(0) {
+            (self.next, self.freed) = (self.next + 1, self.freed.saturating_add(charge));
         }
     }
 
-    #[inline]
-    fn step_on(&mut self, dial: &mut Dial) {
-        self.ahead = [self.ahead[1], self.ahead[2], self.next(dial).unwrap_or(NO_SLOT)];
-    }
-
-    #[inline]
-    fn next(&mut self, dial: &mut Dial) -> Option<u32> {
-        if self.found == 0 {
-            let start = self.line;
-            (self.search(dial) || self.search_again(start, dial)).then_some(())?;
+    /// Finds the next batch. It stays empty only if the main part is a tiny share of very many slots,
+    /// and the hand has yet to come to it.
+    pub(super) fn search(&mut self, dial: &mut Dial) {
+        let start = self.line;
+        if self.sweep(dial) {
+            return;
         }
-        let slot = self.line * LINE + self.found.trailing_zeros();
-        self.found &= self.found - 1;
-        Some(slot)
+        let Some((time, slot)) = dial.first() else { return };
+        self.set_limit(self.limit.max(time), dial);
+        for line in [start, slot / LINE] {
+            self.line = line;
+            if self.sweep(dial) {
+                return;
+            }
+        }
     }
 
-    /// Moves on to a line with entries that are due.
-    fn search(&mut self, dial: &mut Dial) -> bool {
+    /// Moves on until it has a batch, or the rest of a round's. Returns whether it found any.
+    fn sweep(&mut self, dial: &mut Dial) -> bool {
         let lines = dial.slots.div_ceil(LINE);
-        (0..lines.min(REACH)).any(|_| {
-            self.line = self.line.wrapping_add(1);
+        let (mut reach, mut len) = (lines.min(REACH), 0);
+        while len == 0 && reach > 0 {
             if self.line >= lines {
                 self.end_round(dial);
             }
-            self.found = dial.dues.due_by(self.line, self.limit);
-            self.found != 0
-        })
-    }
-
-    /// Nothing was due. Entries that came in order lie in order, so it looks from the same line first.
-    #[cold]
-    fn search_again(&mut self, start: u32, dial: &mut Dial) -> bool {
-        let Some((time, slot)) = dial.first() else { return false };
-        if time > self.limit {
-            self.set_limit(time, dial);
+            let (mut line, end, limit) = (self.line, lines.min(self.line + reach), self.limit);
+            while line < end && len < BATCH {
+                let mut due = dial.dues.due_by(line, limit);
+                // Most lines have two at most, which takes no branch.
+                for count in 0.. {
+                    self.found[len % (2 * BATCH)] = line * LINE + due.trailing_zeros();
+                    (len, due) = (len + usize::from(due != 0), due & due.wrapping_sub(1));
+                    if count > 0 && due == 0 {
+                        break;
+                    }
+                }
+                line += 1;
+            }
+            (reach, self.line) = (reach - (line - self.line), line);
         }
-        self.line = start.wrapping_sub(1);
-        if self.search(dial) {
-            return true;
+        if (1..BATCH).contains(&len) {
+            // Entries that came in order lie in order, so the next to be due may follow these.
+            self.line = self.found[len - 1] / LINE;
         }
-        self.set_limit(self.limit.max(time), dial);
-        (self.line, self.found) = (slot / LINE, dial.dues.due_by(slot / LINE, self.limit));
-        self.found != 0
+        (self.next, self.end) = (0, len);
+        len > 0
     }
 
     #[cold]

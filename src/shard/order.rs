@@ -51,9 +51,9 @@ struct Parts {
     /// The latest newcomer to the main part.
     newest: u32,
     until_tick: u32,
-    hand: Hand,
     random: Random,
     mean: Mean,
+    hand: Hand,
     /// In warming hits, and the slot whose heat the last one halved. Readers write these side by side.
     until_tick_by_hits: AtomicU32,
     cooled: AtomicU32,
@@ -258,12 +258,12 @@ impl Order {
 
     /// Takes a slot of this charge out of the order.
     #[inline]
-    pub(super) fn leave<K, V>(&mut self, slab: &Slab<K, V>, slot: u32, charge: u64, rules: &Rules) {
+    pub(super) fn leave(&mut self, slot: u32, charge: u64) {
         let Self { dues, parts: Parts { window, parked, .. }, .. } = self;
         let (queue, position, standing): (_, _, fn(u32) -> Standing) = match dues.take(slot) {
             Standing::Due(_) => {
                 self.parts.charge -= charge;
-                return self.with_hand(slab, rules, |hand, dial| hand.pass(slot, charge, dial));
+                return self.parts.hand.pass(slot, charge);
             }
             Standing::Window(position) => (window, position, Standing::Window),
             Standing::Parked(position) => (parked, position, Standing::Parked),
@@ -276,10 +276,9 @@ impl Order {
     }
 
     /// Parks an entry, or moves it to the end of those that are parked.
-    pub(super) fn park<K, V>(&mut self, slab: &Slab<K, V>, slot: u32, rules: &Rules) {
+    pub(super) fn park(&mut self, slot: u32, charge: u64) {
         let item = slot | if self.part(slot) == Part::Window { FROM_WINDOW } else { 0 };
-        let charge = charge(slab.weight_of(slot));
-        self.leave(slab, slot, charge, rules);
+        self.leave(slot, charge);
         self.parts.parked.charge += charge;
         self.dues.set(slot, Standing::Parked(self.parts.parked.push(item)));
     }
@@ -375,35 +374,30 @@ impl Order {
     }
 
     /// An entry of the main part that is due as early as any, or nearly.
+    #[inline]
     fn first_due<K, V>(&mut self, slab: &Slab<K, V>, rules: &Rules) -> Option<u32> {
         if slab.len() < EXACT_BELOW {
             return self.dues.first_due(slab.slots().div_ceil(LINE));
         }
+        self.parts.hand.victim(&self.dues).or_else(|| self.search(slab, rules))
+    }
+
+    #[inline(never)]
+    fn search<K, V>(&mut self, slab: &Slab<K, V>, rules: &Rules) -> Option<u32> {
+        let (before, Parts { hand, random, charge, .. }) = (self.dues.now(), &mut self.parts);
+        let (dues, rounds) = (&mut self.dues, PRECISION << u32::from(rules.ranking.is_some()));
+        hand.search(&mut Dial { dues, slots: slab.slots(), charge: *charge, rounds, random });
+        if self.dues.now() != before {
+            self.next_tick(slab.len(), rules);
+        }
         let newest = Some(self.parts.newest).filter(|&slot| self.dues.time(slot).is_some());
-        self.with_hand(slab, rules, Hand::victim).or(newest)
+        self.parts.hand.victim(&self.dues).or(newest)
     }
 
     /// The time that the main part's next victim is due.
     pub(super) fn oldest<K, V>(&mut self, slab: &Slab<K, V>, rules: &Rules) -> Option<u64> {
         let slot = (self.parts.charge > 0).then(|| self.first_due(slab, rules))??;
         self.dues.time(slot)
-    }
-
-    #[inline]
-    fn with_hand<K, V, R>(
-        &mut self,
-        slab: &Slab<K, V>,
-        rules: &Rules,
-        work: impl FnOnce(&mut Hand, &mut Dial) -> R,
-    ) -> R {
-        let (before, Parts { hand, random, charge, .. }) = (self.dues.now(), &mut self.parts);
-        let (dues, rounds) = (&mut self.dues, PRECISION << u32::from(rules.ranking.is_some()));
-        let result =
-            work(hand, &mut Dial { dues, slots: slab.slots(), charge: *charge, rounds, random });
-        if self.dues.now() != before {
-            self.next_tick(slab.len(), rules);
-        }
-        result
     }
 
     /// Any entry that is not parked, if a few draws find one.

@@ -55,6 +55,7 @@ pub(crate) struct Rules {
 
 impl Rules {
     pub(crate) fn new(setting: Setting, capacity: u64, shape: Shape) -> Self {
+        let setting = if shape.weighted || shape.costed { setting } else { setting.among_equals() };
         let admits_all = setting.admits_all();
         let window = if admits_all { 0.0 } else { setting.window() };
         let heaviest_in_window =

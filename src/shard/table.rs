@@ -15,8 +15,6 @@ use crate::random::Random;
 
 /// Epochs per turnover. A meta-cache's size is right to within one epoch.
 const EPOCHS: u32 = 16;
-/// The misses that pay for the end of an epoch.
-const SHORTEST_EPOCH: u32 = 24;
 /// A table's size is judged once in this many epochs.
 const EPOCHS_PER_SIZING: u8 = 4;
 /// Entries per bucket at which the index grows. Then 2% of buckets overflow.
@@ -233,11 +231,8 @@ impl Table {
     }
 
     fn epoch_length(&self, plan: &Plan) -> u32 {
-        let turnover = self.len().min(self.stage_limit(plan));
-        let length = match plan.length < EXACT_BELOW {
-            true => turnover / (4 * EPOCHS),
-            false => (turnover / EPOCHS).max(SHORTEST_EPOCH.min(turnover / 4)),
-        };
+        let epochs = if plan.length < EXACT_BELOW { 4 * EPOCHS } else { EPOCHS };
+        let length = self.len().min(self.stage_limit(plan)) / epochs;
         // Random evictions from the meta-caches take no epochs, and follow every change.
         if plan.rules.order == Kind::Random { 0 } else { length.max(1) }
     }

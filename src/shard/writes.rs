@@ -1,7 +1,7 @@
 //! Admission, and entries that come and go. A removal leaves the other slots as they are, until
 //! [`Shard::tidy`].
 
-use super::deadlines::{Deadline, Deadlines, Expired};
+use super::deadlines::{Deadline, Deadlines, Expired, NEVER};
 use super::entry::{Entry, SETTLED, UNUSED, charge};
 use super::marks::QUALIFIED;
 use super::order::Part;
@@ -123,7 +123,7 @@ impl<K, V> Shard<K, V> {
         self.main_victim()
     }
 
-    #[inline(never)]
+    #[inline]
     fn main_victim(&mut self) -> Option<u32> {
         let victim = self.order.main_victim(&self.slab, &self.rules);
         if self.slab.len() > self.rules.near {
@@ -154,21 +154,21 @@ impl<K, V> Shard<K, V> {
         self.order.draw(self.slab.slots())
     }
 
-    /// Fills `slots` with entries that have expired, as far as it finds any in this many lines, which it
+    /// Fills `slots` with entries that have expired, as far as it finds any in this many steps, which it
     /// counts down. The caller must take out or replace them all.
     pub(crate) fn expired<'a>(
         &mut self,
         now: u64,
-        lines: &mut usize,
+        steps: &mut usize,
         slots: &'a mut [u32],
     ) -> &'a [u32] {
         let Some(deadlines) = self.deadlines.as_mut().filter(|it| it.next_due() <= now) else {
             return &[];
         };
-        let mut search = Expired { now, lines: *lines, places: slots.iter_mut() };
+        let mut search = Expired { now, steps: *steps, places: slots.iter_mut() };
         deadlines.search(&mut search);
         let unused = search.places.len();
-        *lines = search.lines;
+        *steps = search.steps;
         // In tight loops, the cache misses overlap.
         let found = &slots[..slots.len() - unused];
         found.iter().for_each(|&slot| (self.slab.prefetch(slot), self.order.prefetch(slot)).0);
@@ -258,7 +258,7 @@ impl<K, V> Shard<K, V> {
     #[inline(never)]
     pub(super) fn reorder(&mut self, slot: u32, part: Part, old: Option<u64>, found: u8) {
         if let Some(charge) = old {
-            self.order.leave(&self.slab, slot, charge, &self.rules);
+            self.order.leave(slot, charge);
         }
         self.order.enter(&self.slab, slot, part, self.rank(slot, found), &self.rules);
     }
@@ -266,7 +266,7 @@ impl<K, V> Shard<K, V> {
     /// Takes an entry out. The meta-caches keep their pointer to its key.
     #[inline]
     pub(crate) fn remove(&mut self, slot: u32) -> Entry<K, V> {
-        self.order.leave(&self.slab, slot, charge(self.weight_of(slot)), &self.rules);
+        self.order.leave(slot, charge(self.weight_of(slot)));
         self.set_deadline(slot, &Deadline::NONE);
         let entry = self.slab.take(slot);
         self.tables.leave(entry.hash(), slot, entry.marks());
@@ -313,7 +313,7 @@ impl<K, V> Shard<K, V> {
 
     /// Keeps an entry from eviction until [`Self::unpark`].
     pub(crate) fn park(&mut self, slot: u32) {
-        self.order.park(&self.slab, slot, &self.rules);
+        self.order.park(slot, charge(self.weight_of(slot)));
     }
 
     /// Makes a parked entry the newest of its part.
@@ -331,7 +331,7 @@ impl<K, V> Shard<K, V> {
 
     #[inline]
     pub(crate) fn set_deadline(&mut self, slot: u32, deadline: &Deadline) {
-        if self.deadlines.is_some() || *deadline != Deadline::NONE {
+        if self.deadlines.is_some() || deadline.due & deadline.latest & deadline.refresh != NEVER {
             self.deadlines.get_or_insert_with(|| Box::new(Deadlines::new())).set(slot, deadline);
         }
     }

@@ -50,11 +50,11 @@ pub(crate) struct Gauges {
     pub(crate) hits: Hits,
     pub(crate) misses: Gauge,
     pub(super) admissions: Gauge,
+    /// By cause.
+    pub(super) departures: [Gauge; Cause::ALL.len()],
     pub(crate) loads: Gauge,
     /// In nanoseconds.
     pub(crate) load_time: Gauge,
-    /// By cause.
-    pub(super) departures: [Gauge; Cause::ALL.len()],
     pub(crate) not_qualified: Gauge,
     pub(super) weight_missed: Gauge,
     pub(super) weight_written: Gauge,

@@ -19,8 +19,8 @@ const BULKY: u64 = 8;
 /// A gathering takes up to this part of one shard before it looks for the longest again. A shard
 /// with weights compares its length to another's about as often.
 const BATCH: u64 = 64;
-/// Lines of deadlines that an eviction reads while it looks for an entry that has expired.
-const LINES: usize = 16;
+/// The steps that an eviction takes while it looks for an entry that has expired.
+const STEPS: usize = 64;
 
 /// Whether a shard should pay for this charge by itself.
 #[inline]
@@ -61,7 +61,7 @@ fn search<K, V>(
     now: u64,
     search: &mut Search,
 ) -> Option<(u32, Cause)> {
-    if let &[slot] = shard.expired(now, &mut { LINES }, &mut [0]) {
+    if let &[slot] = shard.expired(now, &mut { STEPS }, &mut [0]) {
         return Some((slot, Cause::Expired));
     }
     let slot = search.victim(shard, part, charge)?;

@@ -7,7 +7,7 @@ use super::shards::Store;
 use crate::shard::NEVER;
 use crate::telemetry::Cause;
 
-/// The most entries that one call expires for others, and the most lines of deadlines that it reads.
+/// The most entries that one call expires for others, and the most steps that it takes to find them.
 const SLICE: usize = 128;
 /// Nanoseconds of the system's clock between sweeps that found the time to finish. Each looks at
 /// every shard.
@@ -69,7 +69,7 @@ pub(super) fn slice<K, V>(
     now: u64,
     deferred: &mut Deferred<K, V>,
 ) -> (usize, bool) {
-    let (status, mut lines, mut expired, mut next) = (store.status(), SLICE, 0, NEVER);
+    let (status, mut steps, mut expired, mut next) = (store.status(), SLICE, 0, NEVER);
     let mut slots = [0; SLICE];
     // No shard is always the last.
     let first = store.shard_of(now);
@@ -78,12 +78,12 @@ pub(super) fn slice<K, V>(
         if gauges.next_due() <= now {
             let mut shard = store.lock_at(at);
             let mut credit = status.budget().credit();
-            for &slot in shard.expired(now, &mut lines, &mut slots[expired..]) {
+            for &slot in shard.expired(now, &mut steps, &mut slots[expired..]) {
                 shard.expel(slot, Cause::Expired, &mut credit, deferred);
                 expired += 1;
             }
             shard.tidy();
-            if lines == 0 || expired == SLICE {
+            if steps == 0 || expired == SLICE {
                 store.expiry().expect(now);
                 return (expired, false);
             }

@@ -65,6 +65,15 @@ pub(crate) fn wait_while<'a, T>(
     guard
 }
 
+/// Here only the signal ends it.
+pub(super) fn nap<'a>(
+    signal: &Condvar,
+    guard: MutexGuard<'a, ()>,
+    _: Duration,
+) -> MutexGuard<'a, ()> {
+    MutexGuard { held: guard.held.and_then(|held| signal.wait(held).ok()) }
+}
+
 macro_rules! per_thread {
     ($(#[$doc:meta])* static $name:ident: $type:ty = $start:expr;) => {
         loom::thread_local!($(#[$doc])* static $name: $type = $start);

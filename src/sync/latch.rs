@@ -8,30 +8,34 @@ use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
 use crossbeam_utils::Backoff;
-use parking_lot::{Condvar, Mutex};
 
-use super::primitives::{AtomicBool, pause};
+use super::primitives::{AtomicBool, Condvar, Mutex, nap};
 use super::{Acquire, Relaxed, Release, SeqCst};
 
 const NAP: Duration = Duration::from_micros(500);
 
-/// Only `held` orders anything, so loom need not see the rest. There a thread never sleeps.
 pub(super) struct Latch {
     held: AtomicBool,
     bed: Mutex<()>,
+    /// loom does not see this one, so there no sleeper is missed.
     sleepers: AtomicU32,
     alarm: Condvar,
 }
 
 impl Latch {
     pub(super) fn new() -> Self {
-        let (bed, sleepers, alarm) = Default::default();
+        let (bed, sleepers, alarm) = (Mutex::new(()), AtomicU32::new(0), Condvar::new());
         Self { held: AtomicBool::new(false), bed, sleepers, alarm }
     }
 
     #[inline]
+    fn try_lock(&self) -> bool {
+        self.held.compare_exchange(false, true, Acquire, Relaxed).is_ok()
+    }
+
+    #[inline]
     pub(super) fn lock(&self) {
-        if self.held.swap(true, Acquire) {
+        if !self.try_lock() {
             self.wait();
         }
     }
@@ -47,18 +51,18 @@ impl Latch {
     #[cold]
     fn wait(&self) {
         let backoff = Backoff::new();
-        while self.held.load(Relaxed) || self.held.swap(true, Acquire) {
-            if !backoff.is_completed() {
-                pause(&backoff);
-                continue;
+        while !(backoff.is_completed() || cfg!(checache_loom)) {
+            backoff.snooze();
+            if !self.held.load(Relaxed) && self.try_lock() {
+                return;
             }
-            let mut bed = self.bed.lock();
-            self.sleepers.fetch_add(1, SeqCst);
-            if self.held.load(SeqCst) {
-                self.alarm.wait_for(&mut bed, NAP);
-            }
-            self.sleepers.fetch_sub(1, Relaxed);
         }
+        let mut bed = self.bed.lock();
+        self.sleepers.fetch_add(1, SeqCst);
+        while !self.try_lock() {
+            bed = nap(&self.alarm, bed, NAP);
+        }
+        self.sleepers.fetch_sub(1, Relaxed);
     }
 
     #[cold]

@@ -54,6 +54,16 @@ pub(crate) fn wait_while<'a, T>(
     guard
 }
 
+/// Waits for a signal, or for at most `limit`.
+pub(super) fn nap<'a>(
+    signal: &Condvar,
+    mut guard: MutexGuard<'a, ()>,
+    limit: Duration,
+) -> MutexGuard<'a, ()> {
+    signal.wait_for(&mut guard, limit);
+    guard
+}
+
 macro_rules! per_thread {
     ($(#[$doc:meta])* static $name:ident: $type:ty = $start:expr;) => {
         std::thread_local!($(#[$doc])* static $name: $type = const { $start });

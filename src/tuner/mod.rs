@@ -141,7 +141,7 @@ impl Tuner {
 
     /// The setting as the shards run it.
     fn effective(&self) -> Setting {
-        if self.task.is_uneven() { self.setting } else { self.setting.unranked() }
+        if self.task.is_uneven() { self.setting } else { self.setting.among_equals() }
     }
 
     fn is_on(&self) -> bool {

@@ -86,7 +86,7 @@ impl Predictor {
             write_cost: 0.0,
             sample_size: SAMPLE_SIZE,
         };
-        let effective = if mean_weight > 1 { setting } else { setting.unranked() };
+        let effective = if mean_weight > 1 { setting } else { setting.among_equals() };
         Self {
             task,
             estimator: Estimator::new(task, effective, Fill { capacity, len: 0, weight: 0 }, 0),

@@ -473,7 +473,8 @@ impl Reference {
 
         // One with no life evicts nothing. If there is no room for it, it leaves at once.
         let (has_life, mut heard) = (life != Some(0), Vec::from_iter(self.departures.try_iter()));
-        let has_left = heard.pop_if(|it| !has_life && *it == (key, value, Cause::Expired));
+        let has_left = !has_life && heard.last() == Some(&(key, value, Cause::Expired));
+        heard.truncate(heard.len() - usize::from(has_left));
 
         // Under FIFO a replacement keeps the old place, unless it needs an eviction.
         let mut place = None;
@@ -487,7 +488,7 @@ impl Reference {
             cause == Cause::Capacity && has_tried && this.may_evict(left, charge(value))
         });
         assert!(self.entries.iter().all(|entry| entry.key != key), "the old value is left");
-        if got.is_stored() && has_left.is_none() {
+        if got.is_stored() && !has_left {
             let next = place.and_then(|place| self.live().nth(place));
             let at = next.and_then(|next| self.entries.iter().position(|it| it.key == next.key));
             let [dies, idles, ages] =

@@ -5,8 +5,6 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use checache::{Admission, Cause};
-use rand::SeedableRng;
-use rand_distr::{Distribution, Zipf};
 
 use crate::support::*;
 
@@ -32,9 +30,10 @@ fn two_writes_that_both_gather_room_for_one_key_return() {
 
 #[test]
 fn the_hottest_keys_outlast_a_shrink_and_a_restore() {
-    let keys = |catalogue| {
-        let random = rand::rngs::Xoshiro256PlusPlus::seed_from_u64(1);
-        Zipf::new(catalogue, 1.0).unwrap().sample_iter(random).map(|rank: f64| rank as u64)
+    // Very nearly Zipf's law, with an exponent of 1.
+    let keys = |catalogue: f64| {
+        let mut random = fastrand::Rng::with_seed(1);
+        std::iter::repeat_with(move || catalogue.powf(random.f64()) as u64)
     };
     let hot = |cache: &Numbers| (1..=100).filter(|key| cache.contains_key(key)).count();
     // The smallest catalogue fits, so that no miss moves the clock.

@@ -61,6 +61,20 @@ fn a_removal_frees_room_that_another_shard_is_gathering() {
 }
 
 #[test]
+fn room_that_a_thread_has_kept_is_found_by_another() {
+    let [[a, next], [b, _]] = *KEYS;
+    model(4, move || {
+        let cache = weighted(4096);
+        cache.insert(a, 4096);
+        // This leaves 2 over, which is little enough to keep.
+        let other = beside(&cache, move |cache| cache.insert(next, 4094));
+        assert!(cache.insert(b, 2).is_stored() && other.join().unwrap().is_stored());
+        assert_eq!(cache.weight(), contents(&cache).iter().map(|it| it.1).sum::<u64>());
+        assert!(cache.insert(a, 4096).is_stored());
+    });
+}
+
+#[test]
 fn a_key_stays_while_its_replacement_gathers_room() {
     let [[a, _], [b, _]] = *KEYS;
     model(6, move || {

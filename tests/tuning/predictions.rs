@@ -8,7 +8,7 @@ use checache::{Cache, Cause, ManualClock, Stats, WhatIf};
 
 use crate::{builder, cache, error_by_stretch, request, run, serve, size, zipf};
 
-const POLICIES: [&str; 11] = [
+const POLICIES: [&str; 12] = [
     "auto",
     "auto:k",
     "auto:q",
@@ -19,6 +19,7 @@ const POLICIES: [&str; 11] = [
     "k-lru:2",
     "k-lru:4",
     "k-random:2",
+    "lru:boost=2",
     "k-lru:3:q=0.5:window=0.25:history=2",
 ];
 

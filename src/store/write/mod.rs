@@ -87,9 +87,6 @@ impl<K, V> Write<K, V> {
     /// cache's.
     #[inline(always)]
     pub(crate) fn prepare(&mut self, store: &Store<K, V>, mut lifetime: Option<Duration>) {
-        if !store.has_extras() && lifetime.is_none() {
-            return;
-        }
         if store.has_hooks() {
             lifetime = self.ask_hooks(store, lifetime);
         }
@@ -145,12 +142,10 @@ impl<K, V> Write<K, V> {
     #[inline(always)]
     pub(crate) fn lock<'a>(&mut self, store: &'a Store<K, V>) -> Locked<'a, K, V> {
         let Metadata { weight, now, .. } = self.metadata;
-        if store.has_extras() {
-            if store.expiry().is_sweep_due(now) {
-                sweep::make_room(store, charge(weight), now, &mut self.deferred);
-            }
-            removal::resume_shrinking(store, &mut self.deferred);
+        if store.expiry().is_sweep_due(now) {
+            sweep::make_room(store, charge(weight), now, &mut self.deferred);
         }
+        removal::resume_shrinking(store, &mut self.deferred);
         store.lock(self.hash)
     }
 

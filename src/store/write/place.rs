@@ -30,22 +30,6 @@ impl<K: Eq, V> Write<K, V> {
 
     #[inline(always)]
     fn place_with(&mut self, shard: &mut Locked<K, V>, credit: &mut Credit) -> Placed {
-        let has_extras = shard.store().has_extras();
-        if has_extras {
-            self.begin_with_extras(shard, credit);
-        }
-        let slot = match shard.probe(self.hash, self.key()) {
-            Ok((slot, _)) => self.replace(shard, slot, credit),
-            Err(vacancy) => self.add(shard, &vacancy, credit),
-        }?;
-        if has_extras {
-            self.end_with_extras(shard, slot, credit);
-        }
-        Ok(Admission::Stored)
-    }
-
-    #[inline(never)]
-    fn begin_with_extras(&mut self, shard: &mut Locked<K, V>, credit: &mut Credit) {
         let store = shard.store();
         if store.pinned().is_some() {
             pins::recheck(shard, pins::RECHECKS);
@@ -56,10 +40,10 @@ impl<K: Eq, V> Write<K, V> {
         if store.is_weighted() {
             credit.take_spare();
         }
-    }
-
-    #[inline(never)]
-    fn end_with_extras(&mut self, shard: &mut Locked<K, V>, slot: u32, credit: &mut Credit) {
+        let slot = match shard.locate(self.hash, self.key()) {
+            Ok(slot) => self.replace(shard, slot, credit),
+            Err(vacancy) => self.add(shard, &vacancy, credit),
+        }?;
         let Metadata { weight, deadline, .. } = self.metadata;
         shard.set_deadline(slot, &deadline);
         if self.is_pinned {
@@ -71,10 +55,9 @@ impl<K: Eq, V> Write<K, V> {
                 credit.keep_spare();
             }
         }
-        if shard.store().has_hooks() {
-            shard.measure();
-        }
+        shard.measure();
         shard.tidy();
+        Ok(Admission::Stored)
     }
 
     /// Adds an entry for an absent key. The last victim leaves its slot to it.
@@ -85,7 +68,7 @@ impl<K: Eq, V> Write<K, V> {
         vacancy: &Vacancy,
         credit: &mut Credit,
     ) -> Result<u32, Failure> {
-        let (Metadata { weight, now, .. }, gauges) = (self.metadata, shard.gauges());
+        let (weight, gauges) = (self.metadata.weight, shard.gauges());
         let needed = charge(weight);
         let qualified = match self.part {
             Some(part) => Some(shard.part_for(part)),
@@ -96,9 +79,31 @@ impl<K: Eq, V> Write<K, V> {
                 shard.qualifies(vacancy, needed).then_some(Part::Main)
             }
         };
-        if credit.covers(needed) {
-            return Ok(self.add_with_room(shard, *vacancy, qualified, credit));
+        let (part, victim) = match credit.covers(needed) {
+            true => (qualified.unwrap_or_else(|| shard.part_with_room()), None),
+            false => self.make_room(shard, qualified, credit).map(|it| (it.0, Some(it.1)))?,
+        };
+        let freed = victim.map(|(slot, _)| shard.weight_of(slot));
+        let (slot, old) =
+            shard.insert(vacancy, victim.map(|it| it.0), part, self.take_pair(), &self.metadata);
+        credit.pay(needed, freed.map_or(0, charge));
+        if let (Some(old), Some(freed), Some((_, cause))) = (old, freed, victim) {
+            shard.count_departure(&old, freed, cause, &mut self.deferred);
+            self.displace(shard, (old.key, old.value), cause);
         }
+        self.count = gauges.admissions.count();
+        Ok(slot)
+    }
+
+    /// Evicts until one more victim will do. Returns the part to enter, and that victim.
+    #[inline(always)]
+    fn make_room(
+        &mut self,
+        shard: &mut Locked<K, V>,
+        qualified: Option<Part>,
+        credit: &mut Credit,
+    ) -> Result<(Part, (u32, Cause)), Failure> {
+        let (needed, now) = (charge(self.metadata.weight), self.metadata.now);
         if self.is_in_vain(shard) {
             return Err(Failure::InVain);
         }
@@ -108,38 +113,14 @@ impl<K: Eq, V> Write<K, V> {
         }
         let part = *self.part.insert(qualified.unwrap_or(Part::Window));
         room::can_pay(shard, needed).then_some(()).ok_or(Failure::Lacks(needed))?;
-        let (slot, freed, cause) = loop {
+        loop {
             let victim = room::victim(shard, part, needed, now);
             let (slot, cause) = victim.ok_or(Failure::Lacks(needed))?;
-            let freed = shard.weight_of(slot);
-            if needed <= charge(freed) || credit.covers(needed - charge(freed)) {
-                break (slot, freed, cause);
+            if credit.covers(needed.saturating_sub(charge(shard.weight_of(slot)))) {
+                return Ok((part, (slot, cause)));
             }
             shard.expel(slot, cause, credit, &mut self.deferred);
-        };
-        let (_, victim) = shard.insert(vacancy, Some(slot), part, self.take_pair(), &self.metadata);
-        let victim = victim.expect("the victim was there");
-        credit.pay(needed, charge(freed));
-        shard.count_departure(&victim, freed, cause, &mut self.deferred);
-        self.displace(shard, (victim.key, victim.value), cause);
-        self.count = gauges.admissions.count();
-        Ok(slot)
-    }
-
-    #[inline(never)]
-    fn add_with_room(
-        &mut self,
-        shard: &mut Locked<K, V>,
-        vacancy: Vacancy,
-        part: Option<Part>,
-        credit: &mut Credit,
-    ) -> u32 {
-        let part = part.unwrap_or_else(|| shard.part_with_room());
-        let (slot, _) = shard.insert(&vacancy, None, part, self.take_pair(), &self.metadata);
-        credit.pay(charge(self.metadata.weight), 0);
-        shard.measure();
-        self.count = shard.gauges().admissions.count();
-        slot
+        }
     }
 
     /// Replaces an entry where it stands.

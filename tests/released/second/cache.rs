@@ -34,8 +34,9 @@ fn pins_and_borrowed_keys() {
 
 #[test]
 fn spellings() {
-    let setting: Setting = "k-lru:2:timely:gamma=1.5:boost=2".parse().unwrap();
-    assert_eq!((setting.is_timely(), setting.gamma(), setting.boost()), (true, 1.5, 2.0));
+    let setting: Setting = "k-lru:2:gamma=1.5:boost=2".parse().unwrap();
+    assert_eq!((setting.is_timely(), setting.gamma(), setting.boost()), (false, 1.5, 2.0));
+    assert!("k-lru:2:timely".parse::<Setting>().unwrap().is_timely());
     assert_eq!(setting.to_string().parse::<Setting>().unwrap(), setting);
     for (text, objective) in [
         ("requests", Objective::Requests),
