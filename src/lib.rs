@@ -48,7 +48,9 @@ mod tuner;
 #[doc(hidden)]
 pub mod trace;
 
-pub use cache::{BuildError, Builder, Cache, Entry, Iter, RandomState, Snapshot, VacantEntry};
+pub use cache::{
+    BuildError, Builder, Cache, Entry, EntryInfo, Iter, RandomState, Snapshot, VacantEntry,
+};
 pub use engine::{Decision, Engine, EngineBuilder};
 pub use equivalent::Equivalent;
 pub use policy::{Objective, Order, Policy, PolicyError, Setting};

@@ -95,8 +95,10 @@ impl<K, V, S> Builder<K, V, S> {
     /// Reloads a value once it is this old. The next loader call on its key runs its loader and
     /// waits for it, while every other caller gets the old value at once.
     ///
-    /// If the loader fails, its caller gets the old value too. That stays until it expires, and the
-    /// next try comes after this long again.
+    /// With [`try_get_or_insert_spawning`](Cache::try_get_or_insert_spawning) no caller waits.
+    ///
+    /// If the loader fails, its caller gets the value that the cache holds by then, or else the error.
+    /// The next try comes after this long again. If it is cancelled, the next caller tries.
     ///
     /// ```
     /// use std::time::Duration;

@@ -13,13 +13,13 @@ use crate::load::{self, Errors, Infallible, Loading, Own, Shared, Waiting, at_on
 
 impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     #[inline(always)]
-    fn load<E: Errors<V, T>, T>(&self, key: K, loader: impl FnOnce() -> T) -> E::Output {
+    pub(super) fn load<E: Errors<V, T>, T>(&self, key: K, loader: impl FnOnce() -> T) -> E::Output {
         let (store, hash) = (self.store(), self.hash(&key));
         load::load::<E, _, _, _>(store, hash, load::claim(store, hash, key, true), loader)
     }
 
     #[inline(always)]
-    fn load_async<E: Errors<V, F::Output>, F: Future>(
+    pub(super) fn load_async<E: Errors<V, F::Output>, F: Future>(
         &self,
         key: K,
         loader: F,
@@ -166,11 +166,12 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         )
     }
 
-    /// Requests many keys, and calls `loader` once with those that are neither held nor being loaded,
-    /// if there are any. Then it waits for the others' loads, so sets that overlap never deadlock.
+    /// Requests many keys, and calls `loader` once with those that are missing or due for a refresh, if
+    /// there are any. It first waits for any of them that others are loading, so that it can stand in
+    /// for a load that fails. Sets that overlap never deadlock.
     ///
-    /// A key that `loader` leaves out is absent from the result. So is one whose load by another
-    /// caller fails after `loader` has been called. Pairs for keys that it was not given are dropped.
+    /// A key is absent from the result only if `loader` leaves it out, and any old value of it is then
+    /// removed. Pairs for keys that it was not given are dropped.
     ///
     /// ```
     /// let cache = checache::Cache::new(100);
@@ -184,7 +185,8 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ///
     /// # Panics
     ///
-    /// If `loader` loads or updates one of its own keys on the same thread.
+    /// If `loader`, or the weigher on one of its values, loads or updates a key of the same batch on
+    /// the same thread.
     pub fn get_or_insert_many<P: IntoIterator<Item = (K, V)>>(
         &self,
         keys: impl IntoIterator<Item = K>,
@@ -198,7 +200,8 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         found
     }
 
-    /// Like [`get_or_insert_many`](Self::get_or_insert_many), for a loader that can fail.
+    /// Like [`get_or_insert_many`](Self::get_or_insert_many), for a loader that can fail. If it was
+    /// only refreshing keys, and the cache still has them all, the caller gets those and no error.
     pub fn try_get_or_insert_many<P: IntoIterator<Item = (K, V)>, E>(
         &self,
         keys: impl IntoIterator<Item = K>,

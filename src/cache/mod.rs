@@ -3,8 +3,10 @@
 mod builder;
 mod entry;
 mod hasher;
+mod info;
 mod iter;
 mod loaders;
+mod optional;
 mod options;
 mod owner;
 mod snapshot;
@@ -20,6 +22,7 @@ use equivalent::Equivalent;
 pub use builder::Builder;
 pub use entry::{Entry, VacantEntry};
 pub use hasher::RandomState;
+pub use info::EntryInfo;
 pub use iter::Iter;
 pub use options::BuildError;
 pub use snapshot::Snapshot;

@@ -42,7 +42,7 @@ impl Owner {
                 thread::park_timeout(IDLE);
             }
         })?;
-        self.status.monitor().set_background(thread.thread().clone());
+        self.status.monitor().background().set(thread.thread().clone());
         self.background = Some((thread, stop));
         Ok(())
     }
@@ -50,6 +50,10 @@ impl Owner {
 
 impl Drop for Owner {
     fn drop(&mut self) {
+        if self.status.monitor().background().is_lost() {
+            // The thread cannot be joined, and may have been holding the monitor's locks.
+            return std::mem::forget(self.background.take());
+        }
         if let Some((thread, stop)) = self.background.take() {
             stop.store(true, Relaxed);
             thread.thread().unpark();

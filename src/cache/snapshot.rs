@@ -6,11 +6,15 @@ use std::time::Duration;
 
 use super::Cache;
 use crate::policy::Setting;
-use crate::shard::{NEVER, Part, Shard, charge};
+use crate::shard::{Deadline, NEVER, Part, Shard, charge};
 use crate::store::{Admission, Store, Write, lookup, nanoseconds};
 
 #[cfg(feature = "serde")]
 mod stored;
+
+/// Beside an entry's stages: its write named its time to live. No stage has this bit, so a reader
+/// that does not know it leaves it out.
+const CHOSEN: u8 = 0x80;
 
 /// An entry. Its times are the nanoseconds that were left.
 #[derive(Clone)]
@@ -19,7 +23,7 @@ struct Record<K, V> {
     key: K,
     value: V,
     in_window: bool,
-    /// The meta-caches that held its key, as bits.
+    /// The meta-caches that held its key, as bits, and [`CHOSEN`].
     stages: u8,
     /// 0 if it is not known.
     cost: f32,
@@ -129,11 +133,15 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
                 key: entry.key.clone(),
                 value: entry.value.clone(),
                 in_window: shard.part_of(slot) == Part::Window,
-                stages: shard.stages_of(slot),
+                stages: shard.stages_of(slot) | (CHOSEN * u8::from(deadline.is_chosen)),
                 cost: shard.cost_of(slot).unwrap_or(0.0),
                 to_live: left(if idles { deadline.latest } else { deadline.due }),
                 to_idle: left(deadline.due).filter(|_| idles),
-                to_refresh: left(deadline.refresh),
+                to_refresh: left(if deadline.refresh == Deadline::QUEUED {
+                    0
+                } else {
+                    deadline.refresh
+                }),
             })
         });
         Snapshot {
@@ -150,7 +158,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// snapshot's setting.
     ///
     /// A key that the cache has keeps its value. The time since the snapshot counts against each
-    /// entry's life, unless either cache has a manual clock.
+    /// entry's life, unless either cache has a manual clock. No entry lives longer than this cache
+    /// would let a new one, unless its life was named by [`insert_with_ttl`](Self::insert_with_ttl).
     pub fn restore(&self, snapshot: Snapshot<K, V>) -> usize {
         let (store, budget) = (self.store(), self.status().budget());
         self.monitor().resume(self.status(), snapshot.setting);
@@ -183,19 +192,27 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
             return None;
         }
         let mut write = Write::new(self.hash(&record.key), Some(record.key), record.value);
-        write.prepare(&self.store, to_live.map(Duration::from_nanos));
+        if to_live.is_some() {
+            self.store.start_expiring();
+        }
+        let chosen = Duration::from_nanos(to_live.unwrap_or(NEVER));
+        write.prepare(&self.store, (record.stages & CHOSEN != 0).then_some(chosen));
         write.force_into(if record.in_window { Part::Window } else { Part::Main });
         let (metadata, own) = (&mut write.metadata, self.store.expiry().lifetimes());
         if metadata.cost == 0.0 && record.cost.is_finite() {
             metadata.cost = record.cost;
         }
-        let (now, deadline) = (metadata.now, &mut metadata.deadline);
-        let times = [
-            (&mut deadline.due, to_idle, own.to_idle),
-            (&mut deadline.refresh, to_refresh, own.to_refresh),
-        ];
-        for (time, left, _) in times.into_iter().filter(|&(.., own)| own != NEVER) {
-            *time = left.map_or(*time, |left| now.saturating_add(left).min(*time));
+        let (now, Deadline { due, latest, refresh, .. }) = (metadata.now, &mut metadata.deadline);
+        let limit = |time: &mut u64, left: Option<u64>| {
+            *time = now.saturating_add(left.unwrap_or(NEVER)).min(*time);
+        };
+        limit(due, to_live);
+        if own.to_idle != NEVER {
+            limit(due, to_idle);
+            limit(latest, to_live);
+        }
+        if own.to_refresh != NEVER {
+            limit(refresh, to_refresh);
         }
         Some(write)
     }

@@ -1,96 +1,125 @@
 //! One loader for many keys.
 //!
-//! A caller waits for others' loads only while it holds none of its own, so sets that overlap cannot
-//! deadlock.
+//! The loader runs once, so it must get every key that no one else supplies. A caller therefore waits
+//! for the others' loads first, and then claims the rest. If it meets a new load on the way, it gives
+//! its claims back and waits again. So it never waits while it holds one, and sets that overlap cannot
+//! deadlock. All claim in the order of the hashes, so of those that meet, one goes on.
 
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 
 use super::claim::{Claim, Waiting, claim_again, fail_on_recursion};
-use super::guard::{Load, drive, refresh};
+use super::guard::{Load, Purpose, drive};
+use super::refresh;
 use crate::store::lookup::{self, Answer};
-use crate::store::{Deferred, Joined, Outcome, Store, Waiter};
+use crate::store::{Deferred, Joined, LoaderId, Outcome, Store, Waiter};
+
+/// A key that is missing or due for a refresh, with its place among those that were asked for.
+struct Wanted<K> {
+    place: usize,
+    hash: u64,
+    key: K,
+}
+
+type Loads<'a, K, V> = Vec<(Wanted<K>, Load<'a, K, V>)>;
 
 struct Bulk<'a, K: Eq, V> {
     store: &'a Store<K, V>,
+    loader: LoaderId,
     found: HashMap<K, V>,
-    /// Keys to claim. Those that were found are due for a refresh.
-    wanted: Vec<(u64, K)>,
-    awaited: Vec<(u64, K, Waiter<V>)>,
+    missing: Vec<Wanted<K>>,
+    old: Vec<Wanted<K>>,
+    awaited: Vec<(Wanted<K>, Waiter<V>)>,
 }
 
 impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
-    /// Requests a key. Returns a stale load, which must end before the key can be claimed.
-    fn request(&mut self, hash: u64, key: K) -> Option<Waiter<V>> {
-        let joined =
-            match lookup::request::<_, _, K, _, _>(self.store, hash, &key, true, |it, _| it) {
-                Answer::Hit(value, is_old) => {
-                    self.wanted.extend(is_old.then(|| (hash, key.clone())));
-                    self.found.insert(key, value);
+    fn request(&mut self, wanted: Wanted<K>) {
+        let Wanted { hash, key, .. } = &wanted;
+        match lookup::request::<_, _, K, _, _>(self.store, *hash, key, true, |it, _| it) {
+            Answer::Hit(value, false) => _ = self.found.insert(wanted.key, value),
+            Answer::Hit(value, true) => {
+                self.found.insert(key.clone(), value);
+                self.old.push(wanted);
+            }
+            Answer::Miss(mut shard, request) => {
+                let joined = shard.pending().join(*hash, key);
+                drop(shard);
+                request.report(self.store);
+                self.wait_or_miss(wanted, joined);
+            }
+            Answer::Gone => self.missing.push(wanted),
+        }
+    }
+
+    fn wait_or_miss(&mut self, wanted: Wanted<K>, joined: Option<Joined<V>>) {
+        match joined {
+            Some(Joined::Itself) => fail_on_recursion(),
+            Some(Joined::Waiting(waiter)) => self.awaited.push((wanted, waiter)),
+            None => self.missing.push(wanted),
+        }
+    }
+
+    /// Claims all the keys that are still missing, or none of them.
+    fn claim(&mut self) -> Option<Loads<'a, K, V>> {
+        self.missing.sort_unstable_by_key(|wanted| wanted.hash);
+        let (mut missing, mut loads) = (std::mem::take(&mut self.missing).into_iter(), Vec::new());
+        while let Some(wanted) = missing.next() {
+            match claim_again(self.store, wanted.hash, wanted.key.clone(), Some(self.loader)) {
+                Claim::Hit(value) => _ = self.found.insert(wanted.key, value),
+                Claim::Lead(load) => loads.push((wanted, load)),
+                Claim::Wait(_, waiter) => {
+                    self.awaited.push((wanted, waiter));
+                    self.missing
+                        .extend(loads.into_iter().map(|(it, load)| (load.withdraw(), it).1));
+                    for wanted in missing {
+                        let joined =
+                            self.store.lock(wanted.hash).pending().join(wanted.hash, &wanted.key);
+                        self.wait_or_miss(wanted, joined);
+                    }
                     return None;
                 }
-                Answer::Miss(mut shard, request) => {
-                    let joined = shard.pending().join(hash, &key);
-                    drop(shard);
-                    request.report(self.store);
-                    joined
-                }
-                Answer::Gone => None,
-            };
-        let stale = match joined {
-            Some(Joined::Itself) => fail_on_recursion(),
-            Some(Joined::Waiting(waiter, true)) => {
-                self.awaited.push((hash, key, waiter));
-                return None;
-            }
-            Some(Joined::Waiting(waiter, false)) => Some(waiter),
-            None => None,
-        };
-        self.wanted.push((hash, key));
-        stale
-    }
-
-    /// Claims the wanted keys. Returns those that this caller is to load, in order.
-    fn claim(&mut self) -> Vec<(K, Load<'a, K, V>)> {
-        let mut loads = Vec::new();
-        for (hash, key) in std::mem::take(&mut self.wanted) {
-            if self.found.contains_key(&key) {
-                loads.extend(refresh(self.store, hash, key.clone()).map(|load| (key, load)));
-                continue;
-            }
-            match claim_again(self.store, hash, key.clone()) {
-                Claim::Hit(value) => _ = self.found.insert(key, value),
-                Claim::Lead(load, _) => loads.push((key, load)),
-                Claim::Wait(key, waiter) => self.awaited.push((hash, key, waiter)),
             }
         }
-        loads
+        for wanted in std::mem::take(&mut self.old) {
+            let load =
+                refresh::claim(self.store, wanted.hash, wanted.key.clone(), Some(self.loader));
+            loads.extend(load.map(|load| (wanted, load)));
+        }
+        loads.sort_unstable_by_key(|(wanted, _)| wanted.place);
+        Some(loads)
     }
 
-    /// Ends every load before a listener runs. Each counts an equal part of the time.
-    fn fill<E>(
-        &mut self,
-        loads: Vec<(K, Load<K, V>)>,
-        loaded: Result<HashMap<K, V>, E>,
-    ) -> Result<(), E> {
+    /// Ends every load before a listener or a destructor runs. Each counts an equal part of the time.
+    fn fill(&mut self, loads: Loads<K, V>, mut values: HashMap<K, V>) {
         let took = loads[0].1.elapsed() / loads.len() as u64;
-        let only_refreshes = loads.iter().all(|(key, _)| self.found.contains_key(key));
-        let (mut values, error) = match loaded {
-            Ok(values) => (values, None),
-            Err(error) => (HashMap::new(), Some(error)),
-        };
-        let mut deferred = Deferred::new();
-        for (key, mut load) in loads {
-            match values.remove(&key) {
-                Some(value) => {
-                    load.fill_among_others(&value, took, &mut deferred);
-                    self.found.insert(key, value);
+        let (mut deferred, mut results) = (Deferred::new(), Vec::with_capacity(loads.len()));
+        self.loader.run(|| {
+            for (Wanted { key, .. }, load) in loads {
+                let value = values.remove(&key);
+                match &value {
+                    Some(value) => load.fill_among_others(value, took, &mut deferred),
+                    None => load.find_nothing(took, None, &mut deferred),
                 }
-                None => load.give_up(took, error.is_some(), None),
+                results.push((key, value));
             }
-        }
+        });
         self.store.finish(deferred);
-        error.filter(|_| !only_refreshes).map_or(Ok(()), Err)
+        for (key, value) in results {
+            match value {
+                Some(value) => self.found.insert(key, value),
+                None => self.found.remove(&key),
+            };
+        }
+    }
+
+    /// Ends every load as a failure. Returns whether all were refreshes of keys that still have a value.
+    fn fail(&mut self, loads: Loads<K, V>) -> bool {
+        let took = loads[0].1.elapsed() / loads.len() as u64;
+        let only_refreshes = loads.iter().all(|(_, load)| load.purpose() == Purpose::Refresh);
+        let ended =
+            loads.into_iter().map(|(wanted, load)| Some((wanted.key, load.fail(took, None)?)));
+        let held: Option<Vec<_>> = Vec::from_iter(ended).into_iter().collect();
+        held.filter(|_| only_refreshes).map(|held| self.found.extend(held)).is_some()
     }
 }
 
@@ -107,40 +136,34 @@ where
     V: Clone,
     P: IntoIterator<Item = (K, V)>,
 {
-    let found = HashMap::with_capacity(keys.len());
-    let mut bulk = Bulk { store, found, wanted: Vec::new(), awaited: Vec::new() };
+    let (id, found) = (LoaderId::of_new_batch(), HashMap::with_capacity(keys.len()));
+    let (missing, old, awaited) = Default::default();
+    let mut bulk = Bulk { store, loader: id, found, missing, old, awaited };
     let mut seen = HashSet::with_capacity(keys.len());
     let is_new: Vec<bool> = keys.iter().map(|(_, key)| seen.insert(key)).collect();
     drop(seen);
-    for ((hash, key), is_new) in keys.into_iter().zip(is_new) {
-        if let Some(stale) = is_new.then(|| bulk.request(hash, key)).flatten() {
-            waiting.on(stale).await;
-        }
+    for (place, (hash, key)) in keys.into_iter().enumerate().filter(|&(place, _)| is_new[place]) {
+        bulk.request(Wanted { place, hash, key });
     }
-    let mut loader = Some(loader);
-    // While the loader is unused, it can stand in for another caller's that fails.
-    while loader.is_some() && bulk.wanted.len() + bulk.awaited.len() > 0 {
-        let loads = bulk.claim();
-        if let Some(loader) = loader.take_if(|_| !loads.is_empty()) {
-            let (missing, tickets): (Vec<_>, Vec<_>) =
-                loads.iter().map(|(key, load)| (key.clone(), load.ticket())).unzip();
-            let loaded = drive(&tickets, || loader(missing)).await;
-            bulk.fill(
-                loads,
-                crate::store::run(&tickets, || as_result(loaded).map(HashMap::from_iter)),
-            )?;
-        }
-        for (hash, key, waiter) in std::mem::take(&mut bulk.awaited) {
+    let loads = loop {
+        for (wanted, waiter) in std::mem::take(&mut bulk.awaited) {
             match waiting.on(waiter).await {
-                Some(Outcome::Value(value)) => _ = bulk.found.insert(key, V::clone(&value)),
-                _ => bulk.wanted.push((hash, key)),
+                Some(Outcome::Value(value)) => _ = bulk.found.insert(wanted.key, V::clone(&value)),
+                _ => bulk.missing.push(wanted),
             }
         }
-    }
-    for (hash, key) in bulk.wanted {
-        let value =
-            lookup::peek(store, &store.read(hash), hash, &key).map(|(_, value)| value.clone());
-        bulk.found.extend(value.map(|value| (key, value)));
+        if let Some(loads) = bulk.claim() {
+            break loads;
+        }
+    };
+    if !loads.is_empty() {
+        let missing = || loads.iter().map(|(wanted, _)| wanted.key.clone()).collect();
+        let missing = id.run(missing);
+        let loaded = drive(id, || loader(missing)).await;
+        match id.run(|| as_result(loaded).map(HashMap::from_iter)) {
+            Ok(values) => bulk.fill(loads, values),
+            Err(error) => bulk.fail(loads).then_some(()).ok_or(error)?,
+        }
     }
     Ok(bulk.found)
 }

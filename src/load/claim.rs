@@ -1,19 +1,20 @@
 //! A caller's answer for a key: the value, the load, or someone to wait for.
 
 use std::pin::pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use equivalent::Equivalent;
 
-use super::guard::{Load, Purpose, refresh};
-use crate::store::lookup::{self, Answer, Request};
-use crate::store::{Joined, Locked, Outcome, Store, Waiter, nanoseconds};
+use super::guard::{Load, Purpose};
+use super::refresh::{self, Queued};
+use crate::store::lookup::{self, Answer};
+use crate::store::{Joined, LoaderId, Locked, Outcome, Store, Waiter, nanoseconds};
 
 pub(crate) enum Claim<'a, K: Eq, V> {
     Hit(V),
-    /// With the old value, if this is a refresh.
-    Lead(Load<'a, K, V>, Option<V>),
+    Lead(Load<'a, K, V>),
     Wait(K, Waiter<V>),
 }
 
@@ -30,22 +31,39 @@ pub(super) fn join_or_start<'a, K: Eq, V>(
     key: K,
     mut shard: Locked<K, V>,
     purpose: Purpose,
-    request: Option<Request>,
+    batch: Option<LoaderId>,
 ) -> Claim<'a, K, V> {
-    let claim = match shard.pending().join(hash, &key) {
+    match shard.pending().join(hash, &key) {
         None => {
-            let ticket = shard.pending().start(hash, key);
+            let ticket = shard.pending().start(hash, key, batch);
             drop(shard);
-            Claim::Lead(Load::new(store, ticket, purpose), None)
+            Claim::Lead(Load::new(store, ticket, purpose))
         }
         Some(joined) => {
             drop(shard);
-            let Joined::Waiting(waiter, _) = joined else { fail_on_recursion() };
+            let Joined::Waiting(waiter) = joined else { fail_on_recursion() };
             Claim::Wait(key, waiter)
         }
-    };
-    request.into_iter().for_each(|request| request.report(store));
-    claim
+    }
+}
+
+#[inline(always)]
+fn follow<'a, K: Eq, V: Clone>(
+    store: &'a Store<K, V>,
+    hash: u64,
+    key: K,
+    answer: Answer<K, V>,
+) -> Claim<'a, K, V> {
+    match answer {
+        Answer::Hit(value, false) => Claim::Hit(value),
+        Answer::Hit(value, true) => claim_refresh(store, hash, key, value),
+        Answer::Miss(shard, request) => {
+            let claim = join_or_start(store, hash, key, shard, Purpose::Load, None);
+            request.report(store);
+            claim
+        }
+        Answer::Gone => claim_again(store, hash, key, None),
+    }
 }
 
 /// Requests a key. Only a loader `refreshes`.
@@ -62,15 +80,20 @@ pub(crate) fn claim<K: Eq, V: Clone>(
         key,
         refreshes,
         #[inline(always)]
-        |answer, key| match answer {
-            Answer::Hit(value, false) => Claim::Hit(value),
-            Answer::Hit(value, true) => claim_refresh(store, hash, key, value),
-            Answer::Miss(shard, request) => {
-                join_or_start(store, hash, key, shard, Purpose::Load, Some(request))
-            }
-            Answer::Gone => claim_again(store, hash, key),
-        },
+        |answer, key| follow(store, hash, key, answer),
     )
+}
+
+/// Requests a key. A value that is due for a refresh is a hit, and may come with the job to do that.
+pub(crate) fn claim_or_queue<K: Eq, V: Clone>(
+    store: &Arc<Store<K, V>>,
+    hash: u64,
+    key: K,
+) -> (Claim<'_, K, V>, Option<Queued<K, V>>) {
+    lookup::request::<_, _, K, _, _>(store, hash, key, true, |answer, key| match answer {
+        Answer::Hit(value, true) => (Claim::Hit(value), Queued::new(store, hash, key)),
+        answer => (follow(store, hash, key, answer), None),
+    })
 }
 
 /// Requests a key, and copies it, under no lock, only if it is to be loaded.
@@ -91,16 +114,13 @@ pub(crate) fn claim_by_ref<'a, K: Eq, V: Clone, Q: Equivalent<K> + ToOwned<Owned
     match found {
         Some((value, false)) => Claim::Hit(value),
         Some((value, true)) => claim_refresh(store, hash, key.to_owned(), value),
-        None => claim_again(store, hash, key.to_owned()),
+        None => claim_again(store, hash, key.to_owned(), None),
     }
 }
 
 #[cold]
 fn claim_refresh<K: Eq, V>(store: &Store<K, V>, hash: u64, key: K, old: V) -> Claim<'_, K, V> {
-    match refresh(store, hash, key) {
-        Some(load) => Claim::Lead(load, Some(old)),
-        None => Claim::Hit(old),
-    }
+    refresh::claim(store, hash, key, None).map_or(Claim::Hit(old), Claim::Lead)
 }
 
 /// For a caller that has made its request already.
@@ -109,11 +129,12 @@ pub(super) fn claim_again<K: Eq, V: Clone>(
     store: &Store<K, V>,
     hash: u64,
     key: K,
+    batch: Option<LoaderId>,
 ) -> Claim<'_, K, V> {
     let shard = store.lock(hash);
     match lookup::peek(store, &shard, hash, &key) {
         Some((_, value)) => Claim::Hit(value.clone()),
-        None => join_or_start(store, hash, key, shard, Purpose::Load, None),
+        None => join_or_start(store, hash, key, shard, Purpose::Load, batch),
     }
 }
 
@@ -151,10 +172,10 @@ impl Waiting {
         loop {
             claim = match claim {
                 Claim::Hit(value) => return Some(Ok(value)),
-                Claim::Lead(load, _) => return Some(Err(load)),
+                Claim::Lead(load) => return Some(Err(load)),
                 Claim::Wait(key, waiter) => match self.on(waiter).await? {
                     Outcome::Value(value) => Claim::Hit(V::clone(&value)),
-                    _ => claim_again(store, hash, key),
+                    _ => claim_again(store, hash, key, None),
                 },
             }
         }

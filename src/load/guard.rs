@@ -4,10 +4,10 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use crate::shard::{Deadline, Part};
+use crate::shard::Part;
 use crate::store::{
-    Deferred, Exchange, Locked, Outcome, PendingLoad, SharedError, Store, Ticket, Validity, Write,
-    lookup, removal, run,
+    Deferred, Exchange, LoaderId, Locked, PendingLoad, SharedError, Store, Ticket, Validity, Write,
+    lookup, removal,
 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -19,7 +19,7 @@ pub(super) enum Purpose {
     Update,
 }
 
-/// Dropped, it counts as a failure, and a waiter takes over.
+/// Dropped, it counts as a failure, and a waiter or the next caller takes over.
 pub(crate) struct Load<'a, K: Eq, V> {
     store: &'a Store<K, V>,
     ticket: Ticket,
@@ -36,14 +36,17 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         Self { store, ticket, purpose, started, is_over: false }
     }
 
-    pub(super) fn ticket(&self) -> Ticket {
-        self.ticket
+    #[inline]
+    pub(super) fn loader(&self) -> LoaderId {
+        self.ticket.loader
     }
 
-    /// Runs the loader's code.
-    #[inline(always)]
-    pub(super) fn run<R>(&self, code: impl FnOnce() -> R) -> R {
-        run(&[self.ticket], code)
+    pub(super) fn store(&self) -> &'a Store<K, V> {
+        self.store
+    }
+
+    pub(super) fn purpose(&self) -> Purpose {
+        self.purpose
     }
 
     /// The nanoseconds since it started.
@@ -63,25 +66,67 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         shard.pending().end(self.ticket)
     }
 
-    /// Ends it with no value. Those who wait for it share the error, if there is one.
-    pub(super) fn give_up(&mut self, took: u64, failed: bool, error: Option<SharedError>) {
-        let (store, hash, purpose) = (self.store, self.ticket.hash, self.purpose);
-        let mut left;
-        let mut shard = store.lock(hash);
-        left = self.end(&mut shard, took);
-        if failed && purpose != Purpose::Update {
+    /// Ends it before its loader has run, as if it had not started.
+    pub(super) fn withdraw(mut self) {
+        self.is_over = true;
+        let _left = self.store.lock(self.ticket.hash).pending().end(self.ticket);
+    }
+
+    /// Ends it as a failure. Returns its record, and its shard still locked.
+    fn give_up(&mut self, took: u64) -> (Locked<'a, K, V>, PendingLoad<K, V>) {
+        let mut shard = self.store.lock(self.ticket.hash);
+        let left = self.end(&mut shard, took);
+        if self.purpose != Purpose::Update {
             shard.gauges().load_failures.count();
         }
-        // In a panic it compares no keys, which could panic again.
-        let key =
-            left.key.as_ref().filter(|_| purpose == Purpose::Refresh && !std::thread::panicking());
-        if let Some(slot) = key.and_then(|key| shard.find(hash, key)) {
-            postpone_refresh(store, &mut shard, slot);
+        (shard, left)
+    }
+
+    /// Ends it with an error, which its waiters may share. After a refresh, it returns the value that
+    /// the key has now, whose next refresh it puts off.
+    #[cold]
+    pub(super) fn fail(mut self, took: u64, error: Option<SharedError>) -> Option<V>
+    where
+        V: Clone,
+    {
+        let (store, mut left, mut shard);
+        (store, (shard, left)) = (self.store, self.give_up(took));
+        let key = left.key.as_ref().filter(|_| self.purpose == Purpose::Refresh);
+        let found = key.and_then(|key| lookup::peek(store, &shard, self.ticket.hash, key));
+        let (slot, held) = found.map(|(slot, value)| (slot, value.clone())).unzip();
+        if let Some(slot) = slot.filter(|_| left.validity() == Validity::Valid) {
+            shard.set_refresh(
+                slot,
+                store.now().saturating_add(store.expiry().lifetimes().to_refresh),
+            );
         }
         drop(shard);
-        if let Some((sharing, error)) = left.sharing.take().zip(error) {
-            sharing.send(Outcome::Error(error));
+        left.share_error(error);
+        held
+    }
+
+    /// Ends it with no value, and removes any that the key has, unless the load is stale. Its waiters
+    /// may share `absence`.
+    pub(super) fn find_nothing(
+        mut self,
+        took: u64,
+        absence: Option<SharedError>,
+        deferred: &mut Deferred<K, V>,
+    ) {
+        let mut left = self.remove(took, deferred);
+        left.share_error(absence);
+        deferred.drop_later(left.key.take(), None);
+    }
+
+    fn remove(&mut self, took: u64, deferred: &mut Deferred<K, V>) -> PendingLoad<K, V> {
+        let left;
+        let mut shard = self.store.lock(self.ticket.hash);
+        left = self.end(&mut shard, took);
+        if let (Validity::Valid, Some(key)) = (left.validity(), &left.key) {
+            let removed = removal::remove_from(&mut shard, self.ticket.hash, key, deferred);
+            removed.into_iter().for_each(|departure| deferred.departures().push(departure));
         }
+        left
     }
 
     /// Offers a value to the cache, unless the load is stale. A loaded one goes to the waiters anyway.
@@ -104,7 +149,7 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         }
         if store.has_hooks() {
             write.key = store.lock(ticket.hash).pending().get(ticket).key.take();
-            self.run(|| write.prepare(store, lifetime));
+            ticket.loader.run(|| write.prepare(store, lifetime));
         } else {
             write.prepare(store, lifetime);
         }
@@ -132,8 +177,7 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
     {
         let mut write = Write::new(self.ticket.hash, None, value.clone());
         self.write(&mut write, value, None, took);
-        deferred.append(write.take_deferred());
-        write.report(self.store);
+        write.finish_later(self.store, deferred);
     }
 
     /// Ends it with a value. `lifetime` outranks the cache's.
@@ -186,27 +230,21 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
     where
         V: Clone,
     {
-        let Some(value) = value else { return self.remove() };
+        let Some(value) = value else {
+            let mut deferred = Deferred::new();
+            let mut left = self.remove(0, &mut deferred);
+            let (key, validity) = (left.key.take(), left.validity());
+            drop(left);
+            self.store.finish(deferred);
+            return key
+                .filter(|_| validity != Validity::Valid)
+                .map_or(Ok(()), |key| Err((key, validity)));
+        };
         let mut write = Write::new(self.ticket.hash, None, value.clone());
         let validity = self.write(&mut write, value, None, 0);
         let key = write.key.take_if(|_| validity != Validity::Valid);
         write.finish(self.store);
         key.map_or(Ok(()), |key| Err((key, validity)))
-    }
-
-    fn remove(mut self) -> Result<(), (K, Validity)> {
-        let (store, hash, mut deferred) = (self.store, self.ticket.hash, Deferred::new());
-        let mut left;
-        let mut shard = store.lock(hash);
-        left = self.end(&mut shard, 0);
-        let (Validity::Valid, Some(key)) = (left.validity(), &left.key) else {
-            return Err((left.key.take().expect("it has written nothing"), left.validity()));
-        };
-        let removed = removal::remove_from(&mut shard, hash, key, &mut deferred);
-        drop((shard, left));
-        store.finish(deferred);
-        removed.into_iter().for_each(|departure| store.listener().tell(departure));
-        Ok(())
     }
 }
 
@@ -214,41 +252,19 @@ impl<K: Eq, V> Drop for Load<'_, K, V> {
     #[inline(always)]
     fn drop(&mut self) {
         if !self.is_over {
-            self.give_up(self.elapsed(), true, None);
+            self.give_up(self.elapsed());
         }
     }
 }
 
-fn postpone_refresh<K, V>(store: &Store<K, V>, shard: &mut Locked<K, V>, slot: u32) {
-    let now = store.now();
-    let refresh = now.saturating_add(store.expiry().lifetimes().to_refresh);
-    let deadline = Deadline { refresh, ..shard.deadline(slot) };
-    shard.set_deadline(slot, &deadline);
-}
-
-/// Starts to reload a key whose value is due for that, unless another caller has.
-#[cold]
-pub(super) fn refresh<K: Eq, V>(store: &Store<K, V>, hash: u64, key: K) -> Option<Load<'_, K, V>> {
-    let mut shard = store.lock(hash);
-    let (slot, _) = lookup::peek(store, &shard, hash, &key)?;
-    if store.now() < shard.deadline(slot).refresh || shard.pending().contains(hash, &key) {
-        return None;
-    }
-    postpone_refresh(store, &mut shard, slot);
-    shard.gauges().refreshes.count();
-    let ticket = shard.pending().start(hash, key);
-    drop(shard);
-    Some(Load::new(store, ticket, Purpose::Refresh))
-}
-
-/// Polls the future of some loads. Its destructor is their code too, so it goes once it is ready.
+/// Polls a loader's future. Its destructor is the loader's code too, so it goes once it is ready.
 #[inline(always)]
 pub(super) fn poll<F: Future>(
-    tickets: &[Ticket],
+    loader: LoaderId,
     mut future: Pin<&mut Option<F>>,
     context: &mut Context,
 ) -> Poll<F::Output> {
-    run(tickets, || {
+    loader.run(|| {
         let polled = future.as_mut().as_pin_mut().expect("it has not ended").poll(context);
         if polled.is_ready() {
             future.set(None);
@@ -257,15 +273,15 @@ pub(super) fn poll<F: Future>(
     })
 }
 
-/// Makes and awaits the future of some loads.
-pub(super) async fn drive<F: Future>(tickets: &[Ticket], make: impl FnOnce() -> F) -> F::Output {
-    struct Cancel<'a, F>(&'a [Ticket], Pin<&'a mut Option<F>>);
+/// Makes and awaits a loader's future.
+pub(super) async fn drive<F: Future>(loader: LoaderId, make: impl FnOnce() -> F) -> F::Output {
+    struct Cancel<'a, F>(LoaderId, Pin<&'a mut Option<F>>);
     impl<F> Drop for Cancel<'_, F> {
         fn drop(&mut self) {
-            run(self.0, || self.1.set(None));
+            self.0.run(|| self.1.set(None));
         }
     }
-    let future = std::pin::pin!(Some(run(tickets, make)));
-    let mut future = Cancel(tickets, future);
-    std::future::poll_fn(|context| poll(tickets, future.1.as_mut(), context)).await
+    let future = std::pin::pin!(Some(loader.run(make)));
+    let mut future = Cancel(loader, future);
+    std::future::poll_fn(|context| poll(loader, future.1.as_mut(), context)).await
 }

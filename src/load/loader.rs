@@ -7,7 +7,18 @@ use std::task::{Context, Poll};
 
 use super::claim::{Claim, claim_again};
 use super::guard::{self, Load};
-use crate::store::{Outcome, SharedError, Store, Waiter};
+use crate::store::{Deferred, Outcome, SharedError, Store, Waiter};
+
+/// What a loader has come to. Short of a value, its caller gets `O`.
+pub(crate) enum Loaded<V, O> {
+    Value(V),
+    Nothing(O),
+    /// With what its waiters may share.
+    Failure(O, Option<SharedError>),
+}
+
+/// What the waiters of a loader that found nothing share.
+struct Absence;
 
 /// What the callers get of a loader that returns `T`.
 pub(crate) trait Errors<V, T> {
@@ -15,8 +26,7 @@ pub(crate) trait Errors<V, T> {
 
     fn value(value: V) -> Self::Output;
 
-    /// The value, or else what the loader's caller gets and what its waiters do.
-    fn split(loaded: T) -> Result<V, (Self::Output, Option<SharedError>)>;
+    fn split(loaded: T) -> Loaded<V, Self::Output>;
 
     /// What a waiter makes of another caller's error. With `None` it loads for itself.
     fn shared(_: SharedError) -> Option<Self::Output> {
@@ -24,18 +34,24 @@ pub(crate) trait Errors<V, T> {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn conclude<K: Eq>(mut load: Load<K, V>, loaded: T, old: Option<V>) -> Self::Output
+    fn conclude<K: Eq>(load: Load<K, V>, loaded: T) -> Self::Output
     where
         V: Clone,
     {
         match Self::split(loaded) {
-            Ok(value) => {
+            Loaded::Value(value) => {
                 load.fill(&value, None);
                 Self::value(value)
             }
-            Err((output, error)) => {
-                load.give_up(load.elapsed(), true, error);
-                old.map_or(output, Self::value)
+            Loaded::Nothing(output) => {
+                let (store, took, mut deferred) = (load.store(), load.elapsed(), Deferred::new());
+                load.find_nothing(took, Some(Arc::new(Absence)), &mut deferred);
+                store.finish(deferred);
+                output
+            }
+            Loaded::Failure(output, error) => {
+                let took = load.elapsed();
+                load.fail(took, error).map_or(output, Self::value)
             }
         }
     }
@@ -58,6 +74,8 @@ pub(crate) struct Infallible;
 pub(crate) struct Own;
 /// An error goes to all who wait with the same type of error.
 pub(crate) struct Shared;
+/// The loader may also find nothing, which goes to all who wait in this form.
+pub(crate) struct Optional;
 
 impl<V> Errors<V, V> for Infallible {
     type Output = V;
@@ -66,8 +84,8 @@ impl<V> Errors<V, V> for Infallible {
         value
     }
 
-    fn split(loaded: V) -> Result<V, (V, Option<SharedError>)> {
-        Ok(loaded)
+    fn split(loaded: V) -> Loaded<V, V> {
+        Loaded::Value(loaded)
     }
 }
 
@@ -78,8 +96,8 @@ impl<V, E> Errors<V, Result<V, E>> for Own {
         Ok(value)
     }
 
-    fn split(loaded: Result<V, E>) -> Result<V, (Self::Output, Option<SharedError>)> {
-        loaded.map_err(|error| (Err(error), None))
+    fn split(loaded: Result<V, E>) -> Loaded<V, Self::Output> {
+        loaded.map_or_else(|error| Loaded::Failure(Err(error), None), Loaded::Value)
     }
 }
 
@@ -90,12 +108,33 @@ impl<V, E: Send + Sync + 'static> Errors<V, Result<V, E>> for Shared {
         Ok(value)
     }
 
-    fn split(loaded: Result<V, E>) -> Result<V, (Self::Output, Option<SharedError>)> {
-        loaded.map_err(Arc::new).map_err(|error| (Err(Arc::clone(&error)), Some(error as _)))
+    fn split(loaded: Result<V, E>) -> Loaded<V, Self::Output> {
+        let failure = |error: Arc<E>| Loaded::Failure(Err(Arc::clone(&error)), Some(error));
+        loaded.map_err(Arc::new).map_or_else(failure, Loaded::Value)
     }
 
     fn shared(error: SharedError) -> Option<Self::Output> {
         error.downcast().ok().map(Err)
+    }
+}
+
+impl<V, E> Errors<V, Result<Option<V>, E>> for Optional {
+    type Output = Result<Option<V>, E>;
+
+    fn value(value: V) -> Self::Output {
+        Ok(Some(value))
+    }
+
+    fn split(loaded: Self::Output) -> Loaded<V, Self::Output> {
+        match loaded {
+            Ok(Some(value)) => Loaded::Value(value),
+            Ok(None) => Loaded::Nothing(loaded),
+            Err(_) => Loaded::Failure(loaded, None),
+        }
+    }
+
+    fn shared(error: SharedError) -> Option<Self::Output> {
+        error.is::<Absence>().then_some(Ok(None))
     }
 }
 
@@ -110,13 +149,13 @@ pub(crate) fn load<'a, E: Errors<V, T>, K: Eq, V: Clone, T>(
     loop {
         match claim {
             Claim::Hit(value) => return E::value(value),
-            Claim::Lead(load, old) => {
-                let loaded = load.run(loader);
-                return E::conclude(load, loaded, old);
+            Claim::Lead(load) => {
+                let loaded = load.loader().run(loader);
+                return E::conclude(load, loaded);
             }
             Claim::Wait(key, waiter) => match waiter.wait(None).and_then(E::receive) {
                 Some(output) => return output,
-                None => claim = claim_again(store, hash, key),
+                None => claim = claim_again(store, hash, key, None),
             },
         }
     }
@@ -126,7 +165,7 @@ enum State<'a, K: Eq, V, C> {
     /// With what makes the claim.
     New(C),
     Waiting(K, Waiter<V>),
-    Loading(Load<'a, K, V>, Option<V>),
+    Loading(Load<'a, K, V>),
     Over,
 }
 
@@ -144,8 +183,8 @@ pin_project_lite::pin_project! {
     impl<'a, E, K: Eq, V, C, F> PinnedDrop for Loading<'a, E, K, V, C, F> {
         fn drop(this: Pin<&mut Self>) {
             let mut this = this.project();
-            if let State::Loading(load, _) = this.state {
-                load.run(|| this.loader.set(None));
+            if let State::Loading(load) = this.state {
+                load.loader().run(|| this.loader.set(None));
             }
         }
     }
@@ -172,21 +211,20 @@ where
         let mut claim = match std::mem::replace(this.state, State::Over) {
             State::New(claim) => claim(),
             State::Waiting(key, waiter) => Claim::Wait(key, waiter),
-            State::Loading(load, old) => Claim::Lead(load, old),
+            State::Loading(load) => Claim::Lead(load),
             State::Over => panic!("checache: a load was polled after it ended"),
         };
         *this.state = loop {
             match claim {
                 Claim::Hit(value) => return Poll::Ready(E::value(value)),
-                Claim::Lead(load, old) => match guard::poll(&[load.ticket()], this.loader, context)
-                {
-                    Poll::Ready(loaded) => return Poll::Ready(E::conclude(load, loaded, old)),
-                    Poll::Pending => break State::Loading(load, old),
+                Claim::Lead(load) => match guard::poll(load.loader(), this.loader, context) {
+                    Poll::Ready(loaded) => return Poll::Ready(E::conclude(load, loaded)),
+                    Poll::Pending => break State::Loading(load),
                 },
                 Claim::Wait(key, mut waiter) => {
                     match Pin::new(&mut waiter).poll(context).map(E::receive) {
                         Poll::Ready(Some(output)) => return Poll::Ready(output),
-                        Poll::Ready(None) => claim = claim_again(this.store, *this.hash, key),
+                        Poll::Ready(None) => claim = claim_again(this.store, *this.hash, key, None),
                         Poll::Pending => break State::Waiting(key, waiter),
                     }
                 }

@@ -7,6 +7,8 @@
 
 mod guard;
 
+mod refresh;
+
 mod claim;
 
 mod bulk;
@@ -14,7 +16,7 @@ mod loader;
 mod update;
 
 pub(crate) use bulk::load_many;
-pub(crate) use claim::{Waiting, at_once, claim, claim_by_ref};
+pub(crate) use claim::{Claim, Waiting, at_once, claim, claim_by_ref, claim_or_queue};
 pub(crate) use guard::Load;
-pub(crate) use loader::{Errors, Infallible, Loading, Own, Shared, load};
+pub(crate) use loader::{Errors, Infallible, Loading, Optional, Own, Shared, load};
 pub(crate) use update::update;

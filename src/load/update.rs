@@ -25,8 +25,8 @@ pub(crate) async fn update<K: Eq, V: Clone, F: Future<Output = Option<V>>>(
     let mut own_writes = 0;
     loop {
         key = match read(store, hash, key) {
-            (old, Claim::Lead(load, _)) => {
-                let new = drive(&[load.ticket()], || change(old)).await;
+            (old, Claim::Lead(load)) => {
+                let new = drive(load.loader(), || change(old)).await;
                 let Err((key, validity)) = load.commit(new.as_ref()) else { return new };
                 own_writes += u32::from(validity == Validity::StaleByItself);
                 assert!(own_writes < OWN_WRITES, "checache: an update keeps writing its own key");

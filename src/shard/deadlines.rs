@@ -20,10 +20,15 @@ pub(crate) struct Deadline {
     pub(crate) latest: u64,
     /// A loader reloads it from this time on.
     pub(crate) refresh: u64,
+    /// Whether its write named its time to live, in place of the cache's options.
+    pub(crate) is_chosen: bool,
 }
 
 impl Deadline {
-    pub(crate) const NONE: Self = Self { due: NEVER, latest: NEVER, refresh: NEVER };
+    pub(crate) const NONE: Self =
+        Self { due: NEVER, latest: NEVER, refresh: NEVER, is_chosen: false };
+    /// In place of a time to refresh: a job is to do that.
+    pub(crate) const QUEUED: u64 = NEVER - 1;
 }
 
 #[repr(align(64))]
@@ -61,14 +66,16 @@ pub(super) struct Deadlines {
     times: Level,
     /// `latest` and `refresh`, which most caches never have.
     limits: Column<[u64; 2]>,
+    /// Nor do most have any of these.
+    chosen: Column<bool>,
     /// From the bottom. The last has one line.
     bounds: Vec<Level>,
 }
 
 impl Deadlines {
     pub(super) fn new() -> Self {
-        let (times, limits, bounds) = Default::default();
-        Self { next_due: NEVER, times, limits, bounds }
+        let (times, limits, chosen, bounds) = Default::default();
+        Self { next_due: NEVER, times, limits, chosen, bounds }
     }
 
     #[inline]
@@ -84,7 +91,8 @@ impl Deadlines {
     #[inline]
     pub(super) fn get(&self, slot: u32) -> Deadline {
         let [latest, refresh] = self.limits.get(slot).copied().unwrap_or([NEVER; 2]);
-        Deadline { due: self.due(slot), latest, refresh }
+        let is_chosen = self.chosen.get(slot) == Some(&true);
+        Deadline { due: self.due(slot), latest, refresh, is_chosen }
     }
 
     #[inline]
@@ -93,7 +101,14 @@ impl Deadlines {
     }
 
     #[inline]
-    pub(super) fn set(&mut self, slot: u32, &Deadline { due, latest, refresh }: &Deadline) {
+    pub(super) fn set(
+        &mut self,
+        slot: u32,
+        &Deadline { due, latest, refresh, is_chosen }: &Deadline,
+    ) {
+        if is_chosen || self.chosen.get(slot).is_some() {
+            *self.chosen.get_or_extend(slot, || false) = is_chosen;
+        }
         if latest & refresh != NEVER || self.limits.get(slot).is_some() {
             *self.limits.get_or_extend(slot, || [NEVER; 2]) = [latest, refresh];
         }
@@ -131,6 +146,7 @@ impl Deadlines {
             self.set(last, &Deadline::NONE);
         }
         self.limits.truncate(last);
+        self.chosen.truncate(last);
         let mut cells = last;
         for level in std::iter::once(&mut self.times).chain(&mut self.bounds) {
             cells = cells.div_ceil(LINE);

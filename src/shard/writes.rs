@@ -331,7 +331,10 @@ impl<K, V> Shard<K, V> {
 
     #[inline]
     pub(crate) fn set_deadline(&mut self, slot: u32, deadline: &Deadline) {
-        if self.deadlines.is_some() || deadline.due & deadline.latest & deadline.refresh != NEVER {
+        if self.deadlines.is_some()
+            || deadline.is_chosen
+            || deadline.due & deadline.latest & deadline.refresh != NEVER
+        {
             self.deadlines.get_or_insert_with(|| Box::new(Deadlines::new())).set(slot, deadline);
         }
     }

@@ -11,6 +11,8 @@ struct Lists<K, V> {
     wakeups: Vec<Wakeup<V>>,
     events: Vec<Event>,
     departures: Vec<Departure<K, V>>,
+    /// Keys and values that are only to be dropped.
+    leftovers: Vec<(Option<K>, Option<V>)>,
 }
 
 /// Most calls have nothing to put in it.
@@ -28,11 +30,13 @@ impl<K, V> Deferred<K, V> {
     }
 
     fn lists(&mut self) -> &mut Lists<K, V> {
-        let empty = || Lists { wakeups: Vec::new(), events: Vec::new(), departures: Vec::new() };
-        self.0.get_or_insert_with(|| Box::new(empty()))
+        self.0.get_or_insert_with(|| {
+            let (wakeups, events, departures, leftovers) = Default::default();
+            Box::new(Lists { wakeups, events, departures, leftovers })
+        })
     }
 
-    pub(super) fn departures(&mut self) -> &mut Vec<Departure<K, V>> {
+    pub(crate) fn departures(&mut self) -> &mut Vec<Departure<K, V>> {
         &mut self.lists().departures
     }
 
@@ -40,22 +44,30 @@ impl<K, V> Deferred<K, V> {
         self.lists().wakeups.push(wakeup);
     }
 
+    pub(crate) fn drop_later(&mut self, key: Option<K>, value: Option<V>) {
+        if std::mem::needs_drop::<(K, V)>() && (key.is_some() || value.is_some()) {
+            self.lists().leftovers.push((key, value));
+        }
+    }
+
     pub(super) fn report(&mut self, event: Event) {
         self.lists().events.push(event);
     }
 
     pub(crate) fn append(&mut self, later: Self) {
-        if let Some(Lists { wakeups, events, departures }) = later.0.map(|lists| *lists) {
+        if let Some(Lists { wakeups, events, departures, leftovers }) = later.0.map(|lists| *lists)
+        {
             let own = self.lists();
             own.wakeups.extend(wakeups);
             own.events.extend(events);
             own.departures.extend(departures);
+            own.leftovers.extend(leftovers);
         }
     }
 
     /// Wakes the waiters, and then hands over the events and the entries, each in order.
     pub(crate) fn finish(self, status: &Status, receive: impl FnMut(Departure<K, V>)) {
-        if let Some(Lists { wakeups, events, departures }) = self.0.map(|lists| *lists) {
+        if let Some(Lists { wakeups, events, departures, .. }) = self.0.map(|lists| *lists) {
             drop(wakeups);
             events.into_iter().for_each(|event| status.report(event));
             departures.into_iter().for_each(receive);

@@ -51,8 +51,8 @@ impl Expiry {
         let (end, refresh) =
             (now.saturating_add(to_live), now.saturating_add(self.lifetimes.to_refresh));
         match self.idle_until(now) {
-            Some(idle) => Deadline { due: end.min(idle), latest: end, refresh },
-            None => Deadline { due: end, latest: NEVER, refresh },
+            Some(idle) => Deadline { due: end.min(idle), latest: end, refresh, is_chosen: false },
+            None => Deadline { due: end, latest: NEVER, refresh, is_chosen: false },
         }
     }
 

@@ -8,7 +8,7 @@ use super::gauges::{Gauges, Hits};
 use super::pending::PendingLoads;
 use super::shards::{ShardLock, State, Store};
 use crate::estimator::{Event, Kind};
-use crate::shard::{Entry, NEVER, Shard, charge};
+use crate::shard::{Deadline, Entry, NEVER, Shard, charge};
 use crate::sync::WriteGuard;
 use crate::telemetry::Cause;
 
@@ -106,7 +106,7 @@ impl<'a, K, V> Locked<'a, K, V> {
     }
 
     #[inline]
-    pub(super) fn store(&self) -> &'a Store<K, V> {
+    pub(crate) fn store(&self) -> &'a Store<K, V> {
         self.store
     }
 
@@ -118,6 +118,12 @@ impl<'a, K, V> Locked<'a, K, V> {
     #[inline]
     pub(crate) fn pending(&mut self) -> &mut PendingLoads<K, V> {
         &mut self.guard.pending
+    }
+
+    /// Sets the time from which a loader reloads an entry.
+    pub(crate) fn set_refresh(&mut self, slot: u32, refresh: u64) {
+        let deadline = Deadline { refresh, ..self.deadline(slot) };
+        self.set_deadline(slot, &deadline);
     }
 
     /// Why an entry leaves, if not for `otherwise`.

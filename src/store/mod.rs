@@ -43,7 +43,7 @@ pub(crate) use expiry::Lifetimes;
 pub(crate) use listener::OnEvict;
 pub(crate) use locked::Locked;
 pub(crate) use pending::{Joined, PendingLoad, Validity};
-pub(crate) use running::{Ticket, run};
+pub(crate) use running::{LoaderId, Ticket};
 pub(crate) use shards::{Hooks, Parts, Store};
 pub(crate) use signal::{Outcome, SharedError, Waiter};
 pub(crate) use status::Status;

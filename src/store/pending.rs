@@ -11,8 +11,8 @@ use std::sync::Arc;
 use equivalent::Equivalent;
 use hashbrown::HashTable;
 
-use super::running::{Ticket, is_running_here};
-use super::signal::{Outcome, Waiter, Wakeup};
+use super::running::{LoaderId, Ticket};
+use super::signal::{Outcome, SharedError, Waiter, Wakeup};
 use crate::shard::SHARD_BITS;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,11 +26,12 @@ pub(crate) enum Validity {
 pub(crate) struct PendingLoad<K, V> {
     hash: u64,
     number: u64,
+    loader: LoaderId,
     /// `None` while the loader writes its value. Until that ends, it stands for any key of its hash.
     pub(crate) key: Option<K>,
     validity: Validity,
     /// Those who share its value, and those who came too late for that.
-    pub(crate) sharing: Option<Wakeup<V>>,
+    sharing: Option<Wakeup<V>>,
     late: Option<Wakeup<V>>,
 }
 
@@ -51,25 +52,27 @@ impl<K, V> PendingLoad<K, V> {
         }
     }
 
+    /// Gives an error, if there is one, to those who wait for its value. The caller holds no lock.
+    pub(crate) fn share_error(&mut self, error: Option<SharedError>) {
+        if let Some((sharing, error)) = self.sharing.take().zip(error) {
+            sharing.send(Outcome::Error(error));
+        }
+    }
+
     #[inline]
     fn is_for(&self, hash: u64, key: &(impl Equivalent<K> + ?Sized)) -> bool {
         self.hash == hash && self.key.as_ref().is_none_or(|own| key.equivalent(own))
     }
 
-    fn ticket(&self, table: usize) -> Ticket {
-        Ticket { hash: self.hash, table, number: self.number }
-    }
-
-    fn outdate(&mut self, table: usize) {
-        let by_itself = is_running_here(self.ticket(table));
+    fn outdate(&mut self) {
+        let by_itself = self.loader.is_running_here();
         self.validity = if by_itself { Validity::StaleByItself } else { Validity::Stale };
     }
 }
 
 /// The answer to a caller that finds its key pending.
 pub(crate) enum Joined<V> {
-    /// With whether the caller will share the value.
-    Waiting(Waiter<V>, bool),
+    Waiting(Waiter<V>),
     /// The caller is that load's own code.
     Itself,
 }
@@ -100,11 +103,6 @@ impl<K, V> PendingLoads<K, V> {
     }
 
     #[inline]
-    fn address(&self) -> usize {
-        std::ptr::from_ref(self).addr()
-    }
-
-    #[inline]
     fn find(
         &mut self,
         hash: u64,
@@ -121,7 +119,7 @@ impl<K, V> PendingLoads<K, V> {
         self.find(ticket.hash, |load| load.number == ticket.number).expect("the load is pending")
     }
 
-    pub(crate) fn contains(&mut self, hash: u64, key: &impl Equivalent<K>) -> bool {
+    pub(crate) fn contains(&mut self, hash: u64, key: &(impl Equivalent<K> + ?Sized)) -> bool {
         self.find(hash, |load| load.is_for(hash, key)).is_some()
     }
 
@@ -133,27 +131,27 @@ impl<K, V> PendingLoads<K, V> {
 
     #[inline(never)]
     fn join_some(&mut self, hash: u64, key: &impl Equivalent<K>) -> Option<Joined<V>> {
-        let table = self.address();
         let load = self.find(hash, |load| load.is_for(hash, key))?;
-        if is_running_here(load.ticket(table)) {
+        if load.loader.is_running_here() {
             return Some(Joined::Itself);
         }
         let shares = load.validity == Validity::Valid && load.key.is_some();
         let wakeup = if shares { &mut load.sharing } else { &mut load.late };
-        Some(Joined::Waiting(wakeup.get_or_insert_with(Wakeup::new).waiter(), shares))
+        Some(Joined::Waiting(wakeup.get_or_insert_with(Wakeup::new).waiter()))
     }
 
-    /// Starts the load of a key that is not pending.
+    /// Starts the load of a key that is not pending, by itself or as part of a batch.
     #[inline]
-    pub(crate) fn start(&mut self, hash: u64, key: K) -> Ticket {
+    pub(crate) fn start(&mut self, hash: u64, key: K, batch: Option<LoaderId>) -> Ticket {
         (self.started, self.len) = (self.started + 1, self.len + 1);
         let (number, key, validity) = (self.started, Some(key), Validity::Valid);
-        let load = PendingLoad { hash, number, key, validity, sharing: None, late: None };
+        let loader = batch.unwrap_or(LoaderId { table: std::ptr::from_ref(self).addr(), number });
+        let load = PendingLoad { hash, number, loader, key, validity, sharing: None, late: None };
         match &mut self.first {
             Some(_) => self.start_another(load),
             first => _ = first.get_or_insert(load),
         }
-        Ticket { hash, table: self.address(), number }
+        Ticket { hash, number, loader }
     }
 
     #[inline(never)]
@@ -189,13 +187,13 @@ impl<K, V> PendingLoads<K, V> {
         key: &Q,
         mut wake: Option<&mut dyn FnMut(Wakeup<V>)>,
     ) {
-        let (table, wakes) = (self.address(), wake.is_some());
+        let wakes = wake.is_some();
         let is_due = |load: &PendingLoad<K, V>| {
             let has_waiters = load.sharing.is_some() || load.late.is_some();
             (load.validity == Validity::Valid || wakes && has_waiters) && load.is_for(hash, key)
         };
         while let Some(load) = self.find(hash, is_due) {
-            load.outdate(table);
+            load.outdate();
             if let Some(wake) = &mut wake {
                 [load.sharing.take(), load.late.take()].into_iter().flatten().for_each(wake);
             }
@@ -203,7 +201,6 @@ impl<K, V> PendingLoads<K, V> {
     }
 
     pub(super) fn outdate_all(&mut self) {
-        let table = self.address();
-        self.first.iter_mut().chain(&mut self.others).for_each(|load| load.outdate(table));
+        self.first.iter_mut().chain(&mut self.others).for_each(PendingLoad::outdate);
     }
 }

@@ -1,43 +1,46 @@
 //! The loads whose code this thread is running, so that one that asks for its own key can be told.
 
 use std::cell::RefCell;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::sync::per_thread;
+use crate::sync::{Finally, per_thread};
 
 /// Names a pending load.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Ticket {
     pub(crate) hash: u64,
-    /// The address of its table, and its number there.
+    /// Its number in its shard.
+    pub(super) number: u64,
+    pub(crate) loader: LoaderId,
+}
+
+/// Names the code of one load, or that of a batch of them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct LoaderId {
+    /// The address of that load's table, or 0 for a batch.
     pub(super) table: usize,
     pub(super) number: u64,
 }
 
 per_thread! {
-    static RUNNING: RefCell<Vec<Ticket>> = RefCell::new(Vec::new());
+    static RUNNING: RefCell<Vec<LoaderId>> = RefCell::new(Vec::new());
 }
 
-/// Runs the code of these loads.
-#[inline]
-pub(crate) fn run<R>(tickets: &[Ticket], code: impl FnOnce() -> R) -> R {
-    struct Leave(usize);
-    impl Drop for Leave {
-        #[inline]
-        fn drop(&mut self) {
-            _ = RUNNING.try_with(|running| running.borrow_mut().truncate(self.0));
-        }
+impl LoaderId {
+    pub(crate) fn of_new_batch() -> Self {
+        static BATCHES: AtomicU64 = AtomicU64::new(0);
+        Self { table: 0, number: BATCHES.fetch_add(1, Relaxed) }
     }
-    // A thread that is ending has no list, and is not told.
-    let outer = RUNNING.try_with(|running| {
-        let mut running = running.borrow_mut();
-        let outer = running.len();
-        running.extend_from_slice(tickets);
-        outer
-    });
-    let _leave = Leave(outer.unwrap_or(0));
-    code()
-}
 
-pub(super) fn is_running_here(ticket: Ticket) -> bool {
-    RUNNING.try_with(|running| running.borrow().contains(&ticket)).unwrap_or(false)
+    /// Runs some of its code. A thread that is ending has no list, and is not told.
+    #[inline]
+    pub(crate) fn run<R>(self, code: impl FnOnce() -> R) -> R {
+        _ = RUNNING.try_with(|running| running.borrow_mut().push(self));
+        let _leave = Finally((), |()| _ = RUNNING.try_with(|running| running.borrow_mut().pop()));
+        code()
+    }
+
+    pub(super) fn is_running_here(self) -> bool {
+        RUNNING.try_with(|running| running.borrow().contains(&self)).unwrap_or(false)
+    }
 }

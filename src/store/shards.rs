@@ -158,7 +158,7 @@ impl<K, V> Store<K, V> {
     }
 
     /// Comes before the first deadline goes into a shard, so that shard's lock publishes it.
-    pub(super) fn start_expiring(&self) {
+    pub(crate) fn start_expiring(&self) {
         if !self.expiry.is_used() || !self.has_extras() {
             self.has_extras.store(true, Relaxed);
             self.expiry.start_using();

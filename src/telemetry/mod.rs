@@ -1,5 +1,6 @@
 //! Statistics, and their export through the `metrics` facade.
 
+mod background;
 mod catalog;
 #[cfg(all(feature = "metrics", not(checache_loom)))]
 mod export;

@@ -8,12 +8,11 @@
 //! [`Monitored`] takes.
 
 use std::collections::VecDeque;
-use std::sync::OnceLock;
 use std::sync::atomic::AtomicU32 as Hint;
-use std::thread::Thread;
 
 use crossbeam_utils::CachePadded;
 
+use super::background::Background;
 use super::series::{self, Series};
 use super::{Counts, Exporter, Stats};
 use crate::estimator::{self, Event, HotKeys, Kind, is_heavy, is_sampled};
@@ -68,8 +67,7 @@ pub(crate) struct Monitor {
     /// The events at which a caller works the queue off.
     batch: usize,
     name: Box<str>,
-    /// The thread that does this work in place of the callers.
-    background: OnceLock<Thread>,
+    background: Background,
     queue: CachePadded<Mutex<Queue>>,
     hot_keys: HotKeys,
     tuner: Mutex<Tuner>,
@@ -102,16 +100,15 @@ impl Monitor {
             hot_keys,
             batch: if options.capacity <= TINY { TINY_BATCH } else { BATCH },
             name: name.into(),
-            background: OnceLock::new(),
+            background: Background::default(),
             queue: CachePadded::new(Mutex::new(Queue::default())),
             tuner: Mutex::new(tuner),
             exporter: Mutex::new(Exporter::new()),
         }
     }
 
-    /// Leaves the work to a thread that calls [`Self::work`] whenever it is unparked.
-    pub(crate) fn set_background(&self, thread: Thread) {
-        self.background.get_or_init(|| thread);
+    pub(crate) fn background(&self) -> &Background {
+        &self.background
     }
 
     /// Whether a request or a write must go to [`Self::observe`]. `count` is a running count, in
@@ -152,23 +149,23 @@ impl Monitor {
     /// Takes an event of a sampled key.
     #[inline(never)]
     pub(crate) fn report(&self, cache: &dyn Monitored, event: Event) {
-        let background = self.background.get();
+        let has_thread = self.background.exists();
         let mut queue = self.queue.lock();
         let waiting = queue.events.len() + 1;
-        if waiting <= background.map_or(QUEUE, |_| BACKGROUND_QUEUE) {
+        if waiting <= if has_thread { BACKGROUND_QUEUE } else { QUEUE } {
             queue.events.push_back(event);
         } else {
             queue.dropped += u64::from(event.is_request());
         }
         drop(queue);
-        match background {
-            Some(thread) if waiting >= BACKGROUND_QUEUE / 4 => thread.unpark(),
-            None if waiting >= self.batch => {
-                if let Some(mut tuner) = self.tuner.try_lock() {
-                    self.work_off(cache, &mut tuner, QUEUE);
-                }
+        if has_thread {
+            if waiting >= BACKGROUND_QUEUE / 4 && waiting % BATCH == 0 {
+                self.background.wake();
             }
-            _ => {}
+        } else if waiting >= self.batch {
+            if let Some(mut tuner) = self.tuner.try_lock() {
+                self.work_off(cache, &mut tuner, QUEUE);
+            }
         }
     }
 
@@ -180,7 +177,7 @@ impl Monitor {
             let taken = queue.events.len().min(BATCH);
             batch.iter_mut().zip(queue.events.drain(..taken)).for_each(|(place, it)| *place = it);
             let (dropped, left) = (std::mem::take(&mut queue.dropped), queue.events.len());
-            if left == 0 && self.background.get().is_none() {
+            if left == 0 && !self.background.exists() {
                 queue.events.shrink_to(self.batch);
             }
             drop(queue);
@@ -196,8 +193,8 @@ impl Monitor {
 
     #[cold]
     fn tick(&self, cache: &dyn Monitored) {
-        if let Some(thread) = self.background.get() {
-            return thread.unpark();
+        if self.background.wake() {
+            return;
         }
         if let Some(mut tuner) = self.tuner.try_lock() {
             self.steer(cache, &mut tuner, Tuner::review);

@@ -1,9 +1,9 @@
 //! One loader for many keys.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-use checache::Entry;
+use checache::{Cache, Entry};
 use futures_lite::future::{block_on, pending, poll_once, yield_now, zip};
 
 use crate::support::*;
@@ -100,5 +100,73 @@ fn the_listener_may_load_a_key_of_the_same_set() {
         });
         cache.insert(0, 0);
         assert_eq!(cache.get_or_insert_many([1, 2], negated), negated([1, 2]));
+    });
+}
+
+#[test]
+fn no_key_is_lost_beside_a_retain() {
+    watched(|| {
+        let (cache, left) = (Shape("auto", Some(2)).cache(4), AtomicU64::new(4));
+        on_threads(5, &|thread| {
+            while thread == 4 && left.load(SeqCst) > 0 {
+                (cache.retain(|_, _| true), std::thread::yield_now()).0
+            }
+            let _done = (thread < 4).then(|| Countdown(&left));
+            let mut random = fastrand::Rng::with_seed(thread);
+            for _ in (0..1500).filter(|_| thread < 4) {
+                let keys: Vec<u64> = (0..6).map(|_| random.u64(..16)).collect();
+                let loader = |missing| (std::thread::yield_now(), negated(missing)).1;
+                assert_eq!(cache.get_or_insert_many(keys.clone(), loader), negated(keys));
+            }
+        });
+    });
+}
+
+struct Countdown<'a>(&'a AtomicU64);
+
+impl Drop for Countdown<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, SeqCst);
+    }
+}
+
+#[test]
+fn it_stands_in_for_a_load_that_fails_while_it_has_keys_of_its_own() {
+    let cache = Numbers::new(10);
+    let failing = async |_| (yield_now().await, Err::<[_; 0], _>("down")).1;
+    let first = cache.try_get_or_insert_many_async([1, 2], failing);
+    let second = cache.get_or_insert_many_async([3, 2, 1], |missing| async {
+        assert_eq!(missing, [3, 2, 1]);
+        negated(missing)
+    });
+    assert_eq!(block_on(zip(first, second)), (Err("down"), negated(1..=3)));
+}
+
+#[test]
+fn a_weigher_that_loads_a_key_of_the_batch_is_told() {
+    watched(|| {
+        let cache = cyclic(|cache: std::sync::Weak<Numbers>| {
+            let other = move || cache.upgrade().unwrap().get_or_insert_with(2, || 0);
+            builder(10).weigher(move |&key, _| if key == 1 { other() } else { 1 }).build().unwrap()
+        });
+        assert!(panic_of(|| cache.get_or_insert_many([1, 2], negated)).contains("own key"));
+        assert_eq!(cache.get_or_insert_many([2], negated), negated([2]));
+        cache.check_invariants();
+    });
+}
+
+#[test]
+fn the_destructor_of_a_refused_value_may_load_a_key_of_the_batch() {
+    #[derive(Clone)]
+    struct Asks(Option<Cache<u64, Asks>>);
+    impl Drop for Asks {
+        fn drop(&mut self) {
+            self.0.as_ref().inspect(|cache| _ = cache.get_or_insert_with(2, || Asks(None)));
+        }
+    }
+    watched(|| {
+        let cache = Cache::new(0);
+        let pairs = |_| [(1, Asks(Some(cache.clone()))), (2, Asks(None))];
+        assert_eq!(cache.get_or_insert_many([1, 2], pairs).len(), 2);
     });
 }

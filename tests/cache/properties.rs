@@ -26,6 +26,17 @@ proptest! {
     }
 
     #[test]
+    fn loads_keep_them_whatever_comes_in_between(
+        setup in (any::<[u8; 8]>(), 4..7_u8).prop_map(|([a, _, c, d, e, f, g, h], capacity)| {
+            Setup::from([a, capacity, c, d, e % 3 + 3, f, g, h])
+        }),
+        // Half of them begin or end a load, and the others go to the same few keys.
+        calls in vec((prop_oneof![12..48_u8, 0..185_u8, 12..48_u8, 195..245_u8], 0..48_u8, any::<u8>()), 0..200),
+    ) {
+        check(setup, calls.into_iter().map(|(kind, first, second)| Call::from([kind, first, second])));
+    }
+
+    #[test]
     fn one_small_shard_evicts_in_exact_lru_or_fifo_order(
         setup in (0..2_u8, 0..8_u8, any::<[u8; 5]>()).prop_map(|(policy, capacity, rest)| {
             let [a, b, c, d, e] = rest;

@@ -2,7 +2,12 @@
 //!
 //! The reference does not choose for the policy. It hears of each departure from the listener and
 //! checks that the promises allowed it. Under LRU and FIFO in one small shard it knows the victim
-//! too. The property tests and the `operations` fuzzer both feed it bytes.
+//! too. Loads may be under way during other calls: see `loads`. The property tests and the `operations` fuzzer both feed it bytes.
+
+#[path = "reference/calls.rs"]
+mod calls;
+#[path = "reference/loads.rs"]
+mod loads;
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, Hasher};
@@ -11,121 +16,15 @@ use std::time::Duration;
 
 use checache::{Admission, Cache, Cause, Entry as Found, ManualClock};
 
-pub const POLICIES: [&str; 13] = [
-    "lru",
-    "fifo",
-    "auto",
-    "auto:k",
-    "auto:q",
-    "random",
-    "q-lru:0.3",
-    "k-lru:2",
-    "k-lru:8",
-    "k-random:2",
-    "k-lru:2:window=0.15:history=3:merge-bursts",
-    "k-lru:3:q=0.5:window=0.9:history=0.1",
-    "lru:gamma=1.5:boost=2",
-];
-const CAPACITIES: [u64; 12] = [5, 0, 1, 2, 12, 30, 60, 90, 150, 1000, 1 << 63, u64::MAX];
-const WEIGHTS: [u64; 12] = [1, 0, 1, 2, 2, 3, 5, 10, 60, 900, 1 << 63, u64::MAX];
+use calls::pick;
+pub use calls::{Call, POLICIES, Setup};
+use loads::{Flight, Loading};
+
 /// From this length on, a victim is only among the oldest.
 const EXACT_BELOW: usize = 112;
 const NEVER: u64 = u64::MAX;
-
-fn pick<T: Copy>(choices: &[T], byte: u8) -> T {
-    choices[usize::from(byte) % choices.len()]
-}
-
-/// How a cache is built. Times are in seconds.
-#[derive(Clone, Copy, Debug)]
-pub struct Setup {
-    policy: &'static str,
-    capacity: u64,
-    shards: usize,
-    weighted: bool,
-    to_live: Option<u64>,
-    to_idle: Option<u64>,
-    to_refresh: Option<u64>,
-    pins: bool,
-    costs: bool,
-    /// The bits of a key that its hash depends on.
-    hashed: u8,
-    seed: u8,
-}
-
-impl From<[u8; 8]> for Setup {
-    fn from(bytes: [u8; 8]) -> Self {
-        Self {
-            policy: pick(&POLICIES, bytes[0]),
-            capacity: pick(&CAPACITIES, bytes[1]),
-            shards: pick(&[1, 1, 2, 7], bytes[2]),
-            weighted: pick(&[false, true], bytes[3]),
-            to_live: pick(&[None, None, Some(6)], bytes[4]),
-            to_idle: pick(&[None, None, Some(3)], bytes[5]),
-            to_refresh: pick(&[None, None, Some(2)], bytes[4] / 3),
-            pins: pick(&[false, false, false, true], bytes[3] / 2),
-            costs: pick(&[false, false, true], bytes[5] / 3),
-            hashed: pick(&[u8::MAX, u8::MAX, 3, 0], bytes[6]),
-            seed: bytes[7],
-        }
-    }
-}
-
-/// A call. Writes have a key and a weight.
-#[derive(Clone, Copy, Debug)]
-pub enum Call {
-    Get(u8),
-    Peek(u8),
-    Insert(u8, u64),
-    InsertWithTtl(u8, u64, u64),
-    ForceInsert(u8, u64),
-    Load(u8, Option<u64>),
-    /// Fills the guard, or drops it.
-    Entry(u8, Option<u64>),
-    /// Asks for this many keys at once. The loader finds only the first that it is given.
-    Many(u8, u8, u64),
-    /// Takes a snapshot, clears the cache and restores it.
-    Restart,
-    /// Loads this many keys in a row.
-    Scan(u8, u8),
-    Update(u8, Option<u64>),
-    Remove(u8),
-    /// Removes the keys below this.
-    Retain(u8),
-    Clear,
-    Advance(u64),
-    Maintain,
-    SetCapacity(u64),
-    SetPolicy(&'static str),
-}
-
-impl From<[u8; 3]> for Call {
-    fn from([kind, first, second]: [u8; 3]) -> Self {
-        // Half of the calls go to a few keys.
-        let key = if first < 128 { first % 8 } else { first - 128 };
-        let weight = pick(&WEIGHTS, second);
-        match kind {
-            0..50 => Self::Get(key),
-            50..55 => Self::Peek(key),
-            55..100 => Self::Insert(key, weight),
-            100..110 => Self::InsertWithTtl(key, weight, u64::from(second / 32)),
-            110..125 => Self::ForceInsert(key, weight),
-            125..135 => Self::Entry(key, (second < 200).then_some(weight)),
-            135..143 => Self::Many(key, second / 32, weight),
-            143..145 => Self::Restart,
-            145..185 => Self::Load(key, (second < 240).then_some(weight)),
-            185..195 => Self::Scan(first, second),
-            195..210 => Self::Update(key, (second < 200).then_some(weight)),
-            210..230 => Self::Remove(key),
-            230..232 => Self::Retain(first),
-            232 => Self::Clear,
-            233..245 => Self::Advance(u64::from(first % 4)),
-            245..248 => Self::Maintain,
-            248..253 => Self::SetCapacity(pick(&CAPACITIES, first)),
-            253.. => Self::SetPolicy(pick(&POLICIES, first)),
-        }
-    }
-}
+/// In place of a time to refresh: a job is to do that.
+const QUEUED: u64 = NEVER - 1;
 
 #[derive(Clone, Copy)]
 struct Masked {
@@ -194,6 +93,8 @@ struct Reference {
     /// The next victim comes first, if `ordered`.
     entries: Vec<Entry>,
     ordered: bool,
+    flights: Vec<Flight>,
+    loading: Vec<Loading>,
     now: u64,
     serial: u64,
     hits: u64,
@@ -205,8 +106,10 @@ pub fn check(setup: Setup, calls: impl IntoIterator<Item = Call>) {
     let mut reference = Reference::new(setup);
     for call in calls {
         reference.make(call);
+        reference.poll_flights();
         reference.compare();
     }
+    reference.land();
 }
 
 impl Reference {
@@ -242,7 +145,21 @@ impl Reference {
         let ordered = setup.shards == 1 && !setup.pins && ["lru", "fifo"].contains(&setup.policy);
         let (cache, entries) = (builder.build().unwrap(), Vec::new());
         let (now, serial, hits, misses) = (0, 0, 0, 0);
-        Self { setup, cache, clock, departures, entries, ordered, now, serial, hits, misses }
+        let (flights, loading) = Default::default();
+        Self {
+            setup,
+            cache,
+            clock,
+            departures,
+            entries,
+            ordered,
+            flights,
+            loading,
+            now,
+            serial,
+            hits,
+            misses,
+        }
     }
 
     fn live(&self) -> impl Iterator<Item = &Entry> {
@@ -268,11 +185,14 @@ impl Reference {
         pinned.map(|entry| charge(entry.value)).sum::<u128>() + more <= self.setup.capacity.into()
     }
 
-    /// Whether a loader call is to load a key. If it is a refresh, the next one is put off.
-    fn must_load(&mut self, key: u8) -> bool {
-        let (now, next) = (self.now, self.after(self.setup.to_refresh));
-        let live = self.entries.iter_mut().find(|entry| entry.key == key && entry.is_live(now));
-        live.is_none_or(|entry| entry.ages <= now && (entry.ages = next, true).1)
+    /// Whether a loader call is to load a key.
+    fn must_load(&self, key: u8) -> bool {
+        let entry = self.live().find(|entry| entry.key == key);
+        !self.is_loading(key) && entry.is_none_or(|entry| entry.ages <= self.now)
+    }
+
+    fn set_refresh(&mut self, key: u8, time: u64) {
+        self.entries.iter_mut().filter(|entry| entry.key == key).for_each(|it| it.ages = time);
     }
 
     fn after(&self, seconds: Option<u64>) -> u64 {
@@ -287,8 +207,22 @@ impl Reference {
     fn make(&mut self, call: Call) {
         let to_live = self.setup.to_live;
         match call {
+            // These would block.
+            Call::Load(key, _) | Call::Entry(key, _) | Call::Update(key, _)
+                if self.is_loading(key) => {}
+            Call::Many(first, count, _) if (first..first + count).any(|it| self.is_loading(it)) => {
+            }
+            Call::Begin(form, key) => self.begin(form, key),
+            Call::End(which, ending, weight) => self.end(which.into(), ending, weight),
+            Call::Import(key, life, is_chosen) => self.import(key, life, is_chosen),
             Call::Get(key) => assert_eq!(self.cache.get(&key), self.request(key)),
-            Call::Peek(key) => assert_eq!(self.cache.peek(&key), self.value_of(key)),
+            Call::Peek(key) => {
+                assert_eq!(self.cache.peek(&key), self.value_of(key));
+                let info = self.cache.peek_info(&key).map(|it| (it.weight(), it.time_left()));
+                let left = |due| (due != NEVER).then(|| Duration::from_secs(due - self.now));
+                let entry = self.live().find(|entry| entry.key == key);
+                assert_eq!(info, entry.map(|it| (it.value.weight, left(it.dies.min(it.idles)))));
+            }
             Call::Insert(key, weight) => {
                 let value = self.new_value(weight);
                 self.offered(key, value, to_live, self.cache.insert(key, value), false);
@@ -311,6 +245,9 @@ impl Reference {
                     _ => self.cache.try_get_or_insert_shared(key, || loaded.ok_or(())).ok(),
                 };
                 assert_eq!(result, loaded_now.or(found));
+                if must_load && loaded.is_none() {
+                    self.set_refresh(key, self.after(self.setup.to_refresh));
+                }
                 self.loaded(key, loaded_now);
             }
             Call::Entry(key, weight) => {
@@ -328,17 +265,24 @@ impl Reference {
                 let mut expected: HashMap<u8, Value> = found.collect();
                 let missing: Vec<u8> = keys.clone().filter(|&key| self.must_load(key)).collect();
                 let pair = missing.first().map(|&key| (key, value));
+                expected.retain(|key, _| !missing.contains(key));
                 expected.extend(pair);
                 let loader = |asked| (assert_eq!(asked, missing), pair).1;
                 assert_eq!(
                     self.cache.get_or_insert_many(keys.clone().chain(keys), loader),
                     expected
                 );
-                pair.inspect(|&(key, value)| self.loaded(key, Some(value)));
+                self.loaded_many(
+                    missing.iter().map(|&it| (it, expected.get(&it).copied())).collect(),
+                );
             }
             Call::Restart => {
-                let (snapshot, live) =
-                    (self.cache.snapshot(), self.live().copied().collect::<Vec<_>>());
+                let (snapshot, live) = (self.cache.snapshot(), self.live().copied());
+                // A load is newer than the snapshot, and a job belongs to the entry that it was for.
+                let live = live.filter(|entry| !self.is_loading(entry.key));
+                let revive =
+                    |it: Entry| Entry { ages: if it.ages == QUEUED { 0 } else { it.ages }, ..it };
+                let live: Vec<_> = live.map(revive).collect();
                 self.make(Call::Clear);
                 assert_eq!(self.cache.restore(snapshot), live.len());
                 self.entries = live;
@@ -358,14 +302,17 @@ impl Reference {
             }
             Call::Remove(key) => {
                 assert_eq!(self.cache.remove(&key), self.value_of(key));
+                self.outdate(|other| other == key, false);
                 self.removed(Cause::Removed, |other| other == key);
             }
             Call::Retain(least) => {
                 self.cache.retain(|&key, _| key >= least);
+                self.outdate(|_| true, false);
                 self.removed(Cause::Removed, |key| key < least);
             }
             Call::Clear => {
                 self.cache.clear();
+                self.outdate(|_| true, false);
                 self.removed(Cause::Cleared, |_| true);
             }
             Call::Advance(seconds) => {
@@ -457,7 +404,8 @@ impl Reference {
     }
 
     fn offered(&mut self, key: u8, value: Value, life: Option<u64>, got: Admission, forced: bool) {
-        let Setup { policy, capacity, to_idle, .. } = self.setup;
+        self.outdate(|other| other == key, true);
+        let Setup { policy, capacity, .. } = self.setup;
         let is_owed = forced
             || self.value_of(key).is_some()
             || self.has_room_for(charge(value))
@@ -491,15 +439,65 @@ impl Reference {
         if got.is_stored() && !has_left {
             let next = place.and_then(|place| self.live().nth(place));
             let at = next.and_then(|next| self.entries.iter().position(|it| it.key == next.key));
-            let [dies, idles, ages] =
-                [life, to_idle, self.setup.to_refresh].map(|it| self.after(it));
-            let entry = Entry { key, value, dies, idles, ages };
-            self.entries.insert(at.unwrap_or(self.entries.len()), entry);
+            self.entries.insert(at.unwrap_or(self.entries.len()), self.new_entry(key, value, life));
+        }
+    }
+
+    fn new_entry(&self, key: u8, value: Value, life: Option<u64>) -> Entry {
+        let Setup { to_idle, to_refresh, .. } = self.setup;
+        let [dies, idles, ages] = [life, to_idle, to_refresh].map(|it| self.after(it));
+        Entry { key, value, dies, idles, ages }
+    }
+
+    /// Follows a bulk load. Its writes come together, so their victims are checked only loosely.
+    fn loaded_many(&mut self, results: Vec<(u8, Option<Value>)>) {
+        match results[..] {
+            [] => return,
+            [(key, value @ Some(_))] => return self.loaded(key, value),
+            _ => self.ordered &= results.iter().all(|result| result.1.is_none()),
+        }
+        let new = Vec::from_iter(results.iter().filter_map(|&(key, it)| Some((key, it?))));
+        let has_room = self.has_room_for(new.iter().map(|it| charge(it.1)).sum());
+        let old: Vec<_> = results.iter().filter_map(|it| self.value_of(it.0)).collect();
+        for &(key, value) in &new {
+            self.entries.push(self.new_entry(key, value, self.setup.to_live));
+        }
+        self.hear(|_, key, cause| match results.iter().find(|it| it.0 == key) {
+            _ if cause == Cause::Capacity => !has_room,
+            Some((_, Some(_))) => cause == Cause::Replaced,
+            found => found.is_some() && cause == Cause::Removed,
+        });
+        assert!(self.live().all(|entry| !old.contains(&entry.value)), "an old value is left");
+        let refused = new.into_iter().filter(|it| !has_room && self.cache.peek(&it.0).is_none());
+        for refused in Vec::from_iter(refused) {
+            self.entries.retain(|entry| (entry.key, entry.value) != refused);
+        }
+    }
+
+    fn import(&mut self, key: u8, life: Option<u64>, is_chosen: bool) {
+        let (value, duration) =
+            (self.new_value(1), life.map_or(Duration::MAX, Duration::from_secs));
+        let builder = Cache::builder().capacity(1).policy(self.cache.policy()).clock(&self.clock);
+        let source = builder.time_to_live(duration).build().unwrap();
+        match is_chosen {
+            true => source.insert_with_ttl(key, value, duration),
+            false => source.insert(key, value),
+        };
+        let used: u128 = self.entries.iter().map(|entry| charge(entry.value)).sum();
+        let is_free = self.value_of(key).is_none() && !self.is_loading(key);
+        let is_owed = is_free && used < self.setup.capacity.into();
+        assert_eq!(self.cache.restore(source.snapshot()), usize::from(is_owed));
+        self.hear(|_, _, _| false);
+        if is_owed {
+            let limit = self.setup.to_live.filter(|_| !is_chosen);
+            self.entries.push(self.new_entry(key, value, life.into_iter().chain(limit).min()));
         }
     }
 
     fn compare(&self) {
-        self.cache.check_invariants();
+        if self.loading.is_empty() {
+            self.cache.check_invariants();
+        }
         let mut expected: Vec<_> = self.live().map(|entry| (entry.key, entry.value)).collect();
         let mut found: Vec<_> = self.cache.iter().collect();
         expected.sort_unstable();

@@ -1,6 +1,8 @@
 //! Warm starts.
 
-use checache::ManualClock;
+use std::time::Duration;
+
+use checache::{Builder, ManualClock};
 
 use crate::support::*;
 
@@ -42,6 +44,26 @@ fn entries_keep_their_remaining_life() {
 }
 
 #[test]
+fn the_shorter_life_applies_unless_an_insert_chose_it() {
+    type Limit = fn(Builder<u64, u64>) -> Builder<u64, u64>;
+    let (clock, month) = (ManualClock::new(), 30 * 86_400 * SECOND);
+    let old: Numbers = builder(10).time_to_live(month).clock(&clock).build().unwrap();
+    old.insert(0, 0);
+    for (key, life) in (1..).zip([SECOND, month, Duration::MAX]) {
+        old.insert_with_ttl(key, 0, life);
+    }
+    let limits: [Limit; 2] =
+        [|it| it.time_to_live(60 * SECOND), |it| it.expire_after(|_, _| Some(60 * SECOND))];
+    for limit in limits {
+        let [new, newer] = [(); 2].map(|()| limit(builder(10).clock(&clock)).build().unwrap());
+        assert_eq!((new.restore(old.snapshot()), newer.restore(new.snapshot())), (4, 4));
+        let left = [0, 1, 2, 3].map(|key| newer.peek_info(&key).unwrap().time_left());
+        assert_eq!(left, [Some(60 * SECOND), Some(SECOND), Some(month), None]);
+        assert_eq!(newer.stats().requests(), 0);
+    }
+}
+
+#[test]
 fn keys_keep_their_stage_and_a_tuner_its_setting() {
     let [old, new] = [(); 2].map(|()| Shape("k-lru:3", Some(1)).cache(1));
     (0..2).for_each(|_| _ = old.get_or_insert_with(1, || 0));
@@ -72,6 +94,17 @@ mod stored {
         assert_eq!(cache.restore(serde_json::from_str(VERSION_1).unwrap()), 3);
         let written = serde_json::to_value(cache.snapshot()).unwrap();
         assert_eq!(written, serde_json::from_str::<serde_json::Value>(VERSION_1).unwrap());
+    }
+
+    #[test]
+    fn a_life_that_an_insert_chose_is_stored_as_such() {
+        let (text, clock) =
+            (include_str!("../fixtures/snapshot-1-chosen.json"), ManualClock::new());
+        let builder = builder(3).shards(1).policy(policy("lru")).time_to_live(SECOND);
+        let cache: Cache<String, u8> = builder.clock(&clock).build().unwrap();
+        assert_eq!(cache.restore(serde_json::from_str(text).unwrap()), 2);
+        let written = serde_json::to_value(cache.snapshot()).unwrap();
+        assert_eq!(written, serde_json::from_str::<serde_json::Value>(text).unwrap());
     }
 
     #[test]

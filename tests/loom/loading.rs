@@ -212,3 +212,56 @@ fn an_update_that_removes_spares_a_value_that_it_has_not_seen() {
         assert_eq!(contents(&cache), [(1, 11)]);
     });
 }
+
+#[test]
+fn a_bulk_load_beside_a_write() {
+    model(3, || {
+        let cache = lru(2, 1).build().unwrap();
+        let writer = beside(&cache, |cache| cache.insert(1, 11));
+        let found = cache.get_or_insert_many([1, 2], |keys| keys.into_iter().map(|key| (key, 0)));
+        writer.join().unwrap();
+        assert!(matches!((found[&1], found[&2]), (0 | 11, 0)));
+        assert_eq!(contents(&cache), [(1, 11), (2, 0)]);
+    });
+}
+
+#[test]
+fn two_bulk_loads_that_overlap_get_every_key_beside_a_retain() {
+    model(2, || {
+        let cache = lru(3, 1).build().unwrap();
+        let all = |keys: Vec<u64>| keys.into_iter().map(|key| (key, 0));
+        let other = beside(&cache, move |cache| cache.get_or_insert_many([2, 3], all));
+        let retain = beside(&cache, |cache| cache.retain(|_, _| true));
+        assert_eq!(
+            (cache.get_or_insert_many([1, 2], all).len(), other.join().unwrap().len()),
+            (2, 2)
+        );
+        retain.join().unwrap();
+        cache.check_invariants();
+    });
+}
+
+#[test]
+fn a_refresh_beside_a_removal() {
+    for fails in [false, true] {
+        model(4, move || {
+            let (clock, second) = (ManualClock::new(), Duration::from_secs(1));
+            let cache = lru(1, 1).refresh_after(second).clock(&clock).build().unwrap();
+            cache.insert(1, 10);
+            clock.advance(second);
+            let (gone, removing) = (Arc::new(AtomicU64::new(0)), cache.clone());
+            let told = Arc::clone(&gone);
+            let remover = start(move || (removing.remove(&1), told.swap(1, SeqCst)).0);
+            let mut was_gone = false;
+            let found = cache.try_get_or_insert_with(1, || {
+                was_gone = gone.fetch_add(0, SeqCst) == 1;
+                if fails { Err(()) } else { Ok(11) }
+            });
+            assert!(remover.join().unwrap().is_some());
+            assert!(found == Ok(11) || fails && (found.is_err() || found == Ok(10) && !was_gone));
+            // Only a load that began after the removal is cached.
+            let is_reloaded = !fails && cache.stats().refreshes() == 0;
+            assert_eq!(contents(&cache), Vec::from_iter(is_reloaded.then_some((1, 11))));
+        });
+    }
+}

@@ -96,6 +96,26 @@ fn a_load_with_no_second_caller_allocates_nothing() {
 }
 
 #[test]
+fn a_bulk_loader_that_yields_for_each_key_takes_linear_work_and_leaves_nothing() {
+    const KEYS: u64 = 80_000;
+    let heap = Heap::take();
+    let cache = builder("lru", 10).estimator(false).build().unwrap();
+    let loader = async |keys: Vec<u64>| {
+        // Nothing that grows with the batch may be copied for each poll.
+        let (before, mut most) = (heap.grown(), 0);
+        for _ in &keys {
+            futures_lite::future::yield_now().await;
+            most = most.max(heap.grown() - before);
+        }
+        assert!(most < 10_000, "{most} bytes");
+        keys.into_iter().map(|key| (key, key))
+    };
+    let found = futures_lite::future::block_on(cache.get_or_insert_many_async(0..KEYS, loader));
+    assert_eq!(found.into_iter().count() as u64, KEYS);
+    assert!(heap.grown() < 100_000, "{} bytes", heap.grown());
+}
+
+#[test]
 fn memory_comes_back_however_the_entries_leave() {
     const KEYS: u64 = 40_000;
     type Empty = fn(&Cache<u64, u64>, &ManualClock);

@@ -1,6 +1,9 @@
 //! Long runs, and what they do to the heap. `SOAK_MILLIONS` sets their length.
 
+#[cfg(unix)]
+mod fork;
 mod heap;
+mod histories;
 mod mixed;
 
 use std::alloc::System;

@@ -16,7 +16,7 @@ use super::locked::Locked;
 use super::shards::Store;
 use super::{removal, sweep};
 use crate::estimator::{Event, Kind};
-use crate::shard::{Metadata, Part, charge};
+use crate::shard::{Deadline, Metadata, Part, charge};
 use crate::telemetry::{Cause, Monitored};
 
 /// What became of an insert.
@@ -87,6 +87,7 @@ impl<K, V> Write<K, V> {
     /// cache's.
     #[inline(always)]
     pub(crate) fn prepare(&mut self, store: &Store<K, V>, mut lifetime: Option<Duration>) {
+        let is_chosen = lifetime.is_some();
         if store.has_hooks() {
             lifetime = self.ask_hooks(store, lifetime);
         }
@@ -95,8 +96,9 @@ impl<K, V> Write<K, V> {
         }
         if let now @ 1.. = store.now() {
             let to_live = lifetime.map_or(store.expiry().lifetimes().to_live, nanoseconds);
-            (self.metadata.now, self.metadata.deadline) =
-                (now, store.expiry().deadline(now, to_live));
+            self.metadata.now = now;
+            self.metadata.deadline =
+                Deadline { is_chosen, ..store.expiry().deadline(now, to_live) };
         }
     }
 
@@ -164,6 +166,13 @@ impl<K, V> Write<K, V> {
     fn take_displaced(&mut self) -> Option<(K, V, Cause)> {
         let cause = self.cause?;
         Some((self.key.take()?, self.value.take()?, cause))
+    }
+
+    /// Leaves the listener, and the drop of what was refused, to a caller that has more to write.
+    pub(crate) fn finish_later(mut self, store: &Store<K, V>, deferred: &mut Deferred<K, V>) {
+        deferred.append(self.take_deferred());
+        deferred.drop_later(self.key.take(), self.value.take());
+        self.report(store);
     }
 
     /// All that is left to do, but to [report](Self::report).
