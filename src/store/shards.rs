@@ -19,7 +19,8 @@ use crate::shard::{Hints, Rules, SHARD_BITS, Shape, Shard};
 use crate::sync::{self, Guarded, Lock, Locks, ReadGuard, Relaxed};
 use crate::telemetry::Monitor;
 
-pub(crate) type Hook<K, V, T> = Option<Box<dyn Fn(&K, &V) -> T + Send + Sync>>;
+type Ask<K, V, T> = dyn Fn(&K, &V) -> T + Send + Sync;
+pub(crate) type Hook<K, V, T> = Option<Box<Ask<K, V, T>>>;
 
 /// What the user's code says of an entry.
 pub(crate) struct Hooks<K, V> {
@@ -177,7 +178,7 @@ impl<K, V> Store<K, V> {
 
     /// The test for pins.
     #[inline]
-    pub(super) fn pinned(&self) -> Option<&(dyn Fn(&K, &V) -> bool + Send + Sync)> {
+    pub(super) fn pinned(&self) -> Option<&Ask<K, V, bool>> {
         self.hooks.pinned.as_deref()
     }
 

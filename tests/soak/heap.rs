@@ -111,7 +111,8 @@ fn a_bulk_loader_that_yields_for_each_key_takes_linear_work_and_leaves_nothing()
         keys.into_iter().map(|key| (key, key))
     };
     let found = futures_lite::future::block_on(cache.get_or_insert_many_async(0..KEYS, loader));
-    assert_eq!(found.into_iter().count() as u64, KEYS);
+    assert_eq!(found.len() as u64, KEYS);
+    drop(found);
     assert!(heap.grown() < 100_000, "{} bytes", heap.grown());
 }
 

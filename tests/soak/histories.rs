@@ -19,9 +19,10 @@ const KEYS: u64 = 3;
 /// No two writes have the same value.
 #[derive(Clone, Copy, Debug)]
 enum Effect {
-    /// What a call found, and what it left if it wrote.
+    /// What a call found.
     Read(Option<u64>),
-    Swap(Option<u64>, Option<u64>),
+    Remove(Option<u64>),
+    Update(Option<u64>, u64),
     Write(Option<u64>),
     /// A loader's value dates from when it began, though the cache gets it later or never.
     Load(u64),
@@ -42,6 +43,8 @@ enum Register {
     Empty,
     Loading(u64),
     Holding(u64),
+    /// An eviction does not undo an update that has read the value already.
+    Forgot(u64),
 }
 
 impl Register {
@@ -51,9 +54,15 @@ impl Register {
         let has = |value| self == Self::Loading(value) || self == Self::Holding(value);
         match effect {
             Effect::Read(Some(value)) => has(value).then_some(Self::Holding(value)),
-            Effect::Read(None) if matches!(self, Self::Loading(_)) => Some(self),
-            Effect::Read(None) => may_seem_empty.then_some(Self::Empty),
-            Effect::Swap(old, new) => old.map_or(may_seem_empty, has).then_some(holding(new)),
+            Effect::Read(None) => match self {
+                Self::Holding(value) => forgets.then_some(Self::Forgot(value)),
+                _ => Some(self),
+            },
+            Effect::Remove(old) => old.map_or(may_seem_empty, has).then_some(Self::Empty),
+            Effect::Update(old, new) => {
+                let had = |value| has(value) || self == Self::Forgot(value);
+                old.map_or(may_seem_empty, had).then_some(Self::Holding(new))
+            }
             Effect::Write(new) => Some(holding(new)),
             Effect::Load(value) => may_seem_empty.then_some(Self::Loading(value)),
             Effect::Share(value) => has(value).then_some(self),
@@ -85,11 +94,11 @@ fn make_calls(cache: &Cache<u64, u64>, time: &AtomicU64, seed: u64) -> Vec<Call>
         let effects = match random.u8(..12) {
             0..3 => vec![(key, Effect::Read(cache.get(&key)))],
             3 => vec![(key, (cache.insert(key, began), Effect::Write(Some(began))).1)],
-            4 => vec![(key, Effect::Swap(cache.remove(&key), None))],
+            4 => vec![(key, Effect::Remove(cache.remove(&key)))],
             5 => {
                 let mut old = None;
                 cache.update(key, |found| (old = found, thread::yield_now(), Some(began)).2);
-                vec![(key, Effect::Swap(old, Some(began)))]
+                vec![(key, Effect::Update(old, began))]
             }
             6 => (cache.retain(|_, _| true), vec![]).1,
             7 => (cache.clear(), Vec::from_iter((0..KEYS).map(|key| (key, Effect::Write(None))))).1,
