@@ -71,8 +71,8 @@ fn search<K, V>(
 /// Takes room from one shard after another. Its owner has the turn, and holds no shard's lock.
 pub(super) struct Gathering<'a, K, V> {
     store: &'a Store<K, V>,
-    /// That of the entry that the room is for.
-    charge: u64,
+    /// What must fit beside the pinned entries.
+    pub(super) charge: u64,
     now: u64,
     search: Search,
 }
@@ -81,8 +81,8 @@ pub(super) struct Gathering<'a, K, V> {
 pub(super) type Spared<'a, K, V> = (usize, &'a dyn Fn(&Locked<K, V>) -> Option<u32>);
 
 impl<'a, K, V> Gathering<'a, K, V> {
-    pub(super) fn new(store: &'a Store<K, V>, charge: u64, now: u64) -> Self {
-        Self { store, charge, now, search: Search::of_all_shards() }
+    pub(super) fn new(store: &'a Store<K, V>, now: u64) -> Self {
+        Self { store, charge: 0, now, search: Search::of_all_shards() }
     }
 
     /// Evicts a batch from the longest shard, or less if that is `enough`. Returns false if too much
@@ -165,7 +165,7 @@ pub(super) fn shrink<K, V>(store: &Store<K, V>, deferred: &mut Deferred<K, V>) {
     }
     while now != 0 && !sweep::slice(store, now, deferred).1 {}
     shards.clone().for_each(|at| _ = pins::recheck(&mut store.lock_at(at), u64::MAX));
-    let mut gathering = Gathering::new(store, 0, now);
+    let mut gathering = Gathering::new(store, now);
     while !fits(&mut credit) && store.status().gauges().of_locks().any(|it| it.evictable() > 0) {
         if !gathering.step(None, &mut credit, deferred, fits) {
             // A call on the whole cache may look at as many pinned entries as there are.

@@ -88,3 +88,14 @@ fn a_smaller_capacity_takes_pinned_entries_last() {
         }
     });
 }
+
+#[test]
+fn a_pinned_entry_may_grow_into_all_the_room_that_is_not_pinned() {
+    for_every_shape(|shape| {
+        let builder = shape.builder(10).weigher(|_, &weight| weight).pinned(|&key, _| key == 0);
+        let cache: Numbers = builder.build().unwrap();
+        (0..2).for_each(|key| _ = cache.insert(key, 5));
+        assert!(cache.insert(0, 10).is_stored());
+        assert_eq!(contents(&cache), [(0, 10)]);
+    });
+}

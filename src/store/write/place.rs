@@ -213,7 +213,7 @@ impl<K: Eq, V> Write<K, V> {
         let budget = store.status().budget();
         shard.tidy();
         let _turn = shard.unlocked(|| budget.turn());
-        let mut gathering = Gathering::new(store, charge(self.metadata.weight), self.metadata.now);
+        let mut gathering = Gathering::new(store, self.metadata.now);
         let (mut credit, mut has_hope) = (budget.credit(), true);
         while stands(shard, self) {
             let missing = match self.place_with(shard, &mut credit) {
@@ -222,10 +222,12 @@ impl<K: Eq, V> Write<K, V> {
                 Err(_) => return Some(self.discard(shard)),
             };
             shard.tidy();
-            let is_evictable =
-                shard.find(hash, self.key()).is_some_and(|slot| !shard.is_parked(slot));
+            let is_parked = shard.find(hash, self.key()).map(|slot| shard.is_parked(slot));
+            // A pinned entry brings its own room.
+            gathering.charge =
+                if is_parked == Some(true) { missing } else { charge(self.metadata.weight) };
             let find = |shard: &Locked<K, V>| shard.find(hash, self.key.as_ref()?);
-            let spared = is_evictable.then_some((store.shard_of(hash), &find as _));
+            let spared = (is_parked == Some(false)).then_some((store.shard_of(hash), &find as _));
             let enough = |credit: &mut Credit| credit.covers(missing);
             has_hope =
                 shard.unlocked(|| gathering.step(spared, &mut credit, &mut self.deferred, enough));
