@@ -258,9 +258,12 @@ fn a_refresh_beside_a_removal() {
                 if fails { Err(()) } else { Ok(11) }
             });
             assert!(remover.join().unwrap().is_some());
-            assert!(found == Ok(11) || fails && (found.is_err() || found == Ok(10) && !was_gone));
+            // The old value was there before the removal, and must not come back after it.
+            assert!(
+                found == (if fails { Err(()) } else { Ok(11) }) || found == Ok(10) && !was_gone
+            );
             // Only a load that began after the removal is cached.
-            let is_reloaded = !fails && cache.stats().refreshes() == 0;
+            let is_reloaded = found == Ok(11) && cache.stats().refreshes() == 0;
             assert_eq!(contents(&cache), Vec::from_iter(is_reloaded.then_some((1, 11))));
         });
     }
