@@ -268,3 +268,15 @@ fn a_refresh_beside_a_removal() {
         });
     }
 }
+
+#[test]
+fn a_load_in_a_full_cache_against_an_insert() {
+    model(4, || {
+        let cache = lru(1, 1).build().unwrap();
+        (8..10).for_each(|key| _ = cache.insert(key, 0));
+        let writer = beside(&cache, |cache| cache.insert(1, 11));
+        assert!(matches!(cache.get_or_insert_with(1, || 0), 0 | 11));
+        writer.join().unwrap();
+        assert_eq!(contents(&cache), [(1, 11)]);
+    });
+}
