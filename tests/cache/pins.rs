@@ -99,3 +99,13 @@ fn a_pinned_entry_may_grow_into_all_the_room_that_is_not_pinned() {
         assert_eq!(contents(&cache), [(0, 10)]);
     });
 }
+
+#[test]
+fn an_entry_that_is_overwritten_by_a_free_value_is_room_at_once() {
+    for_every_shape(|shape| {
+        let cache: Numbers = shape.builder(2000).pinned(|_, &value| value == 1).build().unwrap();
+        (0..2000).for_each(|key| _ = cache.insert(key, 1));
+        cache.insert(1000, 0);
+        assert!(cache.force_insert(2000, 0).is_stored() && !cache.contains_key(&1000));
+    });
+}

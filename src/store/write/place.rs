@@ -48,6 +48,8 @@ impl<K: Eq, V> Write<K, V> {
         shard.set_deadline(slot, &deadline);
         if self.is_pinned {
             shard.park(slot);
+        } else if store.pinned().is_some() && shard.is_parked(slot) {
+            shard.unpark(slot);
         }
         if shard.is_weighted() {
             shard.gauges().weight_written.add(weight - self.written.min(weight));
