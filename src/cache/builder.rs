@@ -241,6 +241,20 @@ impl<K, V, S> Builder<K, V, S> {
         Ok(Cache::from_parts(store, owner, self.hasher))
     }
 
+    /// Ends each entry after `limit`, if that is sooner than it would end otherwise.
+    #[cfg(all(feature = "redis", not(checache_loom)))]
+    pub(crate) fn expire_within(mut self, limit: fn(&V) -> Option<Duration>) -> Self
+    where
+        K: 'static,
+        V: 'static,
+    {
+        let (own, common) = (self.options.hooks.lifetime.take(), self.options.time_to_live);
+        self.expire_after(move |key, value| {
+            let own = own.as_ref().and_then(|own| own(key, value)).or(common);
+            own.into_iter().chain(limit(value)).min()
+        })
+    }
+
     /// Makes it an engine's, which takes its victims, and whose store pays this for a write.
     pub(crate) fn for_engine(mut self, write_cost: f64) -> Self {
         self.options.write_cost = Some(write_cost);
