@@ -5,6 +5,9 @@
 //! cargo run --release --features redis-example --example near_cache -- tiers
 //! ```
 
+#[allow(dead_code, reason = "the tests use the rest")]
+#[path = "../../tests/redis/nodes.rs"]
+mod nodes;
 mod race;
 #[allow(dead_code, reason = "the tests use the rest")]
 #[path = "../../tests/redis/server.rs"]

@@ -1,4 +1,4 @@
-//! Three kinds of client make the same calls in turns, each kind to a server of its own.
+//! Three kinds of client make the same calls in turns, each kind to servers of its own.
 
 use std::num::NonZeroUsize;
 use std::time::{Duration, Instant};
@@ -8,9 +8,13 @@ use checache::redis::NearCache;
 use clap::value_parser;
 use redis::aio::MultiplexedConnection;
 use redis::caching::CacheConfig;
+use redis::cluster::ClusterClient;
+use redis::cluster_async::ClusterConnection;
+use redis::io::tcp::TcpSettings;
 use redis::{AsyncCommands, AsyncConnectionConfig, IntoConnectionInfo};
 use tokio::task::JoinSet;
 
+use crate::nodes::Cluster;
 use crate::server::Server;
 use crate::workload::{Call, VALUE, Workload, key, total};
 
@@ -29,11 +33,15 @@ pub struct Args {
     /// Calls that are measured for each kind of client. As many warm the caches first
     #[arg(long, default_value_t = 1_000_000, value_parser = value_parser!(u64).range(10_000..))]
     calls: u64,
+    /// Give each kind of client a cluster of three primaries, and race only the plain one
+    #[arg(long)]
+    cluster: bool,
 }
 
 #[derive(Clone)]
 enum Client {
     Theirs(MultiplexedConnection),
+    TheirsForCluster(ClusterConnection),
     Ours(NearCache),
 }
 
@@ -44,8 +52,15 @@ impl Client {
         for call in &calls {
             let length = match (&mut self, call) {
                 (Self::Theirs(it), Call::Read(key)) => it.get::<_, Vec<u8>>(key).await?.len(),
+                (Self::TheirsForCluster(it), Call::Read(key)) => {
+                    it.get::<_, Vec<u8>>(key).await?.len()
+                }
                 (Self::Ours(it), Call::Read(key)) => it.get(key).await?.map_or(0, |it| it.len()),
                 (Self::Theirs(it), Call::Write(key)) => {
+                    it.set::<_, _, ()>(key, &VALUE[..]).await?;
+                    continue;
+                }
+                (Self::TheirsForCluster(it), Call::Write(key)) => {
                     it.set::<_, _, ()>(key, &VALUE[..]).await?;
                     continue;
                 }
@@ -63,15 +78,15 @@ impl Client {
 
 struct Runner {
     name: &'static str,
-    server: Server,
+    servers: Vec<Server>,
     clients: Vec<Client>,
     reads: u64,
     time: Duration,
 }
 
 impl Runner {
-    fn new(name: &'static str, server: Server, clients: Vec<Client>) -> Self {
-        Self { name, server, clients, reads: 0, time: Duration::ZERO }
+    fn new(name: &'static str, servers: Vec<Server>, clients: Vec<Client>) -> Self {
+        Self { name, servers, clients, reads: 0, time: Duration::ZERO }
     }
 
     async fn round(&mut self, args: &Args, round: u64) -> Result<()> {
@@ -90,43 +105,70 @@ impl Runner {
     }
 }
 
-fn filled(workload: &Workload) -> Result<Server> {
+fn filled(args: &Args) -> Result<Vec<Server>> {
+    let keys = (1..=args.workload.keys).map(key);
+    if args.cluster {
+        let (servers, mut commands) = (Cluster::start(false).nodes, redis::cluster::cluster_pipe());
+        keys.for_each(|key| _ = commands.set(key, &VALUE[..]));
+        commands.exec(&mut ClusterClient::new([servers[0].url()])?.get_connection()?)?;
+        return Ok(servers);
+    }
     let (server, mut commands) = (Server::start(&[]), redis::pipe());
-    (1..=workload.keys).for_each(|number| _ = commands.set(key(number), &VALUE[..]));
+    keys.for_each(|key| _ = commands.set(key, &VALUE[..]));
     commands.exec(&mut server.connect())?;
-    Ok(server)
+    Ok(vec![server])
 }
 
 /// The crate's client, on sockets that are set up as ours are.
 async fn theirs(name: &'static str, args: &Args, config: AsyncConnectionConfig) -> Result<Runner> {
-    let server = filled(&args.workload)?;
-    let info = format!("{}?protocol=resp3", server.url()).into_connection_info()?;
+    let servers = filled(args)?;
+    let info = format!("{}?protocol=resp3", servers[0].url()).into_connection_info()?;
     let tcp = info.tcp_settings().clone().set_nodelay(true);
     let (client, mut clients) = (redis::Client::open(info.set_tcp_settings(tcp))?, Vec::new());
     for _ in 0..args.workload.clients {
         let connection = client.get_multiplexed_async_connection_with_config(&config).await?;
         clients.push(Client::Theirs(connection));
     }
-    Ok(Runner::new(name, server, clients))
+    Ok(Runner::new(name, servers, clients))
+}
+
+async fn theirs_for_cluster(args: &Args) -> Result<Runner> {
+    let (servers, mut clients) = (filled(args)?, Vec::new());
+    let tcp = TcpSettings::default().set_nodelay(true);
+    let client = ClusterClient::builder([servers[0].url()]).tcp_settings(tcp).build()?;
+    for _ in 0..args.workload.clients {
+        clients.push(Client::TheirsForCluster(client.get_async_connection().await?));
+    }
+    Ok(Runner::new("plain cluster client", servers, clients))
 }
 
 pub async fn run(args: Args) -> Result<()> {
     let plain = AsyncConnectionConfig::new().set_response_timeout(Some(Duration::from_secs(2)));
     let cached = plain.clone().set_cache_config(CacheConfig::new().set_size(args.capacity));
-    let plain = theirs("plain client", &args, plain).await?;
-    let cached = theirs("redis crate's cache", &args, cached).await?;
-    let server = filled(&args.workload)?;
-    let caches = args.workload.near_caches(&server, args.capacity.get() as u64).await?;
-    let ours = Runner::new("NearCache", server, caches.iter().cloned().map(Client::Ours).collect());
+    let mut runners = if args.cluster {
+        vec![theirs_for_cluster(&args).await?]
+    } else {
+        let plain = theirs("plain client", &args, plain).await?;
+        vec![plain, theirs("redis crate's cache", &args, cached).await?]
+    };
+    let servers = filled(&args)?;
+    let caches = args.workload.near_caches(&servers[0], args.capacity.get() as u64).await?;
+    runners.push(Runner::new(
+        "NearCache",
+        servers,
+        caches.iter().cloned().map(Client::Ours).collect(),
+    ));
 
-    let mut runners = [plain, cached, ours];
     for runner in &mut runners[1..] {
         for round in ROUNDS..2 * ROUNDS {
             runner.round(&args, round).await?;
         }
         (runner.reads, runner.time) = (0, Duration::ZERO);
     }
-    runners.iter().for_each(|runner| runner.server.run("CONFIG RESETSTAT"));
+    runners
+        .iter()
+        .flat_map(|runner| &runner.servers)
+        .for_each(|server| server.run("CONFIG RESETSTAT"));
     let model = || {
         [
             total(&caches, |stats| stats.predicted_requests() as f64),
@@ -143,13 +185,23 @@ pub async fn run(args: Args) -> Result<()> {
 
     println!("{:20} {:>9} {:>6} {:>9} {:>9}", "", "reads/s", "ratio", "requests", "commands");
     let speed = |runner: &Runner| runner.reads as f64 / runner.time.as_secs_f64();
-    for runner @ Runner { name, server, reads, .. } in &runners {
+    for runner @ Runner { name, servers, reads, .. } in &runners {
         let calls = |commands: &[&str]| {
-            commands.iter().map(|it| server.calls(it)).sum::<u64>() as f64 * 100.0 / *reads as f64
+            let on = |server: &Server| commands.iter().map(|it| server.calls(it)).sum::<u64>();
+            servers.iter().map(on).sum::<u64>() as f64 * 100.0 / *reads as f64
         };
         // A cache asks for the time to live of each key that it reads, in a batch or not.
         let requests = calls(&["get"]).max(calls(&["pttl"])) + calls(&["set", "ping"]);
-        let commands = calls(&["get", "mget", "pttl", "set", "ping"]);
+        let commands = calls(&[
+            "get",
+            "mget",
+            "pttl",
+            "set",
+            "ping",
+            "hello",
+            "cluster|nodes",
+            "cluster|slots",
+        ]);
         let (speed, ratio) = (speed(runner), speed(runner) / speed(&runners[0]));
         println!("{name:20} {speed:9.0} {ratio:6.2} {requests:9.1} {commands:9.1}");
     }

@@ -2,7 +2,8 @@
 //!
 //! No miss waits for company: a batch has those of the tasks that were ready to run. A task of its
 //! own sends it, so a caller that is dropped or no longer polled holds up no other. That task only
-//! costs time where misses come one by one, so those go straight out.
+//! costs time where misses come one by one, so those go straight out. So do a cluster's, where the
+//! keys of an `MGET` must share a slot.
 
 use std::future::poll_fn;
 use std::mem;
@@ -19,12 +20,12 @@ use tokio::sync::oneshot;
 use super::cached::Cached;
 use super::error::Error;
 use super::key::Key;
-use super::link::Link;
+use super::reader::Reader;
 
 type Miss = (Key, oneshot::Sender<Result<Cached, Error>>);
 
 pub(super) struct Batcher {
-    link: Arc<Link>,
+    reader: Arc<Reader>,
     runtime: Handle,
     waiting: Mutex<Vec<Miss>>,
     /// Each miss that is under way holds a clone.
@@ -37,27 +38,27 @@ pub(super) struct Batcher {
 struct Duty(Option<Arc<Batcher>>);
 
 impl Batcher {
-    pub(super) fn new(link: Arc<Link>) -> Self {
+    pub(super) fn new(reader: Arc<Reader>) -> Self {
         let (waiting, under_way, was_lone) = Default::default();
-        Self { link, runtime: Handle::current(), waiting, under_way, was_lone }
+        Self { reader, runtime: Handle::current(), waiting, under_way, was_lone }
     }
 
-    pub(super) async fn fetch(self: &Arc<Self>, key: &[u8]) -> Result<Cached, Error> {
+    /// `asked` is when the caller's call began.
+    pub(super) async fn fetch(
+        self: &Arc<Self>,
+        key: &[u8],
+        asked: Instant,
+    ) -> Result<Cached, Error> {
         let under_way = Arc::clone(&self.under_way);
         let is_lone = Arc::strong_count(&under_way) == 2;
-        if !(self.was_lone.swap(is_lone, Relaxed) && is_lone) {
-            if let Some(fetched) = self.fetch_with_others(key).await {
-                return fetched;
-            }
+        if !(self.was_lone.swap(is_lone, Relaxed) && is_lone)
+            && self.reader.may_batch(key)
+            && let Some(fetched) = self.fetch_with_others(key).await
+        {
+            return fetched;
         }
         // Boxed, so that a hit does not move this state around.
-        Box::pin(self.fetch_alone(key)).await
-    }
-
-    pub(super) async fn fetch_alone(&self, key: &[u8]) -> Result<Cached, Error> {
-        let (mut commands, sent) = (Pipeline::with_capacity(2), Instant::now());
-        Cached::request(&mut commands, key);
-        Cached::parse(&mut self.link.read(&commands).await?.into_iter(), sent)
+        Box::pin(self.reader.fetch(key, asked)).await
     }
 
     /// `None` if the batch has no answer for this key.
@@ -85,8 +86,10 @@ impl Batcher {
         commands.add_command(get);
         misses.iter().for_each(|(key, _)| _ = commands.add_command(Cached::command("PTTL", key)));
 
-        let mut replies = match self.link.read(&commands).await {
-            Ok(replies) => replies.into_iter(),
+        let keys = misses.iter().map(|(key, _)| key);
+        let mut replies = match self.reader.read_batch(keys, &commands).await {
+            Ok(Some(replies)) => replies.into_iter(),
+            Ok(None) => return,
             Err(error) => {
                 return misses.into_iter().for_each(|(_, to)| _ = to.send(Err(error.clone())));
             }

@@ -20,20 +20,31 @@ enum Answer {
     Absent,
     /// The server tracks such a key like any other, so this answer is as safe to keep.
     WrongType,
+    /// A loader's value that the server does not have. Only other loader calls take it.
+    Unstored {
+        value: Bytes,
+        in_outage: bool,
+    },
 }
 
 impl Cached {
     /// The key's value. `None` if the key is absent or is not a string.
     pub fn value(&self) -> Option<&Bytes> {
         match &self.answer {
-            Answer::Value(value) => Some(value),
+            Answer::Value(value) | Answer::Unstored { value, .. } => Some(value),
             Answer::Absent | Answer::WrongType => None,
         }
     }
 
-    /// A value for the callers that wait for it now, and for no later one.
-    pub(super) fn fleeting(value: Bytes) -> Self {
-        Self { answer: Answer::Value(value), expires: Some(Instant::now()) }
+    /// Even if `expires` has passed, the callers that wait for the value now get it.
+    pub(super) fn unstored(value: Bytes, expires: Instant, in_outage: bool) -> Self {
+        let expires = Some(expires.max(Instant::now()));
+        Self { answer: Answer::Unstored { value, in_outage }, expires }
+    }
+
+    /// An answer that no invalidation will follow is for those who wait for it, and no later caller.
+    pub(super) fn kept_if(self, is_tracked: bool) -> Self {
+        if is_tracked { self } else { Self { expires: Some(Instant::now()), ..self } }
     }
 
     /// Adds the two commands whose replies [`parse`](Self::parse) takes. They need no transaction:
@@ -75,7 +86,27 @@ impl Cached {
         matches!(self.answer, Answer::Absent)
     }
 
-    pub(super) fn expired_before(&self, time: Instant) -> bool {
+    pub(super) fn is_tracked_absence(&self) -> bool {
+        self.is_absent() && self.expires.is_none()
+    }
+
+    /// Whether it answers a read that began at `now`.
+    #[inline]
+    pub(super) fn serves_read(&self, now: Instant) -> bool {
+        !self.expired_before(now) && !matches!(self.answer, Answer::Unstored { .. })
+    }
+
+    /// Whether it spares a call that began at `now` its loader.
+    pub(super) fn serves_load(&self, now: Instant, is_trusted: bool) -> bool {
+        !self.expired_before(now)
+            && match self.answer {
+                Answer::Value(_) | Answer::WrongType => is_trusted,
+                Answer::Absent => false,
+                Answer::Unstored { in_outage, .. } => !(in_outage && is_trusted),
+            }
+    }
+
+    fn expired_before(&self, time: Instant) -> bool {
         self.expires.is_some_and(|expires| expires < time)
     }
 
@@ -85,7 +116,7 @@ impl Cached {
 
     pub(super) fn into_value(self, key: &[u8]) -> Result<Option<Bytes>, Error> {
         match self.answer {
-            Answer::Value(value) => Ok(Some(value)),
+            Answer::Value(value) | Answer::Unstored { value, .. } => Ok(Some(value)),
             Answer::Absent => Ok(None),
             Answer::WrongType => Err(Error::new(
                 ErrorKind::WrongType,
@@ -98,7 +129,7 @@ impl Cached {
 /// The error for a reply that is not of the form that its command has.
 pub(super) fn unexpected(reply: Option<Value>) -> Error {
     match reply {
-        Some(Value::ServerError(error)) => Error::answered(error),
+        Some(Value::ServerError(error)) => Error::answered(&error),
         other => Error::new(ErrorKind::Server, format_args!("the server answered {other:?}")),
     }
 }

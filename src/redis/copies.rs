@@ -5,7 +5,8 @@
 //! invalidation of its own, which must not count. The server invalidates a tracked key once, and
 //! then forgets it until it is read again. So between the read that found the key absent and the
 //! read that follows the write, exactly one invalidation comes, whoever caused it, and the second
-//! read is newer than it. A fill passes over that one.
+//! read is newer than it. A fill passes over that one. Under tracking by prefix more may come, but
+//! the first is still older than the second read.
 
 use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -22,6 +23,7 @@ pub(super) struct Copies {
     cache: Cache<Key, Cached>,
     /// The cache runs one load of a key at a time, so a key has at most one.
     fills: Mutex<HashMap<Vec<u8>, Pending>>,
+    discarding: Mutex<()>,
 }
 
 struct Pending {
@@ -38,7 +40,7 @@ pub(super) struct Fill<'a> {
 
 impl Copies {
     pub(super) fn new(cache: Cache<Key, Cached>) -> Self {
-        Self { cache, fills: Mutex::default() }
+        Self { cache, fills: Mutex::default(), discarding: Mutex::default() }
     }
 
     pub(super) fn cache(&self) -> &Cache<Key, Cached> {
@@ -46,10 +48,10 @@ impl Copies {
     }
 
     /// Applies the body of an invalidation: a list of keys, or nil after a flush.
-    pub(super) fn invalidate(&self, body: &[Value]) {
-        let [Value::Array(keys)] = body else { return self.clear() };
+    pub(super) fn invalidate(&self, body: &[Value], flush: impl FnOnce()) {
+        let [Value::Array(keys)] = body else { return flush() };
         for key in keys {
-            let Value::BulkString(key) = key else { return self.clear() };
+            let Value::BulkString(key) = key else { return flush() };
             // A fill that refreshes runs while the old copy is still served.
             if !self.was_expected(key) || self.cache.contains_key(&key[..]) {
                 // A listener's panic must not end the task that reads the connection.
@@ -68,10 +70,25 @@ impl Copies {
         while catch_unwind(AssertUnwindSafe(|| self.cache.clear())).is_err() {}
     }
 
+    /// Takes out the copies that `goes` picks, and voids every load that is under way.
+    pub(super) fn remove_where(&self, goes: impl Fn(&Key, &Cached) -> bool) {
+        let pass = || self.cache.retain(|key, cached| !goes(key, cached));
+        while catch_unwind(AssertUnwindSafe(pass)).is_err() {}
+    }
+
+    /// Takes out a copy that is of no use to a caller. Of many who found it, only one removes the
+    /// key, so that none voids the load that another has begun since.
+    pub(super) fn discard(&self, key: &[u8], is_of_use: impl Fn(&Cached) -> bool) {
+        let _turn = self.discarding.lock();
+        if self.cache.peek(key).is_some_and(|cached| !is_of_use(&cached)) {
+            self.cache.remove(key);
+        }
+    }
+
     /// Call it within the key's load, after the server said that the key is absent.
-    pub(super) fn begin_fill<'a>(&'a self, key: &'a [u8]) -> Fill<'a> {
+    pub(super) fn begin_fill<'a>(&'a self, key: &'a [u8], expects_invalidation: bool) -> Fill<'a> {
         let overtaken = Arc::default();
-        let pending = Pending { expects_invalidation: true, overtaken: Arc::clone(&overtaken) };
+        let pending = Pending { expects_invalidation, overtaken: Arc::clone(&overtaken) };
         self.fills.lock().insert(key.to_vec(), pending);
         Fill { copies: self, key, overtaken }
     }
@@ -87,7 +104,7 @@ impl Copies {
 
 impl Fill<'_> {
     /// Runs `write`, unless this process has written the key since the fill began.
-    pub(super) async fn unless_overtaken<T>(self, write: impl Future<Output = T>) -> Option<T> {
+    pub(super) async fn unless_overtaken<T>(&self, write: impl Future<Output = T>) -> Option<T> {
         let overtaken = self.overtaken.lock().await;
         if *overtaken { None } else { Some(write.await) }
     }

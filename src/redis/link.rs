@@ -1,249 +1,299 @@
-//! The one connection, kept alive, and for how long the copies may be trusted.
+//! Which server a key belongs to, and for how long that server's copies may be trusted.
 //!
-//! Replies and invalidations share the connection and arrive in order. So the reply to a ping
-//! proves that every write from before the ping was sent has been applied to the copies. They are
-//! trusted for one timeout from then. A read checks that *lease* against the clock, which bounds
-//! staleness even while the task that pings cannot run.
+//! Replies and invalidations share a connection and arrive in order. So the reply to a ping proves
+//! that every write from before the ping was sent has been applied to the copies. They are trusted
+//! for one timeout from then. A read checks that *lease* against the clock, which bounds staleness
+//! even while the task that pings cannot run.
 //!
-//! After a loss the copies are cleared before the next connection is published. A load takes its
-//! connection after it has begun, so the clearing also voids every load on the old one.
+//! The keeper writes this state, and calls read it. While every lease holds, a hit looks only at
+//! the earliest of them, and need not know its key's slot.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use redis::aio::{MultiplexedConnection, SendError};
-use redis::{Client, Pipeline, PushInfo, PushKind, RedisError, Value};
 use tokio::sync::watch;
-use tokio::task::JoinHandle;
 use tokio::time;
 
-use super::copies::Copies;
+use super::connector::{Address, Connector};
 use super::error::{Error, ErrorKind};
-use super::handshake;
+use super::key::Key;
+use super::options::Options;
+use super::session::Session;
+use super::slots::slot;
 
-/// A ping may be slow by all but one of these parts of the timeout, and the lease still not lapse.
-const PINGS_PER_TIMEOUT: u32 = 4;
-/// The pause before an attempt to reconnect is random, up to a limit that doubles between these.
-const PAUSES: [Duration; 2] = [Duration::from_millis(4), Duration::from_millis(256)];
-
-/// Dropping it closes the connection.
 pub(super) struct Link {
-    shared: Arc<Shared>,
-    keeper: JoinHandle<()>,
-}
-
-struct Shared {
-    client: Client,
-    timeout: Duration,
+    connector: Connector,
+    options: Options,
     state: watch::Sender<State>,
+    /// Marked when the slot map seems out of date.
+    doubts: watch::Sender<()>,
     epoch: Instant,
-    /// The end of the lease, in nanoseconds from `epoch`. Written under the lock of `state`.
+    /// The end of the earliest lease, in nanoseconds from `epoch`. Written under the lock of `state`.
     lease: AtomicU64,
 }
 
-enum State {
-    Up(Session),
-    /// The first attempt after a loss is under way. Calls wait for it.
+pub(super) struct State {
+    /// It always has [`Address::Given`].
+    pub(super) nodes: BTreeMap<Address, Node>,
+    /// By slot. It is empty unless the server is in a cluster.
+    pub(super) owners: Vec<Owner>,
+    /// Whether any slot is [`Owner::Changing`].
+    pub(super) is_changing: bool,
+    /// How often the user has asked to reconnect. An attempt from before that is void.
+    pub(super) generation: u64,
+}
+
+#[derive(Clone, PartialEq)]
+pub(super) enum Owner {
+    Node(Address),
+    /// Nothing of the slot is kept, and any node is asked.
+    Nobody,
+    /// The old owner's copies are being dropped. Calls wait for that.
+    Changing,
+}
+
+pub(super) struct Node {
+    pub(super) status: Status,
+    /// Whether any key belongs to it. If none does, it is let go a timeout after it was `wanted`.
+    pub(super) owns: bool,
+    pub(super) wanted: Instant,
+}
+
+pub(super) enum Status {
+    /// With the end of its lease.
+    Up(Arc<Session>, Instant),
+    /// The first attempt is under way. Calls wait for it.
     Connecting,
     /// The last attempt failed. Calls fail at once.
     Down(Error),
 }
 
-#[derive(Clone)]
-struct Session {
-    number: u64,
-    connection: MultiplexedConnection,
+/// Where to send a request.
+pub(super) struct Route {
+    pub(super) session: Arc<Session>,
+    /// If not, a copy from there would not be dropped with that session.
+    pub(super) is_owner: bool,
 }
 
 impl Link {
-    pub(super) async fn open(
-        url: &str,
-        timeout: Duration,
-        copies: Arc<Copies>,
-    ) -> Result<Self, Error> {
-        let shared = Arc::new(Shared {
-            client: handshake::client(url)?,
-            timeout,
-            state: watch::Sender::new(State::Connecting),
-            epoch: Instant::now(),
-            lease: AtomicU64::new(0),
-        });
-        let keeper = Keeper { shared: Arc::clone(&shared), copies };
-        let session = keeper.connect(0).await?;
-        Ok(Self { shared, keeper: tokio::spawn(keeper.run(session)) })
+    pub(super) fn new(connector: Connector, options: Options) -> Self {
+        let (state, doubts) = (watch::Sender::new(State::new(0)), watch::Sender::new(()));
+        Self { connector, options, state, doubts, epoch: Instant::now(), lease: AtomicU64::new(0) }
     }
 
-    /// Waits until the copies may be trusted, and returns a time at which they could.
+    pub(super) fn connector(&self) -> &Connector {
+        &self.connector
+    }
+
+    pub(super) fn options(&self) -> &Options {
+        &self.options
+    }
+
+    pub(super) fn state(&self) -> watch::Ref<'_, State> {
+        self.state.borrow()
+    }
+
+    pub(super) fn changes(&self) -> watch::Receiver<State> {
+        self.state.subscribe()
+    }
+
+    /// Changes the state and the earliest lease as one.
+    pub(super) fn change(&self, change: impl FnOnce(&mut State)) {
+        self.state.send_modify(|state| {
+            change(state);
+            let leases = state.nodes.values().filter(|node| node.owns).map(Node::lease);
+            let earliest = leases.min().flatten().filter(|_| !state.is_changing);
+            self.lease.store(earliest.map_or(0, |end| self.nanoseconds(end)), Ordering::Release);
+        });
+    }
+
+    pub(super) fn close_all(&self) {
+        self.change(|state| {
+            state.generation += 1;
+            for node in state.nodes.values() {
+                if let Status::Up(session, _) = &node.status {
+                    session.close();
+                }
+            }
+        });
+    }
+
+    /// Has every node asked for its slots soon.
+    pub(super) fn doubt(&self) {
+        self.doubts.send_replace(());
+    }
+
+    pub(super) fn doubts(&self) -> watch::Receiver<()> {
+        self.doubts.subscribe()
+    }
+
+    /// Has the keeper connect to a node of the cluster, or stay connected.
+    pub(super) fn want(&self, address: &Address) {
+        self.state.send_if_modified(|state| {
+            let before = state.nodes.len();
+            if state.is_cluster() {
+                state.node(address).wanted = Instant::now();
+            }
+            state.nodes.len() > before
+        });
+    }
+
+    /// Waits until each owner has been tried. One that is merely down fails only its own keys.
+    pub(super) async fn first_attempts(&self) -> Result<(), Error> {
+        self.wait(|state| {
+            let (mut outage, mut is_any_up) = (None, false);
+            for node in state.nodes.values().filter(|node| node.owns) {
+                match &node.status {
+                    Status::Up(..) => is_any_up = true,
+                    Status::Connecting => return None,
+                    Status::Down(error) if error.is_outage() => outage = Some(error),
+                    Status::Down(error) => return Some(Err(error.clone())),
+                }
+            }
+            match (outage, &state.nodes[&Address::Given].status) {
+                _ if is_any_up => Some(Ok(())),
+                (Some(error), _) | (None, Status::Down(error)) => Some(Err(error.clone())),
+                _ => None,
+            }
+        })
+        .await
+    }
+
+    /// Waits until the key's copy may be trusted, and returns a time at which it could.
     #[inline]
-    pub(super) async fn trusted(&self) -> Result<Instant, Error> {
+    pub(super) async fn trusted(&self, key: &[u8]) -> Result<Instant, Error> {
         // A loop of hits never waits, and would starve the task that applies invalidations.
         tokio::task::coop::consume_budget().await;
         let now = Instant::now();
-        if self.shared.is_trusted(now) {
+        if self.trusts_all(now) {
             return Ok(now);
         }
-        Box::pin(self.shared.session()).await?;
+        Box::pin(self.route(key, None)).await?;
         Ok(Instant::now())
     }
 
-    /// Sends commands that change nothing, and again if the connection was dropped under them.
-    pub(super) async fn read(&self, commands: &Pipeline) -> Result<Vec<Value>, Error> {
-        match self.shared.send(self.shared.session().await?, commands).await {
-            Err(error) if !error.is_timeout() => self.write(commands).await,
-            result => result.map_err(|error| self.shared.failure(error)),
+    pub(super) async fn all_trusted(&self, keys: &[Key]) -> Result<Instant, Error> {
+        tokio::task::coop::consume_budget().await;
+        if !self.trusts_all(Instant::now()) {
+            for key in keys {
+                self.route(key, None).await?;
+            }
         }
+        Ok(Instant::now())
     }
 
-    /// Sends commands at most once. The server's errors are among the replies.
-    pub(super) async fn write(&self, commands: &Pipeline) -> Result<Vec<Value>, Error> {
-        let result = self.shared.send(self.shared.session().await?, commands).await;
-        result.map_err(|error| self.shared.failure(error))
+    /// The session of the key's owner, or of the node that a `redirect` named, once its lease holds.
+    pub(super) async fn route(
+        &self,
+        key: &[u8],
+        redirect: Option<&Address>,
+    ) -> Result<Route, Error> {
+        let find = |state: &State| state.route(key, redirect);
+        if let Some(found) = find(&self.state()) {
+            return found;
+        }
+        let found = Box::pin(time::timeout(self.options.timeout, self.wait(find))).await;
+        found.unwrap_or_else(|_| {
+            let state = self.state();
+            let address = redirect.or(state.owner(key).address()).unwrap_or(&Address::Given);
+            Err(match state.nodes.get(address).map(|node| &node.status) {
+                Some(Status::Up(session, _)) => Error::silence(session.server(), "timed out"),
+                _ => Error::silence(address, "timed out"),
+            })
+        })
     }
-}
 
-impl Drop for Link {
-    fn drop(&mut self) {
-        self.keeper.abort();
-    }
-}
-
-impl Shared {
-    fn nanoseconds(&self, time: Instant) -> u64 {
-        time.duration_since(self.epoch).as_nanos() as u64
+    async fn wait<T>(&self, find: impl Fn(&State) -> Option<T>) -> T {
+        let (mut changes, mut found) = (self.changes(), None);
+        let is_found = |state: &State| {
+            found = find(state);
+            found.is_some()
+        };
+        let _ = changes.wait_for(is_found).await;
+        found.expect("the sender outlives the wait")
     }
 
-    fn is_trusted(&self, now: Instant) -> bool {
+    #[inline]
+    fn trusts_all(&self, now: Instant) -> bool {
         self.nanoseconds(now) < self.lease.load(Ordering::Acquire)
     }
 
-    fn failure(&self, cause: impl std::fmt::Display) -> Error {
-        let address = self.client.get_connection_info().addr();
-        Error::new(ErrorKind::Connection, format_args!("no answer from {address}: {cause}"))
-    }
-
-    /// The connection, once it is up and its lease holds.
-    async fn session(&self) -> Result<Session, Error> {
-        let settled = |state: &State| match state {
-            State::Up(session) if self.is_trusted(Instant::now()) => Some(Ok(session.clone())),
-            State::Up(_) | State::Connecting => None,
-            State::Down(error) => Some(Err(error.clone())),
-        };
-        let mut outcome = settled(&self.state.borrow());
-        if outcome.is_none() {
-            let mut changes = self.state.subscribe();
-            let wait = changes.wait_for(|state| {
-                outcome = settled(state);
-                outcome.is_some()
-            });
-            let _ = time::timeout(self.timeout, wait).await;
-        }
-        outcome.unwrap_or_else(|| Err(self.failure("timed out")))
-    }
-
-    async fn send(&self, mut on: Session, commands: &Pipeline) -> Result<Vec<Value>, RedisError> {
-        let replies = on.connection.send_packed_commands(commands, 0, commands.len()).await;
-        replies.inspect_err(|_| self.lose(on.number))
-    }
-
-    /// Changes the state and the lease as one. No lease is one that has ended.
-    fn change(&self, decide: impl FnOnce(&State) -> Option<(State, Option<Instant>)>) {
-        // The old connection is dropped outside the lock.
-        let mut old = None;
-        self.state.send_if_modified(|state| {
-            let Some((new, heard)) = decide(state) else { return false };
-            let lease = heard.map_or(0, |heard| self.nanoseconds(heard + self.timeout));
-            self.lease.store(lease, Ordering::Release);
-            old = Some(std::mem::replace(state, new));
-            true
-        });
-    }
-
-    fn lose(&self, number: u64) {
-        self.change(|state| state.is_up(number).then_some((State::Connecting, None)));
-    }
-
-    fn fail(&self, error: Error) {
-        self.change(|_| Some((State::Down(error), None)));
+    #[inline]
+    fn nanoseconds(&self, time: Instant) -> u64 {
+        time.duration_since(self.epoch).as_nanos() as u64
     }
 }
 
 impl State {
-    fn is_up(&self, number: u64) -> bool {
-        matches!(self, Self::Up(session) if session.number == number)
-    }
-}
-
-/// The task that pings and reconnects.
-struct Keeper {
-    shared: Arc<Shared>,
-    copies: Arc<Copies>,
-}
-
-impl Keeper {
-    async fn run(self, mut session: Session) {
-        let mut changes = self.shared.state.subscribe();
-        loop {
-            let number = session.number;
-            tokio::select! {
-                _ = changes.wait_for(|state| !state.is_up(number)) => {}
-                () = self.ping(session) => {}
-            }
-            self.copies.clear();
-            session = self.reconnect(number + 1).await;
-        }
+    /// One server, which is yet to be reached.
+    pub(super) fn new(generation: u64) -> Self {
+        let given = Node { status: Status::Connecting, owns: true, wanted: Instant::now() };
+        let nodes = [(Address::Given, given)].into();
+        Self { nodes, owners: Vec::new(), is_changing: false, generation }
     }
 
-    /// Renews the lease until a ping fails. An error from the server is an answer too.
-    async fn ping(&self, session: Session) {
-        let mut ping = Pipeline::new();
-        ping.cmd("PING");
-        loop {
-            time::sleep(self.shared.timeout / PINGS_PER_TIMEOUT).await;
-            let sent = Some(Instant::now());
-            if self.shared.send(session.clone(), &ping).await.is_err() {
-                return;
-            }
-            let renewed = (State::Up(session.clone()), sent);
-            self.shared.change(|state| state.is_up(session.number).then_some(renewed));
-        }
+    pub(super) fn is_cluster(&self) -> bool {
+        !self.owners.is_empty()
     }
 
-    async fn reconnect(&self, mut number: u64) -> Session {
-        let [mut limit, longest] = PAUSES;
-        loop {
-            time::sleep(limit.mul_f64(fastrand::f64())).await;
-            match self.connect(number).await {
-                Ok(session) => return session,
-                Err(error) => self.shared.fail(error),
-            }
-            (number, limit) = (number + 1, longest.min(limit * 2));
-        }
+    /// Adds the node if it is new.
+    pub(super) fn node(&mut self, address: &Address) -> &mut Node {
+        let new = || Node { status: Status::Connecting, owns: false, wanted: Instant::now() };
+        self.nodes.entry(address.clone()).or_insert_with(new)
     }
 
-    async fn connect(&self, number: u64) -> Result<Session, Error> {
-        let (shared, copies) = (Arc::clone(&self.shared), Arc::clone(&self.copies));
-        // The crate calls this as it reads, before it hands over any later reply.
-        let pushes = move |push: PushInfo| {
-            match push.kind {
-                PushKind::Invalidate => copies.invalidate(&push.data),
-                PushKind::Disconnection => shared.lose(number),
-                _ => {}
-            }
-            Ok::<(), SendError>(())
-        };
-        let Shared { client, timeout, .. } = &*self.shared;
-        let session =
-            Session { number, connection: handshake::connect(client, *timeout, pushes).await? };
-        // There are no copies yet, so none is older than now.
-        self.shared.change(|_| Some((State::Up(session.clone()), Some(Instant::now()))));
-        Ok(session)
+    pub(super) fn owner(&self, key: &[u8]) -> &Owner {
+        if self.is_cluster() { &self.owners[slot(key)] } else { &Owner::Node(Address::Given) }
     }
-}
 
-impl Drop for Keeper {
-    fn drop(&mut self) {
+    /// Every call fails from now on.
+    pub(super) fn stop(&mut self) {
         let message = "the runtime on which the near cache was connected has stopped";
-        self.shared.fail(Error::new(ErrorKind::Connection, message));
+        *self = Self::new(self.generation);
+        self.node(&Address::Given).status =
+            Status::Down(Error::new(ErrorKind::Connection, message));
+    }
+
+    /// `None` if the caller is to wait.
+    fn route(&self, key: &[u8], redirect: Option<&Address>) -> Option<Result<Route, Error>> {
+        let (owner, now) = (self.owner(key), Instant::now());
+        let is_trusted = |node: &Node| node.lease().is_some_and(|end| now < end);
+        let node = match redirect.or(owner.address()) {
+            Some(address) => self.nodes.get(address)?,
+            None if *owner == Owner::Changing => return None,
+            None => {
+                let any = self.nodes.values().find(|node| is_trusted(node));
+                any.unwrap_or(&self.nodes[&Address::Given])
+            }
+        };
+        match &node.status {
+            Status::Up(session, _) if is_trusted(node) => {
+                let is_owner = owner.address().is_some_and(|it| redirect.is_none_or(|to| to == it));
+                Some(Ok(Route { session: Arc::clone(session), is_owner }))
+            }
+            Status::Up(..) | Status::Connecting => None,
+            Status::Down(error) => Some(Err(error.clone())),
+        }
+    }
+}
+
+impl Owner {
+    pub(super) fn address(&self) -> Option<&Address> {
+        match self {
+            Self::Node(address) => Some(address),
+            Self::Nobody | Self::Changing => None,
+        }
+    }
+}
+
+impl Node {
+    /// When it ends, if the node is up.
+    pub(super) fn lease(&self) -> Option<Instant> {
+        match &self.status {
+            Status::Up(session, end) if !session.is_closed() => Some(*end),
+            _ => None,
+        }
     }
 }

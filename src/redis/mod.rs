@@ -12,18 +12,30 @@
 //! # }
 //! ```
 //!
-//! [`Tiers`](crate::model::Tiers) predicts how to divide memory between the two.
+//! [`Options`] has what production needs: connections of your own, tracking by prefix, and loads
+//! during an outage. [`Tiers`](crate::model::Tiers) predicts how to divide memory between
+//! the two tiers.
 
 mod batch;
 mod cached;
+mod connector;
 mod copies;
 mod error;
 mod handshake;
+mod keeper;
 mod key;
 mod link;
+mod loaders;
 mod near;
+mod options;
+mod reader;
+mod request;
+mod session;
+mod slots;
+mod slow;
 
 pub use cached::Cached;
 pub use error::{Error, ErrorKind};
 pub use key::Key;
 pub use near::NearCache;
+pub use options::Options;

@@ -3,68 +3,89 @@
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use redis::{Pipeline, Value};
 
 use super::batch::Batcher;
 use super::cached::{Cached, unexpected};
+use super::connector::Connector;
 use super::copies::Copies;
 use super::error::{Error, ErrorKind};
+use super::keeper::{self, Running};
 use super::key::Key;
 use super::link::Link;
+use super::options::Options;
+use super::reader::Reader;
+use super::request;
 use crate::{Advice, Builder, Cache, Stats};
-
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(2);
-const SHORTEST_TIMEOUT: Duration = Duration::from_millis(10);
-const LONGEST_TIMEOUT: Duration = Duration::from_secs(3600);
 
 /// A [`Cache`] in front of a Valkey or Redis server, kept fresh by the server's invalidations.
 ///
 /// - A process reads its own writes at once, and another's as soon as the invalidation arrives.
 /// - No read returns a value that was replaced more than the timeout ago, or that has outlived its
 ///   time to live on the server.
-/// - A flush or a lost connection clears the cache. It reconnects by itself, and until then every
-///   call fails.
+/// - A flush or a lost connection drops that server's copies. It reconnects by itself, and until
+///   then calls for that server's keys fail.
 ///
-/// Clones share the cache and its one connection, which closes with the last of them.
+/// Clones share the cache and its connections, which close with the last of them.
 #[derive(Clone)]
 pub struct NearCache {
-    copies: Arc<Copies>,
-    link: Arc<Link>,
+    pub(super) copies: Arc<Copies>,
+    pub(super) link: Arc<Link>,
+    pub(super) reader: Arc<Reader>,
     batcher: Arc<Batcher>,
+    _keeper: Arc<Running>,
 }
 
 impl NearCache {
-    /// Connects to `redis://[USER:PASSWORD@]HOST[:PORT][/DB]` or `unix://PATH`, with a timeout of
-    /// 2 seconds. The connection runs on the current tokio runtime.
+    /// Connects to `redis://[USER:PASSWORD@]HOST[:PORT][/DB]`, `rediss://…` or `unix://PATH`: a
+    /// primary, or any node of a cluster. The connections run on the current tokio runtime.
+    /// [`Options`] has other ways to connect.
     ///
-    /// A key's time to live on the server takes the place of the builder's `expire_after`.
+    /// A copy ends with the builder's lifetime or the key's on the server, whichever is shorter.
     pub async fn connect(
         url: impl AsRef<str>,
         builder: Builder<Key, Cached>,
     ) -> Result<Self, Error> {
-        Self::connect_with_timeout(url, builder, DEFAULT_TIMEOUT).await
+        Options::new().connect(url, builder).await
     }
 
-    /// Like [`connect`](Self::connect). `timeout`, from 10 ms to an hour, limits each wait for the
-    /// server, and how long copies are served after it was last heard.
+    /// Like [`connect`](Self::connect), with this [`timeout`](Options::timeout).
     pub async fn connect_with_timeout(
         url: impl AsRef<str>,
         builder: Builder<Key, Cached>,
         timeout: Duration,
     ) -> Result<Self, Error> {
-        if !(SHORTEST_TIMEOUT..=LONGEST_TIMEOUT).contains(&timeout) {
-            let message = format!("the timeout must be from 10 ms to an hour, not {timeout:?}");
-            return Err(Error::new(ErrorKind::InvalidInput, message));
-        }
-        let cache = builder.expire_after(|_, cached| cached.time_left()).build();
+        Options::new().timeout(timeout).connect(url, builder).await
+    }
+
+    pub(super) async fn open(
+        connector: Connector,
+        options: Options,
+        builder: Builder<Key, Cached>,
+    ) -> Result<Self, Error> {
+        let cache = builder.expire_within(Cached::time_left).build();
         let cache = cache.map_err(|error| Error::new(ErrorKind::InvalidInput, error))?;
         let copies = Arc::new(Copies::new(cache));
-        let link = Link::open(url.as_ref(), timeout, Arc::clone(&copies)).await?;
-        let link = Arc::new(link);
-        Ok(Self { copies, batcher: Arc::new(Batcher::new(Arc::clone(&link))), link })
+        let link = Arc::new(Link::new(connector, options));
+        let _keeper = Arc::new(keeper::start(Arc::clone(&link), Arc::clone(&copies)));
+        match link.first_attempts().await {
+            Err(error) if !(error.is_outage() && link.options().loads_in_outage) => Err(error),
+            _ => {
+                let reader = Arc::new(Reader::new(Arc::clone(&link)));
+                let batcher = Arc::new(Batcher::new(Arc::clone(&reader)));
+                Ok(Self { copies, link, reader, batcher, _keeper })
+            }
+        }
+    }
+
+    /// Drops the connections and the copies, and connects afresh. No later call uses the old ones.
+    ///
+    /// Call it when another server has become the primary, since the old one may not know yet.
+    pub fn reconnect(&self) {
+        self.link.close_all();
     }
 
     /// The key's value, from memory or else from the server. An absent key is cached too, and
@@ -72,19 +93,19 @@ impl NearCache {
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>, Error> {
         let key = key.as_ref();
         loop {
-            let now = self.link.trusted().await?;
-            let fetch = self.batcher.fetch(key);
+            let now = self.link.trusted(key).await?;
+            let fetch = self.batcher.fetch(key, now);
             let cached = self.cache().try_get_or_insert_with_async(Key::new(key), fetch).await?;
             // The cache's own expiry starts a little later, and may follow another clock.
-            if !cached.expired_before(now) {
+            if cached.serves_read(now) {
                 return cached.into_value(key);
             }
-            self.cache().remove(key);
+            self.copies.discard(key, |cached| cached.serves_read(now));
         }
     }
 
     /// The keys' values, in their order. Those that are neither held nor being read already are
-    /// fetched in one round trip.
+    /// fetched in one round trip to each node, all at once.
     pub async fn get_many(
         &self,
         keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
@@ -93,70 +114,16 @@ impl NearCache {
         let (mut found, mut wanted) = (HashMap::new(), keys.clone());
         // A key is left over if its copy has just expired, or another caller gave up its read.
         while !wanted.is_empty() {
-            let now = self.link.trusted().await?;
-            let fetch = |missing| self.fetch_many(missing);
+            let now = self.link.all_trusted(&wanted).await?;
+            let fetch = |missing| self.reader.fetch_many(missing, now);
             let mut copies = self.cache().try_get_or_insert_many_async(wanted, fetch).await?;
-            for (key, _) in copies.extract_if(|_, cached| cached.expired_before(now)) {
-                self.cache().remove(&key);
+            for (key, _) in copies.extract_if(|_, cached| !cached.serves_read(now)) {
+                self.copies.discard(&key, |cached| cached.serves_read(now));
             }
             found.extend(copies);
             wanted = keys.iter().filter(|&key| !found.contains_key(key)).cloned().collect();
         }
         keys.iter().map(|key| found[key].clone().into_value(key)).collect()
-    }
-
-    /// Like [`get`](Self::get), but if the server lacks the key too, `loader` makes a value that
-    /// is stored there, for `time_to_live` if one is given.
-    ///
-    /// A process runs one loader of a key at a time, and other reads of the key wait for it, so it
-    /// must not read its own key. A value that another client stores meanwhile is kept, and
-    /// returned. After a [`set`](Self::set) or [`remove`](Self::remove) of this process meanwhile,
-    /// the loader's value is returned but not stored.
-    ///
-    /// ```no_run
-    /// # async fn query(id: u64) -> Result<Vec<u8>, Box<dyn std::error::Error>> { Ok(vec![]) }
-    /// # async fn run(near: checache::redis::NearCache) -> Result<(), Box<dyn std::error::Error>> {
-    /// let hour = std::time::Duration::from_secs(3600);
-    /// let user = near.try_get_or_insert_with("user:7", Some(hour), query(7)).await?;
-    /// # Ok(())
-    /// # }
-    /// ```
-    pub async fn try_get_or_insert_with<V: Into<Bytes>, E: From<Error>>(
-        &self,
-        key: impl AsRef<[u8]>,
-        time_to_live: Option<Duration>,
-        loader: impl Future<Output = Result<V, E>>,
-    ) -> Result<Bytes, E> {
-        let (key, lifetime) = (key.as_ref(), time_to_live.map(milliseconds).transpose()?);
-        let mut loader = Some(loader);
-        loop {
-            let now = self.link.trusted().await?;
-            // Kept here, since the cache answers a failed refresh with the old copy.
-            let mut failure = None;
-            let fill = async {
-                let filled = Box::pin(self.fill(key, lifetime, &mut loader)).await;
-                filled.map_err(|error| failure = Some(error))
-            };
-            let result = self.cache().try_get_or_insert_with_async(Key::new(key), fill).await;
-            let (Ok(cached), None) = (result, &failure) else {
-                return Err(failure.expect("a load fails only by its own loader"));
-            };
-            let value = if cached.expired_before(now) { None } else { cached.into_value(key)? };
-            if let Some(value) = value {
-                return Ok(value);
-            }
-            self.cache().remove(key);
-        }
-    }
-
-    /// [`try_get_or_insert_with`](Self::try_get_or_insert_with) for a loader that cannot fail.
-    pub async fn get_or_insert_with<V: Into<Bytes>>(
-        &self,
-        key: impl AsRef<[u8]>,
-        time_to_live: Option<Duration>,
-        loader: impl Future<Output = V>,
-    ) -> Result<Bytes, Error> {
-        self.try_get_or_insert_with(key, time_to_live, async { Ok(loader.await) }).await
     }
 
     /// Stores a value on the server, with no time to live.
@@ -197,67 +164,34 @@ impl NearCache {
     }
 
     /// The cache itself, for calls such as `traffic` and `set_capacity`. Put nothing into it: the
-    /// server invalidates only what this connection has read.
+    /// server invalidates only what this near cache has read.
     pub fn cache(&self) -> &Cache<Key, Cached> {
         self.copies.cache()
     }
 
-    async fn fetch_many(&self, keys: Vec<Key>) -> Result<Vec<(Key, Cached)>, Error> {
-        let (mut commands, sent) = (Pipeline::with_capacity(2 * keys.len()), Instant::now());
-        keys.iter().for_each(|key| Cached::request(&mut commands, key));
-        let mut replies = self.link.read(&commands).await?.into_iter();
-        keys.into_iter().map(|key| Ok((key, Cached::parse(&mut replies, sent)?))).collect()
-    }
-
-    /// Never gives an absent key once it has taken the loader, so that is needed only once.
-    async fn fill<V: Into<Bytes>, E: From<Error>>(
-        &self,
-        key: &[u8],
-        lifetime: Option<u64>,
-        loader: &mut Option<impl Future<Output = Result<V, E>>>,
-    ) -> Result<Cached, E> {
-        let found = self.batcher.fetch_alone(key).await?;
-        let Some(loader) = loader.take_if(|_| found.is_absent()) else { return Ok(found) };
-        let fill = self.copies.begin_fill(key);
-        let value: Bytes = loader.await?.into();
-
-        let (mut commands, sent) = (set(key, &value, lifetime), Instant::now());
-        commands.arg("NX");
-        Cached::request(&mut commands, key);
-        if let Some(replies) = fill.unless_overtaken(self.link.write(&commands)).await {
-            let mut replies = replies?.into_iter();
-            accepted(replies.next())?;
-            let stored = Cached::parse(&mut replies, sent)?;
-            if !stored.is_absent() {
-                return Ok(stored);
-            }
-        }
-        Ok(Cached::fleeting(value))
-    }
-
     async fn write(&self, key: &[u8], command: &Pipeline) -> Result<Value, Error> {
         self.copies.overtake_fill(key).await;
-        let replies = self.link.write(command).await;
-        // The server's invalidation comes only after its reply.
+        let replies = request::write(&self.link, key, command).await;
+        // The server's invalidation comes on the other connection, and may be later.
         self.cache().remove(key);
         accepted(replies?.pop())
     }
 }
 
-fn set(key: &[u8], value: &[u8], lifetime: Option<u64>) -> Pipeline {
+pub(super) fn set(key: &[u8], value: &[u8], lifetime: Option<u64>) -> Pipeline {
     let mut command = Pipeline::new();
     command.cmd("SET").arg(key).arg(value).arg(lifetime.map(|lifetime| ("PX", lifetime)));
     command
 }
 
-fn accepted(reply: Option<Value>) -> Result<Value, Error> {
+pub(super) fn accepted(reply: Option<Value>) -> Result<Value, Error> {
     match reply {
         Some(Value::ServerError(_)) | None => Err(unexpected(reply)),
         Some(reply) => Ok(reply),
     }
 }
 
-fn milliseconds(time_to_live: Duration) -> Result<u64, Error> {
+pub(super) fn milliseconds(time_to_live: Duration) -> Result<u64, Error> {
     // The server adds the time of day to it, in 63 bits.
     const LONGEST: u128 = 1 << 62;
     match time_to_live.as_nanos().div_ceil(1_000_000) {

@@ -6,10 +6,8 @@ use checache::Cache;
 use checache::redis::{Error, ErrorKind, NearCache};
 
 use crate::relay::Relay;
-use crate::server::{Server, free_port};
-use crate::{connect, eventually, settle, start, text};
-
-const TIMEOUT: Duration = Duration::from_millis(800);
+use crate::server::Server;
+use crate::{TIMEOUT, connect, eventually, reads, settle, start, text};
 
 async fn impatient(url: String) -> Result<NearCache, Error> {
     NearCache::connect_with_timeout(url, Cache::builder().capacity(10), TIMEOUT).await
@@ -21,16 +19,14 @@ async fn refused(url: String, kind: ErrorKind, words: &str) {
     assert!(!format!("{error:?}").contains("sesame"), "{error:?}");
 }
 
-async fn reads(near: &NearCache, key: &str, value: &'static str) {
-    eventually(value, async || near.get(key).await.ok() == Some(Some(value.into()))).await;
-}
-
 #[tokio::test]
 async fn bad_arguments_are_named() {
     let mut server = Server::start(&["--requirepass", "other"]);
     let url = format!("redis://:sesame@127.0.0.1:{}", server.port);
     refused(url.replace("redis", "http"), ErrorKind::InvalidInput, "redis://").await;
-    refused(url.clone(), ErrorKind::Connection, "WRONGPASS").await;
+    refused(url.clone(), ErrorKind::Denied, "WRONGPASS").await;
+    refused(server.url(), ErrorKind::Denied, "NOAUTH").await;
+    refused(url.replace("sesame", "other") + "/99", ErrorKind::InvalidInput, "DB index").await;
     let error = NearCache::connect(&url, Cache::builder()).await.unwrap_err();
     assert!(error.kind() == ErrorKind::InvalidInput && error.to_string().contains("capacity"));
     for timeout in [Duration::ZERO, Duration::MAX] {
@@ -43,16 +39,32 @@ async fn bad_arguments_are_named() {
 
 #[tokio::test]
 async fn servers_that_cannot_keep_copies_fresh_are_refused() {
-    let bus = free_port().to_string();
     for (options, words) in [
         (&["--rename-command", "HELLO", ""][..], "RESP3"),
         (&["--rename-command", "CLIENT", ""], "CLIENT TRACKING"),
-        (&["--cluster-enabled", "yes", "--cluster-port", &bus], "cluster"),
+        (&["--replicaof", "127.0.0.1", "0"], "replica"),
     ] {
         let server = Server::start(&[options, &["--requirepass", "sesame"]].concat());
         let url = format!("redis://:sesame@127.0.0.1:{}", server.port);
         refused(url, ErrorKind::Unsupported, words).await;
     }
+}
+
+#[tokio::test]
+async fn connecting_names_a_command_that_the_user_lacks() {
+    let server = Server::start(&[]);
+    let url = format!("redis://app:sesame@127.0.0.1:{}", server.port);
+    let user = "ACL SETUSER app reset on >sesame ~app:*";
+    for (rules, words) in
+        [("+@all -pttl", "PTTL"), ("+@all -get", "GET"), ("+get +multi +client|tracking", "PTTL")]
+    {
+        server.run::<()>(&format!("{user} {rules}"));
+        refused(url.clone(), ErrorKind::Denied, words).await;
+    }
+    server.run::<()>(&format!("{user} +get +pttl +client|tracking"));
+    assert_eq!(text(&connect(url).await, "app:key").await, None);
+    refused(Server::start(&["--rename-command", "PTTL", ""]).url(), ErrorKind::Denied, "PTTL")
+        .await;
 }
 
 #[tokio::test]

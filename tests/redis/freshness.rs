@@ -2,13 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use checache::redis::NearCache;
+use checache::redis::{NearCache, Options};
 use checache::{Cache, ManualClock};
 use tokio::task::JoinSet;
 
 use crate::relay::Relay;
 use crate::server::Server;
-use crate::{PATIENCE, connect, eventually, settle, start, text};
+use crate::{PATIENCE, builder, connect, eventually, settle, start, text};
 
 #[tokio::test]
 async fn each_kind_of_write_by_another_client_is_seen() {
@@ -155,4 +155,55 @@ async fn a_listener_that_panics_stops_no_invalidation() {
     }
     near.cache().maintain();
     assert_eq!(near.stats().misses(), 9);
+}
+
+#[tokio::test]
+async fn a_shorter_lifetime_of_the_builder_applies() {
+    let (server, clock, minute) = (Server::start(&[]), ManualClock::new(), Duration::from_secs(60));
+    server.run::<()>("SET expiring 1 EX 3600");
+    server.run::<()>("SET lasting 1");
+    for builder in
+        [builder().time_to_live(minute), builder().expire_after(move |_, _| Some(minute))]
+    {
+        let near = NearCache::connect(server.url(), builder.clock(&clock)).await.unwrap();
+        for fetched in [3, 0, 3] {
+            let before = server.calls("get");
+            near.get_many(["expiring", "lasting", "absent"]).await.unwrap();
+            assert_eq!(server.calls("get") - before, fetched);
+            clock.advance(minute * 2 / 3);
+        }
+    }
+}
+
+#[tokio::test]
+async fn tracking_by_prefix_costs_the_server_no_keys() {
+    let server = Server::start(&["--maxmemory", "16mb", "--maxmemory-policy", "allkeys-lru"]);
+    server.run::<()>("MSET user:1 old other old");
+    let options =
+        Options::new().track_prefix("user:1").track_prefix("user:").track_prefix("user:2");
+    let near = options.timeout(PATIENCE).connect(server.url(), builder()).await.unwrap();
+    for thousand in 0..200 {
+        let keys = (0..1000).map(|number| format!("user:absent:{thousand}:{number}"));
+        assert_eq!(near.get_many(keys).await.unwrap(), vec![None; 1000]);
+    }
+    assert_eq!((server.count("evicted_keys:"), server.count("tracking_total_keys:")), (0, 0));
+
+    near.cache().clear();
+    for value in ["old", "new"] {
+        server.run::<()>(&format!("MSET user:1 {value} other {value}"));
+        settle(&near).await;
+        for _ in 0..2 {
+            assert_eq!(text(&near, "user:1").await.unwrap(), value);
+            assert_eq!(text(&near, "other").await.unwrap(), value);
+            assert_eq!(near.get_many(["other"]).await.unwrap(), [Some(value.into())]);
+        }
+        // A key with none of the prefixes would never be invalidated.
+        assert!(
+            near.cache().contains_key(&b"user:1"[..]) && !near.cache().contains_key(&b"other"[..])
+        );
+    }
+    assert_eq!(near.get_or_insert_with("user:3", None, async { "made" }).await.unwrap(), "made");
+    server.run::<()>("DEL user:3");
+    settle(&near).await;
+    assert_eq!(text(&near, "user:3").await, None);
 }

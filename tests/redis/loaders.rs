@@ -106,16 +106,33 @@ async fn a_loader_that_fails_or_is_dropped_leaves_nothing_behind() {
     }
 }
 
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn all_get_the_one_value_that_the_server_refuses() {
+    for refusal in
+        ["CONFIG SET maxmemory 1", "CONFIG SET min-replicas-to-write 1", "ACL SETUSER default -set"]
+    {
+        let (server, near) = start().await;
+        server.run::<()>(refusal);
+        assert_eq!(text(&near, "known to be absent").await, None);
+        for key in ["key", "known to be absent"] {
+            let (loads, mut tasks) = (Arc::new(AtomicU64::new(0)), JoinSet::new());
+            for _ in 0..100 {
+                let (near, loads) = (near.clone(), Arc::clone(&loads));
+                let loader = async move { loads.fetch_add(1, SeqCst).to_string() };
+                tasks.spawn(async move { near.get_or_insert_with(key, None, loader).await });
+            }
+            assert!(tasks.join_all().await.into_iter().all(|value| value.unwrap() == "0"));
+            assert_eq!((loads.load(SeqCst), text(&near, key).await), (1, None), "{refusal}");
+        }
+    }
+}
+
 #[tokio::test]
-async fn a_fill_that_the_server_refuses_is_an_error() {
+async fn a_key_of_another_type_runs_no_loader() {
     let (server, near) = start().await;
     server.run::<()>("RPUSH list 1");
-    server.run::<()>("CONFIG SET maxmemory 1");
-    for (key, kind) in [("key", ErrorKind::Server), ("list", ErrorKind::WrongType)] {
-        let error = near.get_or_insert_with(key, None, async { "made" }).await.unwrap_err();
-        assert_eq!(error.kind(), kind);
-    }
-    assert_eq!(text(&near, "key").await, None);
+    let error = near.get_or_insert_with("list", None, pending::<&str>()).await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::WrongType);
 }
 
 #[tokio::test]

@@ -2,28 +2,53 @@
 #![cfg(all(feature = "redis", not(checache_loom)))]
 
 mod calls;
+mod cluster;
 mod connection;
+#[cfg(all(target_os = "linux", feature = "redis-example"))]
+mod disturbances;
+mod failover;
 mod freshness;
 mod loaders;
-#[cfg(target_os = "linux")]
+mod nodes;
+mod outage;
+#[cfg(all(target_os = "linux", feature = "redis-example"))]
 mod processes;
 mod relay;
+#[cfg(feature = "redis-example")]
+mod sentinels;
 mod server;
+mod stalls;
+mod supplied;
 mod tiers;
+#[cfg(feature = "redis-tls")]
+mod tls;
+#[cfg(feature = "redis-example")]
+#[path = "../../examples/sentinel/watch.rs"]
+mod watch;
 
 use std::time::{Duration, Instant};
 
-use checache::Cache;
-use checache::redis::NearCache;
+use checache::redis::{Cached, Key, NearCache, Options};
+use checache::{Builder, Cache};
 use server::Server;
 
 /// Only ends a test that has hung.
 const PATIENCE: Duration = Duration::from_secs(30);
 
+/// For the tests that wait for a ping or a timeout.
+const TIMEOUT: Duration = Duration::from_millis(800);
+
+fn builder() -> Builder<Key, Cached> {
+    Cache::builder().capacity(1000)
+}
+
+fn impatiently() -> Options {
+    Options::new().timeout(TIMEOUT)
+}
+
 /// Its timeout is so long that no ping falls into a test, and no pause of the machine clears it.
 async fn connect(url: String) -> NearCache {
-    let builder = Cache::builder().capacity(1000);
-    NearCache::connect_with_timeout(url, builder, PATIENCE * 8).await.unwrap()
+    NearCache::connect_with_timeout(url, builder(), PATIENCE * 8).await.unwrap()
 }
 
 async fn start() -> (Server, NearCache) {
@@ -42,6 +67,10 @@ async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
         assert!(start.elapsed() < PATIENCE, "never: {what}");
         tokio::time::sleep(Duration::from_millis(2)).await;
     }
+}
+
+async fn reads(near: &NearCache, key: &str, value: &'static str) {
+    eventually(value, async || near.get(key).await.ok() == Some(Some(value.into()))).await;
 }
 
 /// Returns once all that the server has sent so far is applied.

@@ -1,28 +1,52 @@
-//! Four processes share keys while the server is killed and connections are dropped.
+//! Four processes share keys while their servers are disturbed. `$CHECACHE_CALLS` is the least
+//! number of calls that they make in all, by default a million.
 //!
 //! Each key has one writer, which gives it rising versions and logs when each was acknowledged.
 //! A read is stale by the time from the first acknowledgement of a newer version to its own start.
 
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Lines, Write, stdin};
+use std::path::Path;
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::{Duration, SystemTime};
-use std::{env, fs, thread};
+use std::{env, fs};
 
 use checache::Cache;
-use checache::redis::{ErrorKind, NearCache};
+use checache::redis::{ErrorKind, NearCache, Options};
 
-use crate::server::Server;
-use crate::{PATIENCE, eventually, text};
+use crate::sentinels::SERVICE;
+use crate::server::until;
+use crate::{PATIENCE, eventually, text, watch};
 
 const PROCESSES: u64 = 4;
-/// Each process's share of a million. Calls that fail do not count.
-const OPERATIONS: u64 = 250_000;
-const KEYS: u64 = 1000;
+pub const KEYS: u64 = 1000;
 const TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A key and a version, with a time in microseconds that all processes share.
 type Times = HashMap<(u64, u64), u64>;
+
+/// What the processes connect to, and what is done to it.
+pub trait Servers {
+    /// The test that uses it, which each process runs again.
+    const TEST: &str;
+    /// Whether the processes pause now and then, for disturbances that take seconds.
+    const IS_PACED: bool;
+
+    fn start() -> Self;
+    /// One for a server or a cluster, and several for sentinels.
+    fn urls(&self) -> Vec<String>;
+    /// One round, after which the servers are whole again. It loses no acknowledged write.
+    fn disturb(&mut self);
+    /// What was done in all rounds.
+    fn summary(&self) -> String;
+    /// Each key's version.
+    fn versions(&self) -> Vec<Option<u64>>;
+}
+
+/// Calls that fail do not count.
+fn calls() -> u64 {
+    env::var("CHECACHE_CALLS").map_or(1_000_000, |calls| calls.parse().unwrap())
+}
 
 fn now() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap().as_micros() as u64
@@ -33,12 +57,19 @@ async fn version(near: &NearCache, key: u64) -> u64 {
     text(near, &key.to_string()).await.map_or(0, |text| text.parse().unwrap())
 }
 
-/// Returns when each write was acknowledged, and when each version was last asked for and given.
-async fn operate(near: &NearCache, me: u64) -> (Times, Times) {
+/// Returns when each write was acknowledged, when each version was last asked for and given, and
+/// the number of calls. It goes on past its share until it is stopped.
+async fn operate(near: &NearCache, me: u64, is_paced: bool) -> (Times, Times, u64) {
     let (mut written, mut seen, mut own) = (Times::new(), Times::new(), HashMap::new());
     let (mut random, mut done, mut next) = (fastrand::Rng::with_seed(me), 0, 0);
-    let mut answered = now();
-    while done < OPERATIONS {
+    let (mut answered, share) = (now(), calls() / PROCESSES);
+    while done < share || done % 100 > 0 || !Path::new("stop").exists() {
+        if done == share {
+            fs::write(format!("done{me}"), "").unwrap();
+        }
+        if is_paced && done % 10 == 0 {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
         let (key, start) = ((random.f64().powi(3) * KEYS as f64) as u64, now());
         let result = if key % PROCESSES == me && random.u8(..5) == 0 {
             next += 1;
@@ -57,27 +88,34 @@ async fn operate(near: &NearCache, me: u64) -> (Times, Times) {
         match result {
             Ok(()) => (done, answered) = (done + 1, start),
             Err(error) => {
-                let loading = error.to_string().contains("LOADING");
-                assert!(error.kind() == ErrorKind::Connection || loading, "{error}");
+                let codes = ["LOADING", "CLUSTERDOWN", "NOREPLICAS"];
+                let is_passing = codes.iter().any(|code| error.to_string().contains(code));
+                assert!(error.kind() == ErrorKind::Connection || is_passing, "{error}");
                 assert!(Duration::from_micros(start - answered) < PATIENCE, "{error}");
                 tokio::time::sleep(Duration::from_millis(2)).await;
             }
         }
     }
-    (written, seen)
+    (written, seen, done)
 }
 
 /// What a child does. It talks to the test through its standard streams.
-async fn work(url: String, me: u64) {
-    let builder = Cache::builder().capacity(KEYS * 3 / 4);
-    let near = NearCache::connect_with_timeout(url, builder, TIMEOUT).await.unwrap();
+async fn work(urls: Vec<String>, me: u64, is_paced: bool) {
+    let (options, builder) =
+        (Options::new().timeout(TIMEOUT), Cache::builder().capacity(KEYS * 3 / 4));
+    let (near, _watchers) = match &urls[..] {
+        [url] => (options.connect(url, builder).await.unwrap(), Default::default()),
+        sentinels => watch::connect(sentinels, SERVICE, options, builder).await.unwrap(),
+    };
     println!("\n> started");
-    let (written, seen) = operate(&near, me).await;
-    fs::write(format!("done{me}"), "").unwrap();
+    let (written, seen, calls) = operate(&near, me, is_paced).await;
+    fs::write(format!("stopped{me}"), "").unwrap();
     tokio::task::spawn_blocking(|| stdin().lines().next()).await.unwrap();
 
-    // One round trip brings in the invalidations that are on their way.
-    eventually("an answer", async || near.remove("no such key").await.is_ok()).await;
+    // One round trip to each node brings in the invalidations that are on their way.
+    let unread = || (0..100).map(|number| format!("unread{number}"));
+    eventually("an answer", async || near.get_many(unread()).await.is_ok()).await;
+    println!("> calls 0 0 {calls}");
     for key in 0..KEYS {
         println!("> final {key} {} 0", version(&near, key).await);
     }
@@ -94,10 +132,10 @@ struct Worker {
 }
 
 impl Worker {
-    fn start(server: &Server, number: u64) -> Self {
+    fn start<S: Servers>(servers: &S, folder: &Path, number: u64) -> Self {
         let mut command = Command::new(env::current_exe().unwrap());
-        command.args(["processes::", "--ignored", "--nocapture"]).current_dir(&server.folder);
-        command.env("CHECACHE_WORKER", format!("{number} {}", server.url()));
+        command.args([S::TEST, "--ignored", "--nocapture"]).current_dir(folder);
+        command.env("CHECACHE_WORKER", format!("{number} {}", servers.urls().join(" ")));
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
         assert!(lines.any(|line| line.unwrap() == "> started"));
@@ -112,45 +150,31 @@ impl Drop for Worker {
     }
 }
 
-/// Restarts and drops in turn until every worker is done, and returns how many of each there were.
-fn disturb(server: &mut Server, workers: &mut [Worker]) -> (u32, u32) {
-    let (mut restarts, mut drops) = (0, 0);
-    loop {
-        thread::sleep(Duration::from_millis(300));
-        if (0..PROCESSES).all(|number| server.folder.path().join(format!("done{number}")).exists())
-        {
-            return (restarts, drops);
-        }
-        assert!(workers.iter_mut().all(|worker| worker.child.try_wait().unwrap().is_none()));
-        if drops > restarts * 3 {
-            server.kill();
-            server.revive();
-            restarts += 1;
-        } else {
-            server.run::<()>("CLIENT KILL TYPE normal");
-            drops += 1;
-        }
-    }
-}
-
-#[test]
-#[ignore = "takes the whole machine; .ci/redis runs it"]
-fn four_processes_agree_with_the_server_after_restarts_and_drops() {
+/// Disturbs the servers until every process has made its calls, and then checks what they saw.
+pub fn run<S: Servers>() {
     if let Ok(role) = env::var("CHECACHE_WORKER") {
-        let (number, url) = role.split_once(' ').unwrap();
+        let (number, urls) = role.split_once(' ').unwrap();
+        let urls = urls.split(' ').map(String::from).collect();
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        return runtime.block_on(work(url.into(), number.parse().unwrap()));
+        return runtime.block_on(work(urls, number.parse().unwrap(), S::IS_PACED));
     }
-    // With a log of its writes the server forgets none that it acknowledged, so versions only rise.
-    let mut server = Server::start(&["--appendonly", "yes", "--appendfsync", "no"]);
-    let mut workers: Vec<_> = (0..PROCESSES).map(|number| Worker::start(&server, number)).collect();
-    let (restarts, drops) = disturb(&mut server, &mut workers);
-    assert!(restarts >= 1 && drops >= 1, "the workers were done too soon");
+    let (mut servers, folder) = (S::start(), tempfile::tempdir().unwrap());
+    let start = |number| Worker::start(&servers, folder.path(), number);
+    let mut workers: Vec<_> = (0..PROCESSES).map(start).collect();
+    let mut all_are = |what| {
+        assert!(workers.iter_mut().all(|worker| worker.child.try_wait().unwrap().is_none()));
+        (0..PROCESSES).all(|number| folder.path().join(format!("{what}{number}")).exists())
+    };
+    servers.disturb();
+    while !all_are("done") {
+        servers.disturb();
+    }
+    fs::write(folder.path().join("stop"), "").unwrap();
+    until("the processes stop", || all_are("stopped"));
 
-    let keys: Vec<_> = (0..KEYS).map(|key| key.to_string()).collect();
-    let truth: Vec<Option<u64>> = server.run(&format!("MGET {}", keys.join(" ")));
+    let truth = servers.versions();
     let (mut written, mut seen) = (vec![Vec::new(); KEYS as usize], Vec::new());
-    let (mut agreed, mut hits) = (0, 0);
+    let (mut agreed, mut hits, mut calls) = (0, 0, 0);
     for worker in &mut workers {
         writeln!(worker.child.stdin.take().unwrap()).unwrap();
         for line in worker.lines.by_ref().map(Result::unwrap) {
@@ -162,13 +186,14 @@ fn four_processes_agree_with_the_server_after_restarts_and_drops() {
                 "final" => agreed += u64::from(truth[key as usize].unwrap_or(0) == version),
                 "written" => written[key as usize].push((version, time)),
                 "seen" => seen.push((key as usize, version, time)),
+                "calls" => calls += time,
                 _ => hits += time,
             }
         }
         assert!(worker.child.wait().unwrap().success());
     }
     assert_eq!(agreed, PROCESSES * KEYS);
-    assert!(hits > PROCESSES * OPERATIONS / 4, "only {hits} hits");
+    assert!(hits > calls / 4, "only {hits} hits");
 
     written.iter_mut().for_each(|versions| versions.sort_unstable());
     let staleness = seen.iter().filter_map(|&(key, version, time)| {
@@ -177,7 +202,7 @@ fn four_processes_agree_with_the_server_after_restarts_and_drops() {
     });
     let worst = Duration::from_micros(staleness.max().unwrap_or(0));
     let writes: usize = written.iter().map(Vec::len).sum();
-    println!("{writes} writes, {hits} hits, {restarts} restarts, {drops} drops of all connections");
+    println!("{}: {calls} calls, {writes} writes, {hits} hits, {}", S::TEST, servers.summary());
     println!("A stale value was seen for {worst:?} at worst.");
     assert!(worst < TIMEOUT);
 }

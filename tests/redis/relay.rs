@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU16, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
@@ -16,7 +16,9 @@ pub struct Relay {
 
 #[derive(Default)]
 struct State {
+    upstream: AtomicU16,
     holding: AtomicBool,
+    is_narrow: AtomicBool,
     closed: AtomicBool,
     clients: Mutex<Vec<TcpStream>>,
 }
@@ -25,16 +27,21 @@ impl Relay {
     pub fn to(server: &Server) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let relay = Self { port: listener.local_addr().unwrap().port(), state: Arc::default() };
-        let (state, upstream) = (Arc::clone(&relay.state), server.port);
+        relay.lead_to(server);
+        let state = Arc::clone(&relay.state);
         thread::spawn(move || {
             for client in listener.incoming().flatten() {
                 if state.closed.load(SeqCst) {
                     break;
                 }
+                let upstream = state.upstream.load(SeqCst);
                 let Ok(server) = TcpStream::connect(("127.0.0.1", upstream)) else { continue };
                 state.clients.lock().unwrap().push(client.try_clone().unwrap());
-                state.pipe(&client, &server, |_| {});
-                state.pipe(&server, &client, |state| {
+                state.pipe(&client, &server, |_, _| {});
+                state.pipe(&server, &client, |state, length| {
+                    if state.is_narrow.load(SeqCst) {
+                        thread::sleep(Duration::from_micros(length as u64));
+                    }
                     while state.holding.load(SeqCst) {
                         thread::sleep(Duration::from_millis(1));
                     }
@@ -46,6 +53,16 @@ impl Relay {
 
     pub fn url(&self) -> String {
         server::url(self.port)
+    }
+
+    /// Where new connections go, as when a name is given another address.
+    pub fn lead_to(&self, server: &Server) {
+        self.state.upstream.store(server.port, SeqCst);
+    }
+
+    /// While this is on, each connection brings back a megabyte a second at most.
+    pub fn narrow(&self, on: bool) {
+        self.state.is_narrow.store(on, SeqCst);
     }
 
     /// While this is on, requests reach the server, but nothing comes back.
@@ -63,13 +80,13 @@ impl Relay {
 }
 
 impl State {
-    fn pipe(self: &Arc<Self>, from: &TcpStream, to: &TcpStream, before_each: fn(&Self)) {
+    fn pipe(self: &Arc<Self>, from: &TcpStream, to: &TcpStream, before_each: fn(&Self, usize)) {
         let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
         let (state, _) = (Arc::clone(self), to.set_nodelay(true));
         thread::spawn(move || {
             let mut buffer = vec![0; 1 << 16];
             while let Ok(length @ 1..) = from.read(&mut buffer) {
-                before_each(&state);
+                before_each(&state, length);
                 if to.write_all(&buffer[..length]).is_err() {
                     break;
                 }

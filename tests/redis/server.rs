@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 use std::net::TcpListener;
 use std::process::{Child, Command, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
 use redis::{Connection, FromRedisValue};
@@ -18,6 +18,7 @@ pub struct Server {
 
 impl Server {
     /// Starts `$CHECACHE_SERVER`, or else `valkey-server` or `redis-server`, with these options.
+    /// If the first is `--sentinel`, the others are the lines of its configuration.
     pub fn start(options: &[&str]) -> Self {
         let options: Vec<_> = options.iter().map(|&option| option.to_owned()).collect();
         let folder = tempfile::tempdir().unwrap();
@@ -29,6 +30,33 @@ impl Server {
             }
         }
         panic!("the server did not start: {}", log(&folder));
+    }
+
+    /// Starts a replica of this server, and waits until it is in step.
+    pub fn replica(&self) -> Self {
+        self.run::<()>("CONFIG SET repl-diskless-sync-delay 0");
+        let port = self.port.to_string();
+        let replica =
+            Self::start(&["--replicaof", "127.0.0.1", &port, "--repl-diskless-sync-delay", "0"]);
+        until("the replica is in step", || replica.is_in_step_with(self));
+        replica
+    }
+
+    pub fn is_in_step_with(&self, primary: &Self) -> bool {
+        let written = primary.count("master_repl_offset:");
+        self.run::<String>("INFO replication").contains("master_link_status:up")
+            && self.count("master_port:") == u64::from(primary.port)
+            && self.count("slave_repl_offset:") >= written
+    }
+
+    pub fn is_primary(&self) -> bool {
+        self.run::<String>("INFO replication").contains("role:master")
+    }
+
+    /// Sends it a signal, such as `STOP` or `CONT`.
+    pub fn signal(&self, name: &str) {
+        let line = format!("kill -{name} {}", self.child.id());
+        assert!(Command::new("sh").args(["-c", &line]).status().unwrap().success());
     }
 
     pub fn url(&self) -> String {
@@ -76,6 +104,15 @@ impl Drop for Server {
     }
 }
 
+#[track_caller]
+pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < Duration::from_secs(60), "never: {what}");
+        thread::sleep(Duration::from_millis(20));
+    }
+}
+
 pub fn url(port: u16) -> String {
     format!("redis://127.0.0.1:{port}")
 }
@@ -92,9 +129,15 @@ fn log(folder: &TempDir) -> String {
 fn launch(port: u16, folder: &TempDir, options: &[String]) -> Option<Child> {
     let spawn = |program: &str| {
         let mut command = Command::new(program);
-        command.args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""]);
+        if let Some((_, lines)) = options.split_first().filter(|(it, _)| *it == "--sentinel") {
+            fs::write(folder.path().join("sentinel.conf"), lines.join("\n"))?;
+            command.args(["sentinel.conf", "--sentinel"]);
+        } else {
+            command.args(["--save", ""]).args(options);
+        }
+        command.args(["--bind", "127.0.0.1", "--port", &port.to_string()]);
         let log = fs::File::create(folder.path().join("log"))?;
-        command.args(options).current_dir(folder).stdin(Stdio::null()).stdout(log).spawn()
+        command.current_dir(folder).stdin(Stdio::null()).stdout(log).spawn()
     };
     let child = match env::var("CHECACHE_SERVER") {
         Ok(program) => spawn(&program),
@@ -105,7 +148,7 @@ fn launch(port: u16, folder: &TempDir, options: &[String]) -> Option<Child> {
     };
     let mut child = child.expect("install valkey-server or redis-server, or set CHECACHE_SERVER");
     for _ in 0..6000 {
-        if log(folder).contains("Ready to accept") {
+        if ["Ready to accept", "+monitor"].iter().any(|words| log(folder).contains(words)) {
             return Some(child);
         }
         if child.try_wait().unwrap().is_some() {

@@ -1,0 +1,105 @@
+//! Which node of a cluster owns a key, from what the nodes say.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::sync::LazyLock;
+
+use redis::cluster_routing::Slot;
+use redis::{ConnectionAddr, FromRedisValue, Value};
+
+use super::connector::Address;
+
+pub(super) const SLOTS: usize = 16_384;
+
+pub(super) fn slot(key: &[u8]) -> usize {
+    // The crate's slots do not tell their numbers.
+    static NUMBERS: LazyLock<HashMap<Slot, u16>> =
+        LazyLock::new(|| (0..).map_while(|number| Some((Slot::new(number)?, number))).collect());
+    NUMBERS[&Slot::for_key(key)].into()
+}
+
+/// The cluster as one node sees it.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct View {
+    id: String,
+    claims: Vec<Claim>,
+    /// The slots that it is handing over. Their new keys are made elsewhere, without its knowledge.
+    pub(super) leaving: BTreeSet<usize>,
+    /// The primaries and their replicas.
+    pub(super) members: BTreeSet<Address>,
+}
+
+/// That a node owns a range of slots. As in the cluster itself, the higher epoch wins.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Claim {
+    epoch: u64,
+    address: Address,
+    id: String,
+    first: usize,
+    last: usize,
+}
+
+impl View {
+    /// Takes the replies to `CLUSTER NODES`, which has the epochs and the moves, and to
+    /// `CLUSTER SLOTS`, which has the addresses that clients are meant to use.
+    pub(super) fn parse(nodes: &str, slots: &Value, reached: &ConnectionAddr) -> Option<Self> {
+        let (mut epochs, mut id, mut leaving) = (HashMap::new(), None, BTreeSet::new());
+        for line in nodes.lines() {
+            let fields: Vec<_> = line.split(' ').collect();
+            let [name, _, flags, _, _, _, epoch, ref rest @ ..] = fields[..] else { continue };
+            epochs.insert(name, epoch.parse().ok()?);
+            if flags.split(',').any(|flag| flag == "myself") {
+                id = Some(name.to_owned());
+                let moves = rest.iter().filter_map(|it| it.strip_prefix('[')?.split_once("->-"));
+                leaving.extend(moves.filter_map(|(slot, _)| slot.parse::<usize>().ok()));
+            }
+        }
+        let (mut claims, mut members) = (Vec::new(), BTreeSet::new());
+        for range in slots.as_sequence()? {
+            let [first, last, owner, replicas @ ..] = range.as_sequence()? else { return None };
+            let (first, last) = (parse(first)?, parse(last)?);
+            if first > last || last >= SLOTS {
+                return None;
+            }
+            let (address, id) = member(owner, reached)?;
+            members.insert(address.clone());
+            members.extend(replicas.iter().filter_map(|it| Some(member(it, reached)?.0)));
+            let epoch = epochs.get(&*id).copied().unwrap_or(0);
+            claims.push(Claim { epoch, address, id, first, last });
+        }
+        Some(Self { id: id?, claims, leaving, members })
+    }
+}
+
+fn parse<T: FromRedisValue>(value: &Value) -> Option<T> {
+    T::from_redis_value_ref(value).ok()
+}
+
+fn member(node: &Value, reached: &ConnectionAddr) -> Option<(Address, String)> {
+    let [host, port, id, ..] = node.as_sequence()? else { return None };
+    let host = parse::<Option<String>>(host)?.unwrap_or_default();
+    Some((Address::announced(&host, parse(port)?, reached), parse(id)?))
+}
+
+/// Each slot's owner, from the views of the nodes at these addresses. A node that answers speaks
+/// for itself: what the others say of it may be older.
+pub(super) fn owners<'a>(
+    views: impl Iterator<Item = (&'a Address, &'a View)> + Clone,
+) -> Vec<Option<Address>> {
+    let answering = views.clone().filter(|(address, _)| **address != Address::Given);
+    let answering: HashSet<_> = answering.map(|(_, view)| &view.id).collect();
+    let mut claims = BTreeSet::new();
+    for (address, view) in views {
+        for claim in &view.claims {
+            if !answering.contains(&claim.id) {
+                claims.insert((claim.epoch, &claim.address, claim.first, claim.last));
+            } else if claim.id == view.id {
+                claims.insert((claim.epoch, address, claim.first, claim.last));
+            }
+        }
+    }
+    let mut owners = vec![None; SLOTS];
+    for (_, address, first, last) in claims {
+        owners[first..=last].fill(Some(address.clone()));
+    }
+    owners
+}
