@@ -18,7 +18,8 @@ impl Sentinels {
         let lines = [
             "--sentinel",
             &format!("sentinel monitor {SERVICE} 127.0.0.1 {} 2", primary.port),
-            &format!("sentinel down-after-milliseconds {SERVICE} 1000"),
+            // A sentinel may take a second to reconnect to a new primary, which must not seem down.
+            &format!("sentinel down-after-milliseconds {SERVICE} 2500"),
             &format!("sentinel failover-timeout {SERVICE} 3000"),
         ];
         servers.push(primary);
