@@ -7,8 +7,8 @@ fn http() {
     use checache::{Builder, Cache};
 
     typed! {
-        fn(u64) -> Cache<String, Stored> = Stored::cache;
-        fn() -> Builder<String, Stored> = Stored::builder;
+        fn(u64) -> Cache<String, Stored> = checache::http::cache;
+        fn() -> Builder<String, Stored> = checache::http::builder;
     }
     implement!([Stored]: Clone + std::fmt::Debug + Send + Sync);
     implement!([Cache<String, Stored>]: http_cache::CacheManager);
