@@ -32,21 +32,23 @@ impl<K: Hash + Eq> Engine<K> {
         self.cache.hash(key)
     }
 
-    /// Counts a request for an object that the store lacks.
-    pub(crate) fn missed(&self, hash: u64) -> Gate {
+    /// Counts a request for an object that the store lacks, and evicts nothing.
+    pub(crate) fn missed(&self, hash: u64, size: Option<u64>) -> Gate {
         let (store, status) = (self.cache.store(), self.cache.store().status());
         let used = status.budget().used();
-        let typical = charge(used / self.len().max(1) as u64);
-        let has_room = used.saturating_add(typical) <= self.capacity();
+        let expected = charge(size.unwrap_or_else(|| used / self.len().max(1) as u64));
+        let has_room = used.saturating_add(expected) <= self.capacity();
+        // One of an unknown size is turned away only if the lightest would be.
+        let least = size.map_or(1, charge);
 
         let mut shard = store.lock(hash);
         let vacancy = shard.vacancy(hash);
         let (request, gauges) = (Request::miss(&mut shard, &vacancy, 0), shard.gauges());
         // The miss may have resized the table.
         let vacancy = shard.vacancy(hash);
-        let gate = if has_room || shard.window_takes(1) {
+        let gate = if has_room || shard.window_takes(least) {
             Gate::Open(Pass::Undecided)
-        } else if shard.qualifies(&vacancy, 1) {
+        } else if shard.qualifies(&vacancy, least) {
             Gate::Open(Pass::Qualified)
         } else {
             shard.note_full();
@@ -55,11 +57,29 @@ impl<K: Hash + Eq> Engine<K> {
         };
         drop(shard);
         request.report(store);
-        // No size follows a refusal, yet the model must store the object under other settings.
-        if gate == Gate::Closed && status.follows(hash, typical) {
-            status.report(Event::new(hash, Kind::Insert, typical));
+        if gate == Gate::Closed {
+            self.report_refusal(hash, expected);
         }
         gate
+    }
+
+    /// No write follows a refusal, yet the model must store the object under other settings.
+    fn report_refusal(&self, hash: u64, size: u64) {
+        let status = self.cache.store().status();
+        if status.follows(hash, size) {
+            status.report(Event::new(hash, Kind::Insert, size));
+        }
+    }
+
+    /// Counts an object that [`Self::missed`] let through as refused after all.
+    pub(crate) fn refuse(&self, hash: u64, size: u64) {
+        self.cache.store().lock(hash).gauges().not_qualified.count();
+        self.report_refusal(hash, size);
+    }
+
+    /// Whether the policy chooses its own setting.
+    pub(crate) fn tunes(&self) -> bool {
+        self.cache.policy().setting().is_none()
     }
 
     /// Counts a request for an object that the store has. A stale one is a miss that keeps its
@@ -83,6 +103,14 @@ impl<K: Hash + Eq> Engine<K> {
             write.apply(&mut shard, |shard, write| shard.find(write.hash(), write.key()).is_some())
         };
         self.decide(write, place).into_victims()
+    }
+
+    /// What a pass that was given without the size is worth. It holds for a light object. A heavy
+    /// one is put to the policy again, unless that would toss the coin twice.
+    pub(crate) fn review(&self, pass: Pass, size: u64) -> Pass {
+        let is_heavy = size as f64 > Setting::LIGHT_ENTRY * self.capacity() as f64;
+        let has_coin = || self.cache.store().status().monitor().setting().q() < 1.0;
+        if is_heavy && !has_coin() { Pass::Undecided } else { pass }
     }
 
     /// Offers an object that [`Self::missed`] let through.

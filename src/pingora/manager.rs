@@ -29,6 +29,8 @@ const PREDICTOR_SHARDS: usize = 32;
 const PREDICTOR_SHARD_URLS: usize = 1024;
 /// Cuts the luck of sampling to about a quarter. Each more takes room in the policy's history.
 const ALIASES: usize = 17;
+/// An object is bulky if it takes more than one part in this many of the capacity.
+const BULKY: u64 = 10;
 
 /// Pingora's `AdmissionPolicy`, `EvictionManager` and `CacheablePredictor`, on an [`Engine`].
 ///
@@ -36,6 +38,8 @@ const ALIASES: usize = 17;
 ///   Deferred requests skip Pingora's cache lock, so they are not coalesced. `auto` defers none.
 /// - An object that proves too large for the policy is its own victim in `admit`. One that no
 ///   miss announced, as after a refresh or a cache put, is admitted without asking the policy.
+/// - Under a policy that tunes, an object over a tenth of the capacity evicts nothing at its first
+///   miss. Unless there is room, it is its own victim too.
 /// - A request for a stale object counts as a miss.
 /// - A request for a URL that was last uncacheable is a miss that skips the cache and its lock.
 /// - A URL's other variants leave with its first, since Pingora can no longer reach them.
@@ -49,11 +53,13 @@ const ALIASES: usize = 17;
 pub struct Manager {
     engine: Engine<Key>,
     passes: Passes,
+    /// The objects whose size is not to be held against them at their next admission.
+    cleared: Passes,
     surplus: Surplus,
     variants: Option<Variants>,
     uncacheable: Predictor<PREDICTOR_SHARDS>,
-    /// Makes reading a size and raising it one step.
-    growth: Mutex<()>,
+    /// Makes reading a size, or the capacity, and changing it one step.
+    resizing: Mutex<()>,
     passed: AtomicUsize,
     evicted_items: AtomicUsize,
     evicted_size: AtomicUsize,
@@ -65,10 +71,11 @@ impl Manager {
         Self {
             engine,
             passes: Passes::new(),
+            cleared: Passes::new(),
             surplus: Surplus::default(),
             variants: Some(Variants::default()),
             uncacheable: Predictor::new(PREDICTOR_SHARD_URLS, None),
-            growth: Mutex::new(()),
+            resizing: Mutex::new(()),
             passed: AtomicUsize::new(0),
             evicted_items: AtomicUsize::new(0),
             evicted_size: AtomicUsize::new(0),
@@ -107,6 +114,28 @@ impl Manager {
         self.evict(self.settle(key, size, verdict))
     }
 
+    /// Like [`request`](Self::request), but evicts nothing, and returns whether to write the object.
+    ///
+    /// Use it for a large object, whose fetch may never end. `admit` it once it is complete.
+    pub fn ask(&self, item: &CacheEntryKey, size: usize) -> bool {
+        let (hash, size) = (self.engine.hash(item.key()), size as u64);
+        let Gate::Open(pass) = self.engine.missed(hash, Some(size)) else { return false };
+        self.passes.issue(hash, pass);
+        self.cleared.issue(hash, pass);
+        true
+    }
+
+    /// Evicts at least this many bytes, or else everything, for a storage that has run out of room
+    /// below the capacity. Returns what must leave it.
+    pub fn shed(&self, bytes: usize) -> Vec<CacheEntryKey> {
+        let _resizing = self.resizing.lock();
+        let capacity = self.engine.capacity();
+        let mut victims =
+            self.engine.set_capacity(self.engine.weight().saturating_sub(bytes as u64));
+        victims.extend(self.engine.set_capacity(capacity));
+        self.evict(self.with_orphans(victims))
+    }
+
     /// Counts a miss whose response will not be stored.
     pub fn pass(&self, item: &CacheEntryKey) {
         let key = Key(item.clone());
@@ -140,6 +169,7 @@ impl Manager {
 
     /// Changes the capacity. What no longer fits is evicted with the next admission.
     pub fn set_capacity(&self, capacity: u64) {
+        let _resizing = self.resizing.lock();
         self.surplus.add(self.with_orphans(self.engine.set_capacity(capacity)));
     }
 
@@ -160,11 +190,28 @@ impl Manager {
 
     /// Tells the engine of an object that is in the storage, and returns what must leave it.
     fn place(&self, key: Key, size: u64, asks: bool) -> Vec<(Key, u64)> {
-        let verdict = match asks.then(|| self.passes.redeem(self.engine.hash(&key))).flatten() {
-            Some(pass) => self.engine.offer_with(pass, key.clone(), size),
+        let hash = self.engine.hash(&key);
+        let verdict = match asks.then(|| self.passes.redeem(hash)).flatten() {
+            Some(pass) if self.cleared.redeem(hash).is_some() => {
+                self.engine.offer_with(pass, key.clone(), size)
+            }
+            Some(pass) if self.must_ask_twice(&key, size) => {
+                self.cleared.issue(hash, pass);
+                self.engine.refuse(hash, size);
+                return self.with_orphans(vec![(key, size)]);
+            }
+            Some(pass) => self.engine.offer_with(self.engine.review(pass, size), key.clone(), size),
             None => self.engine.force(key.clone(), size),
         };
         self.settle(key, size, verdict)
+    }
+
+    /// A policy that tunes may admit everything for now, but one request must not empty the cache.
+    fn must_ask_twice(&self, key: &Key, size: u64) -> bool {
+        size > self.engine.capacity() / BULKY
+            && self.engine.weight().saturating_add(size) > self.engine.capacity()
+            && self.engine.tunes()
+            && self.engine.peek(key).is_none()
     }
 
     /// What must leave the storage after a verdict: the object itself, if it was refused.
@@ -229,7 +276,7 @@ impl AdmissionPolicy for Manager {
     /// The engine keeps no count for a key, so `observed` is always 1: this request.
     fn observe(&self, key: &CacheKey) -> Decision {
         let hash = self.engine.hash(&key.to_compact());
-        match self.engine.missed(hash) {
+        match self.engine.missed(hash, None) {
             Gate::Open(pass) => {
                 self.passes.issue(hash, pass);
                 Decision::Ready { observed: 1 }
@@ -304,7 +351,7 @@ impl EvictionManager for Manager {
         max_weight: Option<usize>,
     ) -> Vec<CacheEntryKey> {
         let key = Key(item.clone());
-        let _growth = self.growth.lock();
+        let _resizing = self.resizing.lock();
         let held = self.engine.peek(&key);
         let old = held.or_else(|| self.surplus.remove(&key)).unwrap_or(0) as usize;
         let size = old.saturating_add(delta).min(max_weight.unwrap_or(usize::MAX)).max(old).max(1);

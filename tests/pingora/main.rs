@@ -99,6 +99,39 @@ fn an_object_too_large_to_enter_unqualified_is_its_own_victim() {
 }
 
 #[test]
+fn under_auto_one_request_cannot_empty_the_cache() {
+    for (policy, size) in [("auto", 900), ("auto", 50), ("auto:k", 900), ("auto:q", 900)] {
+        let manager = manager(1000, policy);
+        (0..100).for_each(|n| _ = serve(&manager, Some(&manager), (n, 10)));
+        if !manager.observe(&key(500)).is_deferred() {
+            assert_eq!(manager.admit(entry(500), size, fresh()), [entry(500)], "{policy}");
+        }
+        assert_eq!((totals(&manager), manager.stats().refusals()), ((100, 1000), 1), "{policy}");
+        assert!((0..100).any(|_| serve(&manager, Some(&manager), (500, size))), "{policy}");
+    }
+}
+
+#[test]
+fn asking_evicts_nothing_until_the_object_is_admitted() {
+    for (policy, refusals) in [("auto", 1), ("lru", 0), ("k-lru:2", 1)] {
+        let manager = manager(1000, policy);
+        (0..100).for_each(|n| _ = manager.request(entry(n), 10));
+        assert_eq!((0..9).position(|_| manager.ask(&entry(500), 900)), Some(refusals), "{policy}");
+        assert_eq!(totals(&manager), (100, 1000));
+        assert_eq!(manager.admit(entry(500), 900, fresh()).len(), 90, "{policy}");
+        assert_eq!(manager.stats().misses(), 101 + refusals as u64);
+    }
+}
+
+#[test]
+fn shedding_evicts_in_order_and_keeps_the_capacity() {
+    let manager = manager(1000, "lru");
+    (0..10).for_each(|n| _ = manager.request(entry(n), 10));
+    assert_eq!(manager.shed(15), [entry(0), entry(1)]);
+    assert_eq!((manager.shed(999).len(), manager.stats().capacity()), (8, 1000));
+}
+
+#[test]
 fn access_tracks_an_unknown_object_without_evicting() {
     let manager = manager(100, "k-lru:2");
     (1..=5).for_each(|n| assert!(!manager.access(&entry(n), 40, fresh())));
