@@ -98,7 +98,11 @@ impl<'a> Directives<'a> {
 
     /// Whether it must be validated once it is stale (RFC 9111, 4.2.4).
     pub(super) fn forbid_stale(&self) -> bool {
-        self.has_bare("no-cache")
-            || ["must-revalidate", "proxy-revalidate", "s-maxage"].iter().any(|name| self.has(name))
+        self.demand_validation() || self.has("s-maxage")
+    }
+
+    /// Whether it says so outright. `s-maxage` only implies it, and yields to RFC 5861's directives.
+    pub(super) fn demand_validation(&self) -> bool {
+        self.has_bare("no-cache") || self.has("must-revalidate") || self.has("proxy-revalidate")
     }
 }

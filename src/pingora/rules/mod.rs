@@ -1,6 +1,6 @@
 //! HTTP's rules for a shared cache: RFC 9111, with RFC 5861, 9211 and 9213.
 //!
-//! Each function belongs in one phase of a `ProxyHttp`, and keeps no state. `docs/proxy.md` lists
+//! Each function belongs in one phase of a `ProxyHttp`, and keeps no state. `docs/http.md` lists
 //! the choices made where HTTP leaves one.
 //!
 //! | Phase | Call |
@@ -13,7 +13,7 @@
 //! | `proxy_upstream_filter` | [`may_forward`] |
 //! | `upstream_request_filter` | [`ask_as_the_client_did`] |
 //! | `upstream_response_filter` | [`receive`], [`freshened`], [`completed`], [`invalidated`] |
-//! | `response_cache_filter` | [`cacheable`] |
+//! | `response_cache_filter` | [`cacheable`] or [`cacheable_with_default`] |
 //! | `response_filter` | [`Outcome::mark`] |
 //!
 //! ```
@@ -43,5 +43,5 @@ pub use outcome::Outcome;
 pub use reuse::{
     freshness_for, may_forward, may_serve_stale, may_use_cache, may_wait, not_modified,
 };
-pub use storing::cacheable;
+pub use storing::{cacheable, cacheable_with_default};
 pub use updates::{ask_as_the_client_did, completed, freshened, receive};

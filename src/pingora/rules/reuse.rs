@@ -13,6 +13,7 @@ use pingora_http::{RequestHeader, ResponseHeader};
 
 use super::directives::Directives;
 use super::fields;
+use super::storing::{gives_lifetime, is_personal};
 
 /// Whether to enable the cache.
 ///
@@ -53,10 +54,19 @@ pub fn freshness_for(request: &RequestHeader, stored: &CacheMeta) -> Option<Forc
     if request.headers.contains_key(AUTHORIZATION) && !given().allow_sharing() {
         return Some(ForcedFreshness::ForceMiss);
     }
+    // A lifetime that the origin did not give holds only among clients that it cannot tell apart.
+    if is_personal(request) && !gives_lifetime(stored.headers(), &given()) {
+        return Some(ForcedFreshness::ForceMiss);
+    }
+    // A copy that is fresh by its own account can still stand in if the origin is down.
+    let validate = || match stored.is_fresh(SystemTime::now()) {
+        true => ForcedFreshness::ForceExpiredServeStale { expired_at: None },
+        false => ForcedFreshness::ForceExpired,
+    };
     let asked = Directives::of_request(&request.headers);
     let (max_age, min_fresh) = (asked.seconds("max-age"), asked.seconds("min-fresh"));
     if asked.has("no-cache") || max_age.is_some_and(|limit| stored.age() >= limit) {
-        return Some(ForcedFreshness::ForceExpired);
+        return Some(validate());
     }
     let max_stale = match asked.has_bare("max-stale") {
         true => Some(Duration::MAX),
@@ -68,26 +78,31 @@ pub fn freshness_for(request: &RequestHeader, stored: &CacheMeta) -> Option<Forc
         return Some(ForcedFreshness::ForceFresh);
     }
     // A client that sets any limit has said how stale a response it takes.
-    max_age.or(min_fresh).or(max_stale).map(|_| ForcedFreshness::ForceExpired)
+    max_age.or(min_fresh).or(max_stale).map(|_| validate())
 }
 
 /// Whether a stale response may stand in for this error or, with none, while it is revalidated.
 ///
 /// An origin that cannot be reached is covered for a day, unless the response sets another limit
-/// or must be revalidated. A 500, 502, 503 or 504 is covered only under `stale-if-error`.
+/// or must be revalidated. A 500, 502, 503 or 504 is covered only under `stale-if-error`. A fresh
+/// response that the client wanted validated covers them all.
 pub fn may_serve_stale(request: &RequestHeader, stored: &CacheMeta, error: Option<&Error>) -> bool {
     let now = SystemTime::now();
-    let Some(error) = error else { return stored.serve_stale_while_revalidate(now) };
+    let is_fresh = stored.is_fresh(now);
+    let Some(error) = error else { return !is_fresh && stored.serve_stale_while_revalidate(now) };
     let asked = Directives::of_request(&request.headers).seconds("stale-if-error");
     let is_wanted = match (error.etype(), asked) {
         (ErrorType::HTTPStatus(status), _) if !matches!(status, 500 | 502..=504) => false,
+        _ if is_fresh => true,
         (_, Some(limit)) => now <= stored.fresh_until() + limit,
         (ErrorType::HTTPStatus(_), None) => {
             Directives::of_response(stored.headers()).has("stale-if-error")
         }
         (_, None) => true,
     };
-    is_wanted && *error.esource() == ErrorSource::Upstream && stored.serve_stale_if_error(now)
+    is_wanted
+        && *error.esource() == ErrorSource::Upstream
+        && (is_fresh || stored.serve_stale_if_error(now))
 }
 
 /// Whether to answer a conditional request with 304 (RFC 9111, 4.3.2).

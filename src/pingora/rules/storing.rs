@@ -2,7 +2,8 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use http::header::{AGE, AUTHORIZATION, DATE, ETAG, EXPIRES, LAST_MODIFIED, SET_COOKIE, VARY};
+use http::header::{AGE, AUTHORIZATION, COOKIE, DATE, ETAG, EXPIRES, LAST_MODIFIED};
+use http::header::{SET_COOKIE, VARY};
 use http::{HeaderMap, HeaderName};
 use pingora_cache::{CacheMeta, NoCacheReason, RespCacheable};
 use pingora_http::{RequestHeader, ResponseHeader};
@@ -28,14 +29,27 @@ pub fn cacheable(
     response: &ResponseHeader,
     sent: SystemTime,
 ) -> RespCacheable {
+    cacheable_with_default(request, response, sent, None)
+}
+
+/// Like [`cacheable`], with a lifetime for a response that gives none, in place of a guess.
+///
+/// Neither applies to a request with `Cookie` or `Authorization`, whose response may be personal.
+pub fn cacheable_with_default(
+    request: &RequestHeader,
+    response: &ResponseHeader,
+    sent: SystemTime,
+    default: Option<Duration>,
+) -> RespCacheable {
     let refusal = RespCacheable::Uncacheable(NoCacheReason::OriginNotCache);
-    stored_form(request, response, sent).map_or(refusal, RespCacheable::Cacheable)
+    stored_form(request, response, sent, default).map_or(refusal, RespCacheable::Cacheable)
 }
 
 fn stored_form(
     request: &RequestHeader,
     response: &ResponseHeader,
     sent: SystemTime,
+    default: Option<Duration>,
 ) -> Option<CacheMeta> {
     let (headers, now) = (&response.headers, SystemTime::now());
     let control = Directives::of_response(headers);
@@ -43,10 +57,15 @@ fn stored_form(
         return None;
     }
     let date = fields::date(headers, DATE).unwrap_or(now);
-    let (lifetime, age) = (lifetime(response, &control, date)?, initial_age(headers, date, sent));
+    if is_personal(request) && !gives_lifetime(headers, &control) {
+        return None;
+    }
+    let lifetime = lifetime(response, &control, date, default)?;
+    let age = initial_age(headers, date, sent);
 
     let grace = |name, unasked| match control.seconds(name) {
-        _ if control.forbid_stale() => Duration::ZERO,
+        _ if control.demand_validation() => Duration::ZERO,
+        None if control.forbid_stale() => Duration::ZERO,
         given => given.unwrap_or(unasked),
     };
     let updating = grace("stale-while-revalidate", Duration::ZERO);
@@ -98,8 +117,26 @@ fn is_permitted(request: &RequestHeader, response: &ResponseHeader, control: &Di
         && !hides_vary
 }
 
+/// Whether the origin may tell who is asking.
+pub(super) fn is_personal(request: &RequestHeader) -> bool {
+    request.headers.contains_key(COOKIE) || request.headers.contains_key(AUTHORIZATION)
+}
+
+/// Whether the origin has said how long a response is fresh.
+pub(super) fn gives_lifetime(headers: &HeaderMap, control: &Directives) -> bool {
+    control.has("s-maxage")
+        || control.has("max-age")
+        || control.has_bare("no-cache")
+        || (headers.contains_key(EXPIRES) && !control.are_targeted())
+}
+
 /// RFC 9111, 4.2.1. `None` if the response gives nothing to go by.
-fn lifetime(response: &ResponseHeader, control: &Directives, date: SystemTime) -> Option<Duration> {
+fn lifetime(
+    response: &ResponseHeader,
+    control: &Directives,
+    date: SystemTime,
+    default: Option<Duration>,
+) -> Option<Duration> {
     let headers = &response.headers;
     let expires = || {
         let time = (headers.contains_key(EXPIRES) && !control.are_targeted())
@@ -113,6 +150,7 @@ fn lifetime(response: &ResponseHeader, control: &Directives, date: SystemTime) -
         None if !may_guess => None,
         _ if control.has_bare("no-cache") => Some(Duration::ZERO),
         Some(lifetime) => Some(lifetime),
+        None if default.is_some() => default.map(|lifetime| lifetime.min(fields::LONGEST)),
         None => {
             let unchanged = date.duration_since(fields::date(headers, LAST_MODIFIED)?);
             Some((unchanged.unwrap_or_default() / HEURISTIC_DIVISOR).min(DAY))
