@@ -1,4 +1,4 @@
-//! The file that carries a manager's setting and objects across a restart. `docs/proxy.md` has the format.
+//! The file that carries a manager's setting and objects across a restart. `docs/files.md` has the format.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};

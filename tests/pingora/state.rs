@@ -14,7 +14,7 @@ use tempfile::tempdir;
 use crate::{entry, fresh, manager, totals};
 
 const FILE: &str = "checache.state";
-/// Written from the description in `docs/proxy.md`. Every later version must still load them.
+/// Written from the description in `docs/files.md`. Every later version must still load them.
 const VERSION_1: &[u8] = include_bytes!("version-1.state");
 const VERSION_2: &[u8] = include_bytes!("version-2.state");
 

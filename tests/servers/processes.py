@@ -74,11 +74,11 @@ def wait_until(holds: Callable[[], bool], what: str) -> None:
 
 @contextmanager
 def server(
-    command: Sequence[str | Path], port: int, stops_itself: bool = False
+    command: Sequence[str | Path], port: int, stops_itself: bool = False, output: Path | None = None
 ) -> Iterator[subprocess.Popen[bytes]]:
     """Runs a command that listens on a port."""
     limit = [] if stops_itself else ["timeout", "-k", "10", str(LIFETIME)]
-    with tempfile.TemporaryFile("a+") as log:
+    with output.open("a+") if output else tempfile.TemporaryFile("a+") as log:
         process = subprocess.Popen([*limit, *command], stdout=log, stderr=log)
 
         def listens() -> bool:

@@ -4,6 +4,7 @@ import socket
 import socketserver
 import ssl
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -32,6 +33,8 @@ class Reply:
     before_start: Callable[[], object] | None = None
     # Called before the last byte. If it returns False, that byte never comes.
     before_end: Callable[[], object] | None = None
+    # The bytes in each piece of the message, and the seconds between two.
+    pace: tuple[int, float] | None = None
 
 
 @dataclass
@@ -60,6 +63,12 @@ class Origin:
         elif reply.status not in (204, 304):
             lines.append(f"Content-Length: {len(reply.body)}")
         message = reply.interim + "\r\n".join([*lines, "", ""]).encode() + body
+        if reply.pace:
+            size, pause = reply.pace
+            for start in range(0, len(message), size):
+                connection.sendall(message[start : start + size])
+                time.sleep(pause)
+            return True
         if reply.before_end:
             connection.sendall(message[:-1])
             if reply.before_end() is False:
@@ -71,7 +80,9 @@ class Origin:
 
 @contextmanager
 def scripted(
-    answer: Callable[[Request], Reply], tls: ssl.SSLContext | None = None
+    answer: Callable[[Request], Reply],
+    tls: ssl.SSLContext | None = None,
+    address: tuple[str, int] = (LOOPBACK, 0),
 ) -> Iterator[Origin]:
     origin = Origin(answer)
 
@@ -100,7 +111,7 @@ def scripted(
         daemon_threads = True
         request_queue_size = 128
 
-    with Server((LOOPBACK, 0), Handler) as listener:
+    with Server(address, Handler) as listener:
         origin.port = listener.server_address[1]
         threading.Thread(target=listener.serve_forever, args=(0.02,), daemon=True).start()
         try:

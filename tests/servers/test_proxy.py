@@ -13,6 +13,7 @@ from contextlib import closing
 from http.client import HTTPSConnection
 from pathlib import Path
 
+from certificates import certificate
 from example import PROXY, proxy
 from mixed import Visit, answer, hits_of, visits
 from nginx import nginx
@@ -159,24 +160,9 @@ class Operation(unittest.TestCase):
             self.assertEqual((response.result().body, running.process.wait()), (b"whole", 0))
         self.assertTrue((self.directory / "checache.state").exists())
 
-    def certificate(self, name: str) -> tuple[Path, Path]:
-        cert, key = self.directory / f"{name}.pem", self.directory / f"{name}.key"
-        options = "-x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test"
-        options += f" -addext subjectAltName=IP:{LOOPBACK} -addext basicConstraints=CA:FALSE"
-        command: list[str | Path] = [
-            "openssl",
-            "req",
-            *options.split(),
-            "-out",
-            cert,
-            "-keyout",
-            key,
-        ]
-        subprocess.run(command, check=True, capture_output=True)
-        return cert, key
-
     def test_tls_on_both_sides_and_the_origin_is_verified(self) -> None:
-        (cert, key), (stranger, _) = self.certificate("ours"), self.certificate("stranger")
+        cert, key = certificate(self.directory / "ours")
+        stranger, _ = certificate(self.directory / "stranger")
         serving, trusting = (
             ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER),
             ssl.create_default_context(cafile=cert),
@@ -196,7 +182,8 @@ class Operation(unittest.TestCase):
                     self.assertEqual(seen, (200, mark, wanted.body()) if mark else (502, None, b""))
 
     def test_bad_flags_are_named(self) -> None:
-        (cert, _), (_, other_key) = self.certificate("one"), self.certificate("other")
+        cert, _ = certificate(self.directory / "one")
+        _, other_key = certificate(self.directory / "other")
         taken = self.enterContext(socket.create_server((LOOPBACK, 0)))
         port, missing = taken.getsockname()[1], self.directory / "no" / "such"
         cases: list[dict[str, object]] = [
@@ -207,6 +194,14 @@ class Operation(unittest.TestCase):
             {"--upstream": 65536},
             {"--upstream": f"ftp://{LOOPBACK}"},
             {"--upstream": f"https://{LOOPBACK}:{port}/path"},
+            {"--idle-timeout": "soon"},
+            {"--lock-timeout": "0s"},
+            {"--min-rate": "0KiB"},
+            {"--max-connections": "none"},
+            {"--bypass-path": "admin"},
+            {"--bypass-cookie": "a=b"},
+            {"--ignore-query": "*a"},
+            {"--upstream-host": "a b"},
             {"--listen": port},
             {"--metrics": port},
             {"--store": cert},

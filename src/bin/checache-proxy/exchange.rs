@@ -5,7 +5,7 @@
 //! told of an object that no setting could have stored.
 
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 use checache::pingora::rules::{self, Outcome};
@@ -20,8 +20,12 @@ use pingora_error::Result;
 use pingora_http::{RequestHeader, ResponseHeader};
 use pingora_proxy::{Session, subrequest};
 
+use super::forwarding;
 use super::lifetime::InFlight;
-use super::store::{Claim, Head, Name, Store, Ticket};
+use super::limits::{Limit, Limits};
+use super::lock::{Background, Baton};
+use super::site::Site;
+use super::store::{Claim, Fill, Head, Name, Store, Ticket};
 
 /// Not stored this time. A request that waits for this one tries next.
 const NOT_NOW: RespCacheable = RespCacheable::Uncacheable(NoCacheReason::Deferred);
@@ -29,8 +33,28 @@ const NOT_NOW: RespCacheable = RespCacheable::Uncacheable(NoCacheReason::Deferre
 /// With any of these, a client may get less than the whole body.
 const PARTIAL: [HeaderName; 4] = [RANGE, IF_RANGE, IF_NONE_MATCH, IF_MODIFIED_SINCE];
 
+/// What a request leaves to the fetch that it starts in the background.
+struct Inheritance {
+    claim: Arc<Claim>,
+    _slot: Background,
+    baton: Option<Baton>,
+}
+
+impl Drop for Inheritance {
+    /// Or else each range would start another fetch of the whole.
+    fn drop(&mut self) {
+        self.claim.give_up();
+    }
+}
+
 pub struct Exchange {
     store: &'static Store,
+    limits: &'static Limits,
+    site: &'static Site,
+    pub began: Instant,
+    /// The response's `X-Cache`.
+    pub label: Option<&'static str>,
+    pub failed_connections: usize,
     pub outcome: Outcome,
     /// These two wait for Pingora to ask for them.
     key: Option<CacheKey>,
@@ -38,16 +62,26 @@ pub struct Exchange {
     ticket: Ticket,
     has_found: bool,
     sent: SystemTime,
-    /// What a background fetch inherits from the request that started it.
-    claim: Option<Arc<Claim>>,
+    inheritance: Option<Box<Inheritance>>,
+    /// The place of a refresh among the background fetches.
+    slot: Option<Background>,
+    /// Whether a miss asks for the object in spite of its client's conditions.
+    wants_body: bool,
+    is_reload: bool,
     /// The last piece of a range so far, while the whole object is being stored.
     held_back: Option<Option<Bytes>>,
     _in_flight: InFlight,
 }
 
-/// Whether no client waits for it: it refreshes a stale copy, or completes a range.
+/// Whether no client waits for it: it refreshes a stale copy, or fetches what a range or a 304
+/// left out.
 pub fn is_background(session: &Session) -> bool {
     session.subrequest_ctx.is_some()
+}
+
+/// Whether its client may get less than the whole body, which is then fetched in the background.
+pub fn is_partial(request: &RequestHeader) -> bool {
+    PARTIAL.iter().any(|name| request.headers.contains_key(name))
 }
 
 fn length_of(response: &ResponseHeader) -> Option<usize> {
@@ -55,41 +89,71 @@ fn length_of(response: &ResponseHeader) -> Option<usize> {
 }
 
 impl Exchange {
-    pub fn new(store: &'static Store) -> Self {
+    pub fn new(store: &'static Store, limits: &'static Limits, site: &'static Site) -> Self {
         Self {
             store,
+            limits,
+            site,
+            began: Instant::now(),
+            label: None,
+            failed_connections: 0,
             outcome: Outcome::default(),
             key: None,
             verdict: NOT_NOW,
             ticket: Ticket::default(),
             has_found: false,
             sent: SystemTime::UNIX_EPOCH,
-            claim: None,
+            inheritance: None,
+            slot: None,
+            wants_body: false,
+            is_reload: false,
             held_back: None,
             _in_flight: InFlight::new(),
         }
     }
 
-    /// Finds the request's key, and returns whether it should use the cache lock.
-    pub fn begin(&mut self, session: &mut Session) -> bool {
-        if let Some(background) = &session.subrequest_ctx {
-            self.claim = background.user_ctx().and_then(|it| it.downcast_ref()).cloned();
+    /// Takes the request's key, and returns how long it may wait for the cache lock, if it is to use
+    /// that at all.
+    pub fn begin(&mut self, session: &mut Session, mut key: CacheKey) -> Option<Duration> {
+        if let Some(background) = &mut session.subrequest_ctx {
+            let left = background.user_ctx_mut().map(|it| std::mem::replace(it, Box::new(())));
+            self.inheritance = left.and_then(|it| it.downcast().ok());
             // It is a copy of a client's request, but wants the whole body.
             for name in PARTIAL {
                 session.req_header_mut().remove_header(&name);
             }
         }
         let (request, is_background) = (session.req_header(), is_background(session));
-        let mut key = rules::key(request);
         let url = key.primary_bin();
         let variance = rules::variance(&self.store.varies_by(url), request);
         key.set_primary_bin_override(url);
         variance.into_iter().for_each(|variance| key.set_variance_key(variance));
         self.ticket = self.store.ticket(Name { url, variance }, !is_background);
-        let shares = is_background
-            || (rules::may_wait(request) && self.store.unshareable.cacheable_prediction(&key));
+        let is_shareable = self.store.unshareable.cacheable_prediction(&key);
         self.key = Some(key);
-        shares
+        self.wants_body = is_shareable
+            && request.method == Method::GET
+            && !request.headers.contains_key(RANGE)
+            && !request.headers.contains_key(AUTHORIZATION);
+        match &self.inheritance {
+            Some(inheritance) => inheritance.baton.is_none().then_some(self.limits.lock_timeout),
+            None if is_background => Some(self.limits.lock_timeout),
+            None if is_shareable && rules::may_wait(request) => self.patience(request),
+            None => None,
+        }
+    }
+
+    /// A request does not wait for a whole of which it wants a part, or for a fill that is slow.
+    fn patience(&self, request: &RequestHeader) -> Option<Duration> {
+        let (name, longest) = (self.ticket.name, self.limits.lock_timeout);
+        let is_part = request.headers.get(RANGE).is_some_and(|range| range != "bytes=0-");
+        let patience = match self.store.fill(name) {
+            None if !is_part || self.store.has(name) => longest,
+            Some(Fill::Running(age)) if !is_part => longest.saturating_sub(age),
+            _ => Duration::ZERO,
+        };
+        // Without the lock, a stale copy could not be served while it is refreshed.
+        (!patience.is_zero() || self.store.has(name)).then_some(patience)
     }
 
     pub fn take_key(&mut self) -> CacheKey {
@@ -103,11 +167,25 @@ impl Exchange {
     pub fn found(&mut self, meta: &CacheMeta, is_fresh: bool, forced: Option<ForcedFreshness>) {
         self.ticket.name.variance = meta.variance();
         self.has_found = forced != Some(ForcedFreshness::ForceMiss);
+        self.is_reload = is_fresh && forced.is_some();
         self.outcome.found(is_fresh, forced);
     }
 
     pub fn has_found(&self) -> bool {
         self.has_found
+    }
+
+    /// Whether what it found was fresh, and its client wanted that validated.
+    pub fn is_reload(&self) -> bool {
+        self.is_reload
+    }
+
+    /// Whether a background fetch may go to the origin.
+    pub fn may_run(&mut self) -> bool {
+        if self.inheritance.is_none() {
+            self.slot = Background::start(self.limits);
+        }
+        self.inheritance.is_some() || self.slot.is_some()
     }
 
     /// Counts the request, unless that is done or left to its claim.
@@ -119,6 +197,10 @@ impl Exchange {
         self.sent = SystemTime::now();
         if session.cache.phase() == CachePhase::Miss {
             rules::ask_as_the_client_did(session.req_header(), upstream)?;
+            if self.wants_body && self.store.fill(self.ticket.name).is_none() {
+                upstream.remove_header(&IF_NONE_MATCH);
+                upstream.remove_header(&IF_MODIFIED_SINCE);
+            }
         }
         Ok(())
     }
@@ -126,7 +208,7 @@ impl Exchange {
     /// Decides what to do with the origin's final response.
     pub async fn receive(
         &mut self,
-        session: &Session,
+        session: &mut Session,
         response: &mut ResponseHeader,
     ) -> Result<()> {
         let (status, cache) = (response.status, &session.cache);
@@ -143,10 +225,14 @@ impl Exchange {
                 if let Some(old) = old.filter(|_| !status.is_server_error()) {
                     self.store.discard(old).await;
                 }
+                if request.method == Method::GET {
+                    self.verdict = self.fetched(session, response, true).await?;
+                }
             }
             _ => {
-                self.verdict = self.fetched(session, response).await?;
-                stored = self.verdict.is_cacheable();
+                self.verdict = self.fetched(session, response, false).await?;
+                stored = matches!(&self.verdict, RespCacheable::Cacheable(meta)
+                    if meta.extensions().get().is_some_and(|it: &Arc<Claim>| it.is_likely()));
             }
         }
         self.outcome.answered(status, stored);
@@ -155,10 +241,11 @@ impl Exchange {
 
     /// Delays a range by one piece while its object is being stored. Pingora would stop fetching
     /// as soon as the client had the last.
-    pub fn pace(&mut self, body: &mut Option<Bytes>, is_last: bool) {
+    pub fn pace(&mut self, body: &mut Option<Bytes>, is_over: bool) {
         let Some(held) = &mut self.held_back else { return };
-        if is_last {
+        if is_over {
             *body = Some([held.take(), body.take()].map(Option::unwrap_or_default).concat().into());
+            self.held_back = None;
         } else if body.as_ref().is_some_and(|piece| !piece.is_empty()) {
             std::mem::swap(held, body);
         }
@@ -168,10 +255,15 @@ impl Exchange {
     async fn judge(&self, session: &Session, response: &ResponseHeader) -> RespCacheable {
         let (request, cache) = (session.req_header(), &session.cache);
         let verdict = match length_of(response) {
-            Some(length) if length > self.store.capacity() => {
+            Some(length) if length > self.store.largest() => {
+                Limit::ObjectSize.hit();
                 RespCacheable::Uncacheable(NoCacheReason::ResponseTooLarge)
             }
-            _ => rules::cacheable(request, response, self.sent),
+            // The origin saw another value than the one that the variance would be made of.
+            _ if rules::varies_by(response).contains(&forwarding::FOR) => {
+                RespCacheable::Uncacheable(NoCacheReason::OriginNotCache)
+            }
+            _ => rules::cacheable_with_default(request, response, self.sent, self.site.default_ttl),
         };
         let is_telling = !request.headers.contains_key(AUTHORIZATION)
             && !matches!(response.status.as_u16(), 206 | 304 | 416 | 429 | 500..);
@@ -218,8 +310,9 @@ impl Exchange {
 
     async fn fetched(
         &mut self,
-        session: &Session,
+        session: &mut Session,
         response: &mut ResponseHeader,
+        is_not_modified: bool,
     ) -> Result<RespCacheable> {
         let whole = rules::completed(response);
         let mut meta = match self.judge(session, whole.as_ref().unwrap_or(response)).await {
@@ -233,25 +326,31 @@ impl Exchange {
         // After `If-Range`, a 206 may leave out fields that the client has.
         let is_part = whole.is_some()
             && (length_of(response) != length || request.headers.contains_key(IF_RANGE));
-        if is_part && (is_background(session) || self.store.has(self.ticket.name)) {
+        let name = self.ticket.name;
+        if is_part || is_not_modified {
+            let is_wanted =
+                !is_background(session) && !self.store.has(name) && self.store.fill(name).is_none();
+            if let Some(slot) = is_wanted.then(|| Background::start(self.limits)).flatten()
+                && let Some(claim) = self.store.claim(&mut self.ticket, vary, &head, length).await
+            {
+                let inheritance = Inheritance { claim, _slot: slot, baton: Baton::take(session) };
+                let context = subrequest::Ctx::builder().user_ctx(Box::new(inheritance)).build();
+                if let Some(spawner) = &session.subrequest_spawner {
+                    spawner.spawn_background_subrequest(session.as_ref(), context);
+                }
+            }
             return Ok(NOT_NOW);
         }
-        let claim = match self.claim.take().filter(|claim| claim.name() == self.ticket.name) {
+        let inherited = self.inheritance.as_ref().map(|inheritance| inheritance.claim.clone());
+        let claim = match inherited.filter(|claim| claim.name() == name) {
             Some(claim) => Some(claim),
             None => self.store.claim(&mut self.ticket, vary, &head, length).await,
         };
         let Some(claim) = claim else { return Ok(NOT_NOW) };
-        if is_part {
-            if let Some(spawner) = &session.subrequest_spawner {
-                let inheritance = subrequest::Ctx::builder().user_ctx(Box::new(claim)).build();
-                spawner.spawn_background_subrequest(session.as_ref(), inheritance);
-            }
-            return Ok(NOT_NOW);
-        }
         if let Some(whole) = whole {
             *response = whole;
         }
-        if length.is_some() && request.headers.contains_key(RANGE) {
+        if length.is_some() && session.req_header().headers.contains_key(RANGE) {
             self.held_back = Some(None);
         }
         meta.extensions_mut().insert(head);

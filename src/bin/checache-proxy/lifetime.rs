@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use async_trait::async_trait;
 use pingora_core::server::{RunArgs, Server, ShutdownSignal, ShutdownSignalWatch};
-use tokio::signal::unix::{SignalKind, signal};
-use tokio::{runtime, sync::Notify, time::sleep};
+use tokio::runtime::{self, Runtime};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::{sync::Notify, time::sleep};
 
 use super::store::Store;
 
@@ -54,35 +55,65 @@ impl ShutdownSignalWatch for Stop {
     }
 }
 
-pub fn run(server: Server, store: &Store, seconds: Option<u64>) -> Result<()> {
-    // Pingora would handle signals only some time after it has begun to serve.
-    let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
-    let handle = |kind| runtime.block_on(async { signal(kind) });
-    let mut terminate = handle(SignalKind::terminate())?;
-    let (mut interrupt, mut quit) = (handle(SignalKind::interrupt())?, handle(SignalKind::quit())?);
-    let _too_large = handle(FILE_TOO_LARGE)?;
-    let serving = thread::spawn(|| server.run(RunArgs { shutdown_signal: Box::new(Stop) }));
+/// Catches the signals that must never end the process, from before the store is read.
+pub struct Lifetime {
+    runtime: Runtime,
+    hangup: Signal,
+    user: Signal,
+}
 
-    let (began, limit) = (Instant::now(), seconds.map_or(Duration::MAX, Duration::from_secs));
-    let mut goes_on_after = |pause: Duration| {
-        runtime.block_on(async {
-            tokio::select! {
-                _ = terminate.recv() => false,
-                _ = interrupt.recv() => false,
-                _ = quit.recv() => false,
-                () = sleep(limit.saturating_sub(began.elapsed())) => false,
-                () = sleep(pause) => true,
-            }
-        })
-    };
-    let mut pause = SAVE_EVERY;
-    while goes_on_after(pause) {
-        ensure!(!serving.is_finished(), "the server has failed");
-        let start = Instant::now();
-        store.save_if_due().unwrap_or_else(|error| log::warn!("{error:#}"));
-        pause = SAVE_EVERY.max(start.elapsed() * SAVE_SHARE);
+impl Lifetime {
+    pub fn begin() -> Result<Self> {
+        let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
+        let handle = |kind| runtime.block_on(async { signal(kind) });
+        _ = handle(FILE_TOO_LARGE)?;
+        let (hangup, user) = (handle(SignalKind::hangup())?, handle(SignalKind::user_defined1())?);
+        Ok(Self { runtime, hangup, user })
     }
 
+    /// Calls `reload` for each SIGHUP and SIGUSR1.
+    pub fn run(
+        self,
+        server: Server,
+        store: &Store,
+        seconds: Option<u64>,
+        reload: impl Fn(),
+    ) -> Result<()> {
+        let Self { runtime, mut hangup, mut user } = self;
+        // Pingora would handle signals only some time after it has begun to serve.
+        let handle = |kind| runtime.block_on(async { signal(kind) });
+        let mut terminate = handle(SignalKind::terminate())?;
+        let (mut interrupt, mut quit) =
+            (handle(SignalKind::interrupt())?, handle(SignalKind::quit())?);
+        let serving = thread::spawn(|| server.run(RunArgs { shutdown_signal: Box::new(Stop) }));
+
+        let (began, limit) = (Instant::now(), seconds.map_or(Duration::MAX, Duration::from_secs));
+        let mut goes_on_after = |pause: Duration| {
+            runtime.block_on(async {
+                tokio::select! {
+                    _ = terminate.recv() => return false,
+                    _ = interrupt.recv() => return false,
+                    _ = quit.recv() => return false,
+                    () = sleep(limit.saturating_sub(began.elapsed())) => return false,
+                    _ = hangup.recv() => reload(),
+                    _ = user.recv() => reload(),
+                    () = sleep(pause) => {}
+                }
+                true
+            })
+        };
+        let mut pause = SAVE_EVERY;
+        while goes_on_after(pause) {
+            ensure!(!serving.is_finished(), "the server has failed");
+            let start = Instant::now();
+            store.maintain();
+            pause = SAVE_EVERY.max(start.elapsed() * SAVE_SHARE);
+        }
+        stop(store)
+    }
+}
+
+fn stop(store: &Store) -> Result<()> {
     STOP.notify_one();
     let start = Instant::now();
     thread::sleep(POLL);

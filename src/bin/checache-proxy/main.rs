@@ -3,14 +3,23 @@
 //! `examples/proxy` includes this as a module, so paths here start at `super`, never at `crate`.
 
 mod access_log;
+mod alarm;
+mod connection;
 mod dated;
 mod exchange;
+mod forwarding;
+mod intake;
 mod lifetime;
+mod limits;
+mod lock;
 mod meters;
 mod options;
 mod origin;
 mod service;
+mod site;
 mod store;
+mod tls;
+mod watch;
 
 use std::io;
 use std::net::SocketAddr;
@@ -18,22 +27,25 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::thread;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use checache::Engine;
 use checache::pingora::Manager;
 use clap::Parser;
 use pingora_cache::eviction::simple_lru;
-use pingora_core::listeners::tls::TlsSettings;
 use pingora_core::server::Server;
 use pingora_core::server::configuration::ServerConf;
 use pingora_core::services::listening::Service;
-use pingora_core::tls;
 use tokio::net::TcpSocket;
 
 use access_log::AccessLog;
+use forwarding::Forwarding;
+use lifetime::Lifetime;
+use lock::Lock;
 use options::{Choice, Options};
 use service::Proxy;
 use store::{Evictor, Store};
+use tls::Identity;
+use watch::Watchdog;
 
 fn evictor(options: &Options) -> Result<Evictor> {
     let capacity = options.capacity.as_u64();
@@ -45,19 +57,6 @@ fn evictor(options: &Options) -> Result<Evictor> {
     Ok(Evictor::Ours(Box::new(Manager::new(engine.build()?).with_independent_variants())))
 }
 
-/// Pingora would find fault with the files only once it runs, and then panic.
-fn tls_settings(cert: &str, key: &str) -> Result<TlsSettings> {
-    let check = || -> Result<TlsSettings> {
-        let (chain, secret) = tls::load_certs_and_key_files(cert, key)?
-            .ok_or_else(|| anyhow!("expected a certificate and a private key, in PEM"))?;
-        tls::install_default_crypto_provider();
-        let provider = tls::CryptoProvider::get_default().context("TLS is not available")?;
-        tls::sign::CertifiedKey::from_der(chain, secret, provider)?;
-        Ok(TlsSettings::intermediate(cert, key)?)
-    };
-    check().with_context(|| format!("cannot use --tls-cert {cert} with --tls-key {key}"))
-}
-
 /// Pingora would retry a taken port for half a minute, and then panic. This never listens, so no
 /// client takes it for the proxy.
 fn free_address(address: SocketAddr) -> io::Result<SocketAddr> {
@@ -67,20 +66,38 @@ fn free_address(address: SocketAddr) -> io::Result<SocketAddr> {
     probe.local_addr()
 }
 
-fn run(options: Options) -> Result<()> {
+fn run(mut options: Options) -> Result<()> {
+    let lifetime = Lifetime::begin()?;
     let listen = free_address(options.listen)
         .with_context(|| format!("cannot listen on {}", options.listen))?;
-    ensure!(listen != options.upstream.address, "--upstream {listen} is the proxy itself");
+    ensure!(listen != options.upstream.address(), "--upstream {listen} is the proxy itself");
     ensure!(listen != options.metrics, "--listen and --metrics are both {listen}");
-    let identity = options.tls_cert.as_deref().zip(options.tls_key.as_deref());
-    let tls = identity.map(|(cert, key)| tls_settings(cert, key)).transpose()?;
+    let files = options.tls_cert.take().zip(options.tls_key.take());
+    let identity = files.map(|(cert, key)| Identity::open(cert, key)).transpose()?.map(forever);
     options.upstream_ca.iter().try_for_each(|file| options.upstream.check_authorities(file))?;
-    let log = options.access_log.as_deref().map(AccessLog::open).transpose()?;
+    let open_log = |path| AccessLog::open(path, options.access_log_extended);
+    let log = options.access_log.take().map(open_log).transpose()?.map(forever);
     let metrics = checache::serve_metrics(options.metrics)?.local_addr();
 
-    let capacity = options.capacity.as_u64() as usize;
-    let store = forever(Store::open(capacity, evictor(&options)?, options.store.as_deref())?);
-    let proxy = Proxy::new(options.upstream.peer(), store, log, options.purge);
+    options.limits.claim_descriptors();
+    options.upstream.resolve_every(options.resolve_every);
+    let (capacity, limits) = (options.capacity.as_u64() as usize, forever(options.limits));
+    let store =
+        forever(Store::open(capacity, limits, evictor(&options)?, options.store.as_deref())?);
+    let proxy = Proxy {
+        origin: options.upstream.clone(),
+        store,
+        lock: forever(Lock::new(limits.lock_timeout)),
+        limits,
+        site: forever(options.site),
+        forwarding: Forwarding {
+            is_tls: identity.is_some(),
+            is_trusting: options.trust_forwarded,
+            host: options.upstream_host,
+        },
+        log,
+        purges: options.purge,
+    };
 
     let conf = ServerConf {
         threads: thread::available_parallelism().map_or(1, usize::from),
@@ -93,18 +110,22 @@ fn run(options: Options) -> Result<()> {
     };
     let mut server = Server::new_with_opt_and_conf(None, conf);
     server.bootstrap();
-    let app = dated::App(Arc::new(pingora_proxy::http_proxy(&server.configuration, proxy)));
+    let http = Arc::new(pingora_proxy::http_proxy(&server.configuration, proxy));
+    let app = connection::App { http, watchdog: Watchdog::start(limits), identity };
     let mut service = Service::new("proxy".into(), app);
-    let scheme = if tls.is_some() { "https" } else { "http" };
-    match tls {
-        Some(tls) => service.add_tls_with_settings(&listen.to_string(), None, tls),
-        None => service.add_tcp(&listen.to_string()),
-    }
+    service.add_tcp(&listen.to_string());
     server.add_service(service);
 
+    let scheme = if identity.is_some() { "https" } else { "http" };
     println!("proxy    {scheme}://{listen} -> {}", options.upstream);
     println!("metrics  http://{metrics}/metrics");
-    lifetime::run(server, store, options.seconds)
+    lifetime.run(server, store, options.seconds, || {
+        for outcome in [log.map(AccessLog::reopen), identity.map(Identity::reread)] {
+            if let Some(Err(error)) = outcome {
+                alarm::warn(format_args!("{error:#}; what was open stays in use"));
+            }
+        }
+    })
 }
 
 /// Pingora takes the parts of its cache as `&'static`.
@@ -113,7 +134,9 @@ fn forever<T>(value: T) -> &'static T {
 }
 
 pub(crate) fn main() -> ExitCode {
-    env_logger::init();
+    // Pingora logs an error for each request that fails. Only those of its listener are rare.
+    let quiet = "off,pingora_core::services=error";
+    env_logger::init_from_env(env_logger::Env::default().default_filter_or(quiet));
     match run(Options::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

@@ -2,15 +2,25 @@
 
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
+use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use bytesize::ByteSize;
 use checache::{Objective, Policy};
 use clap::Parser;
+use http::HeaderValue;
+use http::uri::Authority;
+use jiff::{Span, SpanRelativeTo};
 
+use super::limits::Limits;
 use super::origin::Origin;
+use super::site::Site;
+
+/// Keeps every sum of times in range.
+const LONGEST: Duration = Duration::from_secs(1 << 31);
 
 /// A caching reverse proxy for HTTP/1.1. An address is HOST:PORT, or a port on loopback.
+/// A time is seconds, or has a unit: 500ms, 90s, 5m, 2h or 1d.
 #[derive(Parser)]
 #[command(name = "checache-proxy", version)]
 pub struct Options {
@@ -20,6 +30,15 @@ pub struct Options {
     /// The origin server: an address, or https://HOST with or without a port
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8000")]
     pub upstream: Origin,
+    /// The Host for the origin, in place of the client's
+    #[arg(long, value_name = "HOST", value_parser = host)]
+    pub upstream_host: Option<HeaderValue>,
+    /// How often to resolve the origin's name again
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = duration)]
+    pub resolve_every: Duration,
+    /// Pass on X-Forwarded-Proto and its like, because only an edge server can connect
+    #[arg(long)]
+    pub trust_forwarded: bool,
     /// The most bytes to store: a number, or with a unit such as 64MiB
     #[arg(long, value_name = "BYTES", default_value = "256MiB")]
     pub capacity: ByteSize,
@@ -53,9 +72,16 @@ pub struct Options {
     /// Append each request to this file in the combined log format; - is standard output
     #[arg(long, value_name = "FILE")]
     pub access_log: Option<PathBuf>,
+    /// Add the host, the cache status and the duration to the access log
+    #[arg(long, requires = "access_log")]
+    pub access_log_extended: bool,
     /// Stop after this long
     #[arg(long, value_name = "N")]
     pub seconds: Option<u64>,
+    #[command(flatten)]
+    pub site: Site,
+    #[command(flatten)]
+    pub limits: Limits,
 }
 
 #[derive(Clone, Copy)]
@@ -73,12 +99,44 @@ fn objective(text: &str) -> Result<Objective> {
     known.ok_or_else(|| anyhow!("expected requests or bytes"))
 }
 
-pub fn address(text: &str) -> Result<SocketAddr> {
+fn host(text: &str) -> Result<HeaderValue> {
+    ensure!(is_host(text.as_bytes()), "expected HOST or HOST:PORT");
+    Ok(text.parse()?)
+}
+
+pub fn is_host(text: &[u8]) -> bool {
+    Authority::try_from(text).is_ok() && !text.contains(&b'@')
+}
+
+pub fn duration(text: &str) -> Result<Duration> {
+    let with_unit = || {
+        let span = text.parse::<Span>().ok()?;
+        span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?.try_into().ok()
+    };
+    let seconds = text.parse().ok().and_then(|it| Duration::try_from_secs_f64(it).ok());
+    let time = seconds.or_else(with_unit).filter(|time| !time.is_zero());
+    time.map(|time| time.min(LONGEST))
+        .ok_or_else(|| anyhow!("expected a time above zero, such as 500ms, 90s, 5m, 2h or 1d"))
+}
+
+pub fn bytes(text: &str) -> Result<ByteSize> {
+    let size = text.parse::<ByteSize>().ok().filter(|size| size.as_u64() > 0);
+    size.ok_or_else(|| {
+        anyhow!("expected bytes above zero, as a number or with a unit such as 64KiB")
+    })
+}
+
+fn address(text: &str) -> Result<SocketAddr> {
+    Ok(addresses(text)?[0])
+}
+
+/// At least one.
+pub fn addresses(text: &str) -> Result<Vec<SocketAddr>> {
     if let Ok(port) = text.parse::<u16>() {
-        return Ok((Ipv4Addr::LOCALHOST, port).into());
+        return Ok(vec![(Ipv4Addr::LOCALHOST, port).into()]);
     }
-    let found = text
-        .to_socket_addrs()
-        .and_then(|mut all| all.next().ok_or(std::io::ErrorKind::NotFound.into()));
-    found.map_err(|error| anyhow!("expected PORT or HOST:PORT ({error})"))
+    let found = text.to_socket_addrs().map(Vec::from_iter);
+    let found = found.map_err(|error| anyhow!("expected PORT or HOST:PORT ({error})"))?;
+    ensure!(!found.is_empty(), "the name has no address");
+    Ok(found)
 }

@@ -1,54 +1,79 @@
 //! The proxy's part in each phase of a request.
 
 use std::net::IpAddr;
-use std::time::Duration;
+use std::ops::Range;
+use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use checache::pingora::rules;
-use http::header::RANGE;
-use pingora_cache::NoCacheReason;
+use http::header::{HOST, TRANSFER_ENCODING};
+use http::{Method, Version};
 use pingora_cache::key::HashBinary;
-use pingora_cache::lock::{CacheKeyLockImpl, CacheLock};
 use pingora_cache::{CacheKey, CacheMeta, ForcedFreshness, HitHandler, RespCacheable};
-use pingora_core::upstreams::peer::HttpPeer;
+use pingora_cache::{CachePhase, NoCacheReason};
+use pingora_core::upstreams::peer::{HttpPeer, Peer};
 use pingora_error::{Error, ErrorSource, ErrorType, Result};
 use pingora_http::{RequestHeader, ResponseHeader};
-use pingora_proxy::{FailToProxy, ProxyHttp, Session};
+use pingora_proxy::{FailToProxy, ProxyHttp, RangeType, Session};
 
 use super::access_log::AccessLog;
-use super::exchange::{Exchange, is_background};
+use super::connection::{self, Connection};
+use super::exchange::{Exchange, is_background, is_partial};
+use super::forwarding::{self, Forwarding};
+use super::limits::{Limit, Limits};
+use super::lock::Lock;
 use super::meters::METERS;
-use super::store::Store;
-use super::{dated, forever};
+use super::origin::Origin;
+use super::site::Site;
+use super::store::{self, Store};
+use super::watch::Phase;
+use super::{alarm, intake};
 
-/// How long requests wait for another's fetch of the same object.
-const LOCK_TIMEOUT: Duration = Duration::from_secs(5);
+/// A request with more ranges gets the whole body, as is Pingora's default.
+const MOST_RANGES: usize = 200;
 
 pub struct Proxy {
-    origin: HttpPeer,
-    store: &'static Store,
-    lock: &'static CacheKeyLockImpl,
-    log: Option<AccessLog>,
-    purges: bool,
+    pub origin: Origin,
+    pub store: &'static Store,
+    pub lock: &'static Lock,
+    pub limits: &'static Limits,
+    pub site: &'static Site,
+    pub forwarding: Forwarding,
+    pub log: Option<&'static AccessLog>,
+    pub purges: bool,
 }
 
 impl Proxy {
-    pub fn new(
-        origin: HttpPeer,
-        store: &'static Store,
-        log: Option<AccessLog>,
-        purges: bool,
-    ) -> Self {
-        Self { origin, store, lock: forever(CacheLock::new(LOCK_TIMEOUT)), log, purges }
+    /// Drops a URL, and returns whether it was stored.
+    async fn invalidate(&self, key: CacheKey) -> bool {
+        let mut was_stored = false;
+        for key in self.forwarding.every_key(self.site.trim(key)) {
+            was_stored |= self.store.invalidate(&key).await;
+        }
+        was_stored
+    }
+
+    /// Counts and reports the failure that a request ends in, if it is the origin's.
+    fn note(&self, error: &Error) {
+        match (error.esource(), error.etype()) {
+            (ErrorSource::Upstream, ErrorType::HTTPStatus(_)) => return,
+            (ErrorSource::Upstream, ErrorType::ConnectTimedout) => _ = Limit::ConnectTimeout.hit(),
+            (ErrorSource::Upstream, ErrorType::ReadTimedout | ErrorType::WriteTimedout) => {
+                Limit::OriginTimeout.hit();
+            }
+            (ErrorSource::Upstream, _) => {}
+            _ => return,
+        }
+        let (kind, cause) = (error.etype().as_str(), error.root_cause());
+        alarm::ORIGIN.raise(format_args!("the origin {} failed: {kind}: {cause}", self.origin));
     }
 
     /// Returns the status to answer with.
     async fn purge(&self, session: &Session) -> u16 {
-        let client = session.client_addr().and_then(|it| it.as_inet()).map(|it| it.ip());
-        match refusal_to_purge(self.purges, client) {
+        match refusal_to_purge(self.purges, forwarding::client(session)) {
             Some(status) => status,
-            None if self.store.invalidate(&rules::key(session.req_header())).await => 200,
+            None if self.invalidate(rules::key(session.req_header())).await => 200,
             None => 404,
         }
     }
@@ -57,6 +82,20 @@ impl Proxy {
 fn refusal_to_purge(enabled: bool, client: Option<IpAddr>) -> Option<u16> {
     let is_local = client.is_some_and(|address| address.to_canonical().is_loopback());
     if enabled { (!is_local).then_some(403) } else { Some(405) }
+}
+
+/// The parts of a stored body that a request gets, or `None` for the whole.
+fn ranges_sent(request: &RequestHeader, stored: &CacheMeta) -> Option<Vec<Range<usize>>> {
+    let mut response = stored.response_header_copy();
+    if request.method == Method::HEAD || rules::not_modified(request, &response) {
+        return Some(Vec::new());
+    }
+    match pingora_proxy::range_header_filter(request, &mut response, Some(MOST_RANGES)) {
+        RangeType::None => None,
+        RangeType::Single(range) => Some(vec![range]),
+        RangeType::Multi(several) => Some(several.ranges),
+        RangeType::Invalid => Some(Vec::new()),
+    }
 }
 
 async fn answer(session: &mut Session, status: u16) -> Result<()> {
@@ -73,11 +112,33 @@ impl ProxyHttp for Proxy {
     type CTX = Exchange;
 
     fn new_ctx(&self) -> Exchange {
-        Exchange::new(self.store)
+        Exchange::new(self.store, self.limits, self.site)
     }
 
     fn allow_spawning_subrequest(&self, session: &Session, _: &Exchange) -> bool {
-        session.req_header().headers.contains_key(RANGE)
+        is_partial(session.req_header())
+    }
+
+    async fn early_request_filter(&self, session: &mut Session, _: &mut Exchange) -> Result<()> {
+        intake::check_header(session, self.limits)?;
+        self.forwarding.screen(session.req_header_mut());
+        self.site.overrule(session.req_header_mut())
+    }
+
+    async fn request_body_filter(
+        &self,
+        session: &mut Session,
+        _: &mut Option<Bytes>,
+        is_last: bool,
+        exchange: &mut Exchange,
+    ) -> Result<()> {
+        if session.was_upgraded() {
+            return Ok(());
+        }
+        if is_last && session.response_written().is_none_or(|it| it.status.is_informational()) {
+            connection::enter(session, Phase::Origin);
+        }
+        intake::check_body(session, self.limits, exchange.began.elapsed())
     }
 
     /// PURGE never reaches the origin, where a 200 would invalidate the URL for anyone.
@@ -91,9 +152,11 @@ impl ProxyHttp for Proxy {
     }
 
     fn request_cache_filter(&self, session: &mut Session, exchange: &mut Exchange) -> Result<()> {
-        if rules::may_use_cache(session.req_header()) {
-            let shares = exchange.begin(session);
-            session.cache.enable(self.store, None, None, shares.then_some(self.lock), None);
+        let request = session.req_header();
+        if rules::may_use_cache(request) && !self.site.bypasses(request) {
+            let key = self.forwarding.key(self.site.key(request), request);
+            let patience = exchange.begin(session, key);
+            self.lock.enable(&mut session.cache, self.store, patience);
         }
         Ok(())
     }
@@ -115,14 +178,22 @@ impl ProxyHttp for Proxy {
         &self,
         session: &mut Session,
         meta: &CacheMeta,
-        _: &mut HitHandler,
+        hit: &mut HitHandler,
         is_fresh: bool,
         exchange: &mut Exchange,
     ) -> Result<Option<ForcedFreshness>> {
-        let forced = rules::freshness_for(session.req_header(), meta);
+        const MISS: Option<ForcedFreshness> = Some(ForcedFreshness::ForceMiss);
+        let request = session.req_header();
+        let forced = rules::freshness_for(request, meta);
+        let is_unfit = forced == MISS;
+        let is_sent = !is_unfit && !is_background(session);
+        if is_sent && !store::is_intact(hit, || ranges_sent(request, meta)).await {
+            return Ok(MISS);
+        }
         exchange.found(meta, is_fresh, forced);
         // Waiting did not help. After more of it, Pingora would drop the stale copy as a fallback.
-        if session.cache.lock_duration().is_some() {
+        // Nor would it help a request that cannot take what others store.
+        if session.cache.lock_duration().is_some() || is_unfit {
             session.cache.set_cache_lock(None, None);
         }
         Ok(forced)
@@ -152,8 +223,11 @@ impl ProxyHttp for Proxy {
             None => {}
         }
         let (request, stored) = (session.req_header(), session.cache.cache_meta());
-        (error.is_some() || !is_background(session))
-            && rules::may_serve_stale(request, stored, error)
+        let serves = (error.is_some() || !is_background(session))
+            && (!exchange.is_reload() || stored.is_fresh(SystemTime::now()))
+            && rules::may_serve_stale(request, stored, error);
+        error.filter(|_| serves).into_iter().for_each(|error| self.note(error));
+        serves
     }
 
     async fn proxy_upstream_filter(
@@ -162,7 +236,10 @@ impl ProxyHttp for Proxy {
         exchange: &mut Exchange,
     ) -> Result<bool> {
         exchange.outcome.forwarded();
-        let is_futile = is_background(session) && !session.cache.enabled();
+        if session.cache.phase() == CachePhase::Disabled(NoCacheReason::CacheLockTimeout) {
+            Limit::LockTimeout.hit();
+        }
+        let is_futile = is_background(session) && !(session.cache.enabled() && exchange.may_run());
         let may_forward = rules::may_forward(session.req_header()) && !is_futile;
         if !may_forward {
             answer(session, 504).await?;
@@ -171,7 +248,19 @@ impl ProxyHttp for Proxy {
     }
 
     async fn upstream_peer(&self, _: &mut Session, _: &mut Exchange) -> Result<Box<HttpPeer>> {
-        Ok(Box::new(self.origin.clone()))
+        Ok(Box::new(self.origin.peer(self.limits)))
+    }
+
+    fn fail_to_connect(
+        &self,
+        _: &mut Session,
+        peer: &HttpPeer,
+        exchange: &mut Exchange,
+        mut error: Box<Error>,
+    ) -> Box<Error> {
+        exchange.failed_connections += 1;
+        error.set_retry(exchange.failed_connections < self.origin.avoid(peer.address().as_inet()));
+        error
     }
 
     async fn upstream_request_filter(
@@ -181,6 +270,11 @@ impl ProxyHttp for Proxy {
         exchange: &mut Exchange,
     ) -> Result<()> {
         METERS.origin_requests.increment(1);
+        self.forwarding.introduce(session, request)?;
+        // A client of HTTP/1.0 need not send one.
+        if !request.headers.contains_key(HOST) {
+            request.insert_header(HOST, &self.origin.authority)?;
+        }
         exchange.send(session, request)
     }
 
@@ -195,7 +289,7 @@ impl ProxyHttp for Proxy {
         }
         rules::receive(response)?;
         for key in rules::invalidated(session.req_header(), response) {
-            self.store.invalidate(&key).await;
+            self.invalidate(key).await;
         }
         exchange.receive(session, response).await
     }
@@ -211,12 +305,15 @@ impl ProxyHttp for Proxy {
 
     fn upstream_response_body_filter(
         &self,
-        _: &mut Session,
+        session: &mut Session,
         body: &mut Option<Bytes>,
-        _: bool,
+        is_last: bool,
         _: &mut Exchange,
     ) -> Result<Option<Duration>> {
         METERS.origin_bytes.increment(body.as_ref().map_or(0, Bytes::len) as u64);
+        if is_background(session) && !session.cache.enabled() && !is_last {
+            return Error::e_explain(ErrorType::InternalError, "nobody wants the rest of the body");
+        }
         Ok(None)
     }
 
@@ -226,23 +323,33 @@ impl ProxyHttp for Proxy {
         response: &mut ResponseHeader,
         exchange: &mut Exchange,
     ) -> Result<()> {
-        if response.status.is_informational() || is_background(session) {
+        let Some(connection) = Connection::of(session) else { return Ok(()) };
+        if !response.status.is_informational() || response.status == 101 {
+            connection.watch.enter(Phase::Serving);
+        }
+        if response.status.is_informational() {
             return Ok(());
         }
+        connection.dated.keep(response);
+        // HTTP/1.0 has no chunks, so the end of the connection is the end of the body.
+        if session.req_header().version == Version::HTTP_10
+            && response.remove_header(&TRANSFER_ENCODING).is_some()
+        {
+            session.set_keepalive(None);
+        }
         exchange.count();
-        METERS.count_response(exchange.outcome.label(&session.cache));
-        dated::keep_date(session, response);
+        METERS.count_response(exchange.label.insert(exchange.outcome.label(&session.cache)));
         exchange.outcome.mark(session.req_header(), &session.cache, response)
     }
 
     fn response_body_filter(
         &self,
-        _: &mut Session,
+        session: &mut Session,
         body: &mut Option<Bytes>,
         is_last: bool,
         exchange: &mut Exchange,
     ) -> Result<Option<Duration>> {
-        exchange.pace(body, is_last);
+        exchange.pace(body, is_last || !session.cache.enabled());
         Ok(None)
     }
 
@@ -254,13 +361,24 @@ impl ProxyHttp for Proxy {
     ) -> FailToProxy {
         use ErrorType::{ConnectTimedout, ConnectionClosed, ReadError, ReadTimedout, WriteError};
         exchange.count();
+        self.note(error);
+        let cut = Connection::of(session).and_then(|connection| connection.watch.cut());
         let error_code = match (error.esource(), error.etype()) {
+            _ if cut == Some(Limit::OriginTimeout) => {
+                alarm::ORIGIN
+                    .raise(format_args!("the origin {} is slow to send a header", self.origin));
+                504
+            }
             (_, ErrorType::HTTPStatus(status)) => *status,
             (ErrorSource::Upstream, ConnectTimedout | ReadTimedout) => 504,
             // What RFC 9111, 5.2.2.2 asks for when a stored response cannot be validated.
             (ErrorSource::Upstream, _) if exchange.has_found() => 504,
             (ErrorSource::Upstream, _) => 502,
             (ErrorSource::Downstream, ReadError | WriteError | ConnectionClosed) => 0,
+            (ErrorSource::Downstream, ReadTimedout) => {
+                Limit::ClientTimeout.hit();
+                408
+            }
             (ErrorSource::Downstream, _) => 400,
             _ => 500,
         };
@@ -279,7 +397,9 @@ impl ProxyHttp for Proxy {
         session.subrequest_ctx.iter_mut().for_each(|background| background.release_write_lock());
         if !is_background(session) {
             METERS.sent_bytes.increment(session.body_bytes_sent() as u64);
-            self.log.iter().for_each(|log| log.write(session));
+            let label = exchange.label.unwrap_or("-");
+            self.log.iter().for_each(|log| log.write(session, label, exchange.began.elapsed()));
+            connection::enter(session, Phase::Idle);
         }
     }
 }

@@ -9,6 +9,9 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 use checache::pingora::rules;
 use pingora_cache::key::str2hex;
+use rustix::fs::fstatvfs;
+use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
 
 use super::file::{DRAFT, ObjectFile};
 use super::index::{Name, Object, Slot};
@@ -18,7 +21,8 @@ const OBJECTS: &str = "objects";
 pub(super) struct Directory {
     root: PathBuf,
     /// The system releases its lock however the process ends.
-    _lock: File,
+    handle: File,
+    largest_file: u64,
 }
 
 impl Directory {
@@ -28,11 +32,26 @@ impl Directory {
         if let Err(TryLockError::WouldBlock) = lock.try_lock() {
             bail!("another proxy is using it");
         }
-        Ok(Self { root: root.into(), _lock: lock })
+        let largest_file = getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX);
+        Ok(Self { root: root.into(), handle: lock, largest_file })
     }
 
     pub fn root(&self) -> &Path {
         &self.root
+    }
+
+    /// Fails as the write of a file would, if it could not fit even once `held` bytes were evicted.
+    pub fn could_hold(&self, size: usize, held: usize) -> io::Result<()> {
+        let free = || {
+            fstatvfs(&self.handle).map_or(u64::MAX, |it| it.f_bavail.saturating_mul(it.f_frsize))
+        };
+        if size as u64 > self.largest_file {
+            Err(Errno::FBIG.into())
+        } else if size > held && (size - held) as u64 > free() {
+            Err(Errno::NOSPC.into())
+        } else {
+            Ok(())
+        }
     }
 
     /// `objects/ab/URL-ID` or `objects/ab/URL-VARIANCE-ID`, all in hexadecimal.

@@ -8,6 +8,8 @@ use checache::pingora::Manager;
 use pingora_cache::CacheEntryKey;
 use pingora_cache::eviction::{EvictionManager, simple_lru};
 
+use super::{Name, alarm};
+
 /// Each call that returns keys returns those that must leave the store.
 pub enum Evictor {
     Ours(Box<Manager>),
@@ -48,6 +50,29 @@ impl Evictor {
         }
     }
 
+    /// A miss on a new object that takes its room later, in `admit`. Returns whether to write it.
+    pub(super) fn ask(&self, key: &CacheEntryKey, size: usize) -> bool {
+        match self {
+            Self::Ours(manager) => manager.ask(key, size),
+            Self::Pingora(_) => true,
+        }
+    }
+
+    /// Evicts this many bytes, though the capacity is not reached.
+    pub(super) fn shed(&self, bytes: usize, capacity: usize) -> Vec<CacheEntryKey> {
+        match self {
+            Self::Ours(manager) => manager.shed(bytes),
+            // It evicts only to admit, so it is given an object that no URL has.
+            Self::Pingora(lru) => {
+                let (ballast, kept) =
+                    (Name::default().key(), lru.total_size().saturating_sub(bytes));
+                let victims = self.admit(ballast.clone(), capacity.saturating_sub(kept));
+                self.remove(&ballast);
+                victims
+            }
+        }
+    }
+
     pub(super) fn admit(&self, key: CacheEntryKey, size: usize) -> Vec<CacheEntryKey> {
         self.either().admit(key, size, never())
     }
@@ -69,7 +94,7 @@ impl Evictor {
         if let Self::Ours(manager) = self {
             match manager.restore(root, held) {
                 Ok(victims) => return victims,
-                Err(error) => eprintln!("warning: tuning starts over:{error}"),
+                Err(error) => alarm::warn(format_args!("tuning starts over:{error}")),
             }
         }
         held.iter().flat_map(|(key, size)| self.admit(key.clone(), *size)).collect()

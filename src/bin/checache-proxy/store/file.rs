@@ -1,11 +1,11 @@
-//! One object in one file. `docs/proxy.md` has the format.
+//! One object in one file. `docs/files.md` has the format.
 //!
 //! Nothing is synced: every byte is under a checksum, so whatever a crash tears is a miss. The
 //! checksums are seeded with the file's name, so a file under another's name is one too. The head
 //! comes last, where a revalidation can replace it without touching the body.
 
 use std::fs::{self, File, Metadata};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -15,7 +15,8 @@ use bytes::{Buf, BufMut, Bytes};
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::{Head, METERS};
+use super::allowance::Lease;
+use super::{Head, METERS, alarm};
 
 /// The extension of a file until it is complete.
 pub(super) const DRAFT: &str = "draft";
@@ -81,20 +82,25 @@ impl Draft {
         Ok(Self { file, path, seed, length: 0 })
     }
 
-    /// Writes whole blocks or, with the head, the rest of the body and the tail.
+    /// Writes whole blocks or, with the head, the rest of the body and the tail. After an error, it
+    /// can be tried again.
     pub fn append(&mut self, body: &[u8], head: Option<&Head>) -> io::Result<()> {
         let mut out =
             Vec::with_capacity(head.map_or(end_of_body(body.len()), |it| size_of(it, body.len())));
+        let mut length = self.length;
         for block in body.chunks(BLOCK) {
             out.put_slice(block);
-            out.put_slice(&checksum(block, self.seed, end_of_body(self.length)));
-            self.length += block.len();
+            out.put_slice(&checksum(block, self.seed, end_of_body(length)));
+            length += block.len();
         }
-        head.into_iter().for_each(|head| put_tail(&mut out, head, 0, self.length, self.seed));
-        self.file.write_all(&out).inspect(|()| METERS.written_bytes.increment(out.len() as u64))
+        head.into_iter().for_each(|head| put_tail(&mut out, head, 0, length, self.seed));
+        self.file.write_all_at(&out, end_of_body(self.length) as u64)?;
+        self.length = length;
+        METERS.written_bytes.increment(out.len() as u64);
+        Ok(())
     }
 
-    pub fn publish(mut self) -> io::Result<ObjectFile> {
+    pub fn publish(&mut self) -> io::Result<ObjectFile> {
         let path = self.path.with_extension("");
         fs::rename(&self.path, &path)?;
         self.path.clear();
@@ -124,6 +130,9 @@ pub(super) struct ObjectFile {
     path: Box<Path>,
     /// The file as it was when all its blocks were last checked. The lock also guards the tail.
     checked: Mutex<Option<Stamp>>,
+    /// Held during such a check, so that requests share one.
+    checking: Mutex<()>,
+    pub lease: Lease,
 }
 
 /// An open file's body. It outlives the file's deletion.
@@ -131,6 +140,8 @@ pub(super) struct Blocks {
     file: File,
     seed: u64,
     pub length: usize,
+    /// Whether the file is as it was at the last check of them all.
+    pub are_checked: bool,
 }
 
 impl Blocks {
@@ -152,7 +163,12 @@ impl Blocks {
 
 impl ObjectFile {
     pub fn new(path: PathBuf) -> Self {
-        Self { path: path.into(), checked: Mutex::new(None) }
+        Self {
+            path: path.into(),
+            checked: Mutex::new(None),
+            checking: Mutex::new(()),
+            lease: Lease::default(),
+        }
     }
 
     pub fn path(&self) -> &Path {
@@ -168,7 +184,7 @@ impl ObjectFile {
         let room = (start as usize).checked_sub(end_of_body(length));
         let room = room.filter(|room| (head..LONGEST_TAIL).contains(room));
         let room = room.filter(|_| fields.get_u32_le() == VERSION).ok_or_else(damaged)?;
-        let blocks = Blocks { file, seed: seed_of(&self.path), length };
+        let blocks = Blocks { file, seed: seed_of(&self.path), length, are_checked: false };
         let tail = blocks.read(end_of_body(length), room + TRAILER - CHECKSUM)?;
         Ok((Head(tail.slice(..head)), blocks, metadata))
     }
@@ -177,25 +193,29 @@ impl ObjectFile {
         Ok(self.read_tail(File::open(&self.path)?)?.0)
     }
 
-    /// Damage must show before the header is sent, if it is to be a miss. So a body of several
-    /// blocks is checked whole, unless the file is as it was at the last check.
     pub fn open(&self) -> io::Result<(Head, Blocks)> {
-        let mut checked = self.checked.lock();
+        let checked = self.checked.lock();
         let (head, blocks, metadata) = self.read_tail(File::open(&self.path)?)?;
-        if blocks.length > BLOCK && *checked != Some(Stamp::of(&metadata)) {
+        Ok((head, Blocks { are_checked: *checked == Some(Stamp::of(&metadata)), ..blocks }))
+    }
+
+    /// Checks the whole body, unless the file is as it was at the last check.
+    pub fn check(&self, blocks: &Blocks) -> io::Result<()> {
+        let (_checking, metadata) = (self.checking.lock(), blocks.file.metadata()?);
+        if *self.checked.lock() != Some(Stamp::of(&metadata)) {
             let is_settled = !metadata.modified()?.elapsed().is_ok_and(|age| age < TICK);
             (0..blocks.length.div_ceil(BLOCK))
                 .try_for_each(|index| blocks.block(index).map(drop))?;
-            *checked = is_settled.then(|| Stamp::of(&metadata));
+            *self.checked.lock() = is_settled.then(|| Stamp::of(&metadata));
         }
-        Ok((head, blocks))
+        Ok(())
     }
 
     /// Returns the file's size, which never shrinks.
     pub fn replace_head(&self, head: &Head) -> io::Result<usize> {
         let mut checked = self.checked.lock();
         let file = File::options().read(true).write(true).open(&self.path)?;
-        let (_, Blocks { file, seed, length }, before) = self.read_tail(file)?;
+        let (_, Blocks { file, seed, length, .. }, before) = self.read_tail(file)?;
         let (start, mut tail) = (end_of_body(length), Vec::new());
         put_tail(&mut tail, head, before.len() as usize - start - TRAILER, length, seed);
         file.write_all_at(&tail, start as u64)?;
@@ -211,7 +231,8 @@ impl ObjectFile {
         match fs::remove_file(&self.path) {
             Err(error) if error.kind() != ErrorKind::NotFound => {
                 METERS.write_errors.increment(1);
-                log::warn!("cannot delete {}: {error}", self.path.display());
+                alarm::STORE_WRITE
+                    .raise(format_args!("cannot delete {}: {error}", self.path.display()));
             }
             _ => {}
         }

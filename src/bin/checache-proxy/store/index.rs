@@ -9,12 +9,13 @@ use http::HeaderName;
 use pingora_cache::CacheEntryKey;
 use pingora_cache::key::{CompactCacheKey, HashBinary};
 
+use super::allowance::Lease;
 use super::evictor::Evictor;
 use super::file::ObjectFile;
 use super::{Head, METERS};
 
 /// One variant of one URL.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Name {
     pub url: HashBinary,
     pub variance: Option<HashBinary>,
@@ -35,10 +36,30 @@ impl Name {
     }
 }
 
+/// A body in blocks of one size, which an allocator can reuse.
+pub(super) struct Memory {
+    pub blocks: Box<[Bytes]>,
+    pub length: usize,
+    pub lease: Lease,
+}
+
 #[derive(Clone)]
 pub(super) enum Object {
-    Memory(Head, Bytes),
+    Memory(Head, Arc<Memory>),
     File(Arc<ObjectFile>),
+}
+
+impl Object {
+    /// Counts it as in flight for as long as clients still read it.
+    fn retire(&self, size: usize) {
+        match self {
+            Self::Memory(_, body) if Arc::strong_count(body) > 1 => {
+                body.lease.grow(size, usize::MAX)
+            }
+            Self::File(file) if Arc::strong_count(file) > 1 => file.lease.grow(size, usize::MAX),
+            _ => return,
+        };
+    }
 }
 
 pub(super) struct Slot {
@@ -68,6 +89,10 @@ impl Index {
 
     pub fn get(&self, name: Name) -> Option<&Slot> {
         self.slots.get(&name)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     pub fn generation(&mut self, name: Name, id: u64) -> Option<&mut Slot> {
@@ -144,7 +169,7 @@ impl Index {
     fn take(&mut self, name: Name, gone: &mut Gone) {
         if let Some(slot) = self.slots.remove(&name) {
             self.bytes -= slot.size;
-            gone.extend(slot.object);
+            gone.extend(slot.object.inspect(|object| object.retire(slot.size)));
         }
     }
 }

@@ -1,14 +1,20 @@
 //! The objects, in memory or on disk.
 //!
 //! Unlike Pingora's own scheme, it finds each variant of a URL without the first, and asks the
-//! evictor before it writes. So a refused object costs no write, and victims leave beforehand.
+//! evictor before it writes. So a refused object costs no write. A large object evicts nothing
+//! until it is complete, since its fetch may never end.
 
+mod allowance;
 mod directory;
 mod evictor;
 mod file;
+mod fills;
 mod handlers;
 mod index;
+mod reader;
+mod writer;
 
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
@@ -20,19 +26,28 @@ use parking_lot::RwLock;
 use pingora_cache::key::{CacheHashKey, HashBinary};
 use pingora_cache::predictor::Predictor;
 use pingora_cache::{CacheKey, CacheMeta};
-use pingora_error::{ErrorType, OkOrErr, Result};
+use pingora_error::{Error, ErrorType, OkOrErr, Result};
 
-use super::forever;
+use super::limits::{Limit, Limits};
 use super::meters::METERS;
+use super::{alarm, forever};
 use directory::Directory;
 pub use evictor::Evictor;
+pub use fills::Fill;
+use fills::Fills;
 pub use index::Name;
 use index::{Gone, Index, Object, Slot};
+pub use reader::is_intact;
 
 /// Each of the predictor's 32 shards remembers this many URLs.
 const UNSHAREABLE_PER_SHARD: usize = 2048;
 /// Keeps the state file's writes under about 300 bytes for each request.
 const OBJECTS_SAVED_PER_REQUEST: u64 = 8;
+/// A body this short is no more than a connection's buffers. It takes its room at once if its
+/// length is known, and never counts as in flight, so that large ones cannot keep it out.
+const SMALL: usize = 64 << 10;
+/// A full disk costs one part in this many of the store at a time.
+const SHED_SHARE: usize = 32;
 
 /// A response's header and freshness, in Pingora's two serialised parts after the first's length.
 #[derive(Clone)]
@@ -74,11 +89,17 @@ pub struct Claim {
     id: u64,
     vary: Box<[HeaderName]>,
     era: u32,
+    /// Of the body, if it is known.
+    length: Option<usize>,
+    /// Whether the last attempt to store the object has just failed.
+    has_failed: bool,
     is_uncounted: AtomicBool,
 }
 
 pub struct Store {
     capacity: usize,
+    limits: &'static Limits,
+    fills: Fills,
     evictor: &'static Evictor,
     index: RwLock<Index>,
     directory: Option<Directory>,
@@ -92,7 +113,12 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn open(capacity: usize, evictor: Evictor, root: Option<&Path>) -> anyhow::Result<Self> {
+    pub fn open(
+        capacity: usize,
+        limits: &'static Limits,
+        evictor: Evictor,
+        root: Option<&Path>,
+    ) -> anyhow::Result<Self> {
         let evictor = forever(evictor);
         let (mut index, mut gone, mut next_id) = (Index::new(evictor), Gone::new(), 0);
         let mut directory = None;
@@ -114,6 +140,8 @@ impl Store {
         delete(gone);
         Ok(Self {
             capacity,
+            limits,
+            fills: Fills::default(),
             evictor,
             index: RwLock::new(index),
             directory,
@@ -124,8 +152,13 @@ impl Store {
         })
     }
 
-    pub fn capacity(&self) -> usize {
-        self.capacity
+    /// The longest body to store.
+    pub fn largest(&self) -> usize {
+        self.limits.max_object_size.map_or(usize::MAX, |it| it.as_u64() as usize).min(self.capacity)
+    }
+
+    fn most_in_flight(&self) -> usize {
+        self.limits.max_in_flight.map_or(self.capacity, |it| it.as_u64() as usize)
     }
 
     /// Writes the order of the objects and the tuned setting.
@@ -134,11 +167,14 @@ impl Store {
         self.directory.iter().try_for_each(|directory| self.evictor.save(directory.root()))
     }
 
-    /// Saves once enough requests have come to be worth the bytes.
-    pub fn save_if_due(&self) -> anyhow::Result<()> {
+    /// Does the chores, and saves once enough requests have come to be worth the bytes.
+    pub fn maintain(&self) {
+        self.fills.forget_old_failures();
         let (requests, objects) = self.evictor.progress();
         let is_due = requests - self.saved.load(Relaxed) > objects / OBJECTS_SAVED_PER_REQUEST;
-        if is_due { self.save() } else { Ok(()) }
+        if let Some(Err(error)) = is_due.then(|| self.save()) {
+            alarm::STORE_WRITE.raise(format_args!("{error:#}"));
+        }
     }
 
     pub fn varies_by(&self, url: HashBinary) -> Box<[HeaderName]> {
@@ -153,6 +189,40 @@ impl Store {
     /// Whether it is stored, or being written.
     pub fn has(&self, name: Name) -> bool {
         self.index.read().get(name).is_some()
+    }
+
+    pub fn fill(&self, name: Name) -> Option<Fill> {
+        self.fills.get(name)
+    }
+
+    /// Evicts because the disk is full, unless even an empty store would lack `needed` bytes.
+    /// Returns whether it did. It blocks.
+    fn make_room(&self, needed: usize, cause: &io::Error) -> bool {
+        alarm::STORE_WRITE.raise(format_args!(
+            "cannot write to the store: {cause}; it evicts to make room, below --capacity"
+        ));
+        let (mut index, mut gone) = (self.index.write(), Gone::new());
+        if needed <= index.bytes() {
+            let bytes = (index.bytes() / SHED_SHARE).max(file::BLOCK.min(index.bytes() / 4));
+            index.evict(&self.evictor.shed(bytes, self.capacity), &mut gone);
+        }
+        drop(index);
+        let has_evicted = !gone.is_empty();
+        delete(gone);
+        has_evicted
+    }
+
+    /// Whether a body of this length has a chance, under the limits and on the disk.
+    fn could_take(&self, head: &Head, length: usize) -> bool {
+        let leased = length.saturating_sub(SMALL);
+        if leased > self.most_in_flight().saturating_sub(allowance::in_flight()) {
+            Limit::InFlight.hit();
+            return false;
+        }
+        self.directory.iter().all(|directory| {
+            let held = self.index.read().bytes();
+            directory.could_hold(self.size_of(head, length), held).map_err(write_error).is_ok()
+        })
     }
 
     fn era(&self, url: HashBinary) -> &AtomicU32 {
@@ -181,8 +251,8 @@ impl Store {
 
     /// Asks to store a response, and counts its request. `None` is a refusal.
     ///
-    /// A new object of a known length gets its room now. One of an unknown length is put to the
-    /// policy when it is complete, and one that replaces another takes its place then.
+    /// A new object of a known length is put to the policy now, and a small one gets its room. All
+    /// else happens when the object is complete.
     pub async fn claim(
         &'static self,
         ticket: &mut Ticket,
@@ -192,6 +262,12 @@ impl Store {
     ) -> Option<Arc<Claim>> {
         let (name, era, id) = (ticket.name, ticket.era, self.next_id.fetch_add(1, Relaxed));
         let (vary, mut gone) = (vary.into_boxed_slice(), Gone::new());
+        let has_failed = self.fill(name) == Some(Fill::Failed);
+        if length.is_some_and(|length| !self.could_take(head, length))
+            || !self.fills.begin(name, id, self.limits.lock_timeout)
+        {
+            return None;
+        }
         let mut is_uncounted = std::mem::take(&mut ticket.is_uncounted);
         let is_granted = {
             let mut index = self.index.write();
@@ -202,6 +278,9 @@ impl Store {
                     }
                     true
                 }
+                Some(size) if length > Some(SMALL) => {
+                    !std::mem::take(&mut is_uncounted) || self.evictor.ask(&name.key(), size)
+                }
                 Some(size) => {
                     let slot = Slot { id, size, vary: vary.clone(), object: None };
                     index.offer(name, slot, std::mem::take(&mut is_uncounted), &mut gone)
@@ -210,9 +289,9 @@ impl Store {
             }
         };
         let is_uncounted = AtomicBool::new(is_uncounted);
-        let claim = is_granted.then(|| Claim { store: self, name, id, vary, era, is_uncounted });
+        let claim = Claim { store: self, name, id, vary, era, length, has_failed, is_uncounted };
         self.delete(gone).await;
-        claim.map(Arc::new)
+        is_granted.then(|| Arc::new(claim))
     }
 
     /// Drops every variant of a URL, and returns whether there was one.
@@ -259,6 +338,16 @@ impl Claim {
         self.name
     }
 
+    /// Whether the object can be expected to reach the store.
+    pub fn is_likely(&self) -> bool {
+        !self.has_failed && (self.length.is_some() || !alarm::STORE_WRITE.is_raised())
+    }
+
+    /// Notes that the object could not be stored, unless it has been.
+    pub fn give_up(&self) {
+        self.store.fills.fail(self.name, self.id);
+    }
+
     /// Hands the written object over, and returns what left the store: itself, if it was not taken.
     fn fulfil(&self, object: Object, size: usize) -> Gone {
         let Self { store, name, id, .. } = *self;
@@ -273,6 +362,7 @@ impl Claim {
                 index.offer(name, slot, self.is_uncounted.swap(false, Relaxed), &mut gone);
             }
         }
+        store.fills.end(name, id);
         gone
     }
 }
@@ -285,10 +375,17 @@ impl Drop for Claim {
         }
         let is_unused = index.get(name).is_some_and(|it| it.id == self.id && it.object.is_none());
         drop(index);
+        self.store.fills.end(name, self.id);
         if is_unused {
             self.store.take(Found(name, self.id));
         }
     }
+}
+
+fn write_error(error: io::Error) -> Box<Error> {
+    METERS.write_errors.increment(1);
+    alarm::STORE_WRITE.raise(format_args!("cannot write to the store: {error}"));
+    Error::because(ErrorType::FileWriteError, "cannot write to the store", error)
 }
 
 fn delete(gone: Gone) {
