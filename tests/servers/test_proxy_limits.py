@@ -114,6 +114,7 @@ class Clients(Rig):
     def test_connections_fit_the_descriptors_that_there_are(self) -> None:
         running = self.start(SHORT, program=["prlimit", "--nofile=128", PROXY])
         [self.connect() for _ in range(200)]
+        wait_until(lambda: running.limit_hits("max-connections") >= 200 - 16, "all are accepted")
         self.assertEqual(self.get().body, b"short")
         self.assertIn("allows 128 open files", running.output.read_text())
 

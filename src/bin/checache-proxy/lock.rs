@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use pingora_cache::lock::{CacheKeyLockImpl, CacheLock, LockStatus, WritePermit};
-use pingora_cache::{CacheKey, CacheOptionOverrides, HttpCache};
+use pingora_cache::{CacheKey, CacheOptionOverrides, CachePhase, HttpCache, NoCacheReason};
 use pingora_proxy::Session;
 
 use super::limits::{Limit, Limits};
@@ -14,11 +14,21 @@ use super::store::Store;
 /// again, and keeps any stale copy there as its fallback, which it would not after a timeout.
 const TENURE: f64 = 0.95;
 
-pub struct Lock(CacheLock);
+pub struct Lock {
+    table: CacheLock,
+    tenure: Duration,
+}
 
 impl Lock {
     pub fn new(longest_wait: Duration) -> Self {
-        Self(CacheLock::new(longest_wait.mul_f64(TENURE)))
+        let tenure = longest_wait.mul_f64(TENURE);
+        Self { table: CacheLock::new(tenure), tenure }
+    }
+
+    /// Whether a request has used up its patience, or sat out most of a holder's tenure.
+    pub fn has_timed_out(&self, cache: &HttpCache) -> bool {
+        cache.phase() == CachePhase::Disabled(NoCacheReason::CacheLockTimeout)
+            || cache.lock_duration().is_some_and(|waited| waited > self.tenure / 2)
     }
 
     /// Enables a request's cache, with the lock if it has any patience. That bounds all of its
@@ -31,7 +41,7 @@ impl Lock {
     ) {
         let mut options = CacheOptionOverrides::default();
         options.wait_timeout = patience;
-        let lock = patience.map(|_| &self.0 as &CacheKeyLockImpl);
+        let lock = patience.map(|_| &self.table as &CacheKeyLockImpl);
         cache.enable(store, None, None, lock, Some(options));
     }
 }

@@ -9,9 +9,9 @@ use bytes::Bytes;
 use checache::pingora::rules;
 use http::header::{HOST, TRANSFER_ENCODING};
 use http::{Method, Version};
+use pingora_cache::NoCacheReason;
 use pingora_cache::key::HashBinary;
 use pingora_cache::{CacheKey, CacheMeta, ForcedFreshness, HitHandler, RespCacheable};
-use pingora_cache::{CachePhase, NoCacheReason};
 use pingora_core::upstreams::peer::{HttpPeer, Peer};
 use pingora_error::{Error, ErrorSource, ErrorType, Result};
 use pingora_http::{RequestHeader, ResponseHeader};
@@ -236,7 +236,7 @@ impl ProxyHttp for Proxy {
         exchange: &mut Exchange,
     ) -> Result<bool> {
         exchange.outcome.forwarded();
-        if session.cache.phase() == CachePhase::Disabled(NoCacheReason::CacheLockTimeout) {
+        if self.lock.has_timed_out(&session.cache) {
             Limit::LockTimeout.hit();
         }
         let is_futile = is_background(session) && !(session.cache.enabled() && exchange.may_run());
