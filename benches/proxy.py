@@ -1,4 +1,4 @@
-"""The proxy against the same on Pingora's LRU, and against nginx. `docs/proxy.md` has the results.
+"""The proxy against the same on Pingora's LRU, and against nginx. `docs/proxy-results.md` has the results.
 
     cargo build --release --features proxy --bin checache-proxy
     python3 benches/proxy.py traffic TRACE CAPACITY    # needs nginx, and zstd for a .zst
