@@ -106,12 +106,12 @@ where
     ///
     /// ```
     /// # async fn fetch(id: u64) -> std::io::Result<Option<u64>> { Ok(Some(id)) }
-    /// # tokio::runtime::Builder::new_current_thread().build()?.block_on(async {
+    /// # tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(async {
     /// let minute = std::time::Duration::from_secs(60);
     /// let cache = checache::Cache::builder().capacity(10).refresh_after(minute).build()?;
     /// assert_eq!(cache.try_get_or_insert_spawning_async(7, fetch(7), tokio::spawn).await?, Some(7));
     /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// # })
+    /// # }).unwrap();
     /// ```
     pub async fn try_get_or_insert_spawning_async<E, R>(
         &self,
