@@ -120,7 +120,7 @@ async fn a_bulk_get_takes_over_a_read_that_is_given_up() {
     let mut loading = Box::pin(near.get_or_insert_with("a", None, std::future::pending::<&str>()));
     assert!(futures_lite::future::poll_once(&mut loading).await.is_none());
     let (values, ()) = tokio::join!(near.get_many(["a", "b"]), async {
-        eventually("the other key is read", async || near.cache().len() == 1).await;
+        eventually("both keys are asked for", async || near.stats().requests() >= 3).await;
         drop(loading);
     });
     assert_eq!(values.unwrap(), [None, Some("2".into())]);
