@@ -17,6 +17,7 @@ use std::time::Duration;
 use checache::{Admission, Cache, Cause, Entry as Found, ManualClock};
 
 use calls::pick;
+#[allow(unused_imports, reason = "the fuzzer has no use for the policies")]
 pub use calls::{Call, POLICIES, Setup};
 use loads::{Flight, Loading};
 
