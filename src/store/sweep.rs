@@ -9,6 +9,8 @@ use crate::telemetry::Cause;
 
 /// The most entries that one call expires for others, and the most steps that it takes to find them.
 const SLICE: usize = 128;
+/// The most that it expires in one turn with a shard, since others wait for that.
+const TURN: usize = 16;
 /// Nanoseconds of the system's clock between sweeps that found the time to finish. Each looks at
 /// every shard.
 const PAUSE: u64 = 1_000_000;
@@ -69,16 +71,16 @@ pub(super) fn slice<K, V>(
     now: u64,
     deferred: &mut Deferred<K, V>,
 ) -> (usize, bool) {
-    let (status, mut steps, mut expired, mut next) = (store.status(), SLICE, 0, NEVER);
-    let mut slots = [0; SLICE];
-    // No shard is always the last.
-    let first = store.shard_of(now);
-    for at in (first..store.shards()).chain(0..first) {
-        let gauges = status.gauges().of_lock(at);
-        if gauges.next_due() <= now {
-            let mut shard = store.lock_at(at);
-            let mut credit = status.budget().credit();
-            for &slot in shard.expired(now, &mut steps, &mut slots[expired..]) {
+    let (status, mut steps, mut expired) = (store.status(), SLICE, 0);
+    // No shard is always the last. The sweep is over once a whole round has found none due.
+    let (mut at, mut passed, mut next) = (store.shard_of(now), 0, NEVER);
+    while passed < store.shards() {
+        let due = status.gauges().of_lock(at).next_due();
+        (passed, next) = if due > now { (passed + 1, next.min(due)) } else { (0, NEVER) };
+        if due <= now {
+            let (mut shard, mut credit) = (store.lock_at(at), status.budget().credit());
+            let slots = &mut [0; TURN][..TURN.min(SLICE - expired)];
+            for &slot in shard.expired(now, &mut steps, slots) {
                 shard.expel(slot, Cause::Expired, &mut credit, deferred);
                 expired += 1;
             }
@@ -88,7 +90,7 @@ pub(super) fn slice<K, V>(
                 return (expired, false);
             }
         }
-        next = next.min(gauges.next_due());
+        at = (at + 1) % store.shards();
     }
     let pause = if matches!(status.clock(), Clock::System(_)) { PAUSE } else { 0 };
     store.expiry().expect(next.max(now.saturating_add(pause)));
