@@ -190,18 +190,16 @@ def speed(options: argparse.Namespace) -> None:
                 raise RuntimeError(report)
             return float(report.split("Requests/sec:")[1].split()[0])
 
-        print("| Store | Objects | LRU, requests a second | `auto` against it |\n|---|--:|--:|--:|")
+        other = ("auto", options.against) if options.against else ("pingora-lru", options.program)
+        print(f"| Store | Objects | {options.against or 'LRU'}, a second | `auto` against it |")
+        print("|---|--:|--:|--:|")
         for on_disk, catalogue in itertools.product((False, True), (1000, 100_000)):
             with ExitStack() as both:
                 ports = []
-                for policy in ("pingora-lru", "auto"):
-                    store = [f"--store={site}/{policy}-{catalogue}"] * on_disk
+                for at, (policy, program) in enumerate((other, ("auto", options.program))):
+                    store = [f"--store={site}/store-{at}-{catalogue}"] * on_disk
                     started = proxy(
-                        source.port,
-                        20_000_000,
-                        f"--policy={policy}",
-                        *store,
-                        program=[options.program],
+                        source.port, 20_000_000, f"--policy={policy}", *store, program=[program]
                     )
                     ports.append(both.enter_context(started).port)
                 rounds = []
@@ -230,6 +228,7 @@ def main() -> None:
     replaying.set_defaults(run=traffic)
     timing = commands.add_parser("speed")
     timing.add_argument("--rounds", type=int, default=8, choices=range(1, 100), metavar="N")
+    timing.add_argument("--against", type=Path, help="another build, in place of Pingora's LRU")
     timing.set_defaults(run=speed)
     options = parser.parse_args()
     options.run(options)

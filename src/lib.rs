@@ -60,7 +60,7 @@ pub use telemetry::publish_metrics;
 pub use telemetry::{Cause, Series, Stats};
 #[cfg(all(feature = "prometheus", not(checache_loom)))]
 pub use telemetry::{MetricsError, MetricsServer, serve_metrics};
-pub use tuner::{Advice, Prediction, Predictor, WhatIf};
+pub use tuner::{Advice, Prediction, Predictor, SteadyState, WhatIf};
 
 /// Runs the examples of the manual.
 #[cfg(doctest)]

@@ -41,6 +41,7 @@ pub struct Setting {
     timely: bool,
     gamma: f64,
     boost: f64,
+    count_factor: Option<f64>,
 }
 
 impl Setting {
@@ -51,6 +52,9 @@ impl Setting {
     /// Beyond these, timers would run out of ranks.
     pub(crate) const MAX_GAMMA: f64 = 2.0;
     pub(crate) const MAX_BOOST: f64 = 4.0;
+    pub(crate) const MAX_COUNT_FACTOR: f64 = 64.0;
+    /// The counts of requests that have timers of their own. More would gain under 0.05 points.
+    pub(crate) const COUNTS: usize = 4;
 
     /// A timely key came back within this part of the age of the main part's oldest entry. At the
     /// full age, a loop's next key would push out the one that is due after it.
@@ -87,6 +91,7 @@ impl Setting {
             timely: false,
             gamma: 0.0,
             boost: 1.0,
+            count_factor: None,
         }
     }
 
@@ -161,9 +166,25 @@ impl Setting {
         Self { boost, ..self }.of_one_kind()
     }
 
-    /// A window and timely admission go by the one characteristic time of the main part.
+    /// Keeps an entry longer the more often it was requested. Its key's second request multiplies
+    /// its timer by `factor`, in [1, 64], and the third and the fourth each double it again. A key
+    /// that the history knows enters at its second, and requests in quick succession count as one.
+    /// LRU order only, and with no gamma or boost.
+    ///
+    /// ```
+    /// let setting = checache::Setting::lru().with_history(3.0)?.with_count_timers(8.0)?;
+    /// assert_eq!(setting.to_string(), "lru:history=3:by-count=8");
+    /// # Ok::<(), checache::PolicyError>(())
+    /// ```
+    pub fn with_count_timers(self, factor: f64) -> Result<Self, PolicyError> {
+        self.check("by-count", factor, (1.0..=Self::MAX_COUNT_FACTOR).contains(&factor))?;
+        Self { count_factor: Some(factor), ..self }.of_one_kind()
+    }
+
+    /// A window, timely admission and counts go by the characteristic time of the main part, and ranks
+    /// leave it none.
     fn of_one_kind(self) -> Result<Self, PolicyError> {
-        if self.is_ranked() && (self.window > 0.0 || self.timely) {
+        if self.is_ranked() && (self.window > 0.0 || self.timely || self.count_factor.is_some()) {
             return Err(PolicyError::mixed());
         }
         Ok(self)
@@ -224,7 +245,17 @@ impl Setting {
         self.boost
     }
 
-    /// Whether entries of the main part can have timers of different lengths.
+    /// The factor of [`Self::with_count_timers`], if timers go by count.
+    pub fn count_factor(&self) -> Option<f64> {
+        self.count_factor
+    }
+
+    /// An entry's timer after its first, second, third and any later request, in characteristic times.
+    pub(crate) fn timers(&self) -> [f64; Self::COUNTS] {
+        self.count_factor.map_or([1.0; Self::COUNTS], |factor| [1.0 / factor, 1.0, 2.0, 4.0])
+    }
+
+    /// Whether timers go by stage, weight or cost.
     pub(crate) fn is_ranked(&self) -> bool {
         self.gamma > 0.0 || self.boost > 1.0
     }
@@ -234,9 +265,15 @@ impl Setting {
         Self { gamma: 0.0, ..self }
     }
 
-    /// The meta-caches to keep: those before the real cache, and any more that a boost needs.
+    /// The meta-cache, from 1, that a key must be found in to qualify or to enter at its second count.
+    /// It is 0 if none is asked.
+    pub(crate) fn gate(&self) -> u32 {
+        (self.k() - 1).max(self.count_factor.is_some().into())
+    }
+
+    /// The meta-caches to keep: those up to the gate, and any more that a boost needs.
     pub(crate) fn meta_caches(&self) -> u32 {
-        (self.k() - 1).max(if self.boost > 1.0 { Ranking::STAGES } else { 0 })
+        self.gate().max(if self.boost > 1.0 { Ranking::STAGES } else { 0 })
     }
 
     /// q, of 2^64.
@@ -283,7 +320,7 @@ pub(crate) enum Choice {
 pub struct Policy(pub(crate) Choice);
 
 impl Policy {
-    /// `auto`, the default: tunes k, q, window and history, and stores every new key.
+    /// `auto`, the default: tunes k, window, history and timers, and stores every new key.
     pub const fn auto() -> Self {
         Self(Choice::Tuned(Search::Family))
     }

@@ -151,6 +151,9 @@ impl<K, V> Options<K, V> {
             return Err(BuildError::NeedsEstimator(self.policy));
         }
         let mut random = self.seed.map_or_else(Random::new, Random::with_seed);
+        let [to_live, to_idle, to_refresh] =
+            [self.time_to_live, self.time_to_idle, self.refresh_after]
+                .map(|duration| duration.map_or(NEVER, nanoseconds));
         let options = telemetry::Options {
             policy: self.policy,
             estimator: self.estimator,
@@ -158,14 +161,12 @@ impl<K, V> Options<K, V> {
             write_cost: self.write_cost.unwrap_or(0.0),
             capacity,
             weighted,
+            to_idle: self.time_to_idle.map(|_| to_idle),
             seed: random.u64(),
             seeded: self.seed.is_some(),
             manual_clock: self.clock.is_some(),
         };
         let stripes = (2 * *CORES).min(capacity / ENTRIES_PER_STRIPE).clamp(2, 64) as usize;
-        let [to_live, to_idle, to_refresh] =
-            [self.time_to_live, self.time_to_idle, self.refresh_after]
-                .map(|duration| duration.map_or(NEVER, nanoseconds));
         Ok(Store::new(Parts {
             capacity,
             shape: Shape { shards, weighted, costed: objective == Objective::LoadTime },

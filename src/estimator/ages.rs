@@ -9,11 +9,10 @@
 //! Stamps only rise. When they run out, thin neighbouring rows merge, and the records take their
 //! new stamps a slice at a time.
 
-use super::lanes::{self, Holders, LANES, MAIN, Sums};
+use super::lanes::{self, Holders, KINDS, LANES, MAIN, NO_SUMS, Sums};
 use super::records::{Record, Records};
-use crate::policy::Setting;
+use super::sample::Mass;
 
-const EMPTY: Sums = [[0; LANES]; 3];
 /// A merge aims at this part of the rows, and at most twice as many remain.
 const MERGED: f32 = 0.3;
 /// A row counts as at most this part of a stage, so that tiny stages do not coarsen the others.
@@ -23,8 +22,6 @@ const LARGEST_SHARE: f32 = 1.0 / 48.0;
 struct Epoch {
     /// The stages whose frontier has not passed it.
     alive: Holders,
-    /// The lanes for which a key of this age is still timely.
-    timely: u64,
     /// The estimator's time when it opened.
     opened: f64,
 }
@@ -34,7 +31,7 @@ pub(super) struct Ages {
     open: Sums,
     /// The sum of the other rows.
     closed: Sums,
-    frontiers: [[u8; LANES]; 3],
+    frontiers: [[u8; LANES]; KINDS],
     /// By stamp, for the epochs that have closed.
     rows: Vec<Sums>,
     /// By stamp, the open one included.
@@ -51,11 +48,11 @@ pub(super) struct Ages {
 impl Ages {
     pub(super) fn new(opened: f64) -> Self {
         Self {
-            open: EMPTY,
-            closed: EMPTY,
-            frontiers: [[0; LANES]; 3],
+            open: NO_SUMS,
+            closed: NO_SUMS,
+            frontiers: [[0; LANES]; KINDS],
             rows: Vec::new(),
-            epochs: vec![Epoch { alive: [u64::MAX; 3], timely: u64::MAX, opened }],
+            epochs: vec![Epoch { alive: Holders::ALL, opened }],
             most_rows: 0,
             era: false,
             restamp: Vec::new(),
@@ -94,8 +91,10 @@ impl Ages {
         self.epochs[usize::from(stamp)].alive
     }
 
-    pub(super) fn timely(&self, stamp: u16) -> u64 {
-        self.epochs[usize::from(stamp)].timely
+    /// The middle of a stamp's epoch.
+    pub(super) fn time_of(&self, stamp: u16) -> f64 {
+        let opened = self.epochs[usize::from(stamp)].opened;
+        self.epochs.get(usize::from(stamp) + 1).map_or(opened, |next| (opened + next.opened) / 2.0)
     }
 
     pub(super) fn totals(&self) -> Sums {
@@ -106,15 +105,16 @@ impl Ages {
 
     /// When the oldest record of a stage was requested.
     pub(super) fn oldest(&self, kind: usize, lane: usize) -> f64 {
-        self.epochs[usize::from(self.frontiers[kind][lane])].opened
+        let is_empty = self.closed[kind][lane] == 0;
+        self.epochs[if is_empty { self.rows.len() } else { self.frontiers[kind][lane].into() }].opened
     }
 
     /// Counts a record under a stamp that these stages still hold.
     #[inline]
-    pub(super) fn add(&mut self, stages: Holders, stamp: u16, by: [u32; 3]) {
+    pub(super) fn add(&mut self, stages: Holders, stamp: u16, mass: Mass) {
         match self.rows.get_mut(usize::from(stamp)) {
-            Some(row) => lanes::add([row, &mut self.closed], stages, by),
-            None => lanes::add([&mut self.open], stages, by),
+            Some(row) => lanes::add([row, &mut self.closed], stages, mass),
+            None => lanes::add([&mut self.open], stages, mass),
         }
     }
 
@@ -124,7 +124,7 @@ impl Ages {
         if self.rows.len() == self.rows.capacity() {
             self.rows.reserve_exact((self.rows.len() + 16).min(self.most_rows - self.rows.len()));
         }
-        self.rows.push(std::mem::replace(&mut self.open, EMPTY));
+        self.rows.push(std::mem::replace(&mut self.open, NO_SUMS));
         // A merge leaves more than a quarter of the stamps free, so these slices end in time.
         let merges = self.rows.len() == self.most_rows;
         let slice = if merges { records.len() } else { records.len() * 4 / self.most_rows + 1 };
@@ -137,30 +137,20 @@ impl Ages {
         if merges {
             self.merge();
         }
-        self.epochs.push(Epoch { alive: [u64::MAX; 3], timely: u64::MAX, opened });
+        self.epochs.push(Epoch { alive: Holders::ALL, opened });
     }
 
     /// Evicts each stage's oldest rows until its total is nearest to its limit. Returns the stages
     /// that lost anything. The open epoch must be empty.
-    pub(super) fn trim(&mut self, limits: &Sums, timely: u64) -> Holders {
-        let trimmed = std::array::from_fn(|kind| {
+    pub(super) fn trim(&mut self, limits: &Sums) -> Holders {
+        Holders(std::array::from_fn(|kind| {
             let over = lanes::those(|lane| self.closed[kind][lane] > limits[kind][lane]);
-            // Timely admission goes by the oldest record, so its frontier must pass empty rows.
-            let moving = if kind == MAIN { over | timely } else { over };
+            // Counts and timely admission go by the oldest record, so its frontier must pass empty rows.
+            let used = lanes::those(|lane| self.closed[kind][lane] > 0);
             let trim =
-                |lane: usize| u64::from(self.trim_one(kind, lane, limits[kind][lane])) << lane;
-            lanes::each(moving).map(trim).fold(0, |all, lane| all | lane)
-        });
-        let now = self.epochs[self.rows.len()].opened;
-        for lane in lanes::each(timely) {
-            let first = now - Setting::TIMELY * (now - self.oldest(MAIN, lane));
-            let late = self.epochs.partition_point(|epoch| epoch.opened <= first).saturating_sub(1);
-            let epochs = self.epochs[..late].iter_mut().rev();
-            epochs
-                .take_while(|it| it.timely >> lane & 1 == 1)
-                .for_each(|it| it.timely ^= 1 << lane);
-        }
-        trimmed
+                |lane: usize| u32::from(self.trim_one(kind, lane, limits[kind][lane])) << lane;
+            lanes::each(if kind < MAIN { over } else { used }).map(trim).fold(0, |all, it| all | it)
+        }))
     }
 
     fn trim_one(&mut self, kind: usize, lane: usize, limit: u32) -> bool {
@@ -172,7 +162,7 @@ impl Ages {
                 break;
             }
             (*total, row[kind][lane]) = (total.wrapping_sub(oldest), 0);
-            self.epochs[usize::from(*frontier)].alive[kind] &= !(1 << lane);
+            self.epochs[usize::from(*frontier)].alive.0[kind] &= !(1 << lane);
             *frontier += 1;
         }
         *total != before

@@ -15,7 +15,7 @@ pub(crate) enum Kind {
     Insert,
     /// An insert that bypasses admission.
     Forced,
-    /// It was removed, or it expired.
+    /// It was removed. Expiry is no event, since each setting loads its values at its own times.
     Gone,
 }
 
@@ -39,15 +39,15 @@ pub(crate) struct Event {
     pub(crate) cost: f32,
     /// The cache's clock, or 0 if nothing expires.
     pub(crate) now: u64,
-    /// When the key's value expires.
-    pub(crate) due: u64,
+    /// That of a written value. For one that was served it may be only what is left of it.
+    pub(crate) to_live: u64,
 }
 
 impl Event {
     /// An event in a cache with no expiry and no costs.
     #[inline]
     pub(crate) fn new(hash: u64, kind: Kind, weight: u64) -> Self {
-        Self { hash, kind, weight, cost: 0.0, now: 0, due: NEVER }
+        Self { hash, kind, weight, cost: 0.0, now: 0, to_live: NEVER }
     }
 
     /// Whether this is the insert for the miss in `earlier`.

@@ -1,6 +1,83 @@
-//! Sets of 64 lanes as bits, and sums by lane.
+//! Sets of 32 lanes as bits, the stages that they have, and sums by stage.
 
-pub(crate) const LANES: usize = 64;
+use std::array::from_fn;
+
+use super::sample::Mass;
+use crate::policy::Setting;
+
+pub(super) const LANES: usize = 32;
+pub(super) type Lanes = u32;
+
+/// Each kind of stage has a word of lanes. The meta-caches take the two before the window's, and the
+/// main part has one for each count.
+pub(super) const WINDOW: usize = 2;
+pub(super) const MAIN: usize = 3;
+pub(super) const KINDS: usize = MAIN + Setting::COUNTS;
+
+/// A number for each stage.
+pub(super) type Sums = [[u32; LANES]; KINDS];
+pub(super) const NO_SUMS: Sums = [[0; LANES]; KINDS];
+
+/// A set of stages, by kind.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Holders(pub(super) [Lanes; KINDS]);
+
+impl Holders {
+    pub(super) const ALL: Self = Self([Lanes::MAX; KINDS]);
+
+    #[inline]
+    pub(super) fn new(metas: u64, window: Lanes, [a, b, c, d]: [Lanes; Setting::COUNTS]) -> Self {
+        Self([metas as Lanes, (metas >> LANES) as Lanes, window, a, b, c, d])
+    }
+
+    #[inline]
+    pub(super) fn metas(self) -> u64 {
+        u64::from(self.0[0]) | u64::from(self.0[1]) << LANES
+    }
+
+    #[inline]
+    pub(super) fn window(self) -> Lanes {
+        self.0[WINDOW]
+    }
+
+    #[inline]
+    pub(super) fn counts(self) -> [Lanes; Setting::COUNTS] {
+        from_fn(|count| self.0[MAIN + count])
+    }
+
+    #[inline]
+    pub(super) fn main(self) -> Lanes {
+        self.counts().into_iter().fold(0, |all, lanes| all | lanes)
+    }
+
+    /// The lanes that have the key's value.
+    #[inline]
+    pub(super) fn values(self) -> Lanes {
+        self.main() | self.window()
+    }
+
+    #[inline]
+    pub(super) fn within(self, others: Self) -> Self {
+        Self(from_fn(|kind| self.0[kind] & others.0[kind]))
+    }
+
+    /// With the value in none of these lanes.
+    #[inline]
+    pub(super) fn without(self, lanes: Lanes) -> Self {
+        self.within(Self::new(u64::MAX, !lanes, [!lanes; Setting::COUNTS]))
+    }
+
+    #[inline]
+    pub(super) fn is_empty(self) -> bool {
+        self == Self::default()
+    }
+}
+
+/// What a key adds to a stage: a meta-cache counts keys, and any other weight.
+#[inline]
+pub(super) fn amount(mass: Mass, kind: usize) -> u32 {
+    if kind < WINDOW { mass.halves } else { mass.units }
+}
 
 /// For each four bits, all ones in their lanes.
 static SELECT: [[u32; 4]; 16] = {
@@ -16,7 +93,7 @@ static SELECT: [[u32; 4]; 16] = {
 /// Calls `apply` with the first of each four lanes, and for each of them `bits` if it is among
 /// `lanes` or else 0. The compiler makes vector operations of it.
 #[inline(always)]
-pub(super) fn select(lanes: u64, bits: u32, mut apply: impl FnMut(usize, [u32; 4])) {
+pub(super) fn select(lanes: Lanes, bits: u32, mut apply: impl FnMut(usize, [u32; 4])) {
     if lanes != 0 {
         for four in 0..LANES / 4 {
             let [a, b, c, d] = SELECT[(lanes >> (4 * four)) as usize % 16];
@@ -25,16 +102,8 @@ pub(super) fn select(lanes: u64, bits: u32, mut apply: impl FnMut(usize, [u32; 4
     }
 }
 
-/// A number for each lane.
-#[inline(always)]
-pub(super) fn map(number: impl Fn(usize) -> u32) -> [u32; LANES] {
-    let mut numbers = [0; LANES];
-    numbers.iter_mut().enumerate().for_each(|(lane, it)| *it = number(lane));
-    numbers
-}
-
 /// The numbers of the lanes in a set.
-pub(super) fn each(mut lanes: u64) -> impl Iterator<Item = usize> {
+pub(super) fn each(mut lanes: Lanes) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
         let lane = (lanes != 0).then(|| lanes.trailing_zeros() as usize);
         lanes &= lanes.wrapping_sub(1);
@@ -44,39 +113,25 @@ pub(super) fn each(mut lanes: u64) -> impl Iterator<Item = usize> {
 
 /// The set of the lanes that pass a test.
 #[inline(always)]
-pub(super) fn those(test: impl Fn(usize) -> bool) -> u64 {
+pub(super) fn those(test: impl Fn(usize) -> bool) -> Lanes {
     let mut passed = [0_u8; LANES];
     passed.iter_mut().enumerate().for_each(|(lane, it)| *it = test(lane).into());
     // The product has the lowest bit of each of eight bytes in its top byte.
     let bits = |bytes: &[u8]| {
         let bytes = u64::from_le_bytes(bytes.try_into().expect("eight bytes"));
-        bytes.wrapping_mul(0x0102_0408_1020_4080) >> 56
+        (bytes.wrapping_mul(0x0102_0408_1020_4080) >> 56) as Lanes
     };
     passed.chunks_exact(8).rev().fold(0, |lanes, bytes| lanes << 8 | bits(bytes))
 }
 
-/// The three kinds of stage. Each has a word of lanes.
-pub(super) const META: usize = 0;
-pub(super) const MAIN: usize = 1;
-pub(super) const WINDOW: usize = 2;
-
-/// The stages that hold a key.
-pub(super) type Holders = [u64; 3];
-/// A number for each stage.
-pub(super) type Sums = [[u32; LANES]; 3];
-
-pub(super) fn both(one: Holders, other: Holders) -> Holders {
-    std::array::from_fn(|kind| one[kind] & other[kind])
-}
-
 /// Adds to the sums of some stages, in each row. Sums wrap, so this also subtracts.
 #[inline(always)]
-pub(super) fn add<const N: usize>(mut rows: [&mut Sums; N], stages: Holders, by: [u32; 3]) {
-    for kind in [META, MAIN, WINDOW] {
-        select(stages[kind], by[kind], |first, by| {
+pub(super) fn add<const N: usize>(mut rows: [&mut Sums; N], stages: Holders, mass: Mass) {
+    for (kind, lanes) in stages.0.into_iter().enumerate() {
+        select(lanes, amount(mass, kind), |first, by| {
             for row in &mut rows {
                 let sums = &mut row[kind][first..first + 4];
-                let new: [u32; 4] = std::array::from_fn(|at| sums[at].wrapping_add(by[at]));
+                let new: [u32; 4] = from_fn(|at| sums[at].wrapping_add(by[at]));
                 sums.copy_from_slice(&new);
             }
         });
@@ -90,10 +145,10 @@ mod tests {
     #[test]
     fn a_set_survives_a_round_trip_through_its_lanes() {
         let mut random = crate::random::Random::with_seed(1);
-        for set in (0..1000).map(|_| random.u64()).chain([0, u64::MAX]) {
-            let mut sums = [[0; LANES]; 3];
-            add([&mut sums], [set, 0, !set], [7; 3]);
-            assert_eq!(sums.map(|sums| those(|lane| sums[lane] == 7)), [set, 0, !set]);
+        for _ in 0..1000 {
+            let (mut sums, set) = (NO_SUMS, Holders(from_fn(|_| random.u64() as Lanes)));
+            add([&mut sums], set, Mass { units: 7, halves: 7 });
+            assert_eq!(sums.map(|sums| those(|lane| sums[lane] == 7)), set.0);
         }
     }
 }

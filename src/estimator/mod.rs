@@ -1,18 +1,19 @@
 //! Turns sampled requests into the misses that the Che model predicts for each setting.
 //!
 //! Keys are sampled by hash, so that a sampled key shows all of its gaps, in order. `timers` runs
-//! Che's timers over those gaps for every candidate at once. `ranked` does the same where timers
-//! go by size and cost, and `queues` for FIFO and RANDOM. None of them is told what the cache
-//! holds or whether it hit. The estimator has one owner at a time, so it needs no locks of its own.
+//! Che's timers over those gaps for every setting in LRU order at once, and `miniature` runs the others.
+//! They keep contents of their own. From a real hit they take only that the key has a value, with its
+//! weight, cost and time to live, which a setting that lacks it would have loaded. The estimator has one
+//! owner at a time, so it needs no locks of its own.
 
 mod ages;
-mod clocks;
 mod event;
 mod hot_keys;
 mod lanes;
 mod layout;
-mod queues;
-mod ranked;
+mod limits;
+mod lives;
+mod miniature;
 mod rates;
 mod recency;
 mod records;
@@ -23,16 +24,15 @@ mod timers;
 
 pub(crate) use event::{Event, Kind};
 pub(crate) use hot_keys::{HotKey, HotKeys};
-pub(crate) use layout::{FOLLOWER, SCALES};
+pub(crate) use layout::{FOLLOWER, LRU, SCALES};
 pub(crate) use rates::Rates;
 pub(crate) use sample::{is_heavy, is_sampled};
 pub(crate) use tally::{Measure, Tally};
 
-use crate::policy::{Objective, Setting};
+use crate::policy::{Objective, Order, Setting};
 use crate::shard::charge;
 use layout::Layout;
-use queues::Queues;
-use ranked::Ranked;
+use miniature::Miniatures;
 use sample::{Level, Sample, Tag};
 use timers::Timers;
 
@@ -46,9 +46,9 @@ pub(crate) mod work {
     /// Closing an epoch, and more for each record that it walks over.
     pub(super) const TRIM: u32 = 6000;
     pub(super) const WALK: u32 = 4;
-    /// Stepping a key's ranked lanes, and more for each timer that comes up.
-    pub(super) const KEY: u32 = 150;
-    pub(super) const TIMER: u32 = 90;
+    /// An event in one miniature, and one that adds an entry to it.
+    pub(super) const MINIATURE: u32 = 25;
+    pub(super) const MINIATURE_INSERT: u32 = 120;
     /// Counting a request towards the hot keys.
     pub(crate) const HOT_KEY: u32 = 70;
     /// Reading the cache's counters, and ending a period.
@@ -68,6 +68,8 @@ const GROWTH: f64 = 8.0;
 const TOLERANCE: f64 = 1.7;
 /// An entry counts as at most this part of the capacity in the mean weight.
 const HUGE: f64 = 0.125;
+/// Entries are alike if the first this many differ by at most a factor of two in cost over weight.
+const FIRST: u32 = 64;
 /// Costs are kept under this, so that their sums are finite.
 const LARGEST_COST: f32 = 1e20;
 
@@ -85,6 +87,7 @@ pub(crate) struct Task {
     pub(crate) weighted: bool,
     pub(crate) objective: Objective,
     pub(crate) write_cost: f64,
+    pub(crate) to_idle: u64,
     /// The most entries that the sample stands for.
     pub(crate) sample_size: f64,
 }
@@ -93,6 +96,11 @@ impl Task {
     /// Whether entries differ in weight or in cost.
     pub(crate) fn is_uneven(&self) -> bool {
         self.weighted || self.objective == Objective::LoadTime
+    }
+
+    /// A setting as the shards run it.
+    pub(crate) fn effective(&self, setting: Setting) -> Setting {
+        if self.is_uneven() { setting } else { setting.among_equals() }
     }
 }
 
@@ -104,7 +112,9 @@ struct Observed {
     weight: f32,
     cost: f32,
     now: u64,
-    due: u64,
+    to_live: u64,
+    /// Whether it is a write that every setting would have had, rather than the end of a miss.
+    overwrites: bool,
 }
 
 /// What an event did in each lane.
@@ -113,20 +123,13 @@ struct Step {
     /// The lanes that lacked the key, and those of them that then stored it.
     absent: u64,
     stored: u64,
-    /// The meta-caches that its last request found it in.
-    found: u64,
-    /// The lanes whose coin came up.
-    lucky: u64,
-    /// Whether its value was removed or had expired.
-    lapsed: bool,
     work: u32,
 }
 
 impl Step {
-    /// Replaces what happened in some lanes.
-    fn take(&mut self, lanes: u64, absent: u64, stored: u64) {
-        self.absent = self.absent & !lanes | absent & lanes;
-        self.stored = self.stored & !lanes | stored & lanes;
+    fn set(&mut self, lane: usize, is_absent: bool, is_stored: bool) {
+        self.absent = self.absent & !(1 << lane) | u64::from(is_absent) << lane;
+        self.stored = self.stored & !(1 << lane) | u64::from(is_stored) << lane;
     }
 }
 
@@ -151,36 +154,39 @@ pub(crate) struct Estimator {
     sample: Sample,
     fill: Fill,
     timers: Timers,
-    ranked: Option<Box<Ranked>>,
-    queues: Option<Box<Queues>>,
+    miniatures: Option<Box<Miniatures>>,
     rates: Rates,
     tally: Tally,
     /// The requests that those observed stand for.
     time: f64,
     /// The weight and the number of the keys that LRU has lately stored.
     newcomers: (f64, f64),
+    /// Of the first entries: their number, and the least and the most cost for a unit of weight.
+    first: (u32, f32, f32),
+    /// The most entries that the cache has had, and its requests since it had a fair part of those.
+    longest: (u64, f64),
     /// Whether any key has weighed more than 1.
     has_weights: bool,
     work: u64,
 }
 
 impl Estimator {
-    /// `current` must be [`Setting::among_equals`] unless the task is uneven.
+    /// `current` must be [effective](Task::effective).
     pub(crate) fn new(task: Task, current: Setting, fill: Fill, seed: u64) -> Self {
         let layout = Layout::new(current, task.candidates);
-        let most_keys = (4.0 * task.sample_size) as usize;
         let heavy_keys = task.weighted.then_some(task.sample_size / 2.0);
         let mut estimator = Self {
             task,
             sample: Sample::new(fill.capacity, Level::default(), heavy_keys),
             fill,
-            ranked: Ranked::new(&layout, most_keys).map(Box::new),
-            queues: Queues::new(current, most_keys, seed).map(Box::new),
-            timers: Timers::new(layout, seed),
+            miniatures: Miniatures::new(&task, current, seed).map(Box::new),
+            timers: Timers::new(layout, task.to_idle, seed),
             rates: Rates::new(),
             tally: Tally::new(task.is_uneven()),
             time: 0.0,
             newcomers: (0.0, 0.0),
+            first: (0, f32::MAX, 0.0),
+            longest: (0, 0.0),
             has_weights: false,
             work: 0,
         };
@@ -204,23 +210,29 @@ impl Estimator {
         let is_sparse = self.sample.level() > Level::default()
             && fill.full_length() * GROWTH * GROWTH
                 < self.task.sample_size * self.keys_per_sampled();
-        (1.0 / TOLERANCE..=TOLERANCE).contains(&change) && !is_sparse
+        // The cache has been nearly empty for long, and what is known is of keys that it no longer has.
+        let is_outlived = self.longest.1 > GROWTH * self.task.sample_size.max(self.longest.0 as f64);
+        (1.0 / TOLERANCE..=TOLERANCE).contains(&change) && !is_sparse && !is_outlived
+    }
+
+    /// The miniatures, if they are what follows the current setting.
+    fn following(&self) -> Option<&Miniatures> {
+        self.miniatures.as_deref().filter(|_| !layout::has_lane(&self.timers.layout.current()))
     }
 
     /// The entries that the current setting holds, by the model.
     pub(crate) fn length(&self) -> f64 {
-        match (&self.ranked, &self.queues) {
-            (_, Some(queues)) => queues.length(),
-            (Some(ranked), _) if self.timers.layout().current().is_ranked() => {
-                ranked.length(FOLLOWER)
-            }
-            _ => self.sample.weight(self.timers.contents(FOLLOWER)) / self.mean_weight(),
-        }
+        self.following().map_or_else(|| self.length_of(FOLLOWER), Miniatures::length)
     }
 
-    /// Whether the entries are alike in weight and cost. `None` until enough were seen.
+    fn length_of(&self, lane: usize) -> f64 {
+        self.sample.weight(limits::contents(&self.timers.stages, lane)) / self.mean_weight()
+    }
+
+    /// Whether ranks would hardly tell the entries apart. `None` until enough were seen.
     pub(crate) fn are_alike(&self) -> Option<bool> {
-        self.ranked.as_ref().map_or(Some(true), |ranked| ranked.are_alike())
+        let (count, least, most) = self.first;
+        (count == FIRST || !self.task.is_uneven()).then_some(most <= 2.0 * least)
     }
 
     fn mean_weight(&self) -> f64 {
@@ -231,58 +243,50 @@ impl Estimator {
     pub(crate) fn fit(&mut self, fill: Fill) {
         self.fill = fill;
         let (size, len) = (self.task.sample_size, fill.len as f64);
-        // Ranks may keep many more entries than the cache's own setting does.
-        let ranked =
-            self.ranked.as_ref().map_or(0.0, |it| it.length(SCALES.len()).min(GROWTH * len));
-        // While they are only candidates, they may outgrow the sample somewhat.
-        let ranked = if self.timers.layout().current().is_ranked() { ranked } else { ranked / 3.0 };
+        if GROWTH * len >= self.longest.0 as f64 {
+            self.longest = (self.longest.0.max(fill.len), 0.0);
+        }
+        // Ranks may keep many more entries than the cache's own setting does. While they are only
+        // candidates, they may outgrow the sample somewhat.
+        let ranked = self.miniatures.as_ref().map_or(0.0, |it| it.length().min(GROWTH * len));
+        let ranked = if self.following().is_some() { ranked } else { ranked / 3.0 };
         let entries = fill.full_length().min(GROWTH * len.max(size)).max(ranked);
         // The first entries' weights say little of how many will fit, and thinning is for good.
         let is_known = !self.task.weighted || len > GROWTH * size;
         let level = Level::fitting(if is_known { entries } else { len.max(ranked) }, size);
         if level > self.sample.level() {
             self.sample.thin_to(level);
-            self.timers.stages().start_recount();
-            self.ranked.iter_mut().for_each(|ranked| ranked.recount(&self.sample));
-            self.queues.iter_mut().for_each(|queues| queues.recount(&self.sample));
+            self.timers.stages.start_recount();
+            self.miniatures.iter_mut().for_each(|it| it.start_recount());
         }
         let sampled = (entries / self.keys_per_sampled()).min(size);
-        // Ranks hold more entries than the other lanes, and need no records for them.
-        let most = if self.ranked.is_some() { 0.75 * MOST_RECORDS } else { MOST_RECORDS };
-        let records = (RECORDS_PER_ENTRY * (sampled - TINY)).clamp(32.0, most * size);
-        self.timers.stages().allow(records as usize);
+        let records = (RECORDS_PER_ENTRY * (sampled - TINY)).clamp(32.0, MOST_RECORDS * size);
+        self.timers.stages.allow(records as usize);
         self.rates.fit(entries, self.sample.level());
         self.resize();
     }
 
-    /// Sizes the stages as the shards size theirs.
     fn resize(&mut self) {
-        let (capacity, weighted) = (self.fill.capacity as f64, self.has_weights);
-        let contents = self.sample.weight(self.timers.contents(SCALES.len()));
-        let plain = if weighted { (contents / self.mean_weight()).max(4.0) } else { capacity };
-        let length = |lane, setting: &Setting| match &self.ranked {
-            Some(ranked) if weighted && setting.is_ranked() => ranked.length(lane).max(4.0),
-            _ => plain * layout::size(lane),
+        let (capacity, keys) = (self.fill.capacity as f64, self.keys_per_sampled());
+        let (length, full, grain) = match self.has_weights {
+            true => (self.length_of(LRU).max(4.0), capacity / self.mean_weight(), None),
+            false => (capacity, capacity, Some(keys)),
         };
-        let keys = self.keys_per_sampled();
-        let full = if weighted { capacity / self.mean_weight() } else { capacity };
-        let sampled = (full / keys).min(self.task.sample_size);
-        self.timers.resize(&self.sample, (capacity, sampled), (!weighted).then_some(keys), length);
-        self.ranked.iter_mut().for_each(|ranked| ranked.resize(&self.sample, capacity));
-        self.queues.iter_mut().for_each(|queues| queues.resize(&self.sample, capacity, plain));
+        let (sampled, sample) = ((full / keys).min(self.task.sample_size), &self.sample);
+        let Timers { layout, limits, .. } = &mut self.timers;
+        limits.resize((layout, sample), (capacity, length, sampled), grain);
+        self.miniatures.iter_mut().for_each(|it| it.resize(sample, layout.current(), capacity));
     }
 
     /// Whether [`Self::follow`] can take this setting.
     pub(crate) fn can_follow(&self, setting: Setting) -> bool {
-        let is_lru =
-            self.queues.is_none() && setting.order() == self.timers.layout().current().order();
-        is_lru && (self.ranked.is_some() || !setting.is_ranked())
+        let is_lru = [setting, self.timers.layout.current()].map(|it| it.order()) == [Order::Lru; 2];
+        is_lru && (self.miniatures.is_some() || !setting.is_ranked())
     }
 
     /// Follows a change of setting. The followers keep their contents, as the cache keeps its own.
     pub(crate) fn follow(&mut self, setting: Setting) {
-        self.timers.follow(setting);
-        self.ranked.iter_mut().for_each(|ranked| ranked.follow(setting));
+        self.timers.layout = Layout::new(setting, self.task.candidates);
         self.resize();
     }
 
@@ -295,7 +299,8 @@ impl Estimator {
             weight: 0.0,
             cost: 0.0,
             now: 0,
-            due: 0,
+            to_live: 0,
+            overwrites: false,
         };
         let (mut batch, mut length) = ([none; BATCH], 0);
         let mut events = events.iter().peekable();
@@ -303,7 +308,7 @@ impl Estimator {
             if let Some(insert) = events.next_if(|next| next.fills(&event)) {
                 event = Event { kind: Kind::Filled, ..*insert };
             }
-            let Event { hash, mut kind, weight, cost, now, due } = event;
+            let Event { hash, mut kind, weight, cost, now, to_live } = event;
             if !is_sampled(hash, threshold) {
                 if !is_heavy(hash, weight, slope) {
                     continue;
@@ -312,23 +317,27 @@ impl Estimator {
                 kind = if kind == Kind::Insert { Kind::Filled } else { kind };
             }
             let weight = if self.task.weighted { charge(weight) as f32 } else { 1.0 };
-            let has_cost = self.task.objective == Objective::LoadTime && cost > 0.0;
-            let cost = if has_cost { cost.min(LARGEST_COST) } else { 0.0 };
-            batch[length] = Observed { tag: Tag::new(hash), kind, weight, cost, now, due };
+            let cost = if cost > 0.0 { cost.min(LARGEST_COST) } else { 1.0 };
+            let (tag, overwrites) = (Tag::new(hash), matches!(kind, Kind::Insert | Kind::Forced));
+            batch[length] = Observed { tag, kind, weight, cost, now, to_live, overwrites };
             length += 1;
         }
         if !self.has_weights && batch[..length].iter().any(|observed| observed.weight > 1.0) {
             self.has_weights = true;
             self.resize();
         }
-        self.timers.stages().recount_slice(&self.sample);
+        self.timers.stages.recount_slice(&self.sample);
+        self.miniatures.iter_mut().for_each(|it| it.recount_next(&self.sample));
+        if let Some(first) = batch[..length].iter().find(|observed| observed.now != 0) {
+            self.timers.sweep(&self.sample, first.now);
+        }
         self.timers.prefetch(batch[..length].iter().map(|observed| observed.tag));
-        batch[..length].iter().for_each(|observed| self.observe(observed));
+        batch[..length].iter_mut().for_each(|observed| self.observe(observed));
     }
 
     #[inline]
-    fn observe(&mut self, observed: &Observed) {
-        let &Observed { tag, kind, weight, .. } = observed;
+    fn observe(&mut self, observed: &mut Observed) {
+        let Observed { tag, kind, weight, .. } = *observed;
         let keys = if self.sample.has_by_hash(tag) { self.keys_per_sampled() } else { 0.0 };
         let requests = if kind.is_request() { keys } else { 0.0 };
         if requests > 0.0 {
@@ -338,12 +347,9 @@ impl Estimator {
             self.rates.request(tag, requests);
         }
         let mut step = self.timers.observe(&self.sample, observed, self.time);
-        let mut cost = 1.0;
-        if let Some(ranked) = &mut self.ranked {
-            cost = ranked.observe((&self.sample, self.timers.layout()), observed, &mut step);
-        }
-        if let Some(queues) = &mut self.queues {
-            queues.observe(&self.sample, observed, self.time, &mut step);
+        let is_followed = self.following().is_some();
+        if let Some(miniatures) = &mut self.miniatures {
+            miniatures.observe((&self.sample, self.time), observed, is_followed, &mut step);
         }
         self.work += u64::from(work::EVENT + step.work);
         if self.task.weighted && kind.has_value() {
@@ -352,7 +358,7 @@ impl Estimator {
         if step.absent != 0 {
             self.count(Measure::Misses, step.absent, requests);
             if self.task.is_uneven() {
-                self.count_uneven(observed, &step, (keys, cost.into()));
+                self.count_uneven(observed, &step, keys);
             } else if step.absent >> FOLLOWER & 1 == 1 {
                 self.tally.variance += requests * requests;
             }
@@ -364,8 +370,15 @@ impl Estimator {
     }
 
     /// Weight and cost are known only with the value, so that is when they count.
-    fn count_uneven(&mut self, observed: &Observed, step: &Step, (keys, cost): (f64, f64)) {
-        let &Observed { kind, weight, .. } = observed;
+    fn count_uneven(&mut self, observed: &Observed, step: &Step, keys: f64) {
+        let &Observed { kind, weight, cost, .. } = observed;
+        let is_new_to_lru = step.stored >> LRU & 1 == 1;
+        if let (count @ ..FIRST, least, most) = self.first {
+            if is_new_to_lru {
+                self.first = (count + 1, least.min(cost / weight), most.max(cost / weight));
+            }
+        }
+        let cost = f64::from(cost);
         let weight = if kind.has_value() {
             self.sample.stands_for(weight, self.sample.level())
         } else {
@@ -385,7 +398,7 @@ impl Estimator {
         if step.absent >> FOLLOWER & 1 == 1 {
             self.tally.variance += missed * missed;
         }
-        if self.task.weighted && step.stored >> SCALES.len() & 1 == 1 {
+        if self.task.weighted && is_new_to_lru {
             // One huge entry says little of how many others fit.
             let weight = weight.min(HUGE * self.sample.capacity());
             let keep = 1.0 - weight / self.sample.capacity();
@@ -400,7 +413,9 @@ impl Estimator {
 
     /// Starts a new tally. The cache had this many requests while the last was taken.
     pub(crate) fn end_period(&mut self, requests: f64) {
-        self.rates.calibrate(requests, self.tally.estimated);
+        let lapses = f64::from(std::mem::take(&mut self.timers.lapses)) * self.keys_per_sampled();
+        self.rates.calibrate(requests, self.tally.estimated, lapses);
+        self.longest.1 += requests;
         self.tally.clear();
     }
 
@@ -416,10 +431,9 @@ impl Estimator {
     /// Those of the current setting, in the requests that the sample stands for. The timers of a
     /// ranked main part differ, and it is given that of LRU behind the same meta-caches.
     pub(crate) fn characteristic_times(&self) -> Times {
-        match &self.queues {
-            Some(queues) => queues.characteristic_times(),
-            None => self.timers.characteristic_times(self.time),
-        }
+        let Timers { limits, stages, layout, .. } = &self.timers;
+        let measured = self.miniatures.as_deref().and_then(Miniatures::characteristic_times);
+        measured.unwrap_or_else(|| limits.characteristic_times(stages, layout, self.time))
     }
 }
 

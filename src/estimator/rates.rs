@@ -70,6 +70,8 @@ pub(crate) struct Rates {
     /// As the cache counts them, for each that the sample does.
     true_per_estimated: (f64, f64),
     observed: f64,
+    /// The values in the window that expired or were removed.
+    lapses: f64,
 }
 
 impl Rates {
@@ -82,6 +84,7 @@ impl Rates {
             window: 0.0,
             true_per_estimated: (0.0, 0.0),
             observed: 0.0,
+            lapses: 0.0,
         }
     }
 
@@ -97,8 +100,14 @@ impl Rates {
         }
     }
 
-    /// Learns how many requests the cache had while the sample counted `estimated`.
-    pub(super) fn calibrate(&mut self, requests: f64, estimated: f64) {
+    /// The values that expire or are removed, for each request.
+    pub(crate) fn lapse_rate(&self) -> f64 {
+        self.lapses / self.true_per_estimated.0.max(1.0)
+    }
+
+    /// Learns how many requests the cache had while the sample counted `estimated`, and these lapses.
+    pub(super) fn calibrate(&mut self, requests: f64, estimated: f64, lapses: f64) {
+        self.lapses += lapses;
         self.true_per_estimated.0 += requests;
         self.true_per_estimated.1 += estimated;
     }
@@ -149,7 +158,7 @@ impl Rates {
 
     #[cold]
     fn halve_window(&mut self) {
-        self.window /= 2.0;
+        (self.window, self.lapses) = (self.window / 2.0, self.lapses / 2.0);
         self.true_per_estimated =
             (self.true_per_estimated.0 / 2.0, self.true_per_estimated.1 / 2.0);
         let start = self.window as f32;
@@ -256,7 +265,7 @@ mod tests {
                 // The sample's clock runs 20 times as fast as the cache's.
                 (0..1000)
                     .for_each(|_| rates.request(Tag::new(keys[random.below(keys.len())]), 20.0));
-                rates.calibrate(1000.0, 20_000.0);
+                rates.calibrate(1000.0, 20_000.0, 0.0);
             }
         }
         let half = predict(&rates.traffic(&[]).unwrap(), Setting::lru().into(), 500).unwrap();

@@ -4,10 +4,9 @@
 //! record's stamp is its place in a log. A trim walks the log from its old end, and takes each
 //! record out of the stages that are over their limits.
 
-use super::lanes::{self, Holders, LANES, MAIN, Sums, both};
+use super::lanes::{self, Holders, KINDS, LANES, NO_SUMS, Sums};
 use super::records::{Record, Records};
-use super::sample::Tag;
-use crate::policy::Setting;
+use super::sample::{Mass, Tag};
 
 #[derive(Clone, Copy)]
 struct Line {
@@ -20,15 +19,15 @@ pub(super) struct Recency {
     totals: Sums,
     /// A line is stale unless its record has its place as the stamp.
     log: Vec<Line>,
-    /// By lane, the oldest stamp that is timely.
-    timely: [u16; LANES],
+    /// By stage, the stamp of its oldest record at the last trim.
+    oldest: [[u16; LANES]; KINDS],
     /// What the log's times count from.
     origin: f64,
 }
 
 impl Recency {
     pub(super) fn new() -> Self {
-        Self { totals: [[0; LANES]; 3], log: Vec::new(), timely: [0; LANES], origin: 0.0 }
+        Self { totals: NO_SUMS, log: Vec::new(), oldest: [[0; LANES]; KINDS], origin: 0.0 }
     }
 
     /// Whether the log needs a trim to drop its stale lines.
@@ -50,17 +49,21 @@ impl Recency {
         self.log[usize::from(record.stamp)].at = at as u16;
     }
 
-    /// The lanes for which a key of this age is timely.
-    pub(super) fn timely(&self, stamp: u16) -> u64 {
-        lanes::those(|lane| self.timely[lane] <= stamp)
+    /// When a stamp was given. One that is yet to be stands for the last trim.
+    pub(super) fn time_of(&self, stamp: u16) -> f64 {
+        self.origin + self.log.get(usize::from(stamp)).map_or(0.0, |line| line.time.into())
+    }
+
+    pub(super) fn oldest(&self, kind: usize, lane: usize) -> f64 {
+        self.time_of(self.oldest[kind][lane])
     }
 
     pub(super) fn totals(&self) -> Sums {
         self.totals
     }
 
-    pub(super) fn add(&mut self, stages: Holders, by: [u32; 3]) {
-        lanes::add([&mut self.totals], stages, by);
+    pub(super) fn add(&mut self, stages: Holders, mass: Mass) {
+        lanes::add([&mut self.totals], stages, mass);
     }
 
     fn live(&self, records: &Records, stamp: usize) -> Option<(usize, Tag)> {
@@ -70,53 +73,48 @@ impl Recency {
 
     /// Each record's place and tag, and the time of its last request, from the oldest.
     pub(super) fn in_order(&self, records: &Records) -> Vec<(usize, Tag, f64)> {
-        let time = |stamp: usize| self.origin + f64::from(self.log[stamp].time);
+        let time = |stamp: usize| self.time_of(stamp as u16);
         let line = |stamp| self.live(records, stamp).map(|(at, tag)| (at, tag, time(stamp)));
         (0..self.log.len()).filter_map(line).collect()
     }
 
     /// Evicts each stage's oldest records until it is within its limit. Returns the stages that
-    /// lost any. `counted` gives what a record adds to each kind of stage.
+    /// lost any. `counted` gives a record's mass.
     pub(super) fn trim(
         &mut self,
         records: &mut Records,
-        (limits, timely): (&Sums, u64),
+        limits: &Sums,
         time: f64,
-        counted: impl Fn(Tag, &Record) -> [u32; 3],
+        counted: impl Fn(Tag, &Record) -> Mass,
     ) -> Holders {
         let is_over = |kind: usize| lanes::those(|at| self.totals[kind][at] > limits[kind][at]);
-        let trimmed: Holders = std::array::from_fn(is_over);
-        let (mut over, mut empty, mut kept) = (trimmed, timely, 0);
+        let trimmed = Holders(std::array::from_fn(is_over));
+        let (mut over, mut empty, mut kept) = (trimmed, Holders::ALL, 0);
         let shift = (time - std::mem::replace(&mut self.origin, time)) as f32;
-        self.timely = [0; LANES];
+        self.oldest = [[u16::MAX; LANES]; KINDS];
         for stamp in 0..self.log.len() {
             let Some((at, tag)) = self.live(records, stamp) else { continue };
-            let record = records.get(at);
-            let mut held = record.held([u64::MAX; 3]);
-            let leaving = both(held, over);
-            if leaving != [0; 3] {
-                for (kind, by) in counted(tag, &record).into_iter().enumerate() {
-                    held[kind] ^= leaving[kind];
-                    for lane in lanes::each(leaving[kind]) {
-                        let total = &mut self.totals[kind][lane];
-                        *total = total.wrapping_sub(by);
-                        over[kind] ^= u64::from(*total <= limits[kind][lane]) << lane;
-                    }
+            let mut record = Record { stamp: kept, ..records.get(at) };
+            let held = record.held(Holders::ALL);
+            let (leaving, first) = (held.within(over), held.within(empty));
+            // A stage that is over its limit has met no record yet that stays.
+            for kind in (0..KINDS).filter(|_| !first.is_empty()) {
+                for lane in lanes::each(leaving.0[kind]) {
+                    let total = &mut self.totals[kind][lane];
+                    *total = total.wrapping_sub(lanes::amount(counted(tag, &record), kind));
+                    over.0[kind] ^= u32::from(*total <= limits[kind][lane]) << lane;
                 }
+                let staying = first.0[kind] ^ leaving.0[kind];
+                lanes::each(staying).for_each(|lane| self.oldest[kind][lane] = kept);
+                record.bits.0[kind] ^= leaving.0[kind];
+                empty.0[kind] ^= staying;
             }
-            lanes::each(held[MAIN] & empty).for_each(|lane| self.timely[lane] = kept);
-            empty &= !held[MAIN];
-            records.set(at, Record { stamp: kept, ..record }.holding(held, record.waiting()));
+            records.set(at, record);
             self.log[usize::from(kept)] =
                 Line { at: at as u16, time: self.log[stamp].time - shift };
             kept += 1;
         }
         self.log.truncate(kept.into());
-        // So far each has the stamp of the oldest record in its main part.
-        for lane in lanes::each(timely & !empty) {
-            let first = Setting::TIMELY as f32 * self.log[usize::from(self.timely[lane])].time;
-            self.timely[lane] = self.log.partition_point(|line| line.time < first) as u16;
-        }
         trimmed
     }
 }

@@ -1,6 +1,9 @@
 //! One record for each sampled key, in a table that forgets those of least worth.
 
-use super::lanes::{Holders, MAIN, META, WINDOW, both};
+use std::ops::Range;
+
+use super::lanes::{Holders, Lanes, MAIN, WINDOW};
+use super::lives::Life;
 use super::sample::{Level, Tag};
 use crate::shard::NEVER;
 use crate::sync::prefetch;
@@ -9,7 +12,7 @@ pub(super) const WAYS: usize = 16;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Record {
-    /// A lane in both the main part and the window holds nothing: the key qualified there, and
+    /// A lane in both the main part and the window holds nothing: the key was found at its gate, and
     /// waits for its insert.
     pub(super) bits: Holders,
     pub(super) weight: f32,
@@ -22,17 +25,18 @@ pub(super) struct Record {
 }
 
 impl Record {
-    pub(super) fn waiting(&self) -> u64 {
-        self.bits[MAIN] & self.bits[WINDOW]
+    pub(super) fn waiting(&self) -> Lanes {
+        self.bits.0[MAIN] & self.bits.0[WINDOW]
     }
 
     /// The stages that hold the key, of those that keep its stamp.
     pub(super) fn held(&self, alive: Holders) -> Holders {
-        both(both(self.bits, [u64::MAX, !self.waiting(), !self.waiting()]), alive)
+        self.bits.without(self.waiting()).within(alive)
     }
 
-    pub(super) fn holding(self, held: Holders, waiting: u64) -> Self {
-        Self { bits: [held[META], held[MAIN] | waiting, held[WINDOW] | waiting], ..self }
+    pub(super) fn holding(self, mut bits: Holders, waiting: Lanes) -> Self {
+        (bits.0[MAIN], bits.0[WINDOW]) = (bits.0[MAIN] | waiting, bits.0[WINDOW] | waiting);
+        Self { bits, ..self }
     }
 }
 
@@ -44,7 +48,8 @@ struct Tags([Tag; WAYS]);
 pub(super) struct Records {
     tags: Vec<Tags>,
     records: Vec<Record>,
-    /// When each key's value expires. Empty until one does.
+    /// Both are empty until a value can expire. A sweep reads only each life's next due time.
+    lives: Vec<Life>,
     dues: Vec<u64>,
 }
 
@@ -52,7 +57,7 @@ impl Records {
     pub(super) fn new(records: usize) -> Self {
         let sets = records.div_ceil(WAYS);
         let records = vec![Record::default(); sets * WAYS];
-        Self { tags: vec![Tags::default(); sets], records, dues: Vec::new() }
+        Self { tags: vec![Tags::default(); sets], records, lives: Vec::new(), dues: Vec::new() }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -76,6 +81,7 @@ impl Records {
 
     pub(super) fn set_tag(&mut self, at: usize, tag: Tag) {
         self.tags[at / WAYS].0[at % WAYS] = tag;
+        self.set_life(at, &Life::ENDLESS);
     }
 
     pub(super) fn free(&mut self, at: usize) {
@@ -83,7 +89,7 @@ impl Records {
     }
 
     /// The places that a key may take.
-    pub(super) fn places(&self, tag: Tag) -> std::ops::Range<usize> {
+    pub(super) fn places(&self, tag: Tag) -> Range<usize> {
         let set = ((u64::from(tag.0) * self.tags.len() as u64) >> 32) as usize;
         set * WAYS..(set + 1) * WAYS
     }
@@ -118,14 +124,21 @@ impl Records {
         }
     }
 
-    pub(super) fn due(&self, at: usize) -> u64 {
-        self.dues.get(at).copied().unwrap_or(NEVER)
+    pub(super) fn life(&self, at: usize) -> Life {
+        self.lives.get(at).copied().unwrap_or(Life::ENDLESS)
     }
 
-    pub(super) fn set_due(&mut self, at: usize, due: u64) {
-        if due != self.due(at) {
+    #[inline]
+    pub(super) fn set_life(&mut self, at: usize, life: &Life) {
+        if !self.lives.is_empty() || life.next_due() != NEVER {
+            self.lives.resize(self.records.len(), Life::ENDLESS);
             self.dues.resize(self.records.len(), NEVER);
-            self.dues[at] = due;
+            (self.lives[at], self.dues[at]) = (*life, life.next_due());
         }
+    }
+
+    /// The first of these places with a value that has expired.
+    pub(super) fn first_expired(&self, places: Range<usize>, now: u64) -> Option<usize> {
+        Some(places.start + self.dues.get(places)?.iter().position(|&due| due <= now)?)
     }
 }

@@ -81,6 +81,11 @@ impl Tag {
         Level((self.0 % Self::LEVELS) as u8 - 1)
     }
 
+    /// A hash for a shard, which goes by the top bits.
+    pub(super) fn hash(self) -> u64 {
+        u64::from(self.0).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    }
+
     /// Tells one half of the keys from the other.
     pub(super) fn half(self) -> usize {
         (self.0 / Self::LEVELS % 2) as usize
@@ -94,6 +99,13 @@ pub(super) struct Mass {
     pub(super) units: u32,
     /// Twice the keys that it stands for: none if only its weight brought it in.
     pub(super) halves: u32,
+}
+
+impl Mass {
+    /// What takes it out of a sum that wraps.
+    pub(super) fn negated(self) -> Self {
+        Self { units: self.units.wrapping_neg(), halves: self.halves.wrapping_neg() }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

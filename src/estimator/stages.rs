@@ -4,17 +4,18 @@
 //! order, and after that `ages` does.
 
 use super::ages::Ages;
-use super::lanes::{Holders, MAIN, META, Sums, WINDOW};
+use super::lanes::{Holders, Lanes, Sums};
+use super::lives::Life;
 use super::recency::Recency;
 use super::records::{Record, Records, WAYS};
-use super::sample::{Sample, Tag};
+use super::sample::{Mass, Sample, Tag};
 
 /// Up to this many records take less memory than a histogram would.
 const FEW_RECORDS: usize = 1280;
 /// The epochs that those are spread over when the histogram takes them in.
 const FIRST_EPOCHS: usize = 64;
-/// Records that are counted anew with each batch of events, after the sample was thinned.
-const SLICE: usize = 1024;
+/// Records that are swept with each batch of events, or counted anew after the sample was thinned.
+const SLICE: usize = 2048;
 
 enum Order {
     Exact(Box<Recency>),
@@ -27,19 +28,20 @@ pub(super) struct Stages {
     most_records: usize,
     /// Records from this one on may have been counted at a denser level.
     recounted: usize,
+    /// Where the next sweep begins.
+    swept: usize,
 }
 
-/// What a record adds to each kind of stage.
 #[inline]
-fn counted(sample: &Sample, tag: Tag, record: &Record) -> [u32; 3] {
-    let mass = sample.mass(tag, record.weight, record.level);
-    [mass.halves, mass.units, mass.units]
+fn counted(sample: &Sample, tag: Tag, record: &Record) -> Mass {
+    sample.mass(tag, record.weight, record.level)
 }
 
 impl Stages {
     pub(super) fn new() -> Self {
         let order = Order::Exact(Box::new(Recency::new()));
-        Self { records: Records::new(WAYS), order, most_records: WAYS, recounted: usize::MAX }
+        let (records, recounted) = (Records::new(WAYS), usize::MAX);
+        Self { records, order, most_records: WAYS, recounted, swept: 0 }
     }
 
     /// Lets the table grow to this size.
@@ -51,8 +53,30 @@ impl Stages {
         &self.records
     }
 
-    pub(super) fn set_due(&mut self, at: usize, due: u64) {
-        self.records.set_due(at, due);
+    pub(super) fn life(&self, at: usize) -> Life {
+        self.records.life(at)
+    }
+
+    pub(super) fn set_life(&mut self, at: usize, life: &Life) {
+        self.records.set_life(at, life);
+    }
+
+    /// Takes the values that have expired out of a slice of the records. `lost` hears of their lanes.
+    pub(super) fn sweep(&mut self, sample: &Sample, now: u64, mut lost: impl FnMut(Lanes)) {
+        let end = self.records.len().min(self.swept + SLICE);
+        while let Some(at) = self.records.first_expired(self.swept..end, now) {
+            let (mut life, (record, held)) = (self.life(at), self.get(at));
+            let expired = life.expire(now) & held.values();
+            self.set_life(at, &life);
+            if let Some(tag) = self.records.tag(at).filter(|_| expired != 0) {
+                self.count_out(sample, tag, (record, held));
+                let record = record.holding(held.without(expired), record.waiting());
+                self.put(sample, (at, tag), record, None);
+                lost(expired);
+            }
+            self.swept = at + 1;
+        }
+        self.swept = end % self.records.len();
     }
 
     /// A record, and the stages that hold it.
@@ -60,7 +84,7 @@ impl Stages {
     pub(super) fn get(&self, at: usize) -> (Record, Holders) {
         let record = self.records.get(at);
         match &self.order {
-            Order::Exact(_) => (record, record.held([u64::MAX; 3])),
+            Order::Exact(_) => (record, record.held(Holders::ALL)),
             Order::Coarse(ages) => {
                 let record = ages.renew(record);
                 (record, record.held(ages.alive(record.stamp)))
@@ -76,11 +100,11 @@ impl Stages {
         }
     }
 
-    /// The lanes for which a request for this record is timely.
-    pub(super) fn timely(&self, record: &Record) -> u64 {
+    /// When a record was last requested.
+    pub(super) fn time_of(&self, record: &Record) -> f64 {
         match &self.order {
-            Order::Exact(recency) => recency.timely(record.stamp),
-            Order::Coarse(ages) => ages.timely(record.stamp),
+            Order::Exact(recency) => recency.time_of(record.stamp),
+            Order::Coarse(ages) => ages.time_of(record.stamp),
         }
     }
 
@@ -92,17 +116,17 @@ impl Stages {
     }
 
     #[inline(always)]
-    fn add(&mut self, stages: Holders, stamp: u16, by: [u32; 3]) {
+    fn add(&mut self, stages: Holders, stamp: u16, mass: Mass) {
         match &mut self.order {
-            Order::Exact(recency) => recency.add(stages, by),
-            Order::Coarse(ages) => ages.add(stages, stamp, by),
+            Order::Exact(recency) => recency.add(stages, mass),
+            Order::Coarse(ages) => ages.add(stages, stamp, mass),
         }
     }
 
     #[inline]
     pub(super) fn count_out(&mut self, sample: &Sample, tag: Tag, (old, held): (Record, Holders)) {
-        if held != [0; 3] {
-            self.add(held, old.stamp, counted(sample, tag, &old).map(u32::wrapping_neg));
+        if !held.is_empty() {
+            self.add(held, old.stamp, counted(sample, tag, &old).negated());
         }
     }
 
@@ -122,7 +146,7 @@ impl Stages {
             (Order::Coarse(ages), Some(_)) => ages.stamp(record),
         };
         self.records.set(at, record);
-        self.add(record.held([u64::MAX; 3]), record.stamp, counted(sample, tag, &record));
+        self.add(record.held(Holders::ALL), record.stamp, counted(sample, tag, &record));
     }
 
     /// Gives a new key a place, which the caller must [`Self::put`] a record in.
@@ -153,7 +177,7 @@ impl Stages {
         for (way, at) in (0..).zip(places.clone()) {
             // Contents before pointers, then the younger.
             let (record, held) = self.get(at);
-            let rank = u32::from(held[META] != 0) | u32::from(held[MAIN] | held[WINDOW] != 0) << 1;
+            let rank = u32::from(held.metas() != 0) | u32::from(held.values() != 0) << 1;
             let worth = if rank == 0 { 0 } else { rank << 16 | u32::from(record.stamp) };
             if worth == 0 {
                 self.records.free(at);
@@ -181,7 +205,7 @@ impl Stages {
             };
             grown.set_tag(at, tag);
             grown.set(at, record);
-            grown.set_due(at, self.records.due(from));
+            grown.set_life(at, &self.life(from));
             if let Order::Exact(recency) = &mut self.order {
                 recency.moved(&record, at);
             }
@@ -204,7 +228,7 @@ impl Stages {
             for &(at, tag, _) in epoch {
                 let record = ages.stamp(self.records.get(at));
                 self.records.set(at, record);
-                ages.add(record.held([u64::MAX; 3]), record.stamp, counted(sample, tag, &record));
+                ages.add(record.held(Holders::ALL), record.stamp, counted(sample, tag, &record));
             }
             ages.advance(&mut self.records, epoch[epoch.len() - 1].2);
         }
@@ -237,34 +261,23 @@ impl Stages {
     }
 
     /// Closes an epoch: each stage drops its oldest keys until it fits. Returns those that did.
-    pub(super) fn trim(
-        &mut self,
-        sample: &Sample,
-        limits: &Sums,
-        timely: u64,
-        time: f64,
-    ) -> Holders {
+    pub(super) fn trim(&mut self, sample: &Sample, limits: &Sums, time: f64) -> Holders {
         match &mut self.order {
             Order::Exact(recency) => {
-                recency.trim(&mut self.records, (limits, timely), time, |tag, it| {
-                    counted(sample, tag, it)
-                })
+                recency.trim(&mut self.records, limits, time, |tag, it| counted(sample, tag, it))
             }
             Order::Coarse(ages) => {
                 ages.advance(&mut self.records, time);
-                ages.trim(limits, timely)
+                ages.trim(limits)
             }
         }
     }
 
-    /// When the oldest key of a stage was requested.
-    pub(super) fn oldest(&self, kind: usize, lane: usize) -> Option<f64> {
+    /// When the oldest key of a stage was requested, or about now if it has none.
+    pub(super) fn oldest(&self, kind: usize, lane: usize) -> f64 {
         match &self.order {
-            Order::Coarse(ages) => Some(ages.oldest(kind, lane)),
-            Order::Exact(recency) => {
-                let mut in_order = recency.in_order(&self.records).into_iter();
-                Some(in_order.find(|&(at, ..)| self.get(at).1[kind] >> lane & 1 == 1)?.2)
-            }
+            Order::Exact(recency) => recency.oldest(kind, lane),
+            Order::Coarse(ages) => ages.oldest(kind, lane),
         }
     }
 

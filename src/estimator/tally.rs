@@ -1,7 +1,10 @@
 //! What each lane has missed, scaled up from the sample to the whole traffic.
 
-use super::lanes::{self, LANES};
+use super::lanes::{self, LANES, Lanes};
 use super::layout;
+
+/// The lanes of the timers, and as many again for miniatures.
+const TALLIED: usize = 2 * LANES;
 
 /// What is summed for each lane.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -17,7 +20,7 @@ pub(crate) enum Measure {
 #[derive(Clone)]
 pub(crate) struct Tally {
     /// By measure. With neither weights nor costs only the misses are kept.
-    sums: Box<[[f32; LANES]]>,
+    sums: Box<[[f32; TALLIED]]>,
     /// The sampled requests.
     pub(crate) observed: f64,
     /// The requests that those stand for, which a hot key in or out of the sample throws off.
@@ -28,7 +31,7 @@ pub(crate) struct Tally {
 
 impl Tally {
     pub(crate) fn new(every_measure: bool) -> Self {
-        let sums = vec![[0.0; LANES]; if every_measure { 4 } else { 1 }].into();
+        let sums = vec![[0.0; TALLIED]; if every_measure { 4 } else { 1 }].into();
         Self { sums, observed: 0.0, estimated: 0.0, variance: 0.0 }
     }
 
@@ -40,10 +43,12 @@ impl Tally {
 
     #[inline]
     pub(super) fn add(&mut self, measure: Measure, lanes: u64, amount: f32) {
-        let sums = &mut self.sums[measure as usize];
-        lanes::select(lanes, amount.to_bits(), |first, bits| {
-            (0..4).for_each(|at| sums[first + at] += f32::from_bits(bits[at]));
-        });
+        let words = self.sums[measure as usize].chunks_exact_mut(LANES);
+        for (sums, lanes) in words.zip([lanes, lanes >> LANES]) {
+            lanes::select(lanes as Lanes, amount.to_bits(), |first, bits| {
+                (0..4).for_each(|at| sums[first + at] += f32::from_bits(bits[at]));
+            });
+        }
     }
 
     /// Keeps this part of every sum.
@@ -68,7 +73,7 @@ impl Tally {
     }
 
     pub(super) fn clear(&mut self) {
-        self.sums.fill([0.0; LANES]);
+        self.sums.fill([0.0; TALLIED]);
         (self.observed, self.estimated, self.variance) = (0.0, 0.0, 0.0);
     }
 }

@@ -67,6 +67,7 @@ impl Policy {
         match self.0 {
             // Where every key qualifies at once, none is left for a window.
             Kind::Setting(s) if s.k() > 1 || s.q() < 1.0 || s.order() != Order::Lru => s,
+            Kind::Setting(s) if s.count_factor().is_some() => s.with_window(0.0).unwrap_or(s),
             _ => Setting::lru(),
         }
     }

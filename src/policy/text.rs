@@ -6,7 +6,8 @@ use std::str::FromStr;
 use super::{Choice, Objective, Order, Policy, Search, Setting};
 
 const ACCEPTED: &str = "auto, auto:k, auto:q, lru, fifo, random, q-lru:Q, k-lru:K or k-random:K";
-const OPTIONS: &str = "q=Q, window=W, history=H, merge-bursts, timely, gamma=G or boost=B";
+const OPTIONS: &str =
+    "q=Q, window=W, history=H, merge-bursts, timely, by-count=F, gamma=G or boost=B";
 
 /// Why a policy or a setting is not valid. The message says what is accepted.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -28,13 +29,14 @@ impl PolicyError {
             "window" => "a number in [0, 1)".into(),
             "gamma" => format!("a number in [0, {}]", Setting::MAX_GAMMA),
             "boost" => format!("a number in [1, {}]", Setting::MAX_BOOST),
+            "by-count" => format!("a number in [1, {}]", Setting::MAX_COUNT_FACTOR),
             _ => format!("a number in (0, {}]", Setting::MAX_HISTORY),
         };
         Self(format!("{name} must be {accepted}, not {value:?}"))
     }
 
     pub(super) fn mixed() -> Self {
-        Self("gamma and boost cannot be combined with window or timely".into())
+        Self("gamma and boost cannot be combined with window or timely, nor with by-count".into())
     }
 
     pub(super) fn lru_only(name: &str) -> Self {
@@ -82,6 +84,7 @@ fn parse_setting(text: &str) -> Result<Setting, PolicyError> {
             "history" => setting.with_history(number(name, value)?),
             "merge-bursts" if value.is_none() => setting.with_merged_bursts(),
             "timely" if value.is_none() => setting.with_timely_admission(),
+            "by-count" => setting.with_count_timers(number(name, value)?),
             "gamma" => setting.with_gamma(number(name, value)?),
             "boost" => setting.with_boost(number(name, value)?),
             _ => Err(PolicyError(format!(
@@ -120,7 +123,7 @@ impl FromStr for Setting {
 
 impl Display for Setting {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { order, k, q, window, history, merge_bursts, timely, gamma, boost } = *self;
+        let Self { order, k, q, window, history, merge_bursts, timely, gamma, boost, .. } = *self;
         let mut text = match (order, k) {
             (Order::Fifo, _) => "fifo".into(),
             (Order::Random, 1) => "random".into(),
@@ -141,6 +144,9 @@ impl Display for Setting {
         }
         if timely {
             text += ":timely";
+        }
+        if let Some(factor) = self.count_factor {
+            text += &format!(":by-count={factor}");
         }
         if gamma != 0.0 {
             text += &format!(":gamma={gamma}");

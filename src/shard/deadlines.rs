@@ -29,6 +29,23 @@ impl Deadline {
         Self { due: NEVER, latest: NEVER, refresh: NEVER, is_chosen: false };
     /// In place of a time to refresh: a job is to do that.
     pub(crate) const QUEUED: u64 = NEVER - 1;
+
+    /// That of an entry that is written now. Either time may be [`NEVER`].
+    #[inline]
+    pub(crate) fn new(now: u64, to_live: u64, to_idle: u64) -> Self {
+        let end = now.saturating_add(to_live);
+        match to_idle {
+            NEVER => Self { due: end, ..Self::NONE },
+            _ => Self { due: 0, latest: end, ..Self::NONE }.after_use(now, to_idle),
+        }
+    }
+
+    /// The same after a hit, in a cache that has a time to idle.
+    #[inline]
+    pub(crate) fn after_use(self, now: u64, to_idle: u64) -> Self {
+        let until = now.saturating_add(to_idle).min(NEVER - 1);
+        Self { due: until.min(self.latest).max(self.due), ..self }
+    }
 }
 
 #[repr(align(64))]

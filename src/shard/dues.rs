@@ -1,8 +1,11 @@
 //! A shard's clock, and the time on it that each entry is due.
 //!
 //! The clock counts *ticks*, which the order sets off. An entry that is used is due at the present
-//! time, or a timer later if it has a rank. Entries of one tick differ in their *heat*: a count of
-//! some of their hits, in the time's low bits. So a clock that moves slowly still tells hot from warm.
+//! time, or a timer later if it has a rank. The time's low bits hold two more numbers:
+//!
+//! - Its *heat* counts some of its hits. So a clock that moves slowly still tells hot from warm.
+//! - Its *count*, from 0, is of the ticks in which it was used. Under timers by count it sets the *pace*
+//!   at which the entry ages: one with twice the timer seems to have been used half as long ago.
 //!
 //! A slot's *cell* has 31 bits of its time, which stand for the last such time up to the *horizon*.
 //! So no time ever needs rewriting: at worst, one that is extremely old seems less so.
@@ -10,11 +13,15 @@
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::column::Column;
+use crate::policy::Setting;
 use crate::sync::wide_signs;
 
 /// A tick, in the units of a time.
-pub(super) const TICK: u64 = 16;
-const HEAT: u64 = TICK - 1;
+pub(super) const TICK: u64 = 16 * COUNTS;
+const COUNTS: u64 = Setting::COUNTS as u64;
+/// The bits of the count, and those of the heat and the count.
+const COUNT: u32 = COUNTS as u32 - 1;
+const LOW: u64 = TICK - 1;
 /// The cells in a cache line.
 pub(super) const LINE: u32 = 16;
 
@@ -28,7 +35,7 @@ pub(super) const POSITION: u32 = PARKED - 1;
 /// Where an entry is in the order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Standing {
-    /// In the main part, and due at this time.
+    /// In the main part, and due at this time but for its pace.
     Due(u64),
     /// At this position of the window, or of the parked entries.
     Window(u32),
@@ -45,13 +52,30 @@ pub(super) struct Dues {
     /// No entry is due later.
     horizon: u64,
     lines: Column<Line>,
+    paces: Option<Paces>,
+}
+
+/// By count.
+pub(super) type Paces = [f32; Setting::COUNTS];
+
+/// How long before the horizon a cell is due.
+#[inline]
+fn age(horizon: u32, cell: u32) -> u32 {
+    horizon.wrapping_sub(cell) & TIME
+}
+
+/// The same at its pace, as the bits of an `f32`. Those compare as the numbers do.
+#[inline]
+fn paced_age(horizon: u32, cell: u32, [first, second, third, last]: Paces) -> u32 {
+    let [low, high] = if cell & 1 == 0 { [first, third] } else { [second, last] };
+    (age(horizon, cell) as i32 as f32 * if cell & 2 == 0 { low } else { high }).to_bits()
 }
 
 impl Dues {
     pub(super) fn new() -> Self {
         // Late enough that no cell stands for a time before 0.
-        let now = 1 << u32::BITS;
-        Self { now, horizon: now + HEAT, lines: Column::default() }
+        let now = Setting::MAX_COUNT_FACTOR as u64 * (1 << u32::BITS);
+        Self { now, horizon: now + LOW, lines: Column::default(), paces: None }
     }
 
     #[inline]
@@ -61,13 +85,13 @@ impl Dues {
 
     /// Moves the clock to the first tick after this time.
     pub(super) fn pass(&mut self, time: u64) {
-        let now = self.now.max((time | HEAT) + 1);
+        let now = self.now.max((time | LOW) + 1);
         (self.horizon, self.now) = (self.horizon + (now - self.now), now);
     }
 
     /// Entries that are due later than this allows then seem the oldest, in the order that they had.
-    pub(super) fn set_longest_timer(&mut self, timer: u64) {
-        self.horizon = self.now + timer + HEAT;
+    pub(super) fn set_timers(&mut self, longest: u64, paces: Option<Paces>) {
+        (self.horizon, self.paces) = (self.now + longest + LOW, paces);
     }
 
     #[inline(always)]
@@ -78,9 +102,7 @@ impl Dues {
     #[inline]
     fn standing(&self, cell: u32) -> Standing {
         match cell {
-            ..QUEUED => Standing::Due(
-                self.horizon - u64::from((self.horizon as u32).wrapping_sub(cell) & TIME),
-            ),
+            ..QUEUED => Standing::Due(self.horizon - u64::from(age(self.horizon as u32, cell))),
             _ if cell & PARKED == 0 => Standing::Window(cell & POSITION),
             _ => Standing::Parked(cell & POSITION),
         }
@@ -96,7 +118,15 @@ impl Dues {
     /// The time that an entry of the main part is due.
     #[inline]
     pub(super) fn time(&self, slot: u32) -> Option<u64> {
-        if let Standing::Due(time) = self.get(slot) { Some(time) } else { None }
+        let Standing::Due(time) = self.get(slot) else { return None };
+        let paced = |paces| self.time_of(paced_age(self.horizon as u32, time as u32, paces));
+        Some(self.paces.map_or(time, paced))
+    }
+
+    /// The time that one of [`Self::ages`] stands for.
+    #[inline]
+    fn time_of(&self, age: u32) -> u64 {
+        self.horizon - self.paces.map_or(age.into(), |_| f32::from_bits(age) as i64 as u64)
     }
 
     #[inline(always)]
@@ -120,17 +150,19 @@ impl Dues {
     /// Makes an entry due this long from now, if it has a time. Returns whether it has.
     #[inline(always)]
     pub(super) fn renew(&self, slot: u32, timer: u64) -> bool {
-        let (cell, time) = (self.cell(slot), (self.now + timer) & !HEAT);
+        let (cell, time) = (self.cell(slot), ((self.now + timer) & !LOW) as u32 & TIME);
         let old = cell.load(Relaxed);
         if old < QUEUED {
-            cell.store(time as u32 & TIME | old & HEAT as u32, Relaxed);
+            let counts = (old ^ time > LOW as u32) & (old & COUNT != COUNT);
+            cell.store((time | old & LOW as u32) + u32::from(counts), Relaxed);
         }
         old < QUEUED
     }
 
     pub(super) fn change_heat(&self, slot: u32, change: impl Fn(u64) -> u64) {
-        if let Some(time) = self.time(slot) {
-            self.set(slot, Standing::Due(time & !HEAT | change(time & HEAT).min(HEAT)));
+        if let Standing::Due(time) = self.get(slot) {
+            let heat = change(time % TICK / COUNTS).min(LOW / COUNTS);
+            self.set(slot, Standing::Due(time & !LOW | (heat * COUNTS) | (time % COUNTS)));
         }
     }
 
@@ -149,31 +181,33 @@ impl Dues {
         self.lines.truncate(slots.div_ceil(LINE));
     }
 
-    #[inline]
-    fn cells(&mut self, line: u32) -> [u32; 16] {
-        let cells = &mut self.lines[line].0;
-        std::array::from_fn(|at| *cells[at].get_mut())
+    /// The ages in a line, in numbers that compare as they do. A slot with no time has a negative one.
+    #[inline(always)]
+    fn ages(&mut self, line: u32) -> [i32; 16] {
+        let (horizon, line) = (self.horizon as u32, &mut self.lines[line].0);
+        let cells: [u32; 16] = std::array::from_fn(|at| *line[at].get_mut());
+        let ages: [u32; 16] = match self.paces {
+            None => std::array::from_fn(|at| age(horizon, cells[at])),
+            Some(paces) => std::array::from_fn(|at| paced_age(horizon, cells[at], paces)),
+        };
+        std::array::from_fn(|at| (ages[at] | cells[at] & QUEUED) as i32)
     }
 
     /// The slots of a line that are due by this time, as bits.
     #[inline(always)]
     pub(super) fn due_by(&mut self, line: u32, limit: u64) -> u32 {
-        let (horizon, cells) = (self.horizon as u32, self.cells(line));
-        let younger = ((self.horizon - limit).min(TIME.into()) as u32).wrapping_sub(1);
-        wide_signs(std::array::from_fn(|at| {
-            younger.wrapping_sub(horizon.wrapping_sub(cells[at]) & TIME) & !cells[at]
-        }))
+        let (span, ages) = ((self.horizon - limit) as i64, self.ages(line));
+        let least = self.paces.map_or(span.min(TIME.into()) as u32, |_| (span as f32).to_bits());
+        wide_signs(std::array::from_fn(|at| -i32::from(ages[at] > least as i32 - 1) as u32))
     }
 
     /// The slot that is due first, among this many lines.
     pub(super) fn first_due(&mut self, lines: u32) -> Option<u32> {
-        let (horizon, mut ages) = (self.horizon as u32, [-1; 16]);
+        let mut oldest = [-1; 16];
         for line in 0..lines {
-            for (oldest, cell) in ages.iter_mut().zip(self.cells(line)) {
-                *oldest = ((horizon.wrapping_sub(cell) & TIME | cell & QUEUED) as i32).max(*oldest);
-            }
+            oldest.iter_mut().zip(self.ages(line)).for_each(|(most, age)| *most = age.max(*most));
         }
-        let time = self.horizon - u64::try_from(ages.into_iter().max()?).ok()?;
+        let time = self.time_of(oldest.into_iter().max()?.try_into().ok()?);
         (0..lines).find_map(|line| {
             let due = self.due_by(line, time);
             (due != 0).then(|| line * LINE + due.trailing_zeros())

@@ -127,6 +127,11 @@ impl<K, V> Shard<K, V> {
         self.tables.of(entry.hash()).held(entry.marks())
     }
 
+    /// The same for a key with no entry.
+    pub(crate) fn stages_at(&self, vacancy: &Vacancy) -> u8 {
+        self.tables.of(vacancy.hash).held(vacancy.marks)
+    }
+
     #[inline]
     pub(crate) fn deadline(&self, slot: u32) -> Deadline {
         self.deadlines.as_ref().map_or(Deadline::NONE, |it| it.get(slot))

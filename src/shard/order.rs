@@ -164,6 +164,13 @@ impl Order {
         !self.renews || self.dues.renew(slot, self.timer(rank))
     }
 
+    /// Makes a newcomer to the main part count as requested twice.
+    pub(super) fn note_return(&mut self, slot: u32) {
+        if let Standing::Due(time) = self.standing(slot) {
+            self.dues.set(slot, Standing::Due(time | 1));
+        }
+    }
+
     /// Adds to an entry's heat, and halves that of another. Each has its turn at that.
     #[cold]
     pub(super) fn warm(&self, slot: u32, slots: u32) {
@@ -207,14 +214,15 @@ impl Order {
         self.dues.extend(slot);
     }
 
-    /// Makes an entry that is not in the order the newest of a part.
+    /// Makes an entry that is not in the order the newest of a part. If it `has_returned`, it counts as
+    /// requested twice.
     #[inline]
     pub(super) fn enter<K, V>(
         &mut self,
         slab: &Slab<K, V>,
         slot: u32,
         part: Part,
-        rank: Option<u8>,
+        (rank, has_returned): (Option<u8>, bool),
         rules: &Rules,
     ) {
         let charge = charge(slab.weight_of(slot));
@@ -225,7 +233,8 @@ impl Order {
         if let Some(base) = rank.and_then(|rank| self.parts.mean.add(rank, self.base)) {
             self.rebase(base, slab.slots());
         }
-        self.dues.set(slot, Standing::Due(self.dues.now() + self.timer(rank)));
+        let time = self.dues.now() + self.timer(rank);
+        self.dues.set(slot, Standing::Due(time | u64::from(has_returned)));
         (self.parts.charge, self.parts.newest) = (self.parts.charge + charge, slot);
         self.count(2, slab.len(), rules);
     }
@@ -310,7 +319,7 @@ impl Order {
 
     /// Takes up a setting. `ranks` are those of some entries, if it ranks them in a new way.
     pub(super) fn follow_rules(&mut self, len: u32, ranks: &[u8], rules: &Rules) {
-        self.dues.set_longest_timer(rules.ranking.map_or(0, |_| scale::LONGEST));
+        self.dues.set_timers(rules.ranking.map_or(0, |_| scale::LONGEST), rules.paces);
         if !ranks.is_empty() {
             self.parts.mean = Mean::default();
             let bases = ranks.iter().filter_map(|&rank| self.parts.mean.add(rank, i32::MIN));

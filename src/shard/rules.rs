@@ -25,8 +25,9 @@ pub(crate) struct Rules {
     pub(super) stages: u8,
     /// Their number.
     pub(super) meta_caches: u8,
-    /// The bit of the meta-cache that a key must be found in, or 0 if there is none.
+    /// The bit of the meta-cache at the [gate](Setting::gate), and whether a key must be found there.
     pub(super) gate: u8,
+    pub(super) is_gated: bool,
     /// Whether every key qualifies at once.
     pub(super) admits_all: bool,
     /// Whether a key that does not has the window.
@@ -49,7 +50,9 @@ pub(crate) struct Rules {
     /// The longest part that gains nothing by fetching its victims ahead.
     pub(super) near: u32,
     pub(super) history: f64,
-    /// `None` if the main part has one timer for all.
+    /// By count, how fast an entry ages. `None` if counts make no difference.
+    pub(super) paces: Option<[f32; Setting::COUNTS]>,
+    /// `None` if the setting is not ranked.
     pub(super) ranking: Option<Ranking>,
 }
 
@@ -67,7 +70,8 @@ impl Rules {
             order: setting.order(),
             stages: (1 << setting.meta_caches()) - 1,
             meta_caches: setting.meta_caches() as u8,
-            gate: (1_u8 << (setting.k() - 1)) >> 1,
+            gate: (1_u8 << setting.gate()) >> 1,
+            is_gated: setting.k() > 1,
             admits_all,
             stores_all: setting.stores_all() && capacity > 0,
             merges_bursts: setting.merges_bursts() && window > 0.0,
@@ -81,6 +85,7 @@ impl Rules {
             heaviest_at_first_request: if guards { heaviest_in_window } else { u64::MAX },
             near: (NEAR / shape.shards) as u32,
             history: setting.history(),
+            paces: setting.count_factor().map(|_| setting.timers().map(|it| it.recip() as f32)),
             ranking,
         }
     }
@@ -100,6 +105,6 @@ impl Rules {
     /// Whether a request that found its key in these stages qualifies it, but for q.
     #[inline]
     pub(super) fn passes_gate(&self, found: u8) -> bool {
-        found & self.gate == self.gate
+        found & self.gate != 0 || !self.is_gated
     }
 }

@@ -36,7 +36,7 @@ impl<K, V> Shard<K, V> {
         if charge > self.rules.heaviest_at_first_request && self.tables.of(hash).held(marks) <= 1 {
             return false;
         }
-        (marks.stages() & QUALIFIED != 0 || self.rules.gate == 0) && self.coin()
+        (marks.stages() & QUALIFIED != 0 || !self.rules.is_gated) && self.coin()
             || self.rules.timely && self.must_narrow_window()
     }
 
@@ -67,16 +67,26 @@ impl<K, V> Shard<K, V> {
         charge <= self.rules.heaviest_in_window
     }
 
-    /// Where an entry goes that has not qualified, but for which the cache has room.
+    /// The part that a new entry of this charge enters, if any: the one that it has `qualified` for, or
+    /// else by the room.
     ///
-    /// A cold cache fills its main part first. Later such entries only borrow the room: they
-    /// join the window, whose excess is the first to go.
-    #[inline]
-    pub(crate) fn part_with_room(&self) -> Part {
+    /// A cold cache fills its main part first. Later, entries that have not qualified only borrow
+    /// the room: they join the window, whose excess is the first to go.
+    #[inline(always)]
+    pub(crate) fn part_to_enter(
+        &mut self,
+        qualified: Option<Part>,
+        charge: u64,
+        has_room: bool,
+    ) -> Option<Part> {
+        if !has_room {
+            self.note_full();
+            return qualified.or_else(|| self.window_takes(charge).then_some(Part::Window));
+        }
         let (share, main) = (self.rules.share, self.order.charge(Part::Main));
         let window = self.rules.window_of(share);
         let borrows = self.full || (window > 0 && main >= share - window);
-        self.part_for(if borrows { Part::Window } else { Part::Main })
+        qualified.or(Some(self.part_for(if borrows { Part::Window } else { Part::Main })))
     }
 
     /// The part that an entry can have under these rules, if it had this one under others.
@@ -203,7 +213,8 @@ impl<K, V> Shard<K, V> {
         if part == Part::Window && self.order.window_first() == slot {
             self.order.turn_window(slot, old, charge(weight));
         } else {
-            self.reorder(slot, part, victim.is_some().then_some(old), marks.stages() >> 1);
+            let request = (marks.stages() >> 1, vacancy.marks.stages() & QUALIFIED != 0);
+            self.reorder(slot, part, victim.is_some().then_some(old), request);
         }
         if needs_upkeep {
             self.keep_up(vacancy.hash);
@@ -254,13 +265,19 @@ impl<K, V> Shard<K, V> {
     }
 
     /// Makes an entry the newest of a part. If its slot is in the order, it had the `old` charge. Its
-    /// last request `found` it in these stages.
+    /// last request `found` it in these stages, and maybe at the gate.
     #[inline(never)]
-    pub(super) fn reorder(&mut self, slot: u32, part: Part, old: Option<u64>, found: u8) {
+    pub(super) fn reorder(
+        &mut self,
+        slot: u32,
+        part: Part,
+        old: Option<u64>,
+        (found, at_gate): (u8, bool),
+    ) {
         if let Some(charge) = old {
             self.order.leave(slot, charge);
         }
-        self.order.enter(&self.slab, slot, part, self.rank(slot, found), &self.rules);
+        self.order.enter(&self.slab, slot, part, (self.rank(slot, found), at_gate), &self.rules);
     }
 
     /// Takes an entry out. The meta-caches keep their pointer to its key.
@@ -311,6 +328,11 @@ impl<K, V> Shard<K, V> {
         self.rules.ranking.and_then(|_| self.rank(slot, self.stages_of(slot) >> 1))
     }
 
+    /// For a change that is no use of the entry.
+    pub(crate) fn value_mut(&mut self, slot: u32) -> &mut V {
+        &mut self.slab.get_mut(slot).value
+    }
+
     /// Keeps an entry from eviction until [`Self::unpark`].
     pub(crate) fn park(&mut self, slot: u32) {
         self.order.park(slot, charge(self.weight_of(slot)));
@@ -319,11 +341,12 @@ impl<K, V> Shard<K, V> {
     /// Makes a parked entry the newest of its part.
     pub(crate) fn unpark(&mut self, slot: u32) {
         let (part, charge) = (self.part_for(self.part_of(slot)), charge(self.weight_of(slot)));
-        self.reorder(slot, part, Some(charge), self.stages_of(slot) >> 1);
+        self.reorder(slot, part, Some(charge), (self.stages_of(slot) >> 1, true));
     }
 
-    /// Puts an entry's key in those of these meta-caches that are in use.
+    /// Puts a restored entry's key in those of these meta-caches that are in use.
     pub(crate) fn set_stages(&mut self, slot: u32, stages: u8) {
+        self.order.note_return(slot);
         let entry = self.slab.get_mut(slot);
         let table = self.tables.of_mut(entry.hash());
         entry.set_marks(table.set_stages(entry.marks(), stages & self.rules.stages));

@@ -48,19 +48,16 @@ impl Expiry {
     /// The deadline of an entry that is written now, with this time to live.
     #[inline]
     pub(super) fn deadline(&self, now: u64, to_live: u64) -> Deadline {
-        let (end, refresh) =
-            (now.saturating_add(to_live), now.saturating_add(self.lifetimes.to_refresh));
-        match self.idle_until(now) {
-            Some(idle) => Deadline { due: end.min(idle), latest: end, refresh, is_chosen: false },
-            None => Deadline { due: end, latest: NEVER, refresh, is_chosen: false },
-        }
+        let Lifetimes { to_idle, to_refresh, .. } = self.lifetimes;
+        Deadline { refresh: now.saturating_add(to_refresh), ..Deadline::new(now, to_live, to_idle) }
     }
 
-    /// How far a hit now puts an entry off, if hits do.
-    #[inline]
-    pub(super) fn idle_until(&self, now: u64) -> Option<u64> {
-        let to_idle = self.lifetimes.to_idle;
-        (to_idle != NEVER).then(|| now.saturating_add(to_idle).min(NEVER - 1))
+    /// What is left of an entry's time to live.
+    pub(super) fn time_left(&self, deadline: &Deadline, now: u64) -> u64 {
+        match if self.lifetimes.to_idle == NEVER { deadline.due } else { deadline.latest } {
+            NEVER => NEVER,
+            end => end.saturating_sub(now),
+        }
     }
 
     /// `now` is 0 if nothing expires.

@@ -8,7 +8,7 @@ use super::gauges::{Gauges, Hits};
 use super::pending::PendingLoads;
 use super::shards::{ShardLock, State, Store};
 use crate::estimator::{Event, Kind};
-use crate::shard::{Deadline, Entry, NEVER, Shard, charge};
+use crate::shard::{Deadline, NEVER, Shard, charge};
 use crate::sync::WriteGuard;
 use crate::telemetry::Cause;
 
@@ -132,22 +132,6 @@ impl<'a, K, V> Locked<'a, K, V> {
         if now != 0 && self.is_expired(slot, now) { Cause::Expired } else { otherwise }
     }
 
-    /// Counts an entry that has left.
-    #[inline]
-    pub(super) fn count_departure(
-        &self,
-        entry: &Entry<K, V>,
-        weight: u64,
-        cause: Cause,
-        deferred: &mut Deferred<K, V>,
-    ) {
-        self.gauges().departures[cause as usize].count();
-        // No setting could have kept a key that leaves for another cause.
-        if cause != Cause::Capacity && self.store.status().follows(entry.hash(), weight) {
-            deferred.report(Event::new(entry.hash(), Kind::Gone, weight));
-        }
-    }
-
     /// Takes an entry out for the listener, and keeps its charge. [`Self::tidy`] must follow.
     #[inline(never)]
     pub(super) fn expel(
@@ -160,7 +144,11 @@ impl<'a, K, V> Locked<'a, K, V> {
         let (weight, entry) = (self.weight_of(slot), self.remove(slot));
         credit.earn(charge(weight));
         self.measure();
-        self.count_departure(&entry, weight, cause, deferred);
+        self.gauges().departures[cause as usize].count();
+        // No setting could have kept a key that is removed. Each has its own evictions and deadlines.
+        if cause == Cause::Removed && self.store.status().follows(entry.hash(), weight) {
+            deferred.report(Event::new(entry.hash(), Kind::Gone, weight));
+        }
         if self.store.keeps_departures() {
             deferred.departures().push((entry.key, entry.value, cause));
         }

@@ -50,12 +50,27 @@ pub(crate) struct Request {
     /// The count of its kind.
     count: u64,
     now: u64,
-    /// A hit's weight, and when its entry expires.
+    /// Those of a hit's entry. See [`Event`].
     weight: u64,
-    due: u64,
+    cost: f32,
+    to_live: u64,
+}
+
+/// The time to live that a reload of an entry would get, or at least that.
+#[cold]
+fn time_to_live<K, V>(store: &Store<K, V>, deadline: &Deadline, now: u64) -> u64 {
+    match deadline.is_chosen || store.hooks().lifetime.is_some() {
+        true => store.expiry().time_left(deadline, now),
+        false => store.expiry().lifetimes().to_live,
+    }
 }
 
 impl Request {
+    #[inline(always)]
+    fn new(hash: u64, kind: Kind, count: u64, now: u64) -> Self {
+        Self { hash, kind, count, now, weight: 0, cost: 0.0, to_live: NEVER }
+    }
+
     #[inline(always)]
     fn hit<const EXTRAS: bool, K, V>(
         store: &Store<K, V>,
@@ -65,25 +80,25 @@ impl Request {
         hash: u64,
         now: u64,
     ) -> Self {
-        let (count, mut weight, mut due) = (hits.count.count(), 0, NEVER);
+        let mut request = Self::new(hash, Kind::Served, hits.count.count(), now);
         if EXTRAS && shard.is_weighted() {
-            weight = shard.weight_of(slot);
-            hits.weight.add(weight);
+            request.weight = shard.weight_of(slot);
+            hits.weight.add(request.weight);
         }
         if let Some(cost) = EXTRAS.then(|| shard.cost_of(slot)).flatten() {
+            request.cost = cost;
             hits.cost.set((f64::from_bits(hits.cost.get()) + f64::from(cost)).to_bits());
         }
-        if now != 0 && store.status().follows(hash, weight) {
-            due = shard.deadline(slot).due;
+        if now != 0 && store.status().follows(hash, request.weight) {
+            request.to_live = time_to_live(store, &shard.deadline(slot), now);
         }
-        Self { hash, kind: Kind::Served, count, now, weight, due }
+        request
     }
 
     #[inline(always)]
     pub(crate) fn miss<K, V>(shard: &mut Locked<K, V>, vacancy: &Vacancy, now: u64) -> Self {
         shard.miss(vacancy);
-        let count = shard.gauges().misses.count();
-        Self { hash: vacancy.hash(), kind: Kind::Missed, count, now, weight: 0, due: NEVER }
+        Self::new(vacancy.hash(), Kind::Missed, shard.gauges().misses.count(), now)
     }
 
     /// One that a store of the caller's has answered from an object of this weight. If that was
@@ -104,16 +119,16 @@ impl Request {
         };
         slot.inspect(|&slot| shard.hit(hash, slot, count));
         total.add(weight);
-        Self { hash, kind: Kind::Served, count, now: 0, weight, due: NEVER }
+        Self { weight, ..Self::new(hash, Kind::Served, count, 0) }
     }
 
     /// The caller holds no lock.
     #[inline(always)]
     pub(crate) fn report<K, V>(self, store: &Store<K, V>) {
-        let (status, Self { hash, kind, count, now, weight, due }) = (&**store.status(), self);
-        let monitor = status.monitor();
+        let Self { hash, kind, count, now, weight, cost, to_live } = self;
+        let (status, monitor) = (&**store.status(), store.status().monitor());
         if monitor.wants(hash, count) || weight > 0 && monitor.wants_heavy(hash, weight) {
-            monitor.observe(status, Event { hash, kind, weight, cost: 0.0, now, due }, count);
+            monitor.observe(status, Event { hash, kind, weight, cost, now, to_live }, count);
         }
     }
 
@@ -152,7 +167,7 @@ pub(crate) fn request<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, 
     };
     hits.count.set(count);
     drop(shard);
-    Request { hash, kind: Kind::Served, count, now: 0, weight: 0, due: NEVER }.report(store);
+    Request::new(hash, Kind::Served, count, 0).report(store);
     then(Answer::Hit(value, false), key)
 }
 
@@ -230,15 +245,15 @@ fn look_up<'a, const EXTRAS: bool, K, V: Clone, Q: Equivalent<K> + ?Sized>(
     }
     let value = entry.value.clone();
     let is_old = now != 0 && refreshes && is_old(store, &shard, slot, now);
-    let mut request = Request::hit::<EXTRAS, _, _>(store, &shard, hits, slot, hash, now);
+    let request = Request::hit::<EXTRAS, _, _>(store, &shard, hits, slot, hash, now);
     let count = request.count;
     if !shard.is_fresh(entry, count) {
         shard.hit(hash, slot, count);
     }
-    if let Some(until) = (now != 0).then(|| store.expiry().idle_until(now)).flatten() {
-        let deadline = shard.deadline(slot);
-        request.due = until.min(deadline.latest).max(deadline.due);
-        shard.set_deadline(slot, &Deadline { due: request.due, ..deadline });
+    let to_idle = if now == 0 { NEVER } else { store.expiry().lifetimes().to_idle };
+    if to_idle != NEVER {
+        let deadline = shard.deadline(slot).after_use(now, to_idle);
+        shard.set_deadline(slot, &deadline);
     }
     if count % OPENING == 0 {
         shard.try_open()

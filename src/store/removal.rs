@@ -18,18 +18,17 @@ pub(crate) fn remove_from<K, V, Q: Equivalent<K> + ?Sized>(
     key: &Q,
     deferred: &mut Deferred<K, V>,
 ) -> Option<(K, V, Cause)> {
-    let (store, Some(slot)) = (shard.store(), shard.find(hash, key)) else {
-        // Another setting might have held the key.
-        if shard.store().status().follows(hash, 0) {
-            deferred.report(Event::new(hash, Kind::Gone, 0));
-        }
-        return None;
-    };
-    let (weight, cause) = (shard.weight_of(slot), shard.cause(slot, store.now(), Cause::Removed));
+    let (store, slot) = (shard.store(), shard.find(hash, key));
+    let weight = slot.map_or(0, |slot| shard.weight_of(slot));
+    // Another setting may hold a key that this one lacks.
+    if store.status().follows(hash, weight) {
+        deferred.report(Event::new(hash, Kind::Gone, weight));
+    }
+    let (slot, cause) = (slot?, shard.cause(slot?, store.now(), Cause::Removed));
     let entry = shard.remove(slot);
     store.status().budget().credit().earn(charge(weight));
     shard.measure();
-    shard.count_departure(&entry, weight, cause, deferred);
+    shard.gauges().departures[cause as usize].count();
     shard.tidy();
     Some((entry.key, entry.value, cause))
 }

@@ -286,7 +286,8 @@ impl Monitor {
     }
 
     pub(crate) fn advice(&self) -> Advice {
-        self.tuner.lock().advice()
+        let hot_keys = self.hot_keys.list();
+        self.tuner.lock().advice_with(hot_keys)
     }
 
     /// The hashes of the most requested keys, each with its share of the recent requests, the
@@ -297,8 +298,7 @@ impl Monitor {
 
     /// The recent traffic, for the model.
     pub(crate) fn traffic(&self) -> Option<Traffic> {
-        let rates = self.tuner.lock().rates()?;
-        rates.traffic(&self.hot_keys.list())
+        self.advice().traffic()
     }
 
     /// Publishes nothing.

@@ -4,17 +4,18 @@ use std::fmt::{self, Display};
 
 use super::candidates;
 use super::forecast::Outcome;
+use super::steady::{Measured, SteadyState};
 use crate::estimator::{FOLLOWER, Measure, SCALES, Task, Times};
 use crate::policy::{Policy, Search, Setting};
 
 /// The hit ratio that the model expects of one setting at one capacity.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Prediction {
-    setting: Setting,
-    capacity: u64,
-    hit_ratio: f64,
-    byte_hit_ratio: Option<f64>,
-    write_ratio: Option<f64>,
+    pub(super) setting: Setting,
+    pub(super) capacity: u64,
+    pub(super) hit_ratio: f64,
+    pub(super) byte_hit_ratio: Option<f64>,
+    pub(super) write_ratio: Option<f64>,
 }
 
 impl Prediction {
@@ -43,7 +44,8 @@ impl Prediction {
         self.byte_hit_ratio
     }
 
-    /// The weight expected to be stored, as a share of that requested. `None` with no weights.
+    /// The weight expected to be stored, as a share of that requested. `None` with no weights, and in
+    /// a [`SteadyState`].
     pub fn write_ratio(&self) -> Option<f64> {
         self.write_ratio
     }
@@ -82,6 +84,7 @@ struct Findings {
 pub struct Advice {
     setting: Setting,
     findings: Option<Findings>,
+    pub(super) measured: Option<Measured>,
 }
 
 /// What advice is made from.
@@ -121,7 +124,7 @@ impl Advice {
                 times: times.scaled(outcome.requests / outcome.tally.estimated.max(1.0)),
             }
         });
-        Self { setting, findings }
+        Self { setting, findings, measured: None }
     }
 
     /// The setting in force.
@@ -167,11 +170,20 @@ impl Advice {
         self.findings.as_ref().map_or(&[], |findings| &findings.by_capacity)
     }
 
+    /// What the closed formulas expect if the traffic settles at its measured rates. Each call solves
+    /// them, which takes milliseconds.
+    ///
+    /// `None` with too few requests, or if values expire or are removed more than once in 100 requests.
+    pub fn steady_state(&self) -> Option<SteadyState> {
+        self.measured.as_ref().filter(|_| self.findings.is_some())?.solve(self.setting)
+    }
+
     /// How many requests to the cache a key outlasts in a stage, unless it is requested again.
     ///
     /// Stages count from 1, and stage k is the real cache. `None` if the stage does not exist or
     /// has evicted nothing. With a gamma or a boost the real cache has a time for each entry, and
-    /// this is the one that they would share without.
+    /// this is the one that they would share without. Under timers by count it is that of a key that
+    /// was requested twice.
     pub fn characteristic_time(&self, stage: u32) -> Option<f64> {
         *self.findings.as_ref()?.times.stages.get((stage as usize).checked_sub(1)?)?
     }
@@ -192,6 +204,17 @@ fn make_monotone(curve: &mut [Prediction; SCALES.len()]) {
     }
 }
 
+/// A line for each prediction that there is.
+pub(super) fn table(rows: &[(&str, Option<Prediction>)]) -> String {
+    let line = |&(label, row): &(&str, Option<Prediction>)| {
+        let Prediction { setting, hit_ratio, byte_hit_ratio, .. } = row?;
+        let by_weight = byte_hit_ratio.map(|ratio| format!("{:>5.1}% by weight  ", 100.0 * ratio));
+        let (percent, by_weight) = (100.0 * hit_ratio, by_weight.unwrap_or_default());
+        Some(format!("{label:<12} {percent:>5.1}%  {by_weight}{setting}\n"))
+    };
+    rows.iter().filter_map(line).collect()
+}
+
 impl Display for Advice {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let Some(findings) = &self.findings else {
@@ -208,16 +231,7 @@ impl Display for Advice {
             ("best pure q", self.best_q()),
             ("plain LRU", self.lru()),
         ];
-        for (label, Prediction { setting, hit_ratio, byte_hit_ratio, .. }) in
-            rows.into_iter().filter_map(|(label, row)| Some((label, row?)))
-        {
-            write!(f, "{label:<12} {:>5.1}%  ", 100.0 * hit_ratio)?;
-            if let Some(ratio) = byte_hit_ratio {
-                write!(f, "{:>5.1}% by weight  ", 100.0 * ratio)?;
-            }
-            writeln!(f, "{setting}")?;
-        }
-        write!(f, "by capacity")?;
+        write!(f, "{}by capacity", table(&rows))?;
         findings.by_capacity.iter().try_for_each(|Prediction { capacity, hit_ratio, .. }| {
             write!(f, "  {capacity}: {:.1}%", 100.0 * hit_ratio)
         })

@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use crate::estimator::{SCALES, Task};
+use crate::estimator::{LRU, Task};
 use crate::policy::{Objective, Search, Setting};
 
 /// For entries that are alike. Of two that predict the same, the earlier is preferred.
@@ -86,9 +86,6 @@ static ALL: LazyLock<[Setting; EVEN.len() + RANKED.len()]> = LazyLock::new(|| {
     std::array::from_fn(|at| text(at).parse().expect("the candidates are valid"))
 });
 
-/// The lane of the first candidate.
-pub(super) const LRU: usize = SCALES.len();
-
 /// The candidates for a cache. Ranks by size gain nothing where each byte counts the same.
 pub(super) fn candidates(
     weighted: bool,
@@ -101,6 +98,12 @@ pub(super) fn candidates(
         _ if write_cost > 0.0 => RANKED.len(),
         _ => RANKED_THAT_STORE_ALL,
     };
+    if let Ok(list) = std::env::var("C") {
+        let full = |s: &str| s.replace("k","k-lru:").replace("q","q-lru:").replace(":w",":window=").replace(":h",":history=").replace(":c",":by-count=").replace(":t",":timely").replace(":m",":merge-bursts");
+        let mut all: Vec<Setting> = ["lru"].into_iter().chain(list.split_whitespace()).map(|s| full(s).parse().unwrap()).collect();
+        all.extend(&ALL[EVEN.len()..][..ranked]);
+        return all.leak();
+    }
     &ALL[..EVEN.len() + ranked]
 }
 

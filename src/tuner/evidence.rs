@@ -1,8 +1,8 @@
 //! Which setting the model's losses speak for, and whether the gain is worth a switch.
 
-use super::candidates::{self, LRU};
+use super::candidates;
 use super::forecast::{Forecast, Outcome, Period};
-use crate::estimator::{FOLLOWER, Measure, Task};
+use crate::estimator::{FOLLOWER, LRU, Measure, Task};
 use crate::policy::{Search, Setting};
 
 /// Decisions forget over this many turnovers.

@@ -1,7 +1,7 @@
 //! What each setting is expected to achieve, from the model's misses in past periods.
 
-use super::candidates::{self, LRU};
-use crate::estimator::{FOLLOWER, Measure, Tally, Task};
+use super::candidates;
+use crate::estimator::{FOLLOWER, LRU, Measure, Tally, Task};
 use crate::policy::{Search, Setting};
 
 /// The brief average forgets over this many periods.

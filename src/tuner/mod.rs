@@ -15,21 +15,28 @@ mod forecast;
 mod options;
 mod predictor;
 mod score;
+mod steady;
 
 pub use advice::{Advice, Prediction};
 pub(crate) use options::{Options, Reading};
 pub use predictor::Predictor;
 pub(crate) use score::Score;
 pub use score::WhatIf;
+pub use steady::SteadyState;
 
-use crate::estimator::{Estimator, Event, FOLLOWER, Fill, Rates, Task, work};
-use crate::policy::{Choice, Policy, Search, Setting};
+use std::sync::Arc;
+
+use crate::estimator::{Estimator, Event, FOLLOWER, Fill, HotKey, Task, work};
+use crate::model::Traffic;
+use crate::policy::{Choice, Order, Policy, Search, Setting};
 use crate::random::Random;
+use crate::shard::NEVER;
 use advice::Basis;
 use allowance::Allowance;
 use evidence::Evidence;
 use forecast::{Forecast, Period};
 use score::{Misses, Scorer};
+use steady::Measured;
 
 /// The most entries that the sample stands for. The keys' luck then moves a prediction by about
 /// half a point. Ranked lanes take more memory and time for each, so they get fewer.
@@ -96,7 +103,8 @@ impl Tuner {
         let Options { policy, objective, write_cost, capacity, weighted, .. } = options;
         let candidates = candidates::candidates(weighted, objective, write_cost);
         let sample_size = full_sample_size(candidates);
-        let task = Task { candidates, weighted, objective, write_cost, sample_size };
+        let to_idle = options.to_idle.unwrap_or(NEVER);
+        let task = Task { candidates, weighted, objective, write_cost, to_idle, sample_size };
         Self {
             task,
             policy,
@@ -139,9 +147,8 @@ impl Tuner {
         self.start.fill()
     }
 
-    /// The setting as the shards run it.
     fn effective(&self) -> Setting {
-        if self.task.is_uneven() { self.setting } else { self.setting.among_equals() }
+        self.task.effective(self.setting)
     }
 
     fn is_on(&self) -> bool {
@@ -255,16 +262,16 @@ impl Tuner {
         let requests = reading.requests_since(&self.start) as f64;
         let hot_keys = self.interest().spacing.map_or(0.0, |spacing| requests / spacing as f64);
         let mut work = f64::from(work::REVIEW) + f64::from(work::HOT_KEY) * hot_keys;
+        // Writes take work and time too, and bring in entries that a rest does not see.
+        let keys = self.knowledge.as_ref().map_or(1.0, |it| it.estimator.keys_per_sampled());
+        let calls = requests.max(reading.len.saturating_sub(self.start.len) as f64);
         if self.is_observing() {
             work += self.learn(reading);
         } else {
-            // Entries that writes alone brought in were not seen either.
-            let added = reading.len.saturating_sub(self.start.len) as f64;
-            self.unseen =
-                (self.unseen.max(0.0) + requests.max(added)).min(WARM_UP * reading.len as f64);
+            self.unseen = (self.unseen.max(0.0) + calls).min(WARM_UP * reading.len as f64);
         }
         if self.is_on() {
-            self.allowance.settle(reading.now, requests, work);
+            self.allowance.settle(reading.now, calls.max(keys * self.events / 2.0), work);
         }
         (self.start, self.events, self.dropped) = (*reading, 0.0, 0.0);
         if let Some(better) = self.choice().filter(|&better| better != self.setting) {
@@ -365,12 +372,15 @@ impl Tuner {
         candidates::lane_of(&self.task, setting).is_some() && search.allows(&self.task, &setting)
     }
 
-    /// Makes a tuned policy go on from this setting, if it is one that it could choose.
+    /// Makes a tuned policy go on from this setting, if it is of a kind that it could choose. An earlier
+    /// release may have had other candidates.
     pub(crate) fn resume(&mut self, setting: Setting, reading: &Reading) {
-        let policy = self.policy;
-        if matches!(policy.0, Choice::Tuned(search) if self.can_choose(search, setting)) {
+        let (policy, task) = (self.policy, &self.task);
+        let is_of_a_kind = setting.order() == Order::Lru
+            && (!setting.is_ranked() || task.candidates.iter().any(Setting::is_ranked));
+        if matches!(policy.0, Choice::Tuned(search) if is_of_a_kind && search.allows(task, &setting)) {
             self.set_policy(setting.into(), reading);
-            self.set_policy(policy, reading);
+            self.policy = policy;
         }
     }
 
@@ -391,8 +401,21 @@ impl Tuner {
         Advice::new(self.setting, basis)
     }
 
-    /// A copy, since making traffic of it takes too long to hold the tuner for.
-    pub(crate) fn rates(&self) -> Option<Rates> {
-        self.knowledge.as_ref().map(|knowledge| knowledge.estimator.rates().clone())
+    /// The same, with a copy of what [`Advice::steady_state`] needs.
+    pub(crate) fn advice_with(&self, hot_keys: Vec<HotKey>) -> Advice {
+        let mut advice = self.advice();
+        advice.measured = self.knowledge.as_ref().map(|it| Measured {
+            task: self.task,
+            capacity: self.start.capacity,
+            rates: Arc::new(it.estimator.rates().clone()),
+            hot_keys,
+        });
+        advice
+    }
+}
+
+impl Advice {
+    pub(crate) fn traffic(&self) -> Option<Traffic> {
+        self.measured.as_ref()?.traffic()
     }
 }

@@ -13,6 +13,8 @@ pub(crate) struct Options {
     pub(crate) write_cost: f64,
     pub(crate) capacity: u64,
     pub(crate) weighted: bool,
+    /// In nanoseconds.
+    pub(crate) to_idle: Option<u64>,
     pub(crate) seed: u64,
     /// Whether the user gave a seed, and so expects the same requests to give the same result.
     pub(crate) seeded: bool,

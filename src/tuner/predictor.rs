@@ -2,13 +2,16 @@
 
 use std::fmt;
 use std::hash::Hash;
+use std::sync::Arc;
 
 use super::Advice;
 use super::advice::Basis;
 use super::candidates::candidates;
 use super::forecast::{Outcome, Period};
+use super::steady::Measured;
 use crate::estimator::{BATCH, Estimator, Event, FOLLOWER, Fill, Kind, Task, is_heavy, is_sampled};
 use crate::policy::{Objective, Search, Setting};
+use crate::shard::NEVER;
 
 /// Off line, accuracy matters more than memory: this takes about 6 MB, and twice that with weights.
 const SAMPLE_SIZE: f64 = 16_384.0;
@@ -84,6 +87,7 @@ impl Predictor {
             weighted: true,
             objective,
             write_cost: 0.0,
+            to_idle: NEVER,
             sample_size: SAMPLE_SIZE,
         };
         let effective = if mean_weight > 1 { setting } else { setting.among_equals() };
@@ -147,7 +151,10 @@ impl Predictor {
                 .filter(|&(lane, _)| outcome.loss(lane) < outcome.loss(FOLLOWER)),
             times: self.estimator.characteristic_times(),
         });
-        Advice::new(self.setting, basis)
+        let (mut advice, rates) = (Advice::new(self.setting, basis), self.estimator.rates().clone());
+        let (capacity, rates, hot_keys) = (self.capacity, Arc::new(rates), Vec::new());
+        advice.measured = Some(Measured { task: *task, capacity, rates, hot_keys });
+        advice
     }
 }
 

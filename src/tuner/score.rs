@@ -1,8 +1,7 @@
 //! What the model says of the requests that came, beside what the cache achieved on them.
 
 use super::Reading;
-use super::candidates::LRU;
-use crate::estimator::{FOLLOWER, Measure, Tally};
+use crate::estimator::{FOLLOWER, LRU, Measure, Tally};
 
 /// The recent ratios cover at least this many requests, and this many per entry.
 const RECENT_REQUESTS: f64 = 20_000.0;

@@ -34,6 +34,7 @@ pub struct Prediction {
     capacity: f64,
     times: Vec<f64>,
     window_time: f64,
+    history_time: f64,
     /// The share of each group that is held for good, when nothing is ever evicted.
     resident: Option<Vec<f64>>,
     group_hits: Vec<f64>,
@@ -73,6 +74,7 @@ pub fn predict(traffic: &Traffic, policy: Policy, capacity: u64) -> Result<Predi
         capacity,
         times: vec![endless; policy.stages()],
         window_time: endless,
+        history_time: FOREVER,
         resident: None,
         group_hits: Vec::with_capacity(groups.len()),
         hit_ratio: 0.0,
@@ -89,6 +91,7 @@ pub fn predict(traffic: &Traffic, policy: Policy, capacity: u64) -> Result<Predi
         let solution = solve::solve(traffic, policy, capacity)?;
         prediction.times = solution.times.into_iter().map(published).collect();
         prediction.window_time = published(solution.window_time);
+        prediction.history_time = solution.history_time;
         solution.outcomes
     };
     let (mut hits, mut requests, mut bytes_hit, mut bytes) = (0.0, 0.0, 0.0, 0.0);
@@ -171,8 +174,9 @@ impl Prediction {
             resident(key, shares[group])
         } else if self.traffic.groups()[group].is_storable(self.capacity) {
             let times: Vec<f64> = self.times.iter().map(|time| time.min(FOREVER)).collect();
-            let window_time = self.window_time.min(FOREVER);
-            Stage { policy: self.policy, times: &times, window_time }.outcome_from_scratch(key)
+            let (window_time, history_time) = (self.window_time.min(FOREVER), self.history_time);
+            let stage = Stage { policy: self.policy, times: &times, window_time, history_time };
+            stage.outcome_from_scratch(key)
         } else {
             Outcome::default()
         })

@@ -13,6 +13,7 @@ use crate::policy::Order;
 pub(super) struct Solution {
     pub times: Vec<f64>,
     pub window_time: f64,
+    pub history_time: f64,
     pub outcomes: Vec<Outcome>,
 }
 
@@ -24,9 +25,10 @@ pub(super) fn solve(
     let groups = traffic.groups();
     let sizes = groups.iter().filter(|group| group.is_storable(capacity)).map(|group| group.size);
     let (least, most) = bounds(sizes);
-    let solution = Solution { times: Vec::new(), window_time: 0.0, outcomes: Vec::new() };
+    let (times, outcomes) = Default::default();
+    let solution = Solution { times, window_time: 0.0, history_time: FOREVER, outcomes };
     let mut solver = Solver { traffic, policy, capacity, gates: Vec::new(), solution };
-    if least == most || policy.stages() == 1 {
+    if least == most || policy.stages() == 1 && policy.rules().gate() == 0 {
         solver.run(capacity / least)?;
     } else {
         // The meta-caches are sized by the number of entries, which depends on what they admit.
@@ -68,6 +70,11 @@ impl Solver<'_> {
         let requested = groups.iter().filter(|group| group.rate > 0.0);
         let roomy = pointers >= requested.map(|group| group.keys).sum();
         let mut guess = entries;
+        if self.policy.stages() == 1 && self.policy.rules().gate() == 1 && !roomy {
+            self.solution.history_time = fill_time(pointers, guess, |time| {
+                Ok(groups.iter().map(|it| it.keys * self.traffic.key(it).age(time).min(1.0)).sum())
+            })?;
+        }
         for _ in 1..self.policy.stages() {
             self.solution.times.push(FOREVER);
             if !roomy {
@@ -77,8 +84,8 @@ impl Solver<'_> {
                     Ok(outcomes.map(|(group, outcome)| group.keys * outcome.main).sum())
                 })?;
             }
-            let stage =
-                Stage { policy: self.policy, times: &self.solution.times, window_time: 0.0 };
+            let (policy, times) = (self.policy, &self.solution.times);
+            let stage = Stage { policy, times, window_time: 0.0, history_time: FOREVER };
             for (group, gate) in groups.iter().zip(&mut self.gates) {
                 stage.pass(self.traffic.key(group), gate);
             }
@@ -115,10 +122,10 @@ impl Solver<'_> {
 
     /// Works out every group's outcome in the newest stage, given its times.
     fn evaluate(&mut self, time: f64, window_time: f64) {
-        let Solution { times, outcomes, .. } = &mut self.solution;
+        let Solution { times, outcomes, history_time, .. } = &mut self.solution;
         times.pop();
         times.push(time);
-        let stage = Stage { policy: self.policy, times, window_time };
+        let stage = Stage { policy: self.policy, times, window_time, history_time: *history_time };
         let groups = self.traffic.groups();
         // The chain over RANDOM stages is costly, and smooth in the rate.
         let chained = self.policy.rules().order() == Order::Random && times.len() > 1;

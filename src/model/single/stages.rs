@@ -1,8 +1,9 @@
 //! One key in a row of stages with known characteristic times.
 
-use super::lru::Gate;
+use super::lru::{Gate, TINY};
 use super::random;
 use crate::model::policy::{Kind, Policy};
+use crate::model::root::FOREVER;
 use crate::model::traffic::{Key, Split};
 use crate::policy::{Order, Setting};
 
@@ -22,11 +23,41 @@ pub(super) struct Stage<'a> {
     pub policy: Policy,
     pub times: &'a [f64],
     pub window_time: f64,
+    /// That of the meta-cache which only tells newcomers' counts, if there is one.
+    pub history_time: f64,
 }
 
 impl Stage<'_> {
     fn time(&self) -> f64 {
         self.times[self.times.len() - 1]
+    }
+
+    /// Each timer that a held key may have just after a request, with its probability.
+    ///
+    /// Its count is a Markov chain. A hit adds one, and a miss brings it back at the second if the gate
+    /// knows it, or else at the first.
+    fn timers(&self, key: Key) -> impl Iterator<Item = (f64, f64)> {
+        let (rules, time) = (self.policy.rules(), self.time());
+        let mut timers = [(time, 1.0), (time, 0.0), (time, 0.0), (time, 0.0)];
+        if rules.count_factor().is_some() && self.times.len() == self.policy.stages() {
+            let lengths = rules.timers().map(|timer| (timer * time).min(FOREVER));
+            let [first, second, third, last] = lengths.map(|length| key.split(length));
+            let unknown = if rules.k() == 1 { key.split(self.history_time).above } else { 0.0 };
+            let far = |split: Split| split.above.min(unknown);
+            let later = [1.0, second.below, second.below * third.below / (last.above + TINY)];
+            let falls = far(second) + later[1] * far(third) + later[2] * far(last);
+            let shares = [falls / (first.below.max(1.0 - unknown) + TINY), later[0], later[1], later[2]];
+            timers = std::array::from_fn(|at| (lengths[at], shares[at] / shares.iter().sum::<f64>()));
+        }
+        timers.into_iter().filter(|&(_, share)| share > 0.0)
+    }
+
+    /// A gap, split at the key's timer.
+    fn split(&self, key: Key) -> Split {
+        self.timers(key).fold(Split { below: 0.0, above: 0.0 }, |sum, (time, share)| {
+            let Split { below, above } = key.split(time);
+            Split { below: sum.below + share * below, above: sum.above + share * above }
+        })
     }
 
     /// The probability that the stage holds the key just after a request.
@@ -35,7 +66,7 @@ impl Stage<'_> {
         if rules.order() != Order::Lru {
             return random::held(key, self.times);
         }
-        let split = key.split(self.time());
+        let split = self.split(key);
         if let Kind::Recursion(_) = self.policy.0 {
             gate.independent(split)
         } else if self.times.len() < self.policy.stages() {
@@ -58,7 +89,9 @@ impl Stage<'_> {
             (split.below, key.rate * time * split.above)
         };
         let (hit, age) = match self.policy.rules().order() {
-            Order::Lru => (key.split(time).below, key.age(time)),
+            Order::Lru => self.timers(key).fold((0.0, 0.0), |(hit, age), (time, share)| {
+                (hit + share * key.split(time).below, age + share * key.age(time))
+            }),
             Order::Fifo => stay(key.renewals(time)),
             Order::Random => stay(key.odds(time)),
         };

@@ -195,7 +195,8 @@ impl<K, V> Write<K, V> {
         let Metadata { weight, cost, now, deadline } = self.metadata;
         if (status.monitor().wants(hash, count) || status.is_heavy(hash, weight)) && count > 0 {
             let cost = if status.shape().costed { cost } else { 0.0 };
-            let event = Event { hash, kind, weight, cost, now, due: deadline.due };
+            let to_live = store.expiry().time_left(&deadline, now);
+            let event = Event { hash, kind, weight, cost, now, to_live };
             status.monitor().observe(status, event, count);
         }
     }

@@ -81,45 +81,40 @@ impl<K: Eq, V> Write<K, V> {
                 shard.qualifies(vacancy, needed).then_some(Part::Main)
             }
         };
-        let (part, victim) = match credit.covers(needed) {
-            true => (qualified.unwrap_or_else(|| shard.part_with_room()), None),
-            false => self.make_room(shard, qualified, credit).map(|it| (it.0, Some(it.1)))?,
-        };
+        let has_room = credit.covers(needed);
+        if !has_room && self.is_in_vain(shard) {
+            return Err(Failure::InVain);
+        }
+        let part = shard.part_to_enter(qualified, needed, has_room).ok_or(Failure::NotQualified)?;
+        let victim = if has_room { None } else { Some(self.make_room(shard, part, credit)?) };
         let freed = victim.map(|(slot, _)| shard.weight_of(slot));
         let (slot, old) =
             shard.insert(vacancy, victim.map(|it| it.0), part, self.take_pair(), &self.metadata);
         credit.pay(needed, freed.map_or(0, charge));
-        if let (Some(old), Some(freed), Some((_, cause))) = (old, freed, victim) {
-            shard.count_departure(&old, freed, cause, &mut self.deferred);
+        if let (Some(old), Some((_, cause))) = (old, victim) {
+            gauges.departures[cause as usize].count();
             self.displace(shard, (old.key, old.value), cause);
         }
         self.count = gauges.admissions.count();
         Ok(slot)
     }
 
-    /// Evicts until one more victim will do. Returns the part to enter, and that victim.
+    /// Evicts until one more victim will do. Returns that victim.
     #[inline(always)]
     fn make_room(
         &mut self,
         shard: &mut Locked<K, V>,
-        qualified: Option<Part>,
+        part: Part,
         credit: &mut Credit,
-    ) -> Result<(Part, (u32, Cause)), Failure> {
+    ) -> Result<(u32, Cause), Failure> {
         let (needed, now) = (charge(self.metadata.weight), self.metadata.now);
-        if self.is_in_vain(shard) {
-            return Err(Failure::InVain);
-        }
-        shard.note_full();
-        if qualified.is_none() && !shard.window_takes(needed) {
-            return Err(Failure::NotQualified);
-        }
-        let part = *self.part.insert(qualified.unwrap_or(Part::Window));
+        self.part = Some(part);
         room::can_pay(shard, needed).then_some(()).ok_or(Failure::Lacks(needed))?;
         loop {
             let victim = room::victim(shard, part, needed, now);
             let (slot, cause) = victim.ok_or(Failure::Lacks(needed))?;
             if credit.covers(needed.saturating_sub(charge(shard.weight_of(slot)))) {
-                return Ok((part, (slot, cause)));
+                return Ok((slot, cause));
             }
             shard.expel(slot, cause, credit, &mut self.deferred);
         }

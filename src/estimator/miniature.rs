@@ -1,0 +1,274 @@
+//! Settings whose keys do not leave in the order of their last requests: ranked ones, FIFO and RANDOM.
+//!
+//! Each runs as a shard of its own over the sampled keys, so its rules are the cache's own code. Its
+//! entries have their real weights and costs, and take up the room that they stand for.
+
+use std::sync::Arc;
+
+use super::layout::{self, FOLLOWER, HALVED, SCALES};
+use super::sample::{Mass, Sample, Tag};
+use super::{Kind, Observed, Step, Task, Times, work};
+use crate::policy::{Objective, Order, Setting};
+use crate::random::Random;
+use crate::shard::{Deadline, Metadata, NEVER, Part, Rules, Shape, Shard, Vacancy};
+
+/// The most entries that expire with one event, and the steps that it takes to find them.
+const SWEEP: usize = 16;
+/// A miniature evicts to stay within this many times the entries of a sample, whatever they weigh.
+const LONGEST: f64 = 4.0;
+/// So many weights of this much cannot overflow a shard's sums.
+const HEAVIEST: u64 = 1 << 46;
+
+struct Miniature {
+    lane: usize,
+    setting: Setting,
+    shard: Shard<Tag, Mass>,
+    /// That of the cache that it stands for.
+    capacity: u64,
+    /// Its room, in units and in keys.
+    size: u64,
+    most_keys: u64,
+    /// The sums of its entries' masses.
+    units: u64,
+    halves: u64,
+    uses: u64,
+}
+
+impl Miniature {
+    fn count(&mut self, old: Mass, new: Mass) {
+        self.units = self.units - u64::from(old.units) + u64::from(new.units);
+        self.halves = self.halves - u64::from(old.halves) + u64::from(new.halves);
+    }
+
+    fn remove(&mut self, slot: u32) {
+        let mass = self.shard.remove(slot).value;
+        self.count(mass, Mass::default());
+    }
+
+    fn has_room(&self, mass: Mass) -> bool {
+        self.units + u64::from(mass.units) <= self.size && self.shard.len() < self.most_keys
+    }
+
+    fn make_room(&mut self, part: Part, weight: u64, mass: Mass) {
+        while !self.has_room(mass) {
+            let Some(victim) = self.shard.victim(part, weight) else { return };
+            self.remove(victim);
+        }
+    }
+
+    /// Returns whether it lacked the key, and whether it then stored it.
+    fn observe(&mut self, observed: &Observed, mass: Mass, to_idle: u64) -> (bool, bool) {
+        let &Observed { tag, kind, weight, cost, now, to_live, .. } = observed;
+        let (hash, weight) = (tag.hash(), weight as u64);
+        if self.shard.next_due() <= now {
+            let mut slots = [0; SWEEP];
+            self.shard.expired(now, &mut { SWEEP }, &mut slots).iter().for_each(|&it| self.remove(it));
+        }
+        let is_lost = kind == Kind::Gone || kind.has_value() && weight > self.capacity;
+        let mut found = self.shard.locate(hash, &tag);
+        if let Some(slot) = found.ok().filter(|&it| is_lost || self.shard.is_expired(it, now)) {
+            self.remove(slot);
+            found = Err(self.shard.vacancy(hash));
+        }
+        let weight = weight.min(HEAVIEST);
+        let metadata = Metadata { weight, cost, now, deadline: Deadline::new(now, to_live, to_idle) };
+        let mut is_stored = false;
+        match found {
+            Ok(slot) => self.renew(slot, observed, mass, (&metadata, to_idle)),
+            Err(vacancy) => {
+                kind.is_request().then(|| self.shard.miss(&vacancy));
+                is_stored = kind.has_value()
+                    && !is_lost
+                    && self.add(&self.shard.vacancy(hash), observed, mass, &metadata);
+            }
+        }
+        self.shard.tidy();
+        (found.is_err(), is_stored)
+    }
+
+    fn renew(
+        &mut self,
+        slot: u32,
+        &Observed { tag, kind, overwrites, now, .. }: &Observed,
+        mass: Mass,
+        (metadata, to_idle): (&Metadata, u64),
+    ) {
+        self.uses += 1;
+        if kind.is_request() && !self.shard.is_fresh(self.shard.entry(slot), self.uses) {
+            self.shard.hit(tag.hash(), slot, self.uses);
+        }
+        if overwrites {
+            self.shard.set_deadline(slot, &metadata.deadline);
+        } else if to_idle != NEVER {
+            self.shard.set_deadline(slot, &self.shard.deadline(slot).after_use(now, to_idle));
+        }
+        if overwrites || kind.has_value() && mass != self.shard.entry(slot).value {
+            let (_, old) = self.shard.replace(slot, (tag, mass), Some(metadata), self.uses);
+            self.count(old, mass);
+            self.make_room(Part::Main, 0, Mass::default());
+        }
+    }
+
+    fn add(
+        &mut self,
+        vacancy: &Vacancy,
+        observed: &Observed,
+        mass: Mass,
+        metadata: &Metadata,
+    ) -> bool {
+        let (has_room, is_forced) = (self.has_room(mass), observed.kind == Kind::Forced);
+        let qualifies = is_forced || self.shard.qualifies(vacancy, metadata.weight);
+        let qualified = qualifies.then_some(Part::Main);
+        let Some(part) = self.shard.part_to_enter(qualified, metadata.weight, has_room) else {
+            return false;
+        };
+        self.make_room(part, metadata.weight, mass);
+        let (slot, _) = self.shard.insert(vacancy, None, part, (observed.tag, mass), metadata);
+        self.shard.set_deadline(slot, &metadata.deadline);
+        self.count(Mass::default(), mass);
+        true
+    }
+
+    /// Counts the entries at the sample's level, and drops those that are not in it.
+    fn recount(&mut self, sample: &Sample) {
+        let entries: Vec<_> = self.shard.iter().map(|(slot, entry)| (slot, entry.key)).collect();
+        for (slot, tag) in entries {
+            let weight = self.shard.weight_of(slot) as f32;
+            if sample.keeps(tag, weight) {
+                let mass = sample.mass(tag, weight, sample.level());
+                let old = std::mem::replace(self.shard.value_mut(slot), mass);
+                self.count(old, mass);
+            } else {
+                self.remove(slot);
+            }
+        }
+    }
+}
+
+/// Measures a stage's characteristic time by Little's law: its length over its rate of entries.
+#[derive(Clone, Copy, Default)]
+struct Turnover {
+    began: f64,
+    entries: f64,
+    time: Option<f64>,
+}
+
+/// The followers come first. Under a setting in LRU order they go on with the last ranked one, so that
+/// they are ready when the cache switches back.
+pub(super) struct Miniatures {
+    all: Vec<Miniature>,
+    shape: Shape,
+    to_idle: u64,
+    /// Those from this one on may have counted their entries at a denser level.
+    recounted: usize,
+    /// Under FIFO and RANDOM, by stage of the follower at the cache's own capacity.
+    turnovers: Vec<Turnover>,
+}
+
+impl Miniatures {
+    /// `None` if every setting is in LRU order.
+    pub(super) fn new(task: &Task, current: Setting, seed: u64) -> Option<Self> {
+        let candidates = (SCALES.len()..).zip(task.candidates.iter().copied());
+        let ranked = candidates.filter(|(_, setting)| setting.is_ranked());
+        let mut settings = [current].into_iter().chain(task.candidates.iter().copied());
+        let followed = settings.find(|setting| !layout::has_lane(setting))?;
+        let shape = Shape { shards: 1, weighted: true, costed: task.objective == Objective::LoadTime };
+        let mut random = Random::with_seed(seed);
+        let miniature = |(lane, setting)| Miniature {
+            lane,
+            setting,
+            shard: Shard::new(Rules::new(setting, 0, shape), random.u64(), Arc::default()),
+            capacity: 0,
+            size: 0,
+            most_keys: (LONGEST * task.sample_size) as u64,
+            units: 0,
+            halves: 0,
+            uses: 0,
+        };
+        let all: Vec<_> =
+            (0..SCALES.len()).map(|lane| (lane, followed)).chain(ranked).map(miniature).collect();
+        let stages = if current.order() == Order::Lru { 0 } else { current.k() as usize };
+        let (recounted, turnovers) = (all.len(), vec![Turnover::default(); stages]);
+        Some(Self { all, shape, to_idle: task.to_idle, recounted, turnovers })
+    }
+
+    /// Follows the cache's setting and capacity.
+    pub(super) fn resize(&mut self, sample: &Sample, current: Setting, capacity: f64) {
+        for it in &mut self.all {
+            let follows = it.lane < SCALES.len() && !layout::has_lane(&current);
+            let setting = if follows { current } else { it.setting };
+            let scaled = (layout::scale(it.lane) * capacity) as u64;
+            if (setting, scaled) != (it.setting, it.capacity) {
+                (it.setting, it.capacity) = (setting, scaled);
+                it.shard.set_rules(Rules::new(setting, scaled, self.shape));
+            }
+            it.size = sample.units(layout::size(it.lane) * capacity).into();
+        }
+    }
+
+    /// Starts to count the entries at the sample's new level, one miniature with each batch.
+    pub(super) fn start_recount(&mut self) {
+        self.recounted = 0;
+    }
+
+    pub(super) fn recount_next(&mut self, sample: &Sample) {
+        if let Some(next) = self.all.get_mut(self.recounted) {
+            next.recount(sample);
+            self.recounted += 1;
+        }
+    }
+
+    /// The entries of the follower at the cache's own capacity.
+    pub(super) fn length(&self) -> f64 {
+        self.all[FOLLOWER].halves as f64 / 2.0
+    }
+
+    /// Completes the step of `timers`. The followers count if the cache `is_followed` here.
+    pub(super) fn observe(
+        &mut self,
+        (sample, time): (&Sample, f64),
+        observed: &Observed,
+        is_followed: bool,
+        step: &mut Step,
+    ) {
+        let &Observed { tag, kind, weight, .. } = observed;
+        let mass = sample.mass(tag, weight, sample.level());
+        let found = (!self.turnovers.is_empty()).then(|| self.stages_of(tag));
+        for it in self.all.iter_mut().filter(|it| it.lane != HALVED || tag.half() == 0) {
+            let (is_absent, is_stored) = it.observe(observed, mass, self.to_idle);
+            step.work += if is_stored { work::MINIATURE_INSERT } else { work::MINIATURE };
+            if is_followed || it.lane >= SCALES.len() {
+                step.set(it.lane, is_absent, is_stored);
+            }
+        }
+        if let Some(found) = found {
+            let (last, entered) = (self.turnovers.len() - 1, (found << 1 | 1) & !found);
+            let has_entered = |&stage: &usize| match stage == last {
+                true => step.stored >> FOLLOWER & 1 == 1,
+                false => kind.is_request() && entered >> stage & 1 == 1,
+            };
+            (0..=last).filter(has_entered).for_each(|stage| self.count_entry(stage, mass, time));
+        }
+    }
+
+    fn stages_of(&self, tag: Tag) -> u8 {
+        let shard = &self.all[FOLLOWER].shard;
+        shard.locate(tag.hash(), &tag).map_or_else(|it| shard.stages_at(&it), |it| shard.stages_of(it))
+    }
+
+    fn count_entry(&mut self, stage: usize, mass: Mass, time: f64) {
+        let (length, is_full) = (self.length(), self.all[FOLLOWER].shard.is_full());
+        let turnover = &mut self.turnovers[stage];
+        turnover.entries += f64::from(mass.halves) / 2.0;
+        if turnover.entries > length && is_full {
+            let measured = (time - turnover.began) * length / turnover.entries;
+            *turnover = Turnover { began: time, entries: 0.0, time: Some(measured) };
+        }
+    }
+
+    /// `None` unless the setting is FIFO or RANDOM.
+    pub(super) fn characteristic_times(&self) -> Option<Times> {
+        let stages: Vec<_> = self.turnovers.iter().map(|it| it.time).collect();
+        (!stages.is_empty()).then_some(Times { stages, window: None })
+    }
+}
