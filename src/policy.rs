@@ -252,7 +252,8 @@ impl Setting {
 
     /// An entry's timer after its first, second, third and any later request, in characteristic times.
     pub(crate) fn timers(&self) -> [f64; Self::COUNTS] {
-        self.count_factor.map_or([1.0; Self::COUNTS], |factor| [1.0 / factor, 1.0, 2.0, 4.0])
+        let factor = self.count_factor.unwrap_or(1.0);
+        [1.0 / factor, 1.0, factor.sqrt().sqrt(), factor.sqrt()]
     }
 
     /// Whether timers go by stage, weight or cost.

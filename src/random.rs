@@ -29,8 +29,4 @@ impl Random {
         ((u128::from(self.u64()) * bound as u128) >> 64) as usize
     }
 
-    /// In [0, 1).
-    pub(crate) fn f64(&mut self) -> f64 {
-        (self.u64() >> 11) as f64 / (1_u64 << 53) as f64
-    }
 }

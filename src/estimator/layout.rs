@@ -117,7 +117,7 @@ impl Layout {
         let windowed = setting.window() > 0.0 && !setting.admits_all();
         self.windowed |= flag(windowed);
         self.merging |= flag(windowed && setting.merges_bursts());
-        self.timely |= flag(setting.is_timely() && setting.k() > 1);
+        self.timely |= flag(setting.is_timely() && setting.gate() > 0);
         self.ungated |= flag(setting.k() == 1);
         self.counting |= flag(setting.count_factor().is_some());
     }

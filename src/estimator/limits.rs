@@ -14,6 +14,8 @@ const EPOCHS: f64 = 28.0;
 /// Closing an epoch costs about this many moves. A small sample has down to half as many epochs, so
 /// that none is shorter.
 const SHORT_EPOCH: f64 = 32.0;
+/// Requests within one stretch of this many epochs count as one, much as they do in a shard.
+const BURST: u32 = 8;
 /// A lane that lacks this part of its size has room, whatever rounding did to its total.
 const HAS_ROOM: u32 = 32;
 
@@ -36,6 +38,9 @@ pub(super) struct Limits {
     /// When the last one closed, and by lane how long before that a key was last timely.
     closed: f64,
     timely: [f32; LANES],
+    /// The epochs so far, and when the present [`BURST`] began.
+    epochs: u32,
+    pub(super) burst: f64,
     /// The lanes whose main part is filling for the first time, and takes any key.
     pub(super) filling: Lanes,
     /// The lanes with room, where any key can join the window.
@@ -72,6 +77,8 @@ impl Limits {
             epoch_length: 1,
             closed: 0.0,
             timely: [f32::MAX; LANES],
+            epochs: 0,
+            burst: 0.0,
             filling: Lanes::MAX,
             roomy: Lanes::MAX,
             swollen: 0,
@@ -154,7 +161,8 @@ impl Limits {
     ) {
         let trimmed = stages.trim(sample, &self.limits(stages, layout, sample, time), time);
         self.trimmed = Holders(from_fn(|kind| self.trimmed.0[kind] | trimmed.0[kind]));
-        (self.epoch, self.closed) = (Epoch::default(), time);
+        (self.epoch, self.closed, self.epochs) = (Epoch::default(), time, (self.epochs + 1) % BURST);
+        self.burst = if self.epochs == 0 { time } else { self.burst };
 
         let (totals, [.., windows, sizes]) = (stages.totals(), &self.sizes);
         let main = mains(&totals);

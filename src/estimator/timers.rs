@@ -73,7 +73,7 @@ impl Timers {
             return Step::default();
         }
 
-        let (held, waiting) = self.advance(observed, (&old, kept), age != Some(0));
+        let (held, waiting) = self.advance(observed, &old, kept);
         let absent = seen.values() & !kept.values();
         let stored = absent & held.values();
         let weight = if kind.has_value() { weight } else { old.weight };
@@ -106,8 +106,8 @@ impl Timers {
     fn advance(
         &mut self,
         &Observed { tag, kind, weight, .. }: &Observed,
-        (old, held): (&Record, Holders),
-        counts_anew: bool,
+        old: &Record,
+        held: Holders,
     ) -> (Holders, Lanes) {
         let (layout, limits, draw) = (&self.layout, &self.limits, self.random.u64());
         let (seen, lucky) = (layout.seen(tag.half()), layout.lucky(draw));
@@ -115,13 +115,14 @@ impl Timers {
         let (mut metas, mut window, mut counts) = (held.metas(), held.window(), held.counts());
         let (mut at_gate, mut entering) = (old.waiting(), 0);
         if kind.is_request() {
+            let last = self.stages.time_of(old);
             at_gate = layout.at_gate(metas);
             if at_gate & layout.timely != 0 {
-                at_gate &= !layout.timely | limits.timely(self.stages.time_of(old));
+                at_gate &= !layout.timely | limits.timely(last);
             }
             metas = layout.advanced(metas) & seen.metas();
             entering = window & (at_gate | layout.ungated) & lucky & !layout.merging;
-            counts = counted(counts, if counts_anew { layout.counting } else { 0 }, layout.counting);
+            counts = counted(counts, if last < limits.burst { layout.counting } else { 0 }, layout.counting);
         }
         let mut fitting = Lanes::MAX;
         if kind.has_value() {
@@ -132,7 +133,7 @@ impl Timers {
             entering |= absent & ((at_gate | layout.ungated) & lucky | forced | unasked);
             window |= absent & (windows | limits.roomy);
         }
-        let strangers = layout.counting & !at_gate;
+        let strangers = layout.counting & !(at_gate & absent);
         (counts[0], counts[1]) = (counts[0] | entering & strangers, counts[1] | entering & !strangers);
         let held = Holders::new(metas, window & !entering, counts).without(!fitting);
         (held, if kind == Kind::Missed { absent & at_gate } else { 0 })

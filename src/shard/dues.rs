@@ -4,7 +4,7 @@
 //! time, or a timer later if it has a rank. The time's low bits hold two more numbers:
 //!
 //! - Its *heat* counts some of its hits. So a clock that moves slowly still tells hot from warm.
-//! - Its *count*, from 0, is of the ticks in which it was used. Under timers by count it sets the *pace*
+//! - Its *count*, from 0, is of the [`BURST`]s in which it was used. Under timers by count it sets the *pace*
 //!   at which the entry ages: one with twice the timer seems to have been used half as long ago.
 //!
 //! A slot's *cell* has 31 bits of its time, which stand for the last such time up to the *horizon*.
@@ -22,6 +22,8 @@ const COUNTS: u64 = Setting::COUNTS as u64;
 /// The bits of the count, and those of the heat and the count.
 const COUNT: u32 = COUNTS as u32 - 1;
 const LOW: u64 = TICK - 1;
+/// Uses within one stretch of this length count as one. It is a fraction of a turnover.
+const BURST: u32 = 4 * TICK as u32;
 /// The cells in a cache line.
 pub(super) const LINE: u32 = 16;
 
@@ -153,7 +155,7 @@ impl Dues {
         let (cell, time) = (self.cell(slot), ((self.now + timer) & !LOW) as u32 & TIME);
         let old = cell.load(Relaxed);
         if old < QUEUED {
-            let counts = (old ^ time > LOW as u32) & (old & COUNT != COUNT);
+            let counts = (old ^ time >= BURST) & (old & COUNT != COUNT);
             cell.store((time | old & LOW as u32) + u32::from(counts), Relaxed);
         }
         old < QUEUED

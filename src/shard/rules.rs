@@ -75,7 +75,7 @@ impl Rules {
             admits_all,
             stores_all: setting.stores_all() && capacity > 0,
             merges_bursts: setting.merges_bursts() && window > 0.0,
-            timely: setting.is_timely() && setting.k() > 1,
+            timely: setting.is_timely() && setting.gate() > 0,
             shape,
             chance: setting.chance(),
             window: (window * 2_f64.powi(32)).ceil() as u64,

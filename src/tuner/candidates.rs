@@ -8,51 +8,26 @@ use crate::policy::{Objective, Search, Setting};
 /// For entries that are alike. Of two that predict the same, the earlier is preferred.
 const EVEN: &[&str] = &[
     "lru",
-    // The wider the window, the more recency counts beside frequency.
-    "k-lru:2:window=0.1:history=2:merge-bursts:timely",
-    "k-lru:2:window=0.02:history=2:merge-bursts:timely",
-    "k-lru:2:window=0.05:history=2:merge-bursts:timely",
-    "k-lru:2:window=0.2:history=2:merge-bursts:timely",
-    "k-lru:2:window=0.4:history=2:merge-bursts:timely",
-    "k-lru:2:window=0.7:history=2:merge-bursts:timely",
-    // A longer history finds slow repeats.
-    "k-lru:2:window=0.02:history=4:merge-bursts:timely",
-    "k-lru:2:window=0.05:history=4:merge-bursts:timely",
-    "k-lru:2:window=0.1:history=4:merge-bursts:timely",
-    "k-lru:2:window=0.2:history=4:merge-bursts:timely",
-    "k-lru:2:window=0.02:history=2:merge-bursts",
-    "k-lru:2:window=0.1:history=2:merge-bursts",
-    "k-lru:2:window=0.2:history=4:merge-bursts",
-    // Where a second request is a good sign, however soon it comes.
-    "k-lru:2:window=0.02:history=2",
+    // A short window, and longer timers for keys that come again.
+    "k-lru:2:window=0.08:history=3:timely:by-count=8",
+    "k-lru:2:window=0.1:history=2:merge-bursts:timely:by-count=16",
+    "k-lru:2:window=0.2:history=4:merge-bursts:timely:by-count=16",
+    "k-lru:3:window=0.1:history=4:timely:by-count=8",
+    // Any return is a good sign, however late.
+    "k-lru:2:window=0.15:history=4:by-count=16",
+    "k-lru:3:window=0.1:history=4:by-count=8",
+    "lru:history=3:by-count=16",
+    "lru:history=3:by-count=5",
+    // Popularity fades, so counts mislead.
     "k-lru:2:window=0.1:history=2",
-    "k-lru:3:window=0.02:history=4",
-    "k-lru:3:window=0.1:history=4",
-    "k-lru:3:window=0.02:history=2:merge-bursts:timely",
-    "k-lru:3:window=0.1:history=2:merge-bursts:timely",
-    "k-lru:3:window=0.02:history=4:merge-bursts",
-    "k-lru:3:window=0.1:history=4:merge-bursts",
-    "k-lru:3:window=0.2:history=4:merge-bursts",
-    "k-lru:3:window=0.2:history=4:merge-bursts:timely",
-    "k-lru:3:window=0.1:history=4:merge-bursts:timely",
-    "k-lru:4:window=0.1:history=4:merge-bursts",
-    // Strict ones, for steady traffic.
-    "k-lru:2:window=0.1:merge-bursts:timely",
-    "k-lru:2:window=0.02:merge-bursts:timely",
-    "k-lru:3:window=0.005:merge-bursts:timely",
-    "k-lru:4:window=0.005:merge-bursts:timely",
+    // Loops and scans.
+    "k-lru:2:window=0.02:history=2:merge-bursts:timely",
+    "k-lru:2:window=0.02:history=4:merge-bursts:timely",
+    // Steady traffic.
     "k-lru:4:window=0.005:history=2:merge-bursts:timely",
-    "k-lru:2:window=0.005:history=0.5:merge-bursts:timely",
-    "k-lru:3:window=0.005:history=0.5:merge-bursts:timely",
-    "k-lru:2:window=0.1:history=0.5:merge-bursts",
-    "k-lru:3:window=0.05:merge-bursts:timely",
-    "k-lru:3:window=0.2:history=2:merge-bursts:timely",
-    "k-lru:4:window=0.05:history=2:merge-bursts",
-    "k-lru:6:window=0.005:merge-bursts:timely",
-    // With no window: the pure settings, and a few more for stores that pay for writes.
+    "k-lru:3:window=0.005:merge-bursts:timely",
+    // These refuse keys: one for stores that pay for writes, and the pure settings.
     "k-lru:2:history=2:timely",
-    "k-lru:3:history=4:timely",
-    "k-lru:2:history=0.5",
     "k-lru:2",
     "k-lru:3",
     "k-lru:4",
@@ -99,7 +74,7 @@ pub(super) fn candidates(
         _ => RANKED_THAT_STORE_ALL,
     };
     if let Ok(list) = std::env::var("C") {
-        let full = |s: &str| s.replace("k","k-lru:").replace("q","q-lru:").replace(":w",":window=").replace(":h",":history=").replace(":c",":by-count=").replace(":t",":timely").replace(":m",":merge-bursts");
+        let full = |s: &str| s.replace("L","lru").replace("k","k-lru:").replace("q","q-lru:").replace(":w",":window=").replace(":h",":history=").replace(":c",":by-count=").replace(":t",":timely").replace(":m",":merge-bursts");
         let mut all: Vec<Setting> = ["lru"].into_iter().chain(list.split_whitespace()).map(|s| full(s).parse().unwrap()).collect();
         all.extend(&ALL[EVEN.len()..][..ranked]);
         return all.leak();

@@ -6,26 +6,22 @@ use crate::estimator::{FOLLOWER, LRU, Measure, Task};
 use crate::policy::{Search, Setting};
 
 /// Decisions forget over this many turnovers.
-const DECISION_TURNOVERS: f64 = 8.0;
+const DECISION_TURNOVERS: f64 = 16.0;
 /// When few requests miss, a turnover counts as done after this many requests per entry.
 const LONGEST_TURNOVER: f64 = 32.0;
 /// A candidate's record was made with contents that the cache does not have. Getting them costs
 /// about this many misses for each entry.
 const SWITCH: f64 = 0.01;
 /// A wider window pushes proven keys out for good. It must win back this many misses for each.
-const DISPLACEMENT: f64 = 0.35;
-/// Restless traffic may turn just after a switch, which costs up to this many. The risk falls to
-/// nothing as the evidence comes to cover all the turnovers that it can.
-const RISK: f64 = 0.2;
-/// Another gamma wants other contents altogether, which makes the switch and its risk this many
-/// times dearer.
-const REORDERING: f64 = 5.0;
+const DISPLACEMENT: f64 = 0.2;
+/// Another gamma wants other contents altogether, and costs this many instead.
+const REORDERING: f64 = 0.5;
 /// Pointers take memory and time. A meta-cache as long as the cache must save this part of the
 /// misses. Those after the second mostly share its keys, and are free.
-const POINTERS: f64 = 0.0003;
+const POINTERS: f64 = 0.00005;
 /// A gain must pass this many standard errors of the loss. Lanes see the same requests, so their
 /// difference is far less noisy than either.
-const MARGIN: f64 = 0.4;
+const MARGIN: f64 = 0.15;
 /// The model is wrong, and not merely unlucky in its sample, if a hit ratio is off by this much.
 const REFUTED: f64 = 0.08;
 
@@ -52,7 +48,7 @@ impl Evidence {
     /// Adds a period, in which a cache of this many entries had this many misses.
     pub(super) fn add(&mut self, period: &Period, entries: f64, misses: f64) {
         let turnovers = turnovers(period, entries);
-        let keep = (-turnovers / DECISION_TURNOVERS).exp();
+        let keep = (-turnovers / crate::kn(8,DECISION_TURNOVERS)).exp();
         self.recent.fade_in(keep, period);
         self.achieved = self.achieved * keep + misses;
         self.turnovers += turnovers;
@@ -67,7 +63,7 @@ impl Evidence {
     /// happens when most gaps sit right at a characteristic time, where shards differ.
     pub(super) fn refutes_the_model(&self) -> bool {
         let modelled = self.recent.misses(FOLLOWER).max(self.recent.misses(LRU));
-        self.turnovers >= DECISION_TURNOVERS / 2.0
+        self.turnovers >= DECISION_TURNOVERS / 4.0
             && self.achieved > modelled + REFUTED * self.recent.requests
     }
 
@@ -85,26 +81,21 @@ impl Evidence {
         let lane = candidates::lane_of(task, current).unwrap_or(FOLLOWER);
         let with_pointers = |lane: usize, setting: Setting| {
             let meta_caches = f64::from(setting.meta_caches().min(2));
-            outcome.loss(lane) * (1.0 + POINTERS * setting.history() * meta_caches)
+            outcome.loss(lane) * (1.0 + crate::kn(3,POINTERS) * setting.history() * meta_caches)
         };
-        let window = |it: Setting| if it == Setting::lru() { 1.0 } else { it.window() };
+        // The room for keys on their first request.
+        let window = |it: Setting| if it.admits_all() { it.timers()[0] } else { it.window() };
         // A cache that seldom misses has little to lose.
         let at_stake = outcome.loss(lane) * (self.entries / outcome.misses(lane)).min(0.5);
-        let unproven =
-            (1.0 - self.recent.misses(lane) / self.entries / DECISION_TURNOVERS).max(0.0);
-        let risk = if forecast.is_restless() { RISK * unproven } else { 0.0 };
         let price = |&(lane, setting): &(usize, Setting)| {
             let displaced = (window(setting) - window(current)).max(0.0);
-            let change = match setting.gamma() == current.gamma() {
-                true => SWITCH + risk + DISPLACEMENT * displaced,
-                false => REORDERING * (SWITCH + risk) + DISPLACEMENT * displaced,
-            };
-            with_pointers(lane, setting) + change * at_stake
+            let switch = if setting.gamma() == current.gamma() { crate::kn(4,SWITCH) } else { crate::kn(6,REORDERING) };
+            with_pointers(lane, setting) + (switch + crate::kn(5,DISPLACEMENT) * displaced) * at_stake
         };
         let allowed = candidates::lanes(task).filter(|(_, setting)| search.allows(task, setting));
         let (price, best) =
             allowed.map(|it| (price(&it), it)).min_by(|a, b| a.0.total_cmp(&b.0))?;
-        let margin = MARGIN * outcome.tally.variance.sqrt();
+        let margin = crate::kn(7,MARGIN) * outcome.tally.variance.sqrt();
         (with_pointers(lane, current) - price > margin).then_some(best)
     }
 }

@@ -15,8 +15,6 @@ const SETTLING: f64 = 0.6;
 const JUDGED_PERIODS: f64 = 48.0;
 /// The averages differ by this many standard errors only if the traffic changed.
 const CHANGE: f64 = 4.0;
-/// Traffic is restless if its noise is this many times that of chance.
-const RESTLESS: f64 = 2.0;
 /// A forecast from fewer sampled requests than this is too noisy to publish.
 const FEWEST_REQUESTS: f64 = 500.0;
 
@@ -85,8 +83,6 @@ pub(super) struct Forecast {
     /// The variance of one period's miss ratio. It comes from successive differences, which a
     /// change of level hardly moves.
     noise: f64,
-    /// What that would be if requests were independent.
-    chance: f64,
     /// The requests that the sample was expected to get, in all.
     expected: f64,
 }
@@ -94,7 +90,7 @@ pub(super) struct Forecast {
 impl Forecast {
     pub(super) fn new(task: &Task) -> Self {
         let (brief, steady) = (Outcome::new(task), Outcome::new(task));
-        Self { brief, steady, last_ratio: None, noise: 0.0, chance: 0.0, expected: 0.0 }
+        Self { brief, steady, last_ratio: None, noise: 0.0, expected: 0.0 }
     }
 
     /// Adds a period, in which the sample was expected to get this many requests.
@@ -108,16 +104,10 @@ impl Forecast {
         let ratio = period.tally.get(Measure::Misses, LRU) / period.requests;
         let last = self.last_ratio.replace(ratio).unwrap_or(ratio);
         self.noise += ((ratio - last).powi(2) / 2.0 - self.noise) / JUDGED_PERIODS;
-        self.chance += (ratio.max(1.0 / expected) / expected - self.chance) / JUDGED_PERIODS;
         let error = (self.noise / (2.0 * BRIEF_PERIODS)).sqrt();
         if (self.brief.hit_ratio(LRU) - self.steady.hit_ratio(LRU)).abs() > CHANGE * error {
             self.steady.clone_from(&self.brief);
         }
-    }
-
-    /// Whether the traffic varies far more than independent requests would.
-    pub(super) fn is_restless(&self) -> bool {
-        self.noise > RESTLESS * self.chance
     }
 
     /// Credits the current setting with the record of the candidate that it now is.
