@@ -137,7 +137,7 @@ def variable(label: str, selector: str) -> dashboard.QueryVariable:
 def add_results(layout: Layout) -> None:
     layout.row("Is it working?").lines(
         "Hit ratio: predicted against achieved",
-        "Both over the same requests. The model sees only their gaps, never the cache.",
+        "Both over the same requests. The model keeps contents of its own, by their gaps.",
         RATIO,
         24,
         {
@@ -254,6 +254,18 @@ def add_proxy(layout: Layout) -> None:
             6,
             {"{{kind}}": proxy("store_errors", by="kind")},
         )
+        layout.lines(
+            "Limits reached",
+            "Clients and responses that met one of the proxy's bounds.",
+            "ops",
+            8,
+            {"{{limit}}": proxy("limit_hits", by="limit")},
+        )
+        for title, about, unit, name in [
+            ("Connections", "Open, from clients.", "short", "connections"),
+            ("In flight", "Bodies on their way into the store.", "bytes", "in_flight_bytes"),
+        ]:
+            layout.lines(title, about, unit, 8, {"{{instance}}": f"proxy_{name}{{{PROCESSES}}}"})
 
 
 def add_setting(layout: Layout) -> None:
@@ -275,6 +287,30 @@ def add_setting(layout: Layout) -> None:
             "{{cache}} LRU": weighted("candidate_hit_ratio", 'setting="lru"', label="setting"),
         },
     )
+    steady = "steady_state_hit_ratio"
+    layout.lines(
+        "The forecast beside the closed formulas",
+        "The formulas tell where the cache is heading if each key keeps its rate. "
+        "They are silent where values often expire or are removed.",
+        RATIO,
+        16,
+        {
+            "{{cache}} {{instance}} forecast": while_predicting(
+                series("scaled_hit_ratio", 'scale="1"')
+            ),
+            "{{cache}} {{instance}} steady, {{choice}}": f"{series(steady)} > 0",
+        },
+    )
+    layout.lines(
+        "The formulas' best k and q",
+        "Among the pure settings.",
+        "none",
+        8,
+        {
+            f"{{{{cache}}}} {{{{instance}}}} {part}": f"{series(f'steady_state_{part}')} > 0"
+            for part in "kq"
+        },
+    )
     for part, about, unit in [
         ("k", "Stages: the meta-caches and the real cache.", "none"),
         ("q", "Probability that a key that qualifies is stored.", "none"),
@@ -282,15 +318,16 @@ def add_setting(layout: Layout) -> None:
         ("history", "Size of each meta-cache, as a multiple of the entries.", "none"),
         ("gamma", "Power of cost over weight in an entry's timer.", "none"),
         ("boost", "Factor in an entry's timer for each stage.", "none"),
+        ("by_count", "Factor in an entry's timer for its key's second request.", "none"),
     ]:
         current, recommended = (
             series(f"setting_{part}", f'role="{role}"') for role in ("current", "recommended")
         )
         layout.lines(
-            part,
+            part.replace("_", "-"),
             about,
             unit,
-            4,
+            6,
             {
                 "{{cache}} {{instance}}": current,
                 "{{cache}} {{instance}} recommended": while_predicting(recommended),
@@ -300,14 +337,14 @@ def add_setting(layout: Layout) -> None:
         "Switches",
         "Changes of setting in a minute.",
         "none",
-        12,
+        6,
         {"{{cache}}": f"60 * {rate('switches_total')}"},
     )
     layout.lines(
         "Characteristic times",
         "Requests that a key outlasts in each stage.",
         "short",
-        12,
+        24,
         {
             "{{cache}} {{instance}} {{stage}}": while_predicting(
                 f"{series('characteristic_time_requests')} > 0"

@@ -68,4 +68,3 @@ pub use tuner::{Advice, Prediction, Predictor, SteadyState, WhatIf};
 #[doc = include_str!("../docs/cache.md")]
 #[doc = include_str!("../docs/policies.md")]
 struct Manual;
-pub(crate) fn kn(i: usize, d: f64) -> f64 { static K: std::sync::LazyLock<Vec<Option<f64>>> = std::sync::LazyLock::new(|| (0..20).map(|i| std::env::var(format!("K{i}")).ok().map(|x| x.parse().unwrap())).collect()); K[i].unwrap_or(d) } // TEMP

@@ -167,9 +167,9 @@ impl Setting {
     }
 
     /// Keeps an entry longer the more often it was requested. Its key's second request multiplies
-    /// its timer by `factor`, in [1, 64], and the third and the fourth each double it again. A key
-    /// that the history knows enters at its second, and requests in quick succession count as one.
-    /// LRU order only, and with no gamma or boost.
+    /// its timer by `factor`, in [1, 64], and the third and the fourth each by the fourth root of that.
+    /// A key that the history knows enters at its second, and requests in quick succession count as
+    /// one. LRU order only, and with no gamma or boost.
     ///
     /// ```
     /// let setting = checache::Setting::lru().with_history(3.0)?.with_count_timers(8.0)?;

@@ -28,5 +28,4 @@ impl Random {
     pub(crate) fn below(&mut self, bound: usize) -> usize {
         ((u128::from(self.u64()) * bound as u128) >> 64) as usize
     }
-
 }

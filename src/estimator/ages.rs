@@ -106,7 +106,8 @@ impl Ages {
     /// When the oldest record of a stage was requested.
     pub(super) fn oldest(&self, kind: usize, lane: usize) -> f64 {
         let is_empty = self.closed[kind][lane] == 0;
-        self.epochs[if is_empty { self.rows.len() } else { self.frontiers[kind][lane].into() }].opened
+        self.epochs[if is_empty { self.rows.len() } else { self.frontiers[kind][lane].into() }]
+            .opened
     }
 
     /// Counts a record under a stamp that these stages still hold.

@@ -103,7 +103,8 @@ impl Layout {
     fn add(&mut self, lane: usize, setting: &Setting, start: usize) {
         let (flag, gate) = (|is: bool| Lanes::from(is) << lane, setting.gate() as usize);
         for seen in &mut self.seen[..if lane == HALVED { 1 } else { 2 }] {
-            let (metas, lanes) = (seen.metas() | ((1 << gate) - 1) << start, seen.window() | 1 << lane);
+            let (metas, lanes) =
+                (seen.metas() | ((1 << gate) - 1) << start, seen.window() | 1 << lane);
             *seen = Holders::new(metas, lanes, [lanes; Setting::COUNTS]);
         }
         self.chains[lane] = start as u8;

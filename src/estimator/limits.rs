@@ -103,7 +103,8 @@ impl Limits {
         self.sizes = [[0; LANES]; MAIN + 1];
         for (lane, setting) in layout.lanes() {
             let pointers = (setting.history() * length * layout::size(lane)).round().max(1.0);
-            self.sizes.as_flattened_mut()[layout.stages(lane, setting)].fill((2.0 * pointers) as u32);
+            self.sizes.as_flattened_mut()[layout.stages(lane, setting)]
+                .fill((2.0 * pointers) as u32);
             let size = layout::size(lane) * capacity;
             self.sizes[MAIN][lane] = whole(size, 0.0);
             if layout.windowed >> lane & 1 == 1 {
@@ -161,7 +162,8 @@ impl Limits {
     ) {
         let trimmed = stages.trim(sample, &self.limits(stages, layout, sample, time), time);
         self.trimmed = Holders(from_fn(|kind| self.trimmed.0[kind] | trimmed.0[kind]));
-        (self.epoch, self.closed, self.epochs) = (Epoch::default(), time, (self.epochs + 1) % BURST);
+        (self.epoch, self.closed, self.epochs) =
+            (Epoch::default(), time, (self.epochs + 1) % BURST);
         self.burst = if self.epochs == 0 { time } else { self.burst };
 
         let (totals, [.., windows, sizes]) = (stages.totals(), &self.sizes);

@@ -62,7 +62,10 @@ impl Miniature {
         let (hash, weight) = (tag.hash(), weight as u64);
         if self.shard.next_due() <= now {
             let mut slots = [0; SWEEP];
-            self.shard.expired(now, &mut { SWEEP }, &mut slots).iter().for_each(|&it| self.remove(it));
+            self.shard
+                .expired(now, &mut { SWEEP }, &mut slots)
+                .iter()
+                .for_each(|&it| self.remove(it));
         }
         let is_lost = kind == Kind::Gone || kind.has_value() && weight > self.capacity;
         let mut found = self.shard.locate(hash, &tag);
@@ -71,7 +74,8 @@ impl Miniature {
             found = Err(self.shard.vacancy(hash));
         }
         let weight = weight.min(HEAVIEST);
-        let metadata = Metadata { weight, cost, now, deadline: Deadline::new(now, to_live, to_idle) };
+        let metadata =
+            Metadata { weight, cost, now, deadline: Deadline::new(now, to_live, to_idle) };
         let mut is_stored = false;
         match found {
             Ok(slot) => self.renew(slot, observed, mass, (&metadata, to_idle)),
@@ -172,7 +176,8 @@ impl Miniatures {
         let ranked = candidates.filter(|(_, setting)| setting.is_ranked());
         let mut settings = [current].into_iter().chain(task.candidates.iter().copied());
         let followed = settings.find(|setting| !layout::has_lane(setting))?;
-        let shape = Shape { shards: 1, weighted: true, costed: task.objective == Objective::LoadTime };
+        let shape =
+            Shape { shards: 1, weighted: true, costed: task.objective == Objective::LoadTime };
         let mut random = Random::with_seed(seed);
         let miniature = |(lane, setting)| Miniature {
             lane,
@@ -253,7 +258,9 @@ impl Miniatures {
 
     fn stages_of(&self, tag: Tag) -> u8 {
         let shard = &self.all[FOLLOWER].shard;
-        shard.locate(tag.hash(), &tag).map_or_else(|it| shard.stages_at(&it), |it| shard.stages_of(it))
+        shard
+            .locate(tag.hash(), &tag)
+            .map_or_else(|it| shard.stages_at(&it), |it| shard.stages_of(it))
     }
 
     fn count_entry(&mut self, stage: usize, mass: Mass, time: f64) {

@@ -211,7 +211,8 @@ impl Estimator {
             && fill.full_length() * GROWTH * GROWTH
                 < self.task.sample_size * self.keys_per_sampled();
         // The cache has been nearly empty for long, and what is known is of keys that it no longer has.
-        let is_outlived = self.longest.1 > GROWTH * self.task.sample_size.max(self.longest.0 as f64);
+        let is_outlived =
+            self.longest.1 > GROWTH * self.task.sample_size.max(self.longest.0 as f64);
         (1.0 / TOLERANCE..=TOLERANCE).contains(&change) && !is_sparse && !is_outlived
     }
 
@@ -280,7 +281,8 @@ impl Estimator {
 
     /// Whether [`Self::follow`] can take this setting.
     pub(crate) fn can_follow(&self, setting: Setting) -> bool {
-        let is_lru = [setting, self.timers.layout.current()].map(|it| it.order()) == [Order::Lru; 2];
+        let is_lru =
+            [setting, self.timers.layout.current()].map(|it| it.order()) == [Order::Lru; 2];
         is_lru && (self.miniatures.is_some() || !setting.is_ranked())
     }
 

@@ -122,7 +122,11 @@ impl Timers {
             }
             metas = layout.advanced(metas) & seen.metas();
             entering = window & (at_gate | layout.ungated) & lucky & !layout.merging;
-            counts = counted(counts, if last < limits.burst { layout.counting } else { 0 }, layout.counting);
+            counts = counted(
+                counts,
+                if last < limits.burst { layout.counting } else { 0 },
+                layout.counting,
+            );
         }
         let mut fitting = Lanes::MAX;
         if kind.has_value() {
@@ -134,7 +138,8 @@ impl Timers {
             window |= absent & (windows | limits.roomy);
         }
         let strangers = layout.counting & !(at_gate & absent);
-        (counts[0], counts[1]) = (counts[0] | entering & strangers, counts[1] | entering & !strangers);
+        (counts[0], counts[1]) =
+            (counts[0] | entering & strangers, counts[1] | entering & !strangers);
         let held = Holders::new(metas, window & !entering, counts).without(!fitting);
         (held, if kind == Kind::Missed { absent & at_gate } else { 0 })
     }

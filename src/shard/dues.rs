@@ -199,7 +199,9 @@ impl Dues {
     #[inline(always)]
     pub(super) fn due_by(&mut self, line: u32, limit: u64) -> u32 {
         let (span, ages) = ((self.horizon - limit) as i64, self.ages(line));
-        let least = self.paces.map_or(span.min(TIME.into()) as u32, |_| (span as f32).to_bits());
+        // Rounded up, to agree with `time`.
+        let paced = (span as f32).to_bits() + u32::from((span as f32 as i64) < span);
+        let least = self.paces.map_or(span.min(TIME.into()) as u32, |_| paced);
         wide_signs(std::array::from_fn(|at| -i32::from(ages[at] > least as i32 - 1) as u32))
     }
 
@@ -214,5 +216,25 @@ impl Dues {
             let due = self.due_by(line, time);
             (due != 0).then(|| line * LINE + due.trailing_zeros())
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Otherwise the hand finds a victim that it may not take, again and again.
+    #[test]
+    fn a_slot_is_due_by_its_time_and_no_earlier_however_old_it_is() {
+        for paces in [None, Some([16.0, 1.0, 0.5, 0.25])] {
+            let mut dues = Dues::new();
+            dues.set_timers(0, paces);
+            dues.extend(0);
+            for age in (0..120).map(|at| (1 << (at / 4)) + at) {
+                dues.set(0, Standing::Due(dues.now() - age));
+                let time = dues.time(0).unwrap();
+                assert_eq!([time - 1, time].map(|limit| dues.due_by(0, limit)), [0, 1], "{age}");
+            }
+        }
     }
 }

@@ -49,6 +49,9 @@ catalog! {
     Recommended "recommended_hit_ratio" "The forecast for the recommended setting.";
     Candidate "candidate_hit_ratio" ["setting"] "The forecast for each setting that the model tracks.";
     Scaled "scaled_hit_ratio" ["scale"] "The forecast for the current setting at a multiple of the capacity.";
+    SteadyHitRatio "steady_state_hit_ratio" ["choice"] "What the closed formulas expect if the traffic settles at its measured rates. 0 if they cannot say.";
+    SteadyK "steady_state_k" "The best pure k, by the closed formulas. 0 if they cannot say.";
+    SteadyQ "steady_state_q" "The best pure q, by the closed formulas. 0 if they cannot say.";
     Tuning "tuning" "1 if the policy tunes itself, 0 if it is fixed.";
     K "setting_k" ["role"] "Stages: the meta-caches and the real cache.";
     Q "setting_q" ["role"] "Probability that a key that qualifies is stored.";
@@ -58,6 +61,7 @@ catalog! {
     Timely "setting_timely" ["role"] "1 if a key qualifies only within the characteristic time of the main part.";
     Gamma "setting_gamma" ["role"] "Power of cost over weight in an entry's timer.";
     Boost "setting_boost" ["role"] "Factor in an entry's timer for each stage that its key has reached.";
+    CountFactor "setting_by_count" ["role"] "Factor in an entry's timer for its key's second request.";
     Switches "switches_total" "Changes of setting.";
     Time "characteristic_time_requests" ["stage"] "Requests that a key outlasts in a stage. 0 if the stage is unused or has evicted nothing.";
 }

@@ -3,8 +3,7 @@
 use super::catalog::Metric;
 use super::ledger::Ledger;
 use super::registry::{self, INTERVAL};
-use super::{Series, Stats, series};
-use crate::tuner::Advice;
+use super::series::{self, Series, State};
 
 /// Recorders that a cache keeps accounts with: the global one, and threads' local ones.
 const RECORDERS: usize = 8;
@@ -33,8 +32,8 @@ impl Exporter {
         is_due
     }
 
-    pub(super) fn publish(&mut self, name: &str, stats: &Stats, advice: &Advice) {
-        self.write(|out| series::visit(name, stats, advice, out));
+    pub(super) fn publish(&mut self, name: &str, state: &State) {
+        self.write(|out| series::visit(name, state, out));
         registry::keep_publishing();
     }
 

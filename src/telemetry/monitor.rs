@@ -13,13 +13,13 @@ use std::sync::atomic::AtomicU32 as Hint;
 use crossbeam_utils::CachePadded;
 
 use super::background::Background;
-use super::series::{self, Series};
+use super::series::{self, Series, State};
 use super::{Counts, Exporter, Stats};
 use crate::estimator::{self, Event, HotKeys, Kind, is_heavy, is_sampled};
 use crate::model::Traffic;
 use crate::policy::{Policy, Setting};
 use crate::sync::{AtomicU64, Mutex, MutexGuard, Relaxed};
-use crate::tuner::{Advice, Interest, Options, Reading, Tuner};
+use crate::tuner::{Advice, Interest, Options, Reading, SteadyState, Tuner};
 
 /// Events that a caller works off at once: enough to spread the cost of the lock.
 const BATCH: usize = if cfg!(checache_loom) { 2 } else { estimator::BATCH };
@@ -33,6 +33,9 @@ const BACKGROUND_QUEUE: usize = 256 * BATCH;
 /// A call whose draw is below this gives the tuner and the exporter a turn: one in 8,192. Under
 /// loom none does, since which would depend on the keys' hashes.
 const TICK: u32 = if cfg!(checache_loom) { 0 } else { u32::MAX / 8192 };
+
+/// The closed formulas are solved anew for the metrics after this many nanoseconds.
+const STEADY_STATE_AGE: u64 = 10_000_000_000;
 
 /// Spreads calls evenly over all of `u32`, whatever the order of their keys.
 #[inline]
@@ -72,6 +75,8 @@ pub(crate) struct Monitor {
     hot_keys: HotKeys,
     tuner: Mutex<Tuner>,
     exporter: Mutex<Exporter>,
+    /// The last solution, and its time.
+    steady: parking_lot::Mutex<Option<Box<(SteadyState, u64)>>>,
 }
 
 #[derive(Default)]
@@ -104,6 +109,7 @@ impl Monitor {
             queue: CachePadded::new(Mutex::new(Queue::default())),
             tuner: Mutex::new(tuner),
             exporter: Mutex::new(Exporter::new()),
+            steady: parking_lot::Mutex::default(),
         }
     }
 
@@ -239,7 +245,7 @@ impl Monitor {
     /// Does all pending work, and publishes.
     pub(crate) fn maintain(&self, cache: &dyn Monitored) {
         self.retune(cache, Tuner::review);
-        self.publish(cache);
+        self.publish_fully(cache);
     }
 
     /// One round of the background thread. The recorder's code may run, and so may panic.
@@ -252,6 +258,7 @@ impl Monitor {
     pub(crate) fn cleared(&self, cache: &dyn Monitored) {
         self.retune(cache, Tuner::restart);
         self.hot_keys.clear();
+        self.steady.lock().take();
     }
 
     /// Runs a change of capacity, which is given the setting in force. No call of
@@ -317,22 +324,41 @@ impl Monitor {
     }
 
     /// Lets go of the tuner, since users' code is about to see the result.
-    fn state(&self, cache: &dyn Monitored, mut tuner: MutexGuard<Tuner>) -> (Stats, Advice) {
-        (self.stats_with(cache, &mut tuner), tuner.advice())
+    fn state(&self, cache: &dyn Monitored, mut tuner: MutexGuard<Tuner>) -> State {
+        let (stats, advice) = (self.stats_with(cache, &mut tuner), tuner.advice());
+        let steady =
+            self.steady.lock().as_ref().filter(|_| advice.current().is_some()).map(|it| it.0);
+        State { stats, advice, steady }
+    }
+
+    /// Solves the closed formulas unless that was done lately. It takes too long for a request's path.
+    fn solve(&self, cache: &dyn Monitored) {
+        let now = cache.reading().now;
+        if self.steady.lock().as_ref().is_none_or(|it| now >= it.1 + STEADY_STATE_AGE) {
+            let solution = self.advice().steady_state();
+            *self.steady.lock() = solution.map(|it| Box::new((it, now)));
+        }
     }
 
     /// Calls `visit`, under no lock, with each series as it stands.
     pub(crate) fn visit_series(&self, cache: &dyn Monitored, visit: &mut dyn FnMut(&Series)) {
-        let (stats, advice) = self.state(cache, self.tuner.lock());
-        series::visit(&self.name, &stats, &advice, visit);
+        self.solve(cache);
+        series::visit(&self.name, &self.state(cache, self.tuner.lock()), visit);
     }
 
     /// Brings the recorder up to date, if there is one.
+    pub(crate) fn publish_fully(&self, cache: &dyn Monitored) {
+        if self.exporter.lock().has_audience() {
+            self.solve(cache);
+            self.publish(cache);
+        }
+    }
+
+    /// The same, but with the last solution of the closed formulas.
     pub(crate) fn publish(&self, cache: &dyn Monitored) {
         let mut exporter = self.exporter.lock();
         if exporter.has_audience() {
-            let (stats, advice) = self.state(cache, self.tuner.lock());
-            exporter.publish(&self.name, &stats, &advice);
+            exporter.publish(&self.name, &self.state(cache, self.tuner.lock()));
         }
     }
 
@@ -341,8 +367,7 @@ impl Monitor {
         let Some(mut exporter) = self.exporter.try_lock() else { return };
         if exporter.has_audience() && exporter.take_turn(cache.reading().now) {
             let Some(tuner) = self.tuner.try_lock() else { return };
-            let (stats, advice) = self.state(cache, tuner);
-            exporter.publish(&self.name, &stats, &advice);
+            exporter.publish(&self.name, &self.state(cache, tuner));
         }
     }
 

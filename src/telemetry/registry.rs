@@ -32,7 +32,7 @@ static REGISTRY: Mutex<Registry> =
 /// publish every second, idle or not. Call it before rendering a scrape to make the scrape exact.
 pub fn publish_metrics() {
     let sources: Vec<_> = REGISTRY.lock().sources.values().cloned().collect();
-    sources.iter().for_each(|source| source.monitor().publish(&**source));
+    sources.iter().for_each(|source| source.monitor().publish_fully(&**source));
 }
 
 /// Whether this thread's metrics go anywhere.

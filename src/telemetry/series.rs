@@ -6,7 +6,7 @@ use super::catalog::Metric;
 use super::{Cause, Stats};
 use crate::estimator::SCALES;
 use crate::policy::Setting;
-use crate::tuner::{Advice, WhatIf};
+use crate::tuner::{Advice, SteadyState, WhatIf};
 
 /// One series of a cache's metrics, with its value at the time of the visit.
 ///
@@ -85,13 +85,21 @@ impl Visitor<'_> {
     }
 }
 
+/// All that a cache's series are made from.
+pub(super) struct State {
+    pub(super) stats: Stats,
+    pub(super) advice: Advice,
+    pub(super) steady: Option<SteadyState>,
+}
+
 /// Calls `visit` with each series of the cache of this name.
-pub(super) fn visit(cache: &str, stats: &Stats, advice: &Advice, visit: &mut dyn FnMut(&Series)) {
-    let out = &mut Visitor { cache, visit };
+pub(super) fn visit(cache: &str, state: &State, visit: &mut dyn FnMut(&Series)) {
+    let (out, State { stats, advice, steady }) = (&mut Visitor { cache, visit }, state);
     visit_counts(out, stats);
     visit_bytes(out, stats);
     visit_state(out, stats);
     visit_advice(out, advice);
+    visit_steady_state(out, *steady);
 }
 
 fn visit_counts(out: &mut Visitor, stats: &Stats) {
@@ -156,6 +164,7 @@ fn visit_setting(out: &mut Visitor, (at, role): (usize, &str), setting: Setting)
     out.member(Metric::Timely, at, role, setting.is_timely());
     out.member(Metric::Gamma, at, role, setting.gamma());
     out.member(Metric::Boost, at, role, setting.boost());
+    out.member(Metric::CountFactor, at, role, setting.count_factor().unwrap_or(1.0));
 }
 
 fn visit_advice(out: &mut Visitor, advice: &Advice) {
@@ -178,4 +187,15 @@ fn visit_advice(out: &mut Visitor, advice: &Advice) {
         let time = if stage < k { time(stage) } else { 0.0 };
         out.member(Metric::Time, 1 + stage as usize, stage, time);
     }
+}
+
+fn visit_steady_state(out: &mut Visitor, steady: Option<SteadyState>) {
+    let (best_k, best_q) = steady.map(|it| (it.best_k(), it.best_q())).unzip();
+    let choices =
+        [("current", steady.and_then(|it| it.current())), ("best_k", best_k), ("best_q", best_q)];
+    for (at, (choice, prediction)) in choices.into_iter().enumerate() {
+        out.member(Metric::SteadyHitRatio, at, choice, prediction.map_or(0.0, |it| it.hit_ratio()));
+    }
+    out.one(Metric::SteadyK, best_k.map_or(0, |it| it.setting().k()));
+    out.one(Metric::SteadyQ, best_q.map_or(0.0, |it| it.setting().q()));
 }

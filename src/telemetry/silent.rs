@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{Monitored, Stats};
-use crate::tuner::Advice;
+use super::Monitored;
+use super::series::State;
 
 pub(super) struct Exporter;
 
@@ -20,7 +20,7 @@ impl Exporter {
         false
     }
 
-    pub(super) fn publish(&mut self, _: &str, _: &Stats, _: &Advice) {}
+    pub(super) fn publish(&mut self, _: &str, _: &State) {}
 
     pub(super) fn retire(&mut self, _: &str) {}
 }

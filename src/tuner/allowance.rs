@@ -68,7 +68,8 @@ impl Allowance {
 
     /// Books the time, the calls and the work since the last settlement.
     pub(super) fn settle(&mut self, now: u64, calls: f64, work: f64) {
-        let (calls, passed) = (calls.max(1.0), now - self.settled.replace(now).unwrap_or(now).min(now));
+        let (calls, passed) =
+            (calls.max(1.0), now - self.settled.replace(now).unwrap_or(now).min(now));
         let counts_calls = if self.has_manual_clock { passed == 0 } else { self.is_seeded };
         let elapsed = if counts_calls { SERVICE * calls } else { passed as f64 };
         self.pace = (elapsed / calls).min(2.0 * self.pace + 1.0);

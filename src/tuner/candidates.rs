@@ -74,8 +74,21 @@ pub(super) fn candidates(
         _ => RANKED_THAT_STORE_ALL,
     };
     if let Ok(list) = std::env::var("C") {
-        let full = |s: &str| s.replace("L","lru").replace("k","k-lru:").replace("q","q-lru:").replace(":w",":window=").replace(":h",":history=").replace(":c",":by-count=").replace(":t",":timely").replace(":m",":merge-bursts");
-        let mut all: Vec<Setting> = ["lru"].into_iter().chain(list.split_whitespace()).map(|s| full(s).parse().unwrap()).collect();
+        let full = |s: &str| {
+            s.replace("L", "lru")
+                .replace("k", "k-lru:")
+                .replace("q", "q-lru:")
+                .replace(":w", ":window=")
+                .replace(":h", ":history=")
+                .replace(":c", ":by-count=")
+                .replace(":t", ":timely")
+                .replace(":m", ":merge-bursts")
+        };
+        let mut all: Vec<Setting> = ["lru"]
+            .into_iter()
+            .chain(list.split_whitespace())
+            .map(|s| full(s).parse().unwrap())
+            .collect();
         all.extend(&ALL[EVEN.len()..][..ranked]);
         return all.leak();
     }

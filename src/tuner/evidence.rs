@@ -14,8 +14,9 @@ const LONGEST_TURNOVER: f64 = 32.0;
 const SWITCH: f64 = 0.01;
 /// A wider window pushes proven keys out for good. It must win back this many misses for each.
 const DISPLACEMENT: f64 = 0.2;
-/// Another gamma wants other contents altogether, and costs this many instead.
-const REORDERING: f64 = 0.5;
+/// It costs this many to take another gamma, which wants other contents altogether, or to begin to
+/// refuse keys, which hurts at once if the traffic turns.
+const LEAP: f64 = 0.5;
 /// Pointers take memory and time. A meta-cache as long as the cache must save this part of the
 /// misses. Those after the second mostly share its keys, and are free.
 const POINTERS: f64 = 0.00005;
@@ -48,7 +49,7 @@ impl Evidence {
     /// Adds a period, in which a cache of this many entries had this many misses.
     pub(super) fn add(&mut self, period: &Period, entries: f64, misses: f64) {
         let turnovers = turnovers(period, entries);
-        let keep = (-turnovers / crate::kn(8,DECISION_TURNOVERS)).exp();
+        let keep = (-turnovers / DECISION_TURNOVERS).exp();
         self.recent.fade_in(keep, period);
         self.achieved = self.achieved * keep + misses;
         self.turnovers += turnovers;
@@ -81,7 +82,7 @@ impl Evidence {
         let lane = candidates::lane_of(task, current).unwrap_or(FOLLOWER);
         let with_pointers = |lane: usize, setting: Setting| {
             let meta_caches = f64::from(setting.meta_caches().min(2));
-            outcome.loss(lane) * (1.0 + crate::kn(3,POINTERS) * setting.history() * meta_caches)
+            outcome.loss(lane) * (1.0 + POINTERS * setting.history() * meta_caches)
         };
         // The room for keys on their first request.
         let window = |it: Setting| if it.admits_all() { it.timers()[0] } else { it.window() };
@@ -89,13 +90,14 @@ impl Evidence {
         let at_stake = outcome.loss(lane) * (self.entries / outcome.misses(lane)).min(0.5);
         let price = |&(lane, setting): &(usize, Setting)| {
             let displaced = (window(setting) - window(current)).max(0.0);
-            let switch = if setting.gamma() == current.gamma() { crate::kn(4,SWITCH) } else { crate::kn(6,REORDERING) };
-            with_pointers(lane, setting) + (switch + crate::kn(5,DISPLACEMENT) * displaced) * at_stake
+            let refuses = current.stores_all() && !setting.stores_all();
+            let switch = if refuses || setting.gamma() != current.gamma() { LEAP } else { SWITCH };
+            with_pointers(lane, setting) + (switch + DISPLACEMENT * displaced) * at_stake
         };
         let allowed = candidates::lanes(task).filter(|(_, setting)| search.allows(task, setting));
         let (price, best) =
             allowed.map(|it| (price(&it), it)).min_by(|a, b| a.0.total_cmp(&b.0))?;
-        let margin = crate::kn(7,MARGIN) * outcome.tally.variance.sqrt();
+        let margin = MARGIN * outcome.tally.variance.sqrt();
         (with_pointers(lane, current) - price > margin).then_some(best)
     }
 }

@@ -378,7 +378,8 @@ impl Tuner {
         let (policy, task) = (self.policy, &self.task);
         let is_of_a_kind = setting.order() == Order::Lru
             && (!setting.is_ranked() || task.candidates.iter().any(Setting::is_ranked));
-        if matches!(policy.0, Choice::Tuned(search) if is_of_a_kind && search.allows(task, &setting)) {
+        if matches!(policy.0, Choice::Tuned(search) if is_of_a_kind && search.allows(task, &setting))
+        {
             self.set_policy(setting.into(), reading);
             self.policy = policy;
         }

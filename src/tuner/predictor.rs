@@ -151,7 +151,8 @@ impl Predictor {
                 .filter(|&(lane, _)| outcome.loss(lane) < outcome.loss(FOLLOWER)),
             times: self.estimator.characteristic_times(),
         });
-        let (mut advice, rates) = (Advice::new(self.setting, basis), self.estimator.rates().clone());
+        let (mut advice, rates) =
+            (Advice::new(self.setting, basis), self.estimator.rates().clone());
         let (capacity, rates, hot_keys) = (self.capacity, Arc::new(rates), Vec::new());
         advice.measured = Some(Measured { task: *task, capacity, rates, hot_keys });
         advice

@@ -56,7 +56,8 @@ impl SteadyState {
 impl Display for SteadyState {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let Self { current, best_k, best_q } = *self;
-        let rows = [("current", current), ("best pure k", Some(best_k)), ("best pure q", Some(best_q))];
+        let rows =
+            [("current", current), ("best pure k", Some(best_k)), ("best pure q", Some(best_q))];
         f.write_str(advice::table(&rows).trim_end())
     }
 }
@@ -82,7 +83,13 @@ impl Measured {
             let solved = model::predict(&traffic, setting.into(), *capacity).ok()?;
             let byte_hit_ratio = task.weighted.then(|| solved.byte_hit_ratio());
             let hit_ratio = solved.hit_ratio();
-            Some(Prediction { setting, capacity: *capacity, hit_ratio, byte_hit_ratio, write_ratio: None })
+            Some(Prediction {
+                setting,
+                capacity: *capacity,
+                hit_ratio,
+                byte_hit_ratio,
+                write_ratio: None,
+            })
         };
         let worth = |it: &Prediction| {
             it.byte_hit_ratio.filter(|_| task.objective == Objective::Bytes).unwrap_or(it.hit_ratio)

@@ -112,7 +112,8 @@ class Files(unittest.TestCase):
         ratios = [
             target["expr"]
             for title, target in queries()
-            if "Hit ratio" in title or "hit_ratio" in target["expr"]
+            if ("Hit ratio" in title or "hit_ratio" in target["expr"])
+            and "{{instance}}" not in target["legendFormat"]
         ]
         self.assertEqual(len(ratios), 13)
         self.assertIn("SUCCESS", check_values(inputs, dict.fromkeys(ratios, 625)))
@@ -135,6 +136,9 @@ class Files(unittest.TestCase):
             "proxy_sent_bytes_total{": 4,
             "proxy_written_bytes_total{": 5,
             'proxy_store_errors_total{kind="read",': 6,
+            'proxy_limit_hits_total{limit="idle",': 7,
+            "proxy_connections{": 1,
+            "proxy_in_flight_bytes{": 2,
         }
         inputs = [
             {"series": f'{start} cache="c", instance="{instance}"}}', "values": f"0+{60 * rate}x20"}
@@ -143,7 +147,7 @@ class Files(unittest.TestCase):
         ]
         savings = [query for query in queries() if query[0].startswith("Misses")]
         checked = [target["expr"] for _, target in [*savings, *queries(folded=True)]]
-        values = [1200, 600, 60, 10, 0.5, 0.75, 2, 4, 6, 8, 10, 12]
+        values = [1200, 600, 60, 10, 0.5, 0.75, 2, 4, 6, 8, 10, 12, 14, 1200, 2400]
         expected = {query: int(1000 * value) for query, value in zip(checked, values, strict=True)}
         self.assertIn("SUCCESS", check_values(inputs, expected))
 

@@ -69,6 +69,18 @@ fn a_cache_that_was_large_becomes_small_again() {
 }
 
 #[test]
+fn the_estimator_forgets_a_cache_that_was_emptied() {
+    let heap = Heap::take();
+    for policy in ["auto", "fifo", "lru:boost=2"] {
+        let cache = builder(policy, 20_000).build().unwrap();
+        (0..20_000).for_each(|key| _ = cache.get_or_insert_with(key, || 0));
+        cache.retain(|_, _| false);
+        (0..300_000).for_each(|_| _ = cache.get_or_insert_with(7, || 0));
+        assert!(heap.grown() < 400_000, "{policy}: {} bytes", heap.grown());
+    }
+}
+
+#[test]
 fn memory_follows_a_modest_shrink() {
     const KEYS: u64 = 20_000;
     let heap = Heap::take();

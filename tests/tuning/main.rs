@@ -2,10 +2,12 @@
 
 mod allowance;
 mod choices;
+mod expiry;
 mod objectives;
 mod predictions;
 mod public_traces;
 mod rates;
+mod steady;
 
 use std::time::Duration;
 

@@ -85,6 +85,24 @@ fn auto_beats_the_research_algorithms_and_is_predicted_in_each_stretch() {
 
 #[test]
 #[ignore = "needs the public traces"]
+fn the_pure_searches_gain_on_lru_and_are_never_far_below_it() {
+    let mut gains = [Vec::new(), Vec::new()];
+    for (name, rows) in PLAIN {
+        let requests = read(&format!("{name}.txt.zst"));
+        for (capacity, lru) in rows {
+            for (policy, gains) in ["auto:k", "auto:q"].into_iter().zip(&mut gains) {
+                gains.push(run(&cache(capacity, policy), requests.iter().map(|it| it.key)) - lru);
+            }
+        }
+    }
+    let worst = gains.iter().flatten().copied().fold(0.0, f64::min);
+    let [k, q] = gains.map(|gains| mean(&gains));
+    println!("auto:k gains {k:.2} and auto:q {q:.2}; the worst row {worst:.2}");
+    assert!(k >= 2.4 && q >= 1.8 && worst >= -1.5);
+}
+
+#[test]
+#[ignore = "needs the public traces"]
 fn a_restored_cache_hits_as_one_that_never_stopped() {
     let mut losses = Vec::new();
     for (name, rows) in PLAIN {

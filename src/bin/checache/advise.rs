@@ -136,7 +136,8 @@ impl Args {
     /// One for each capacity asked for and for the target, or else one for the knee.
     fn verdicts(&self, curve: &Curve, trace: &Trace, goal: Goal) -> Vec<Verdict> {
         let requests_per_second = trace.requests_per_second();
-        let verdict = |point, reason| Verdict { point, reason, goal, requests_per_second };
+        let verdict =
+            |point, reason| Verdict { point, reason, goal, requests_per_second, steady: None };
         let asked = curve.points.iter().filter(|point| self.capacity.contains(&point.capacity));
         let mut verdicts: Vec<_> = asked.map(|&point| verdict(point, Reason::Asked)).collect();
         let reach = |target| Some(verdict(curve.reach(target)?, Reason::Target(target)));
@@ -204,7 +205,9 @@ impl Args {
         self.format.print(lines)?;
         for verdict in verdicts {
             writeln!(out, "\n{}\n{}", verdict.on_capacity(), verdict.on_policy())?;
-            verdict.on_time().iter().try_for_each(|time| writeln!(out, "{time}"))?;
+            for remark in verdict.on_time().into_iter().chain(verdict.on_steady_state()) {
+                writeln!(out, "{remark}")?;
+            }
             writeln!(out, "\n    {}", verdict.builder_line())?;
         }
         if !verdicts.is_empty() {
@@ -237,8 +240,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     trace.warn();
 
     let curve = Curve::predict(&mut forecast, &capacities, &args.capacity)?;
+    let mut verdicts = args.verdicts(&curve, &trace, goal);
+    verdicts.iter_mut().for_each(|it| it.steady = forecast.steady_state(it.point.capacity));
     let census = forecast.census;
-    let verdicts = args.verdicts(&curve, &trace, goal);
     let summary = verdict::on_trace(&trace, &census, goal);
     let misread = verdict::on_misread_keys(&census);
     misread.iter().filter(|_| args.format.json).for_each(|warning| trace.warn_of(warning));

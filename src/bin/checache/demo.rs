@@ -145,6 +145,12 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         watched
     })?;
     let (tuned, lru) = (demo.tuned.stats(), demo.lru.stats());
+    if let Some(steady) = demo.tuned.advice().steady_state() {
+        writeln!(
+            out,
+            "\nIf the measured request rates held, the closed formulas expect:\n{steady}"
+        )?;
+    }
     Ok(writeln!(
         out,
         "\n{} requests: {} hit with auto and {} with plain LRU. Switches of setting: {}.",

@@ -2,7 +2,7 @@
 
 use anyhow::Context;
 use checache::trace::read::ReadError;
-use checache::{Advice, Policy, Prediction, Predictor, Setting};
+use checache::{Advice, Policy, Prediction, Predictor, Setting, SteadyState};
 use rayon::prelude::*;
 
 use crate::census::Census;
@@ -168,6 +168,12 @@ impl Forecast {
         let ratios =
             Ratios { requests: prediction.hit_ratio(), bytes: prediction.byte_hit_ratio() };
         Ok(Expected { setting: prediction.setting(), ratios })
+    }
+
+    /// What the closed formulas say of LRU and the pure settings. They know nothing of expiry.
+    pub fn steady_state(&mut self, capacity: u64) -> Option<SteadyState> {
+        let applies = capacity < self.census.footprint() && self.goal.ttl.is_none();
+        self.advice(capacity, Setting::lru()).filter(|_| applies)?.steady_state()
     }
 
     /// How many requests a key outlasts under LRU, unless it is requested again or expires.

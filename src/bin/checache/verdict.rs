@@ -1,6 +1,6 @@
 //! Advice in words, for the terminal and the report alike.
 
-use checache::{Objective, Setting};
+use checache::{Objective, Prediction, Setting, SteadyState};
 use indicatif::HumanCount;
 
 use crate::census::Census;
@@ -34,6 +34,7 @@ pub struct Verdict {
     pub goal: Goal,
     /// In the trace, if it has times.
     pub requests_per_second: Option<f64>,
+    pub steady: Option<SteadyState>,
 }
 
 /// With commas between thousands.
@@ -136,6 +137,19 @@ impl Verdict {
             "The characteristic time is {} seconds: LRU keeps an entry that long, unless it is \
              requested again{expiry}.",
             rounded(seconds)
+        ))
+    }
+
+    pub fn on_steady_state(&self) -> Option<String> {
+        let steady = self.steady?;
+        let [lru, k, q] =
+            [steady.current()?, steady.best_k(), steady.best_q()].map(|it: Prediction| {
+                let ratios = Ratios { requests: it.hit_ratio(), bytes: it.byte_hit_ratio() };
+                format!("{} with {}", percent(ratios.of(self.goal.objective)), it.setting())
+            });
+        Some(format!(
+            "If each key kept the rate that it has here, the closed formulas expect {lru}. \
+             Their best k gives {k}, and their best q {q}."
         ))
     }
 

@@ -31,15 +31,16 @@ const MOST_REQUESTS: f64 = 0.25;
 ///
 /// # Errors
 ///
-/// If some `x` is above 0.25, where the forms do not hold, or the policy is LFU, is timely or has
-/// a window.
+/// If some `x` is above 0.25, where the forms do not hold, or the policy is LFU, is timely, or has
+/// a window or timers by count.
 pub fn small_cache_probability(
     policy: Policy,
     rate: f64,
     times: &[f64],
 ) -> Result<f64, ModelError> {
     let rules = policy.rules();
-    if policy.0 == Kind::Lfu || rules.window() > 0.0 || rules.is_timely() {
+    let is_plain = rules.window() == 0.0 && !rules.is_timely() && rules.count_factor().is_none();
+    if policy.0 == Kind::Lfu || !is_plain {
         return Err(ModelError(format!("{policy} has no small-cache form")));
     }
     let accepted = format!("{} for {policy}", policy.stages());

@@ -42,12 +42,16 @@ impl Stage<'_> {
         if rules.count_factor().is_some() && self.times.len() == self.policy.stages() {
             let lengths = rules.timers().map(|timer| (timer * time).min(FOREVER));
             let [first, second, third, last] = lengths.map(|length| key.split(length));
-            let unknown = if rules.k() == 1 { key.split(self.history_time).above } else { 0.0 };
+            let timely = if rules.is_timely() { Setting::TIMELY * time } else { FOREVER };
+            let known = self.history_time.min(timely);
+            let unknown = if rules.k() == 1 { key.split(known).above } else { 0.0 };
             let far = |split: Split| split.above.min(unknown);
             let later = [1.0, second.below, second.below * third.below / (last.above + TINY)];
             let falls = far(second) + later[1] * far(third) + later[2] * far(last);
-            let shares = [falls / (first.below.max(1.0 - unknown) + TINY), later[0], later[1], later[2]];
-            timers = std::array::from_fn(|at| (lengths[at], shares[at] / shares.iter().sum::<f64>()));
+            let shares =
+                [falls / (first.below.max(1.0 - unknown) + TINY), later[0], later[1], later[2]];
+            timers =
+                std::array::from_fn(|at| (lengths[at], shares[at] / shares.iter().sum::<f64>()));
         }
         timers.into_iter().filter(|&(_, share)| share > 0.0)
     }

@@ -23,6 +23,10 @@ use crate::trace::synthetic::Random;
 /// assert_eq!(cache("lru".parse()?, 3, keys, run)?, 1.0);
 /// # Ok::<(), checache::model::ModelError>(())
 /// ```
+///
+/// # Errors
+///
+/// If no request counts, or the policy has timers by count.
 pub fn cache(
     policy: Policy,
     capacity: u64,
@@ -30,6 +34,10 @@ pub fn cache(
     run: Run,
 ) -> Result<f64, ModelError> {
     let rules = policy.rules();
+    if rules.count_factor().is_some() {
+        let hint = "`checache replay` runs it in a real cache";
+        return Err(ModelError(format!("{policy} has no exact simulation: {hint}")));
+    }
     let pointers = (rules.history() * capacity as f64).ceil() as u64;
     let window_size = (rules.window() * capacity as f64).ceil() as u64;
     let mut cache = Cache {
