@@ -12,12 +12,11 @@ const EVEN: &[&str] = &[
     "k-lru:2:window=0.08:history=3:timely:by-count=8",
     "k-lru:2:window=0.1:history=2:merge-bursts:timely:by-count=16",
     "k-lru:2:window=0.2:history=4:merge-bursts:timely:by-count=16",
-    "k-lru:3:window=0.1:history=4:timely:by-count=8",
     // Any return is a good sign, however late.
     "k-lru:2:window=0.15:history=4:by-count=16",
     "k-lru:3:window=0.1:history=4:by-count=8",
     "lru:history=3:by-count=16",
-    "lru:history=3:by-count=5",
+    "lru:history=3:by-count=6",
     // Popularity fades, so counts mislead.
     "k-lru:2:window=0.1:history=2",
     // Loops and scans.
@@ -26,6 +25,7 @@ const EVEN: &[&str] = &[
     // Steady traffic.
     "k-lru:4:window=0.005:history=2:merge-bursts:timely",
     "k-lru:3:window=0.005:merge-bursts:timely",
+    "k-lru:6:window=0.005:merge-bursts:timely",
     // These refuse keys: one for stores that pay for writes, and the pure settings.
     "k-lru:2:history=2:timely",
     "k-lru:2",
@@ -73,25 +73,6 @@ pub(super) fn candidates(
         _ if write_cost > 0.0 => RANKED.len(),
         _ => RANKED_THAT_STORE_ALL,
     };
-    if let Ok(list) = std::env::var("C") {
-        let full = |s: &str| {
-            s.replace("L", "lru")
-                .replace("k", "k-lru:")
-                .replace("q", "q-lru:")
-                .replace(":w", ":window=")
-                .replace(":h", ":history=")
-                .replace(":c", ":by-count=")
-                .replace(":t", ":timely")
-                .replace(":m", ":merge-bursts")
-        };
-        let mut all: Vec<Setting> = ["lru"]
-            .into_iter()
-            .chain(list.split_whitespace())
-            .map(|s| full(s).parse().unwrap())
-            .collect();
-        all.extend(&ALL[EVEN.len()..][..ranked]);
-        return all.leak();
-    }
     &ALL[..EVEN.len() + ranked]
 }
 

@@ -10,8 +10,10 @@ const DECISION_TURNOVERS: f64 = 16.0;
 /// When few requests miss, a turnover counts as done after this many requests per entry.
 const LONGEST_TURNOVER: f64 = 32.0;
 /// A candidate's record was made with contents that the cache does not have. Getting them costs
-/// about this many misses for each entry.
+/// about this many misses for each entry, and as many again for each meta-cache that starts empty.
 const SWITCH: f64 = 0.01;
+/// Timely settings keep another history, and other entries with it, which adds this many.
+const TIMELINESS: f64 = 0.035;
 /// A wider window pushes proven keys out for good. It must win back this many misses for each.
 const DISPLACEMENT: f64 = 0.2;
 /// It costs this many to take another gamma, which wants other contents altogether, or to begin to
@@ -29,6 +31,18 @@ const REFUTED: f64 = 0.08;
 /// How many turnovers of a cache of this many entries a period is.
 pub(super) fn turnovers(period: &Period, entries: f64) -> f64 {
     period.tally.get(Measure::Misses, FOLLOWER).max(period.requests / LONGEST_TURNOVER) / entries
+}
+
+/// What a switch costs, in misses for each entry.
+fn misses_to_switch(from: Setting, to: Setting) -> f64 {
+    if to.gamma() != from.gamma() || from.stores_all() && !to.stores_all() {
+        return LEAP;
+    }
+    // The room for keys on their first request.
+    let window = |it: Setting| if it.admits_all() { it.timers()[0] } else { it.window() };
+    SWITCH * f64::from(1 + to.gate().saturating_sub(from.gate()))
+        + TIMELINESS * f64::from(to.is_timely() != from.is_timely())
+        + DISPLACEMENT * (window(to) - window(from)).max(0.0)
 }
 
 /// It fades by turnovers, which is how fast a cache can follow its traffic.
@@ -84,15 +98,10 @@ impl Evidence {
             let meta_caches = f64::from(setting.meta_caches().min(2));
             outcome.loss(lane) * (1.0 + POINTERS * setting.history() * meta_caches)
         };
-        // The room for keys on their first request.
-        let window = |it: Setting| if it.admits_all() { it.timers()[0] } else { it.window() };
         // A cache that seldom misses has little to lose.
         let at_stake = outcome.loss(lane) * (self.entries / outcome.misses(lane)).min(0.5);
         let price = |&(lane, setting): &(usize, Setting)| {
-            let displaced = (window(setting) - window(current)).max(0.0);
-            let refuses = current.stores_all() && !setting.stores_all();
-            let switch = if refuses || setting.gamma() != current.gamma() { LEAP } else { SWITCH };
-            with_pointers(lane, setting) + (switch + DISPLACEMENT * displaced) * at_stake
+            with_pointers(lane, setting) + misses_to_switch(current, setting) * at_stake
         };
         let allowed = candidates::lanes(task).filter(|(_, setting)| search.allows(task, setting));
         let (price, best) =
