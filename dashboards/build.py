@@ -298,7 +298,7 @@ def add_setting(layout: Layout) -> None:
             "{{cache}} {{instance}} forecast": while_predicting(
                 series("scaled_hit_ratio", 'scale="1"')
             ),
-            "{{cache}} {{instance}} steady, {{choice}}": f"{series(steady)} > 0",
+            "{{cache}} {{instance}} steady, {{choice}}": while_predicting(f"{series(steady)} > 0"),
         },
     )
     layout.lines(
@@ -307,7 +307,9 @@ def add_setting(layout: Layout) -> None:
         "none",
         8,
         {
-            f"{{{{cache}}}} {{{{instance}}}} {part}": f"{series(f'steady_state_{part}')} > 0"
+            f"{{{{cache}}}} {{{{instance}}}} {part}": while_predicting(
+                f"{series(f'steady_state_{part}')} > 0"
+            )
             for part in "kq"
         },
     )

@@ -43,12 +43,11 @@ pub(crate) mod work {
     pub(super) const EVENT: u32 = 90;
     /// Moving a record in every lane.
     pub(super) const STEP: u32 = 260;
-    /// Closing an epoch, and more for each record that it walks over.
+    /// Closing an epoch.
     pub(super) const TRIM: u32 = 6000;
-    pub(super) const WALK: u32 = 4;
     /// An event in one miniature, and one that adds an entry to it.
     pub(super) const MINIATURE: u32 = 25;
-    pub(super) const MINIATURE_INSERT: u32 = 120;
+    pub(super) const MINIATURE_INSERT: u32 = 200;
     /// Counting a request towards the hot keys.
     pub(crate) const HOT_KEY: u32 = 70;
     /// Reading the cache's counters, and ending a period.
@@ -58,7 +57,7 @@ pub(crate) mod work {
 /// Events that are observed together, so that their cache misses overlap.
 pub(crate) const BATCH: usize = 32;
 /// Records per sampled entry. The candidates' stages together hold about this many keys.
-const RECORDS_PER_ENTRY: f64 = 12.0;
+const RECORDS_PER_ENTRY: f64 = 10.0;
 /// A sample of the full size gets this many per entry, and a tiny one none for this many entries.
 const MOST_RECORDS: f64 = 8.0;
 const TINY: f64 = 12.0;

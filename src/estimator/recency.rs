@@ -1,10 +1,10 @@
 //! Many LRU stages over a few records, which are kept in the order of their last requests.
 //!
 //! It does the job of `ages` where a histogram would be many times larger than the records. A
-//! record's stamp is its place in a log. A trim walks the log from its old end, and takes each
-//! record out of the stages that are over their limits.
+//! record's stamp is its place in a log. A stage that is over its limit moves its *frontier* along the
+//! log, and drops the records that it passes.
 
-use super::lanes::{self, Holders, KINDS, LANES, NO_SUMS, Sums};
+use super::lanes::{self, Holders, KINDS, LANES, MAIN, NO_SUMS, Sums};
 use super::records::{Record, Records};
 use super::sample::{Mass, Tag};
 
@@ -19,15 +19,15 @@ pub(super) struct Recency {
     totals: Sums,
     /// A line is stale unless its record has its place as the stamp.
     log: Vec<Line>,
-    /// By stage, the stamp of its oldest record at the last trim.
-    oldest: [[u16; LANES]; KINDS],
+    /// By stage: none of its records has an earlier stamp.
+    frontiers: [[u16; LANES]; KINDS],
     /// What the log's times count from.
     origin: f64,
 }
 
 impl Recency {
     pub(super) fn new() -> Self {
-        Self { totals: NO_SUMS, log: Vec::new(), oldest: [[0; LANES]; KINDS], origin: 0.0 }
+        Self { totals: NO_SUMS, log: Vec::new(), frontiers: [[0; LANES]; KINDS], origin: 0.0 }
     }
 
     /// Whether the log needs a trim to drop its stale lines.
@@ -49,13 +49,15 @@ impl Recency {
         self.log[usize::from(record.stamp)].at = at as u16;
     }
 
-    /// When a stamp was given. One that is yet to be stands for the last trim.
+    /// When a stamp was given. One that is yet to be stands for the last.
     pub(super) fn time_of(&self, stamp: u16) -> f64 {
-        self.origin + self.log.get(usize::from(stamp)).map_or(0.0, |line| line.time.into())
+        let line = self.log.get(usize::from(stamp)).or(self.log.last());
+        self.origin + line.map_or(0.0, |line| line.time.into())
     }
 
     pub(super) fn oldest(&self, kind: usize, lane: usize) -> f64 {
-        self.time_of(self.oldest[kind][lane])
+        let is_empty = self.totals[kind][lane] == 0;
+        self.time_of(if is_empty { u16::MAX } else { self.frontiers[kind][lane] })
     }
 
     pub(super) fn totals(&self) -> Sums {
@@ -87,34 +89,48 @@ impl Recency {
         time: f64,
         counted: impl Fn(Tag, &Record) -> Mass,
     ) -> Holders {
-        let is_over = |kind: usize| lanes::those(|at| self.totals[kind][at] > limits[kind][at]);
-        let trimmed = Holders(std::array::from_fn(is_over));
-        let (mut over, mut empty, mut kept) = (trimmed, Holders::ALL, 0);
-        let shift = (time - std::mem::replace(&mut self.origin, time)) as f32;
-        self.oldest = [[u16::MAX; LANES]; KINDS];
-        for stamp in 0..self.log.len() {
-            let Some((at, tag)) = self.live(records, stamp) else { continue };
-            let mut record = Record { stamp: kept, ..records.get(at) };
-            let held = record.held(Holders::ALL);
-            let (leaving, first) = (held.within(over), held.within(empty));
-            // A stage that is over its limit has met no record yet that stays.
-            for kind in (0..KINDS).filter(|_| !first.is_empty()) {
-                for lane in lanes::each(leaving.0[kind]) {
-                    let total = &mut self.totals[kind][lane];
-                    *total = total.wrapping_sub(lanes::amount(counted(tag, &record), kind));
-                    over.0[kind] ^= u32::from(*total <= limits[kind][lane]) << lane;
+        let mut trimmed = Holders::default();
+        for kind in 0..KINDS {
+            trimmed.0[kind] = lanes::those(|lane| self.totals[kind][lane] > limits[kind][lane]);
+            let used = lanes::those(|lane| self.totals[kind][lane] > 0);
+            // Counts and timely admission go by the main part's oldest record, so it must be found.
+            for lane in lanes::each(if kind < MAIN { trimmed.0[kind] } else { used }) {
+                while usize::from(self.frontiers[kind][lane]) < self.log.len() {
+                    let line = self.live(records, self.frontiers[kind][lane].into());
+                    if let Some((at, tag)) = line.filter(|it| records.is_held(it.0, kind, lane)) {
+                        let (mut record, total) = (records.get(at), &mut self.totals[kind][lane]);
+                        if *total <= limits[kind][lane] {
+                            break;
+                        }
+                        *total = total.wrapping_sub(lanes::amount(counted(tag, &record), kind));
+                        record.bits.0[kind] ^= 1 << lane;
+                        records.set(at, record);
+                    }
+                    self.frontiers[kind][lane] += 1;
                 }
-                let staying = first.0[kind] ^ leaving.0[kind];
-                lanes::each(staying).for_each(|lane| self.oldest[kind][lane] = kept);
-                record.bits.0[kind] ^= leaving.0[kind];
-                empty.0[kind] ^= staying;
             }
-            records.set(at, record);
-            self.log[usize::from(kept)] =
-                Line { at: at as u16, time: self.log[stamp].time - shift };
-            kept += 1;
+        }
+        if self.is_long(records.len()) {
+            self.drop_stale_lines(records, time);
+        }
+        trimmed
+    }
+
+    fn drop_stale_lines(&mut self, records: &mut Records, time: f64) {
+        let shift = (time - std::mem::replace(&mut self.origin, time)) as f32;
+        let (mut restamp, mut kept) = (Vec::with_capacity(self.log.len()), 0);
+        for stamp in 0..self.log.len() {
+            restamp.push(kept);
+            if let Some((at, _)) = self.live(records, stamp) {
+                records.set(at, Record { stamp: kept, ..records.get(at) });
+                self.log[usize::from(kept)] =
+                    Line { at: at as u16, time: self.log[stamp].time - shift };
+                kept += 1;
+            }
         }
         self.log.truncate(kept.into());
-        trimmed
+        for frontier in self.frontiers.as_flattened_mut() {
+            *frontier = restamp.get(usize::from(*frontier)).copied().unwrap_or(kept);
+        }
     }
 }

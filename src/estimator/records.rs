@@ -74,6 +74,13 @@ impl Records {
         self.records[at] = record;
     }
 
+    /// Whether one stage holds a record, if it keeps its stamp.
+    #[inline]
+    pub(super) fn is_held(&self, at: usize, kind: usize, lane: usize) -> bool {
+        let waiting = if kind < WINDOW { 0 } else { self.records[at].waiting() };
+        (self.records[at].bits.0[kind] & !waiting) >> lane & 1 == 1
+    }
+
     /// `None` if the record is free.
     pub(super) fn tag(&self, at: usize) -> Option<Tag> {
         Some(self.tags[at / WAYS].0[at % WAYS]).filter(|&tag| tag != Tag::default())

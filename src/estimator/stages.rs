@@ -280,9 +280,4 @@ impl Stages {
             Order::Coarse(ages) => ages.oldest(kind, lane),
         }
     }
-
-    /// About how many records an epoch's trim walks over.
-    pub(super) fn walked(&self) -> usize {
-        if matches!(self.order, Order::Exact(_)) { self.records.len() } else { 0 }
-    }
 }

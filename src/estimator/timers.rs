@@ -95,7 +95,7 @@ impl Timers {
         let mut work = work::STEP;
         if self.limits.count(age != Some(0), enters, units) || self.stages.needs_trim() {
             self.limits.close_epoch(&mut self.stages, &self.layout, sample, time);
-            work += work::TRIM + work::WALK * self.stages.walked() as u32;
+            work += work::TRIM;
         }
         Step { absent: absent.into(), stored: stored.into(), work }
     }

@@ -326,9 +326,7 @@ impl Monitor {
     /// Lets go of the tuner, since users' code is about to see the result.
     fn state(&self, cache: &dyn Monitored, mut tuner: MutexGuard<Tuner>) -> State {
         let (stats, advice) = (self.stats_with(cache, &mut tuner), tuner.advice());
-        let steady =
-            self.steady.lock().as_ref().filter(|_| advice.current().is_some()).map(|it| it.0);
-        State { stats, advice, steady }
+        State { stats, advice, steady: self.steady.lock().as_ref().map(|it| it.0) }
     }
 
     /// Solves the closed formulas unless that was done lately. It takes too long for a request's path.

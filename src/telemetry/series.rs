@@ -99,7 +99,7 @@ pub(super) fn visit(cache: &str, state: &State, visit: &mut dyn FnMut(&Series)) 
     visit_bytes(out, stats);
     visit_state(out, stats);
     visit_advice(out, advice);
-    visit_steady_state(out, *steady);
+    advice.current().inspect(|_| visit_steady_state(out, *steady));
 }
 
 fn visit_counts(out: &mut Visitor, stats: &Stats) {

@@ -6,8 +6,10 @@
 
 use super::Options;
 
-/// The share of one core.
-const SHARE: f64 = 0.02;
+/// The share of one core, and that while calls are so close together that the cache is what limits them.
+const SHARE: f64 = 0.05;
+const SATURATED_SHARE: f64 = 0.015;
+const SATURATED_GAP: f64 = 1000.0;
 /// What a cache starts with: over ten turnovers of a small sample.
 const START: f64 = 5e6;
 /// What a rest saves up: enough to catch up, and then observe a few turnovers.
@@ -17,6 +19,11 @@ const SAVINGS: f64 = SHARE * 1e9;
 /// A run that must repeat cannot go by the real clock. If it has no other, or while that stands still,
 /// each call lasts this long, as in a service.
 const SERVICE: f64 = 50_000.0;
+
+/// The share, if calls come this far apart.
+fn share(gap: f64) -> f64 {
+    if gap < SATURATED_GAP { SATURATED_SHARE } else { SHARE }
+}
 
 pub(super) struct Allowance {
     is_seeded: bool,
@@ -58,7 +65,7 @@ impl Allowance {
 
     /// Whether calls come slowly enough to pay for this much more work on each.
     pub(super) fn can_spare(&self, work: f64) -> bool {
-        !self.is_short() && SHARE * self.pace > work
+        !self.is_short() && share(self.pace) * self.pace > work
     }
 
     /// Whether the savings are whole, and the calls would pay for this many times the work.
@@ -77,9 +84,10 @@ impl Allowance {
             true => self.owed = (self.owed + self.cost * calls).min(10.0 * SAVINGS),
             false => self.cost += (work / calls - self.cost) / 8.0,
         }
-        let repaid = self.owed.min(SHARE * (elapsed - self.pace * calls));
+        let share = share(elapsed / calls);
+        let repaid = self.owed.min(share * (elapsed - self.pace * calls));
         self.owed -= repaid;
-        self.balance = (self.balance + SHARE * elapsed - repaid - work).min(SAVINGS);
+        self.balance = (self.balance + share * elapsed - repaid - work).min(SAVINGS);
         self.is_resting = self.balance < if self.is_resting { SPELL } else { 0.0 };
     }
 }
@@ -110,7 +118,7 @@ mod tests {
     #[test]
     fn a_saturating_loop_pays_its_share_and_nothing_for_its_pauses() {
         let second = 1e9;
-        assert!((0.02..0.035).contains(&(run(20_000, |_| 50_000).0 / second)));
+        assert!((0.015..0.03).contains(&(run(20_000, |_| 50_000).0 / second)));
         let with_pauses = run(20_000, |run| if run % 500 == 0 { 1_000_000_000 } else { 50_000 });
         assert!(with_pauses.0 / second < 0.05);
     }

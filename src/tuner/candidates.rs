@@ -24,7 +24,7 @@ const EVEN: &[&str] = &[
     "k-lru:2:window=0.02:history=4:merge-bursts:timely",
     // Steady traffic.
     "k-lru:4:window=0.005:history=2:merge-bursts:timely",
-    "k-lru:3:window=0.005:merge-bursts:timely",
+    "k-lru:4:window=0.005:merge-bursts:timely",
     "k-lru:6:window=0.005:merge-bursts:timely",
     // These refuse keys: one for stores that pay for writes, and the pure settings.
     "k-lru:2:history=2:timely",

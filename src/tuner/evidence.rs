@@ -92,7 +92,9 @@ impl Evidence {
     ) -> Option<(usize, Setting)> {
         // The longer that traffic is steady, the smaller the gains that can be told from noise.
         let steady = forecast.get()?;
-        let outcome = if steady.requests > self.recent.requests { steady } else { &self.recent };
+        let is_long = steady.requests > self.recent.requests
+            || steady.misses(FOLLOWER) > self.entries * DECISION_TURNOVERS / 2.0;
+        let outcome = if is_long { steady } else { &self.recent };
         let lane = candidates::lane_of(task, current).unwrap_or(FOLLOWER);
         let with_pointers = |lane: usize, setting: Setting| {
             let meta_caches = f64::from(setting.meta_caches().min(2));
