@@ -60,7 +60,7 @@ pub(crate) const BATCH: usize = 32;
 const RECORDS_PER_ENTRY: f64 = 10.0;
 /// A sample of the full size gets this many per entry, and a tiny one none for this many entries.
 const MOST_RECORDS: f64 = 8.0;
-const TINY: f64 = 12.0;
+const TINY: f64 = 14.0;
 /// A cache far from full is sampled as if it would stop at this many times its length.
 const GROWTH: f64 = 8.0;
 /// An estimator serves until the capacity is this many times larger or smaller.
@@ -345,7 +345,6 @@ impl Estimator {
             self.time += requests;
             self.tally.observed += 1.0;
             self.tally.estimated += requests;
-            self.rates.request(tag, requests);
         }
         let mut step = self.timers.observe(&self.sample, observed, self.time);
         let is_followed = self.following().is_some();
@@ -353,6 +352,9 @@ impl Estimator {
             miniatures.observe((&self.sample, self.time), observed, is_followed, &mut step);
         }
         self.work += u64::from(work::EVENT + step.work);
+        if requests > 0.0 {
+            self.rates.request(tag, requests, step.absent >> LRU & 1 == 1);
+        }
         if self.task.weighted && kind.has_value() {
             self.rates.weigh(tag, weight);
         }

@@ -72,6 +72,9 @@ pub(crate) struct Rates {
     observed: f64,
     /// The values in the window that expired or were removed.
     lapses: f64,
+    /// LRU's misses in the window, by the timers: as their sample counts them, and by the thinnest level
+    /// that has the key. Their sample is the denser, and tells how lucky this one is in its rare keys.
+    misses: (f64, [f32; Level::THINNEST as usize + 1]),
 }
 
 impl Rates {
@@ -85,6 +88,7 @@ impl Rates {
             true_per_estimated: (0.0, 0.0),
             observed: 0.0,
             lapses: 0.0,
+            misses: (0.0, [0.0; Level::THINNEST as usize + 1]),
         }
     }
 
@@ -112,9 +116,13 @@ impl Rates {
         self.true_per_estimated.1 += estimated;
     }
 
-    /// Notes a request that stands for this many.
+    /// Notes a request that stands for this many, and whether its gap is too long for LRU.
     #[inline]
-    pub(super) fn request(&mut self, tag: Tag, requests: f64) {
+    pub(super) fn request(&mut self, tag: Tag, requests: f64, is_miss: bool) {
+        if is_miss {
+            self.misses.0 += requests;
+            self.misses.1[usize::from(tag.level().0)] += 1.0;
+        }
         self.window += requests;
         self.observed += 1.0;
         if tag.level() < self.level {
@@ -161,6 +169,7 @@ impl Rates {
         (self.window, self.lapses) = (self.window / 2.0, self.lapses / 2.0);
         self.true_per_estimated =
             (self.true_per_estimated.0 / 2.0, self.true_per_estimated.1 / 2.0);
+        self.misses = (self.misses.0 / 2.0, self.misses.1.map(|it| it / 2.0));
         let start = self.window as f32;
         self.rebuild(|_, key| {
             (key.first, key.last) = (key.first - start, key.last - start);
@@ -220,7 +229,9 @@ impl Rates {
         let mut classes: Vec<_> = head.collect();
 
         // The rare keys are many, and so well sampled. The rest get the requests that are left.
-        let (stretch, scale) = (requests / estimated, self.level.keys());
+        let own = f64::from(self.misses.1[self.level.0.into()..].iter().sum::<f32>());
+        let scale = if own >= FEWEST_REQUESTS { self.misses.0 / own } else { self.level.keys() };
+        let stretch = requests / estimated;
         let mut left = 1.0 - hot.iter().map(|key| key.share).sum::<f64>();
         let mut most = (0.0_f64, 1.0);
         for group in self.groups(&hot.iter().map(|key| Tag::new(key.hash)).collect()) {
@@ -263,8 +274,9 @@ mod tests {
             for _ in 0..rounds {
                 rates.fit(1000.0, Level::default());
                 // The sample's clock runs 20 times as fast as the cache's.
-                (0..1000)
-                    .for_each(|_| rates.request(Tag::new(keys[random.below(keys.len())]), 20.0));
+                (0..1000).for_each(|_| {
+                    rates.request(Tag::new(keys[random.below(keys.len())]), 20.0, false)
+                });
                 rates.calibrate(1000.0, 20_000.0, 0.0);
             }
         }

@@ -35,7 +35,7 @@ pub(crate) fn is_heavy(hash: u64, weight: u64, slope: f32) -> bool {
 pub(super) struct Level(pub(super) u8);
 
 impl Level {
-    const THINNEST: u8 = 48;
+    pub(super) const THINNEST: u8 = 48;
 
     /// The densest at which this many keys leave at most `room`.
     pub(super) fn fitting(keys: f64, room: f64) -> Self {

@@ -3,8 +3,8 @@
 use super::lanes::{self, LANES, Lanes};
 use super::layout;
 
-/// The lanes of the timers, and as many again for miniatures.
-const TALLIED: usize = 2 * LANES;
+/// The words of lanes: that of the timers, and one more for ranked candidates.
+const WORDS: usize = 2;
 
 /// What is summed for each lane.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -19,8 +19,8 @@ pub(crate) enum Measure {
 
 #[derive(Clone)]
 pub(crate) struct Tally {
-    /// By measure. With neither weights nor costs only the misses are kept.
-    sums: Box<[[f32; TALLIED]]>,
+    /// By measure and word. With neither weights nor costs there is only the first word of misses.
+    sums: Box<[[f32; LANES]]>,
     /// The sampled requests.
     pub(crate) observed: f64,
     /// The requests that those stand for, which a hot key in or out of the sample throws off.
@@ -31,19 +31,19 @@ pub(crate) struct Tally {
 
 impl Tally {
     pub(crate) fn new(every_measure: bool) -> Self {
-        let sums = vec![[0.0; TALLIED]; if every_measure { 4 } else { 1 }].into();
+        let sums = vec![[0.0; LANES]; if every_measure { 4 * WORDS } else { 1 }].into();
         Self { sums, observed: 0.0, estimated: 0.0, variance: 0.0 }
     }
 
     /// A measure that is not kept reads as the misses.
     pub(crate) fn get(&self, measure: Measure, lane: usize) -> f64 {
-        let sum = self.sums.get(measure as usize).unwrap_or(&self.sums[0])[lane];
+        let sum = self.sums.get(measure as usize * WORDS + lane / LANES).unwrap_or(&self.sums[0])[lane % LANES];
         f64::from(sum) * layout::scale(lane) / layout::size(lane)
     }
 
     #[inline]
     pub(super) fn add(&mut self, measure: Measure, lanes: u64, amount: f32) {
-        let words = self.sums[measure as usize].chunks_exact_mut(LANES);
+        let words = self.sums[measure as usize * WORDS..].iter_mut();
         for (sums, lanes) in words.zip([lanes, lanes >> LANES]) {
             lanes::select(lanes as Lanes, amount.to_bits(), |first, bits| {
                 (0..4).for_each(|at| sums[first + at] += f32::from_bits(bits[at]));
@@ -69,11 +69,11 @@ impl Tally {
 
     /// Gives one lane the record of another.
     pub(crate) fn copy_lane(&mut self, from: usize, to: usize) {
-        self.sums.iter_mut().for_each(|sums| sums[to] = sums[from]);
+        self.sums.as_flattened_mut().chunks_mut(WORDS * LANES).for_each(|it| it[to] = it[from]);
     }
 
     pub(super) fn clear(&mut self) {
-        self.sums.fill([0.0; TALLIED]);
+        self.sums.fill([0.0; LANES]);
         (self.observed, self.estimated, self.variance) = (0.0, 0.0, 0.0);
     }
 }

@@ -93,17 +93,17 @@ fn mixed_sizes_are_predicted() {
 #[test]
 fn expiry_is_predicted() {
     let keys: Vec<u64> = zipf(0.9, 20_000, 1.0).take(400_000).collect();
-    for (policy, micros) in
+    for (policy, requests) in
         [("auto", 25_000), ("lru", 11_000), ("k-lru:2", 27_000), ("fifo", 8000), ("random", 7000)]
     {
         let clock = ManualClock::new();
         let cache = builder(5000, policy)
-            .time_to_live(Duration::from_micros(micros))
+            .time_to_live(Duration::from_micros(50 * requests))
             .clock(&clock)
             .build()
             .unwrap();
         let error = error(&cache, &keys, |key| {
-            clock.advance(Duration::from_micros(1));
+            clock.advance(Duration::from_micros(50));
             request(&cache, key);
         });
         let immortal = 100.0 - run(&crate::cache(5000, policy), keys.iter().copied());
