@@ -9,7 +9,7 @@
 //! Stamps only rise. When they run out, thin neighbouring rows merge, and the records take their
 //! new stamps a slice at a time.
 
-use super::lanes::{self, Holders, KINDS, LANES, MAIN, NO_SUMS, Sums};
+use super::lanes::{self, Holders, KINDS, LANES, MAIN, Sums};
 use super::records::{Record, Records};
 use super::sample::Mass;
 
@@ -26,6 +26,7 @@ struct Epoch {
     opened: f64,
 }
 
+#[derive(Default)]
 pub(super) struct Ages {
     /// The row of the open epoch.
     open: Sums,
@@ -47,17 +48,8 @@ pub(super) struct Ages {
 
 impl Ages {
     pub(super) fn new(opened: f64) -> Self {
-        Self {
-            open: NO_SUMS,
-            closed: NO_SUMS,
-            frontiers: [[0; LANES]; KINDS],
-            rows: Vec::new(),
-            epochs: vec![Epoch { alive: Holders::ALL, opened }],
-            most_rows: 0,
-            era: false,
-            restamp: Vec::new(),
-            renewed: usize::MAX,
-        }
+        let epochs = vec![Epoch { alive: Holders::ALL, opened }];
+        Self { epochs, renewed: usize::MAX, ..Self::default() }
     }
 
     /// Allows the histogram more rows, for a table of this many records.
@@ -70,7 +62,6 @@ impl Ages {
     }
 
     /// A record with the stamp of this era.
-    #[inline]
     pub(super) fn renew(&self, record: Record) -> Record {
         if record.era == self.era {
             return record;
@@ -86,7 +77,6 @@ impl Ages {
     }
 
     /// The stages that still hold records with this stamp.
-    #[inline]
     pub(super) fn alive(&self, stamp: u16) -> Holders {
         self.epochs[usize::from(stamp)].alive
     }
@@ -111,7 +101,6 @@ impl Ages {
     }
 
     /// Counts a record under a stamp that these stages still hold.
-    #[inline]
     pub(super) fn add(&mut self, stages: Holders, stamp: u16, mass: Mass) {
         match self.rows.get_mut(usize::from(stamp)) {
             Some(row) => lanes::add([row, &mut self.closed], stages, mass),
@@ -125,7 +114,7 @@ impl Ages {
         if self.rows.len() == self.rows.capacity() {
             self.rows.reserve_exact((self.rows.len() + 16).min(self.most_rows - self.rows.len()));
         }
-        self.rows.push(std::mem::replace(&mut self.open, NO_SUMS));
+        self.rows.push(std::mem::take(&mut self.open));
         // A merge leaves more than a quarter of the stamps free, so these slices end in time.
         let merges = self.rows.len() == self.most_rows;
         let slice = if merges { records.len() } else { records.len() * 4 / self.most_rows + 1 };

@@ -3,10 +3,11 @@
 use crate::shard::NEVER;
 
 /// What happened to a key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(u32)]
 pub(crate) enum Kind {
     /// A request whose value was at hand, so that any setting could have stored it at once.
+    #[default]
     Served,
     /// A request that found no value. An insert may follow.
     Missed,
@@ -20,7 +21,7 @@ pub(crate) enum Kind {
 }
 
 impl Kind {
-    pub(super) fn is_request(self) -> bool {
+    pub(crate) fn is_request(self) -> bool {
         matches!(self, Self::Served | Self::Missed | Self::Filled)
     }
 
@@ -53,9 +54,5 @@ impl Event {
     /// Whether this is the insert for the miss in `earlier`.
     pub(super) fn fills(&self, earlier: &Self) -> bool {
         (earlier.kind, self.kind, self.hash) == (Kind::Missed, Kind::Insert, earlier.hash)
-    }
-
-    pub(crate) fn is_request(&self) -> bool {
-        self.kind.is_request()
     }
 }

@@ -16,7 +16,6 @@ pub(super) const KINDS: usize = MAIN + Setting::COUNTS;
 
 /// A number for each stage.
 pub(super) type Sums = [[u32; LANES]; KINDS];
-pub(super) const NO_SUMS: Sums = [[0; LANES]; KINDS];
 
 /// A set of stages, by kind.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -25,56 +24,42 @@ pub(super) struct Holders(pub(super) [Lanes; KINDS]);
 impl Holders {
     pub(super) const ALL: Self = Self([Lanes::MAX; KINDS]);
 
-    #[inline]
     pub(super) fn new(metas: u64, window: Lanes, [a, b, c, d]: [Lanes; Setting::COUNTS]) -> Self {
         Self([metas as Lanes, (metas >> LANES) as Lanes, window, a, b, c, d])
     }
 
-    #[inline]
     pub(super) fn metas(self) -> u64 {
         u64::from(self.0[0]) | u64::from(self.0[1]) << LANES
     }
 
-    #[inline]
     pub(super) fn window(self) -> Lanes {
         self.0[WINDOW]
     }
 
-    #[inline]
     pub(super) fn counts(self) -> [Lanes; Setting::COUNTS] {
         from_fn(|count| self.0[MAIN + count])
     }
 
-    #[inline]
     pub(super) fn main(self) -> Lanes {
         self.counts().into_iter().fold(0, |all, lanes| all | lanes)
     }
 
     /// The lanes that have the key's value.
-    #[inline]
     pub(super) fn values(self) -> Lanes {
         self.main() | self.window()
     }
 
-    #[inline]
     pub(super) fn within(self, others: Self) -> Self {
         Self(from_fn(|kind| self.0[kind] & others.0[kind]))
     }
 
     /// With the value in none of these lanes.
-    #[inline]
     pub(super) fn without(self, lanes: Lanes) -> Self {
         self.within(Self::new(u64::MAX, !lanes, [!lanes; Setting::COUNTS]))
-    }
-
-    #[inline]
-    pub(super) fn is_empty(self) -> bool {
-        self == Self::default()
     }
 }
 
 /// What a key adds to a stage: a meta-cache counts keys, and any other weight.
-#[inline]
 pub(super) fn amount(mass: Mass, kind: usize) -> u32 {
     if kind < WINDOW { mass.halves } else { mass.units }
 }
@@ -146,7 +131,7 @@ mod tests {
     fn a_set_survives_a_round_trip_through_its_lanes() {
         let mut random = crate::random::Random::with_seed(1);
         for _ in 0..1000 {
-            let (mut sums, set) = (NO_SUMS, Holders(from_fn(|_| random.u64() as Lanes)));
+            let (mut sums, set) = (Sums::default(), Holders(from_fn(|_| random.u64() as Lanes)));
             add([&mut sums], set, Mass { units: 7, halves: 7 });
             assert_eq!(sums.map(|sums| those(|lane| sums[lane] == 7)), set.0);
         }

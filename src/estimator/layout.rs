@@ -33,12 +33,12 @@ pub(super) fn has_lane(setting: &Setting) -> bool {
 }
 
 pub(super) struct Layout {
-    current: Setting,
+    pub(super) current: Setting,
     candidates: &'static [Setting],
     /// By lane, the first stage of its chain.
     chains: [u8; LANES],
     /// By the half of the keys: the stages that see it.
-    seen: [Holders; 2],
+    pub(super) seen: [Holders; 2],
     /// The first stage of each chain.
     first: u64,
     /// Each meta-cache that is the gate of some lanes, with those.
@@ -123,10 +123,6 @@ impl Layout {
         self.counting |= flag(setting.count_factor().is_some());
     }
 
-    pub(super) fn current(&self) -> Setting {
-        self.current
-    }
-
     pub(super) fn setting(&self, lane: usize) -> &Setting {
         lane.checked_sub(LRU).map_or(&self.current, |at| &self.candidates[at])
     }
@@ -146,12 +142,7 @@ impl Layout {
         start..start + setting.gate() as usize
     }
 
-    /// The stages that see one half of the keys.
-    pub(super) fn seen(&self, half: usize) -> Holders {
-        self.seen[half]
-    }
-
-    /// Of those, the ones that hold a key that a request can take no further.
+    /// Of the stages that see it, the ones that hold a key that a request can take no further.
     pub(super) fn settled(&self, seen: Holders) -> Holders {
         seen.within(Holders::new(u64::MAX, 0, [0, !self.counting, 0, self.counting]))
     }

@@ -3,7 +3,7 @@
 use std::array::from_fn;
 
 use super::Times;
-use super::lanes::{self, Holders, KINDS, LANES, Lanes, MAIN, NO_SUMS, Sums, WINDOW};
+use super::lanes::{self, Holders, KINDS, LANES, Lanes, MAIN, Sums, WINDOW};
 use super::layout::{self, FOLLOWER, LRU, Layout};
 use super::sample::Sample;
 use super::stages::Stages;
@@ -27,6 +27,7 @@ struct Epoch {
     units: u64,
 }
 
+#[derive(Default)]
 pub(super) struct Limits {
     /// Of each meta-cache, each window and, in the first of its words, each lane.
     sizes: [[u32; LANES]; MAIN + 1],
@@ -69,21 +70,8 @@ fn main_time(stages: &Stages, lane: (usize, &Setting), time: f64) -> f64 {
 
 impl Limits {
     pub(super) fn new() -> Self {
-        Self {
-            sizes: [[0; LANES]; MAIN + 1],
-            capacity: 0.0,
-            grain: 1,
-            epoch: Epoch::default(),
-            epoch_length: 1,
-            closed: 0.0,
-            timely: [f32::MAX; LANES],
-            epochs: 0,
-            burst: 0.0,
-            filling: Lanes::MAX,
-            roomy: Lanes::MAX,
-            swollen: 0,
-            trimmed: Holders::default(),
-        }
+        let (filling, roomy) = (Lanes::MAX, Lanes::MAX);
+        Self { timely: [f32::MAX; LANES], filling, roomy, ..Self::default() }
     }
 
     /// Sizes every stage as the shards size theirs. A full cache has this `length`, which meta-caches
@@ -132,7 +120,6 @@ impl Limits {
     }
 
     /// The lanes in which a key that was last requested at this time is timely.
-    #[inline]
     pub(super) fn timely(&self, time: f64) -> Lanes {
         let age = (self.closed - time) as f32;
         lanes::those(|lane| age <= self.timely[lane])
@@ -140,7 +127,6 @@ impl Limits {
 
     /// Counts an event: whether its key moved, whether it entered a stage, and the units that it
     /// added. Returns whether the epoch is over.
-    #[inline]
     pub(super) fn count(&mut self, moves: bool, enters: bool, units: u32) -> bool {
         let (epoch, length) = (&mut self.epoch, self.epoch_length);
         epoch.moves = length.min(epoch.moves + u32::from(moves));
@@ -183,12 +169,12 @@ impl Limits {
         let growth = 0.5 - 0.5 / f64::from(self.epoch_length);
         let units = (growth * self.epoch.units as f64) as u32;
         let halves =
-            (growth * f64::from(self.epoch_length) * f64::from(sample.level().halves())) as u32;
+            (growth * f64::from(self.epoch_length) * f64::from(sample.level.halves())) as u32;
         let below = |limit: u32, total: u32, growth: u32| {
             limit.saturating_sub(total.saturating_sub(limit).min(growth))
         };
         let (totals, [.., windows, sizes]) = (stages.totals(), &self.sizes);
-        let (mut limits, main, window) = (NO_SUMS, mains(&totals), &totals[WINDOW]);
+        let (mut limits, main, window) = (Sums::default(), mains(&totals), &totals[WINDOW]);
         for kind in 0..WINDOW {
             limits[kind] = from_fn(|at| below(self.sizes[kind][at], totals[kind][at], halves));
         }

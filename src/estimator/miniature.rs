@@ -139,7 +139,7 @@ impl Miniature {
         for (slot, tag) in entries {
             let weight = self.shard.weight_of(slot) as f32;
             if sample.keeps(tag, weight) {
-                let mass = sample.mass(tag, weight, sample.level());
+                let mass = sample.mass(tag, weight, sample.level);
                 let old = std::mem::replace(self.shard.value_mut(slot), mass);
                 self.count(old, mass);
             } else {
@@ -164,7 +164,7 @@ pub(super) struct Miniatures {
     shape: Shape,
     to_idle: u64,
     /// Those from this one on may have counted their entries at a denser level.
-    recounted: usize,
+    pub(super) recounted: usize,
     /// Under FIFO and RANDOM, by stage of the follower at the cache's own capacity.
     turnovers: Vec<Turnover>,
 }
@@ -211,11 +211,7 @@ impl Miniatures {
         }
     }
 
-    /// Starts to count the entries at the sample's new level, one miniature with each batch.
-    pub(super) fn start_recount(&mut self) {
-        self.recounted = 0;
-    }
-
+    /// Counts one more miniature at the sample's new level.
     pub(super) fn recount_next(&mut self, sample: &Sample) {
         if let Some(next) = self.all.get_mut(self.recounted) {
             next.recount(sample);
@@ -237,7 +233,7 @@ impl Miniatures {
         step: &mut Step,
     ) {
         let &Observed { tag, kind, weight, .. } = observed;
-        let mass = sample.mass(tag, weight, sample.level());
+        let mass = sample.mass(tag, weight, sample.level);
         let found = (!self.turnovers.is_empty()).then(|| self.stages_of(tag));
         for it in self.all.iter_mut().filter(|it| it.lane != HALVED || tag.half() == 0) {
             let (is_absent, is_stored) = it.observe(observed, mass, self.to_idle);

@@ -56,10 +56,11 @@ pub(crate) mod work {
 
 /// Events that are observed together, so that their cache misses overlap.
 pub(crate) const BATCH: usize = 32;
-/// Records per sampled entry. The candidates' stages together hold about this many keys.
-const RECORDS_PER_ENTRY: f64 = 10.0;
-/// A sample of the full size gets this many per entry, and a tiny one none for this many entries.
-const MOST_RECORDS: f64 = 8.0;
+/// Fewer sampled requests than this are too noisy to say anything.
+pub(crate) const FEWEST_REQUESTS: f64 = 500.0;
+/// Records per sampled entry: the candidates' stages together hold about this many keys. The first few
+/// entries get none, so that a tiny cache stays tiny.
+const RECORDS_PER_ENTRY: f64 = 8.0;
 const TINY: f64 = 14.0;
 /// A cache far from full is sampled as if it would stop at this many times its length.
 const GROWTH: f64 = 8.0;
@@ -104,7 +105,7 @@ impl Task {
 }
 
 /// An event in the sample's terms.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Observed {
     tag: Tag,
     kind: Kind,
@@ -154,8 +155,9 @@ pub(crate) struct Estimator {
     fill: Fill,
     timers: Timers,
     miniatures: Option<Box<Miniatures>>,
-    rates: Rates,
-    tally: Tally,
+    pub(crate) rates: Rates,
+    /// What was observed since the last [`Self::end_period`].
+    pub(crate) tally: Tally,
     /// The requests that those observed stand for.
     time: f64,
     /// The weight and the number of the keys that LRU has lately stored.
@@ -176,7 +178,7 @@ impl Estimator {
         let heavy_keys = task.weighted.then_some(task.sample_size / 2.0);
         let mut estimator = Self {
             task,
-            sample: Sample::new(fill.capacity, Level::default(), heavy_keys),
+            sample: Sample::new(fill.capacity, heavy_keys),
             fill,
             miniatures: Miniatures::new(&task, current, seed).map(Box::new),
             timers: Timers::new(layout, task.to_idle, seed),
@@ -195,18 +197,18 @@ impl Estimator {
 
     /// See [`is_sampled`] and [`is_heavy`].
     pub(crate) fn thresholds(&self) -> (u64, f32) {
-        (self.sample.level().threshold(), self.sample.slope())
+        (self.sample.level.threshold(), self.sample.slope())
     }
 
     /// The keys that a sampled one stands for.
     pub(crate) fn keys_per_sampled(&self) -> f64 {
-        self.sample.level().keys()
+        self.sample.level.keys()
     }
 
     /// Whether it can go on with this cache, or a new one is needed.
     pub(crate) fn serves(&self, fill: Fill) -> bool {
-        let change = fill.capacity as f64 / self.sample.capacity();
-        let is_sparse = self.sample.level() > Level::default()
+        let change = fill.capacity as f64 / self.sample.capacity;
+        let is_sparse = self.sample.level > Level::default()
             && fill.full_length() * GROWTH * GROWTH
                 < self.task.sample_size * self.keys_per_sampled();
         // The cache has been nearly empty for long, and what is known is of keys that it no longer has.
@@ -217,7 +219,7 @@ impl Estimator {
 
     /// The miniatures, if they are what follows the current setting.
     fn following(&self) -> Option<&Miniatures> {
-        self.miniatures.as_deref().filter(|_| !layout::has_lane(&self.timers.layout.current()))
+        self.miniatures.as_deref().filter(|_| !layout::has_lane(&self.timers.layout.current))
     }
 
     /// The entries that the current setting holds, by the model.
@@ -254,15 +256,15 @@ impl Estimator {
         // The first entries' weights say little of how many will fit, and thinning is for good.
         let is_known = !self.task.weighted || len > GROWTH * size;
         let level = Level::fitting(if is_known { entries } else { len.max(ranked) }, size);
-        if level > self.sample.level() {
-            self.sample.thin_to(level);
-            self.timers.stages.start_recount();
-            self.miniatures.iter_mut().for_each(|it| it.start_recount());
+        if level > self.sample.level {
+            self.sample.level = level;
+            self.timers.stages.recounted = 0;
+            self.miniatures.iter_mut().for_each(|it| it.recounted = 0);
         }
         let sampled = (entries / self.keys_per_sampled()).min(size);
-        let records = (RECORDS_PER_ENTRY * (sampled - TINY)).clamp(32.0, MOST_RECORDS * size);
-        self.timers.stages.allow(records as usize);
-        self.rates.fit(entries, self.sample.level());
+        let records = (RECORDS_PER_ENTRY * (sampled - TINY)).max(32.0);
+        self.timers.stages.most_records = records as usize;
+        self.rates.fit(entries, self.sample.level);
         self.resize();
     }
 
@@ -275,13 +277,12 @@ impl Estimator {
         let (sampled, sample) = ((full / keys).min(self.task.sample_size), &self.sample);
         let Timers { layout, limits, .. } = &mut self.timers;
         limits.resize((layout, sample), (capacity, length, sampled), grain);
-        self.miniatures.iter_mut().for_each(|it| it.resize(sample, layout.current(), capacity));
+        self.miniatures.iter_mut().for_each(|it| it.resize(sample, layout.current, capacity));
     }
 
     /// Whether [`Self::follow`] can take this setting.
     pub(crate) fn can_follow(&self, setting: Setting) -> bool {
-        let is_lru =
-            [setting, self.timers.layout.current()].map(|it| it.order()) == [Order::Lru; 2];
+        let is_lru = [setting, self.timers.layout.current].map(|it| it.order()) == [Order::Lru; 2];
         is_lru && (self.miniatures.is_some() || !setting.is_ranked())
     }
 
@@ -294,16 +295,7 @@ impl Estimator {
     /// Observes up to a [`BATCH`] of events, in order.
     pub(crate) fn observe_all(&mut self, events: &[Event]) {
         let (threshold, slope) = self.thresholds();
-        let none = Observed {
-            tag: Tag::default(),
-            kind: Kind::Gone,
-            weight: 0.0,
-            cost: 0.0,
-            now: 0,
-            to_live: 0,
-            overwrites: false,
-        };
-        let (mut batch, mut length) = ([none; BATCH], 0);
+        let (mut batch, mut length) = ([Observed::default(); BATCH], 0);
         let mut events = events.iter().peekable();
         while let Some(&(mut event)) = events.next() {
             if let Some(insert) = events.next_if(|next| next.fills(&event)) {
@@ -332,11 +324,10 @@ impl Estimator {
         if let Some(first) = batch[..length].iter().find(|observed| observed.now != 0) {
             self.timers.sweep(&self.sample, first.now);
         }
-        self.timers.prefetch(batch[..length].iter().map(|observed| observed.tag));
+        self.timers.stages.records.prefetch(batch[..length].iter().map(|observed| observed.tag));
         batch[..length].iter_mut().for_each(|observed| self.observe(observed));
     }
 
-    #[inline]
     fn observe(&mut self, observed: &mut Observed) {
         let Observed { tag, kind, weight, .. } = *observed;
         let keys = if self.sample.has_by_hash(tag) { self.keys_per_sampled() } else { 0.0 };
@@ -359,17 +350,13 @@ impl Estimator {
             self.rates.weigh(tag, weight);
         }
         if step.absent != 0 {
-            self.count(Measure::Misses, step.absent, requests);
+            self.tally.add(Measure::Misses, step.absent, requests);
             if self.task.is_uneven() {
                 self.count_uneven(observed, &step, keys);
             } else if step.absent >> FOLLOWER & 1 == 1 {
                 self.tally.variance += requests * requests;
             }
         }
-    }
-
-    fn count(&mut self, measure: Measure, lanes: u64, amount: f64) {
-        self.tally.add(measure, lanes, amount as f32);
     }
 
     /// Weight and cost are known only with the value, so that is when they count.
@@ -382,53 +369,38 @@ impl Estimator {
             }
         }
         let cost = f64::from(cost);
-        let weight = if kind.has_value() {
-            self.sample.stands_for(weight, self.sample.level())
-        } else {
-            0.0
-        };
+        let weight =
+            if kind.has_value() { self.sample.stands_for(weight, self.sample.level) } else { 0.0 };
         let (missed, written) = match self.task.objective {
             Objective::Requests => (if kind.is_request() { keys } else { 0.0 }, keys),
             Objective::Bytes => (weight, weight),
             Objective::LoadTime => (if kind.has_value() { keys * cost } else { 0.0 }, keys * cost),
         };
-        self.count(Measure::Loss, step.absent, missed);
-        self.count(Measure::WeightMissed, step.absent, weight);
-        self.count(Measure::WeightWritten, step.stored, weight);
+        self.tally.add(Measure::Loss, step.absent, missed);
+        self.tally.add(Measure::WeightMissed, step.absent, weight);
+        self.tally.add(Measure::WeightWritten, step.stored, weight);
         if self.task.write_cost > 0.0 {
-            self.count(Measure::Loss, step.stored, self.task.write_cost * written);
+            self.tally.add(Measure::Loss, step.stored, self.task.write_cost * written);
         }
         if step.absent >> FOLLOWER & 1 == 1 {
             self.tally.variance += missed * missed;
         }
         if self.task.weighted && is_new_to_lru {
             // One huge entry says little of how many others fit.
-            let weight = weight.min(HUGE * self.sample.capacity());
-            let keep = 1.0 - weight / self.sample.capacity();
+            let weight = weight.min(HUGE * self.sample.capacity);
+            let keep = 1.0 - weight / self.sample.capacity;
             self.newcomers = (self.newcomers.0 * keep + weight, self.newcomers.1 * keep + keys);
         }
     }
 
-    /// What was observed since the last [`Self::end_period`].
-    pub(crate) fn tally(&self) -> &Tally {
-        &self.tally
-    }
-
-    /// Starts a new tally. The cache had this many requests while the last was taken.
-    pub(crate) fn end_period(&mut self, requests: f64) {
+    /// Starts a new tally. The cache had this many requests while the last was taken. Returns the
+    /// [`work`] that it took.
+    pub(crate) fn end_period(&mut self, requests: f64) -> f64 {
         let lapses = f64::from(std::mem::take(&mut self.timers.lapses)) * self.keys_per_sampled();
         self.rates.calibrate(requests, self.tally.estimated, lapses);
         self.longest.1 += requests;
-        self.tally.clear();
-    }
-
-    /// The work done since the last call. See [`work`].
-    pub(crate) fn take_work(&mut self) -> u64 {
-        std::mem::take(&mut self.work)
-    }
-
-    pub(crate) fn rates(&self) -> &Rates {
-        &self.rates
+        self.tally.fade(0.0);
+        std::mem::take(&mut self.work) as f64
     }
 
     /// Those of the current setting, in the requests that the sample stands for. The timers of a
@@ -446,12 +418,4 @@ pub(crate) struct Times {
     /// The meta-caches, then the main part.
     pub(crate) stages: Vec<Option<f64>>,
     pub(crate) window: Option<f64>,
-}
-
-impl Times {
-    /// The same times in another unit.
-    pub(crate) fn scaled(mut self, factor: f64) -> Self {
-        self.stages.iter_mut().chain([&mut self.window]).flatten().for_each(|time| *time *= factor);
-        self
-    }
 }

@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 
 use ahash::{HashMap, HashSet, RandomState};
 
-use super::HotKey;
 use super::sample::{Level, Tag};
+use super::{FEWEST_REQUESTS, HotKey};
 use crate::model::{Class, Traffic};
 
 /// The most keys, which fill a table of 8,192.
@@ -17,15 +17,13 @@ const MOST_KEYS: usize = 7168;
 /// The window grows to this many requests, and this many per entry, and is then halved.
 const WINDOW: f64 = 4e6;
 const WINDOW_PER_ENTRY: f64 = 64.0;
-/// A key's latest gaps are kept, each to an eighth of an octave.
+/// A key's latest gaps are kept, each to an eighth of an octave: the top three bits of a mantissa.
 const GAPS: usize = 8;
-const STEPS_PER_OCTAVE: u32 = 8;
+const GAP_SHIFT: u32 = f32::MANTISSA_DIGITS - 1 - 3;
 /// A hot key's share is trusted from this many sampled requests on.
 const TRUSTED: f64 = 32.0;
 /// The requests to expect in a window of a key that came only once.
 const LONE_COUNT: f64 = 0.25;
-/// Fewer sampled requests than this describe no traffic.
-const FEWEST_REQUESTS: f64 = 500.0;
 
 #[derive(Clone, Copy)]
 struct Key {
@@ -39,8 +37,6 @@ struct Key {
     gaps: [u8; GAPS],
 }
 
-const GAP_SHIFT: u32 = f32::MANTISSA_DIGITS - 1 - STEPS_PER_OCTAVE.ilog2();
-
 fn encode(gap: f32) -> u8 {
     ((gap.max(1.0).to_bits() - 1.0_f32.to_bits()) >> GAP_SHIFT).min(u8::MAX.into()) as u8
 }
@@ -50,21 +46,21 @@ fn decode(gap: usize) -> f64 {
 }
 
 /// Sampled keys with about the same count and weight.
+#[derive(Default)]
 struct Group {
     keys: f64,
     requests: f64,
     weight: f64,
-    gaps: [f32; 256],
+    gaps: Vec<f32>,
     /// Requests of keys that came only once.
     lone: f64,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct Rates {
     keys: HashMap<Tag, Key>,
     level: Level,
     room: usize,
-    longest_window: f64,
     /// The requests in the window, as the sample counts them.
     window: f64,
     /// As the cache counts them, for each that the sample does.
@@ -74,29 +70,19 @@ pub(crate) struct Rates {
     lapses: f64,
     /// LRU's misses in the window, by the timers: as their sample counts them, and by the thinnest level
     /// that has the key. Their sample is the denser, and tells how lucky this one is in its rare keys.
-    misses: (f64, [f32; Level::THINNEST as usize + 1]),
+    misses: (f64, Vec<f32>),
 }
 
 impl Rates {
     pub(super) fn new() -> Self {
-        Self {
-            keys: HashMap::with_hasher(RandomState::with_seeds(1, 2, 3, 4)),
-            level: Level::default(),
-            room: 0,
-            longest_window: WINDOW,
-            window: 0.0,
-            true_per_estimated: (0.0, 0.0),
-            observed: 0.0,
-            lapses: 0.0,
-            misses: (0.0, [0.0; Level::THINNEST as usize + 1]),
-        }
+        let keys = HashMap::with_hasher(RandomState::with_seeds(1, 2, 3, 4));
+        Self { keys, misses: (0.0, vec![0.0; usize::from(Level::THINNEST) + 1]), ..Self::default() }
     }
 
     /// Bounds it for a cache of about this many entries, whose sample is at this level.
     pub(super) fn fit(&mut self, entries: f64, level: Level) {
         self.room = super::table_room(entries, MOST_KEYS);
-        self.longest_window = WINDOW.max(WINDOW_PER_ENTRY * entries);
-        if self.window > self.longest_window {
+        if self.window > WINDOW.max(WINDOW_PER_ENTRY * entries) {
             self.halve_window();
         }
         if level > self.level || self.keys.len() > self.room {
@@ -117,7 +103,6 @@ impl Rates {
     }
 
     /// Notes a request that stands for this many, and whether its gap is too long for LRU.
-    #[inline]
     pub(super) fn request(&mut self, tag: Tag, requests: f64, is_miss: bool) {
         if is_miss {
             self.misses.0 += requests;
@@ -169,7 +154,7 @@ impl Rates {
         (self.window, self.lapses) = (self.window / 2.0, self.lapses / 2.0);
         self.true_per_estimated =
             (self.true_per_estimated.0 / 2.0, self.true_per_estimated.1 / 2.0);
-        self.misses = (self.misses.0 / 2.0, self.misses.1.map(|it| it / 2.0));
+        self.misses = (self.misses.0 / 2.0, self.misses.1.iter().map(|it| it / 2.0).collect());
         let start = self.window as f32;
         self.rebuild(|_, key| {
             (key.first, key.last) = (key.first - start, key.last - start);
@@ -192,11 +177,11 @@ impl Rates {
         let mut groups = BTreeMap::new();
         for (_, key) in self.keys.iter().filter(|(tag, _)| !hot.contains(tag)) {
             let weight = f32::from_bits(u32::from(key.weight) << 16).max(1.0);
-            let empty =
-                || Group { keys: 0.0, requests: 0.0, weight: 0.0, gaps: [0.0; 256], lone: 0.0 };
             // By halves of an octave in the count, and by two octaves in the weight.
             let kind = (u32::from(key.count).pow(2).ilog2(), weight.to_bits() >> 24);
-            let group = groups.entry(kind).or_insert_with(empty);
+            let group = groups
+                .entry(kind)
+                .or_insert_with(|| Group { gaps: vec![0.0; 256], ..Group::default() });
             group.keys += 1.0;
             group.requests += f64::from(key.count);
             group.weight += f64::from(weight);
@@ -204,13 +189,9 @@ impl Rates {
             let each = f32::from(key.count - 1) / kept.len() as f32;
             kept.iter().for_each(|&gap| group.gaps[usize::from(gap)] += each);
             // The window is closed to a ring, so that a key has as many gaps as requests.
-            match key.count {
-                1 => group.lone += 1.0,
-                _ => {
-                    group.gaps[usize::from(encode(self.window as f32 - key.last + key.first))] +=
-                        1.0
-                }
-            }
+            let closing = usize::from(encode(self.window as f32 - key.last + key.first));
+            group.gaps[closing] += f32::from(key.count > 1);
+            group.lone += f64::from(key.count == 1);
         }
         groups.into_values()
     }

@@ -4,7 +4,7 @@
 //! record's stamp is its place in a log. A stage that is over its limit moves its *frontier* along the
 //! log, and drops the records that it passes.
 
-use super::lanes::{self, Holders, KINDS, LANES, MAIN, NO_SUMS, Sums};
+use super::lanes::{self, Holders, KINDS, LANES, MAIN, Sums};
 use super::records::{Record, Records};
 use super::sample::{Mass, Tag};
 
@@ -15,8 +15,9 @@ struct Line {
     time: f32,
 }
 
+#[derive(Default)]
 pub(super) struct Recency {
-    totals: Sums,
+    pub(super) totals: Sums,
     /// A line is stale unless its record has its place as the stamp.
     log: Vec<Line>,
     /// By stage: none of its records has an earlier stamp.
@@ -26,10 +27,6 @@ pub(super) struct Recency {
 }
 
 impl Recency {
-    pub(super) fn new() -> Self {
-        Self { totals: NO_SUMS, log: Vec::new(), frontiers: [[0; LANES]; KINDS], origin: 0.0 }
-    }
-
     /// Whether the log needs a trim to drop its stale lines.
     pub(super) fn is_long(&self, records: usize) -> bool {
         self.log.len() >= records + records / 4
@@ -58,14 +55,6 @@ impl Recency {
     pub(super) fn oldest(&self, kind: usize, lane: usize) -> f64 {
         let is_empty = self.totals[kind][lane] == 0;
         self.time_of(if is_empty { u16::MAX } else { self.frontiers[kind][lane] })
-    }
-
-    pub(super) fn totals(&self) -> Sums {
-        self.totals
-    }
-
-    pub(super) fn add(&mut self, stages: Holders, mass: Mass) {
-        lanes::add([&mut self.totals], stages, mass);
     }
 
     fn live(&self, records: &Records, stamp: usize) -> Option<(usize, Tag)> {

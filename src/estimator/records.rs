@@ -64,18 +64,15 @@ impl Records {
         self.records.len()
     }
 
-    #[inline]
     pub(super) fn get(&self, at: usize) -> Record {
         self.records[at]
     }
 
-    #[inline]
     pub(super) fn set(&mut self, at: usize, record: Record) {
         self.records[at] = record;
     }
 
     /// Whether one stage holds a record, if it keeps its stamp.
-    #[inline]
     pub(super) fn is_held(&self, at: usize, kind: usize, lane: usize) -> bool {
         let waiting = if kind < WINDOW { 0 } else { self.records[at].waiting() };
         (self.records[at].bits.0[kind] & !waiting) >> lane & 1 == 1
@@ -101,41 +98,34 @@ impl Records {
         set * WAYS..(set + 1) * WAYS
     }
 
-    #[inline]
     fn position(&self, first: usize, tag: Tag) -> Option<usize> {
         let tags = self.tags[first / WAYS].0.iter().zip(0..);
         let ways = tags.fold(0_u32, |ways, (&it, way)| ways | u32::from(it == tag) << way);
         (ways != 0).then(|| first + ways.trailing_zeros() as usize)
     }
 
-    #[inline]
     pub(super) fn find(&self, tag: Tag) -> Option<usize> {
         self.position(self.places(tag).start, tag)
     }
 
-    #[inline]
     pub(super) fn find_free(&self, tag: Tag) -> Option<usize> {
         self.position(self.places(tag).start, Tag::default())
     }
 
-    /// Starts to fetch a key's tags.
-    pub(super) fn prefetch_tags(&self, tag: Tag) {
-        prefetch(&self.tags, self.places(tag).start / WAYS);
-    }
-
-    /// Starts to fetch a key's record, or those that will be weighed to make room for it.
-    pub(super) fn prefetch(&self, tag: Tag) {
-        match self.find(tag).or_else(|| self.find_free(tag)) {
+    /// Starts to fetch these keys' records, or those that will be weighed to make room for them, so
+    /// that their cache misses overlap.
+    pub(super) fn prefetch(&self, tags: impl Iterator<Item = Tag> + Clone) {
+        tags.clone().for_each(|tag| prefetch(&self.tags, self.places(tag).start / WAYS));
+        tags.for_each(|tag| match self.find(tag).or_else(|| self.find_free(tag)) {
             Some(at) => prefetch(&self.records, at),
             None => self.places(tag).step_by(2).for_each(|at| prefetch(&self.records, at + 1)),
-        }
+        });
     }
 
     pub(super) fn life(&self, at: usize) -> Life {
         self.lives.get(at).copied().unwrap_or(Life::ENDLESS)
     }
 
-    #[inline]
     pub(super) fn set_life(&mut self, at: usize, life: &Life) {
         if !self.lives.is_empty() || life.next_due() != NEVER {
             self.lives.resize(self.records.len(), Life::ENDLESS);

@@ -110,9 +110,9 @@ impl Mass {
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Sample {
-    level: Level,
+    pub(super) level: Level,
     /// The capacity that it was made for.
-    capacity: f64,
+    pub(super) capacity: f64,
     /// No key stands for more weight than this, unless it weighs more itself.
     heavy: f64,
     units_per_weight: f64,
@@ -120,22 +120,10 @@ pub(super) struct Sample {
 
 impl Sample {
     /// A cache with weights has up to `heavy_keys` of its entries sampled for their weight.
-    pub(super) fn new(capacity: u64, level: Level, heavy_keys: Option<f64>) -> Self {
+    pub(super) fn new(capacity: u64, heavy_keys: Option<f64>) -> Self {
         let capacity = capacity.max(1) as f64;
         let heavy = heavy_keys.map_or(f64::INFINITY, |keys| capacity / keys);
-        Self { level, capacity, heavy, units_per_weight: UNITS / capacity }
-    }
-
-    pub(super) fn level(&self) -> Level {
-        self.level
-    }
-
-    pub(super) fn thin_to(&mut self, level: Level) {
-        self.level = level;
-    }
-
-    pub(super) fn capacity(&self) -> f64 {
-        self.capacity
+        Self { level: Level(0), capacity, heavy, units_per_weight: UNITS / capacity }
     }
 
     /// See [`is_heavy`].

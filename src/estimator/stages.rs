@@ -4,8 +4,7 @@
 //! order, and after that `ages` does.
 
 use super::ages::Ages;
-use super::lanes::{Holders, Lanes, Sums};
-use super::lives::Life;
+use super::lanes::{self, Holders, Lanes, Sums};
 use super::recency::Recency;
 use super::records::{Record, Records, WAYS};
 use super::sample::{Mass, Sample, Tag};
@@ -23,51 +22,34 @@ enum Order {
 }
 
 pub(super) struct Stages {
-    records: Records,
+    pub(super) records: Records,
     order: Order,
-    most_records: usize,
+    /// The size that the table may grow to.
+    pub(super) most_records: usize,
     /// Records from this one on may have been counted at a denser level.
-    recounted: usize,
+    pub(super) recounted: usize,
     /// Where the next sweep begins.
     swept: usize,
 }
 
-#[inline]
 fn counted(sample: &Sample, tag: Tag, record: &Record) -> Mass {
     sample.mass(tag, record.weight, record.level)
 }
 
 impl Stages {
     pub(super) fn new() -> Self {
-        let order = Order::Exact(Box::new(Recency::new()));
+        let order = Order::Exact(Box::default());
         let (records, recounted) = (Records::new(WAYS), usize::MAX);
         Self { records, order, most_records: WAYS, recounted, swept: 0 }
-    }
-
-    /// Lets the table grow to this size.
-    pub(super) fn allow(&mut self, records: usize) {
-        self.most_records = records;
-    }
-
-    pub(super) fn records(&self) -> &Records {
-        &self.records
-    }
-
-    pub(super) fn life(&self, at: usize) -> Life {
-        self.records.life(at)
-    }
-
-    pub(super) fn set_life(&mut self, at: usize, life: &Life) {
-        self.records.set_life(at, life);
     }
 
     /// Takes the values that have expired out of a slice of the records. `lost` hears of their lanes.
     pub(super) fn sweep(&mut self, sample: &Sample, now: u64, mut lost: impl FnMut(Lanes)) {
         let end = self.records.len().min(self.swept + SLICE);
         while let Some(at) = self.records.first_expired(self.swept..end, now) {
-            let (mut life, (record, held)) = (self.life(at), self.get(at));
+            let (mut life, (record, held)) = (self.records.life(at), self.get(at));
             let expired = life.expire(now) & held.values();
-            self.set_life(at, &life);
+            self.records.set_life(at, &life);
             if let Some(tag) = self.records.tag(at).filter(|_| expired != 0) {
                 self.count_out(sample, tag, (record, held));
                 let record = record.holding(held.without(expired), record.waiting());
@@ -80,7 +62,6 @@ impl Stages {
     }
 
     /// A record, and the stages that hold it.
-    #[inline]
     pub(super) fn get(&self, at: usize) -> (Record, Holders) {
         let record = self.records.get(at);
         match &self.order {
@@ -110,7 +91,7 @@ impl Stages {
 
     pub(super) fn totals(&self) -> Sums {
         match &self.order {
-            Order::Exact(recency) => recency.totals(),
+            Order::Exact(recency) => recency.totals,
             Order::Coarse(ages) => ages.totals(),
         }
     }
@@ -118,20 +99,18 @@ impl Stages {
     #[inline(always)]
     fn add(&mut self, stages: Holders, stamp: u16, mass: Mass) {
         match &mut self.order {
-            Order::Exact(recency) => recency.add(stages, mass),
+            Order::Exact(recency) => lanes::add([&mut recency.totals], stages, mass),
             Order::Coarse(ages) => ages.add(stages, stamp, mass),
         }
     }
 
-    #[inline]
     pub(super) fn count_out(&mut self, sample: &Sample, tag: Tag, (old, held): (Record, Holders)) {
-        if !held.is_empty() {
+        if held != Holders::default() {
             self.add(held, old.stamp, counted(sample, tag, &old).negated());
         }
     }
 
     /// Stores a record that is not counted. With a time, it was requested then.
-    #[inline]
     pub(super) fn put(
         &mut self,
         sample: &Sample,
@@ -139,7 +118,7 @@ impl Stages {
         record: Record,
         time: Option<f64>,
     ) {
-        let record = Record { level: sample.level(), ..record };
+        let record = Record { level: sample.level, ..record };
         let record = match (&mut self.order, time) {
             (_, None) => record,
             (Order::Exact(recency), Some(time)) => recency.stamp(record, at, time),
@@ -205,7 +184,7 @@ impl Stages {
             };
             grown.set_tag(at, tag);
             grown.set(at, record);
-            grown.set_life(at, &self.life(from));
+            grown.set_life(at, &self.records.life(from));
             if let Order::Exact(recency) = &mut self.order {
                 recency.moved(&record, at);
             }
@@ -235,11 +214,7 @@ impl Stages {
         self.order = Order::Coarse(ages);
     }
 
-    /// Starts to count the records at the sample's new level, and to drop those not in it.
-    pub(super) fn start_recount(&mut self) {
-        self.recounted = 0;
-    }
-
+    /// Counts more records at the sample's new level, and drops those that are not in it.
     pub(super) fn recount_slice(&mut self, sample: &Sample) {
         let end = self.records.len().min(self.recounted.saturating_add(SLICE));
         for at in self.recounted..end {

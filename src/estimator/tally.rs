@@ -37,15 +37,15 @@ impl Tally {
 
     /// A measure that is not kept reads as the misses.
     pub(crate) fn get(&self, measure: Measure, lane: usize) -> f64 {
-        let sum = self.sums.get(measure as usize * WORDS + lane / LANES).unwrap_or(&self.sums[0])[lane % LANES];
+        let sum = self.sums.get(measure as usize * WORDS + lane / LANES).unwrap_or(&self.sums[0])
+            [lane % LANES];
         f64::from(sum) * layout::scale(lane) / layout::size(lane)
     }
 
-    #[inline]
-    pub(super) fn add(&mut self, measure: Measure, lanes: u64, amount: f32) {
+    pub(super) fn add(&mut self, measure: Measure, lanes: u64, amount: f64) {
         let words = self.sums[measure as usize * WORDS..].iter_mut();
         for (sums, lanes) in words.zip([lanes, lanes >> LANES]) {
-            lanes::select(lanes as Lanes, amount.to_bits(), |first, bits| {
+            lanes::select(lanes as Lanes, (amount as f32).to_bits(), |first, bits| {
                 (0..4).for_each(|at| sums[first + at] += f32::from_bits(bits[at]));
             });
         }
@@ -70,10 +70,5 @@ impl Tally {
     /// Gives one lane the record of another.
     pub(crate) fn copy_lane(&mut self, from: usize, to: usize) {
         self.sums.as_flattened_mut().chunks_mut(WORDS * LANES).for_each(|it| it[to] = it[from]);
-    }
-
-    pub(super) fn clear(&mut self) {
-        self.sums.fill([0.0; LANES]);
-        (self.observed, self.estimated, self.variance) = (0.0, 0.0, 0.0);
     }
 }

@@ -10,7 +10,7 @@ use super::layout::{LRU, Layout};
 use super::limits::Limits;
 use super::lives::Life;
 use super::records::Record;
-use super::sample::{Sample, Tag};
+use super::sample::Sample;
 use super::stages::Stages;
 use super::{Kind, Observed, Step, work};
 use crate::policy::Setting;
@@ -35,12 +35,6 @@ impl Timers {
         Self { layout, stages, limits, to_idle, lapses: 0, random }
     }
 
-    /// Starts to fetch these keys' records, so that their cache misses overlap.
-    pub(super) fn prefetch(&self, tags: impl Iterator<Item = Tag> + Clone) {
-        tags.clone().for_each(|tag| self.stages.records().prefetch_tags(tag));
-        tags.for_each(|tag| self.stages.records().prefetch(tag));
-    }
-
     /// Frees the room of some values that have expired, as the cache's sweeps do.
     pub(super) fn sweep(&mut self, sample: &Sample, now: u64) {
         self.stages.sweep(sample, now, |lanes| self.lapses += lanes >> LRU & 1);
@@ -49,12 +43,13 @@ impl Timers {
     /// It completes the event with what it knows of the key's life.
     pub(super) fn observe(&mut self, sample: &Sample, observed: &mut Observed, time: f64) -> Step {
         let Observed { tag, kind, weight, now, .. } = *observed;
-        let known = self.stages.records().find(tag);
+        let known = self.stages.records.find(tag);
         if known.is_none() && kind == Kind::Gone {
             return Step::default();
         }
         let (old, before) = known.map_or_else(Default::default, |at| self.stages.get(at));
-        let mut life = (now != 0).then(|| known.map_or(Life::ENDLESS, |at| self.stages.life(at)));
+        let mut life =
+            (now != 0).then(|| known.map_or(Life::ENDLESS, |at| self.stages.records.life(at)));
         let mut lapsed = if kind == Kind::Gone { Lanes::MAX } else { 0 };
         if let Some(life) = &mut life {
             lapsed |= life.expire(now);
@@ -63,13 +58,13 @@ impl Timers {
         self.lapses += (lapsed & before.values()) >> LRU & 1;
 
         // Most requests are for a few keys that every stage holds, far from its end.
-        let (seen, age) = (self.layout.seen(tag.half()), self.stages.epochs_since(&old));
+        let (seen, age) = (self.layout.seen[tag.half()], self.stages.epochs_since(&old));
         let (age, kept) = (known.and(age), before.within(seen).without(lapsed));
         let is_settled = kept == self.layout.settled(seen)
             && age.is_some_and(|age| age <= FRESH_EPOCHS)
             && (kind, weight) == (Kind::Served, old.weight);
         if let Some(at) = known.filter(|_| is_settled) {
-            life.inspect(|life| self.stages.set_life(at, life));
+            life.inspect(|life| self.stages.records.set_life(at, life));
             return Step::default();
         }
 
@@ -82,7 +77,7 @@ impl Timers {
         if let Some(life) = &mut life {
             let loaded = if observed.overwrites { held.values() } else { stored };
             life.load(loaded, held.values(), now.saturating_add(observed.to_live));
-            self.stages.set_life(at, life);
+            self.stages.records.set_life(at, life);
         }
         if age != Some(0) || new != old {
             self.stages.count_out(sample, tag, (old, before));
@@ -90,7 +85,7 @@ impl Timers {
         }
 
         let grows = stored != 0 || weight > old.weight;
-        let units = if grows { sample.mass(tag, weight, sample.level()).units } else { 0 };
+        let units = if grows { sample.mass(tag, weight, sample.level).units } else { 0 };
         let enters = stored != 0 || held.metas() & !before.metas() != 0;
         let mut work = work::STEP;
         if self.limits.count(age != Some(0), enters, units) || self.stages.needs_trim() {
@@ -102,7 +97,6 @@ impl Timers {
 
     /// The rules of admission, in all lanes at once. Returns the stages that hold a key after an event,
     /// and the lanes in which it was found at the gate and waits for its insert.
-    #[inline]
     fn advance(
         &mut self,
         &Observed { tag, kind, weight, .. }: &Observed,
@@ -110,7 +104,7 @@ impl Timers {
         held: Holders,
     ) -> (Holders, Lanes) {
         let (layout, limits, draw) = (&self.layout, &self.limits, self.random.u64());
-        let (seen, lucky) = (layout.seen(tag.half()), layout.lucky(draw));
+        let (seen, lucky) = (layout.seen[tag.half()], layout.lucky(draw));
         let absent = seen.values() & !held.values();
         let (mut metas, mut window, mut counts) = (held.metas(), held.window(), held.counts());
         let (mut at_gate, mut entering) = (old.waiting(), 0);
@@ -147,7 +141,6 @@ impl Timers {
 
 /// The counts after a request, which adds one in the `rising` lanes. A lane that is not `counting` has
 /// all its keys at the second.
-#[inline]
 fn counted([first, second, third, last]: [Lanes; 4], rising: Lanes, counting: Lanes) -> [Lanes; 4] {
     let (staying, others) = (counting & !rising, (first | second | third | last) & !counting);
     [

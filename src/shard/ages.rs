@@ -145,7 +145,7 @@ impl Ages {
     pub(super) fn advance(&mut self, records: usize, time: u64) -> Option<Restamp> {
         let open = self.rows.last_mut().expect("an epoch is open");
         *open = *open + std::mem::replace(&mut self.added, ones(0));
-        let is_full = self.rows.len() >= records.next_power_of_two().clamp(64, STAMPS);
+        let is_full = self.rows.len() >= (records * 3 / 4).next_power_of_two().clamp(64, STAMPS);
         let restamp = is_full.then(|| self.merge());
         self.now = self.rows.len() as u8;
         while self.rows.get(usize::from(self.oldest)).is_some_and(|row| row.numbers() == [0; 8]) {

@@ -97,7 +97,7 @@ impl Monitor {
     pub(crate) fn new(name: String, options: Options) -> Self {
         let tuner = Tuner::new(options);
         let (interest, hot_keys) = (tuner.interest(), HotKeys::new());
-        hot_keys.fit(tuner.fill().full_length());
+        hot_keys.fit(tuner.start.fill().full_length());
         Self {
             threshold: AtomicU64::new(interest.threshold),
             slope: Hint::new(interest.slope.to_bits()),
@@ -141,7 +141,7 @@ impl Monitor {
     #[inline(never)]
     pub(crate) fn observe(&self, cache: &dyn Monitored, event: Event, count: u64) {
         let (draw, thin) = (draw(event.hash, count), self.thin.load(Relaxed));
-        if draw < thin && thin > TICK && event.is_request() {
+        if draw < thin && thin > TICK && event.kind.is_request() {
             self.hot_keys.count(event.hash, event.weight, (u32::MAX / thin).into());
         }
         if self.is_sampled(event.hash) || self.wants_heavy(event.hash, event.weight) {
@@ -161,7 +161,7 @@ impl Monitor {
         if waiting <= if has_thread { BACKGROUND_QUEUE } else { QUEUE } {
             queue.events.push_back(event);
         } else {
-            queue.dropped += u64::from(event.is_request());
+            queue.dropped += u64::from(event.kind.is_request());
         }
         drop(queue);
         if has_thread {
@@ -222,10 +222,10 @@ impl Monitor {
         tuner: &mut Tuner,
         change: impl FnOnce(&mut Tuner, &Reading),
     ) {
-        let setting = tuner.setting();
+        let setting = tuner.setting;
         change(tuner, &cache.reading());
-        if tuner.setting() != setting {
-            cache.apply(tuner.setting());
+        if tuner.setting != setting {
+            cache.apply(tuner.setting);
         }
         // Every call reads this cache line, so a needless write would cost other cores a miss.
         let interest = tuner.interest();
@@ -239,7 +239,7 @@ impl Monitor {
                 shared.store(value, Relaxed);
             }
         }
-        self.hot_keys.fit(tuner.fill().full_length());
+        self.hot_keys.fit(tuner.start.fill().full_length());
     }
 
     /// Does all pending work, and publishes.
@@ -265,7 +265,7 @@ impl Monitor {
     /// [`Monitored::apply`] overlaps it. It must not call the monitor, nor run a listener.
     pub(crate) fn resize<R>(&self, cache: &dyn Monitored, change: impl FnOnce(Setting) -> R) -> R {
         let mut tuner = self.tuner.lock();
-        let result = change(tuner.setting());
+        let result = change(tuner.setting);
         self.steer(cache, &mut tuner, Tuner::review);
         result
     }
@@ -285,11 +285,11 @@ impl Monitor {
     }
 
     pub(crate) fn policy(&self) -> Policy {
-        self.tuner.lock().policy()
+        self.tuner.lock().policy
     }
 
     pub(crate) fn setting(&self) -> Setting {
-        self.tuner.lock().setting()
+        self.tuner.lock().setting
     }
 
     pub(crate) fn advice(&self) -> Advice {
@@ -305,7 +305,7 @@ impl Monitor {
 
     /// The recent traffic, for the model.
     pub(crate) fn traffic(&self) -> Option<Traffic> {
-        self.advice().traffic()
+        self.advice().measured?.traffic()
     }
 
     /// Publishes nothing.
@@ -315,8 +315,8 @@ impl Monitor {
 
     fn stats_with(&self, cache: &dyn Monitored, tuner: &mut Tuner) -> Stats {
         let queue = self.queue.lock();
-        let waiting =
-            queue.events.iter().filter(|event| event.is_request()).count() as u64 + queue.dropped;
+        let waiting = queue.events.iter().filter(|event| event.kind.is_request()).count() as u64
+            + queue.dropped;
         drop(queue);
         let reading = cache.reading();
         let score = tuner.score_at(&reading, waiting);

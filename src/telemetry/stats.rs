@@ -92,11 +92,11 @@ impl Stats {
             len: reading.len,
             weight: reading.weight,
             capacity: reading.capacity,
-            policy: tuner.policy(),
-            setting: tuner.setting(),
-            switches: tuner.switches(),
+            policy: tuner.policy,
+            setting: tuner.setting,
+            switches: tuner.switches,
             score,
-            bytes: tuner.is_weighted().then_some((reading.weight_hit, reading.weight_missed)),
+            bytes: tuner.task.weighted.then_some((reading.weight_hit, reading.weight_missed)),
         }
     }
 

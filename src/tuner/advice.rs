@@ -84,7 +84,7 @@ struct Findings {
 pub struct Advice {
     setting: Setting,
     findings: Option<Findings>,
-    pub(super) measured: Option<Measured>,
+    pub(crate) measured: Option<Measured>,
 }
 
 /// What advice is made from.
@@ -100,7 +100,7 @@ pub(super) struct Basis<'a> {
 
 impl Advice {
     pub(super) fn new(setting: Setting, basis: Option<Basis>) -> Self {
-        let findings = basis.map(|Basis { task, outcome, capacity, better, times }| {
+        let findings = basis.map(|Basis { task, outcome, capacity, better, mut times }| {
             let predict = |(lane, setting)| {
                 let scaled = SCALES.get(lane).filter(|&&scale| scale != 1.0);
                 let capacity = scaled.map_or(capacity, |scale| (scale * capacity as f64) as u64);
@@ -115,13 +115,21 @@ impl Advice {
             };
             let mut by_capacity = std::array::from_fn(|lane| predict((lane, setting)));
             make_monotone(&mut by_capacity);
+            let better = better.filter(|&(lane, _)| outcome.loss(lane) < outcome.loss(FOLLOWER));
+            let stretch = outcome.requests / outcome.tally.estimated.max(1.0);
+            times
+                .stages
+                .iter_mut()
+                .chain([&mut times.window])
+                .flatten()
+                .for_each(|it| *it *= stretch);
             Findings {
                 recommended: predict(better.unwrap_or((FOLLOWER, setting))),
                 best_k: predict(outcome.best(task, Search::PureK)),
                 best_q: predict(outcome.best(task, Search::PureQ)),
                 candidates: candidates::lanes(task).map(predict).collect(),
                 by_capacity,
-                times: times.scaled(outcome.requests / outcome.tally.estimated.max(1.0)),
+                times,
             }
         });
         Self { setting, findings, measured: None }

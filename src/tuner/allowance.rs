@@ -25,6 +25,7 @@ fn share(gap: f64) -> f64 {
     if gap < SATURATED_GAP { SATURATED_SHARE } else { SHARE }
 }
 
+#[derive(Default)]
 pub(super) struct Allowance {
     is_seeded: bool,
     has_manual_clock: bool,
@@ -32,7 +33,7 @@ pub(super) struct Allowance {
     /// The work that rests have left undone. A pause pays that off before it saves anything, or a
     /// saturating loop that stops now and then would pay for its pauses.
     owed: f64,
-    is_resting: bool,
+    pub(super) is_resting: bool,
     /// The time of the last settlement.
     settled: Option<u64>,
     /// The time for each call, pauses aside, and the work of observing one.
@@ -42,20 +43,8 @@ pub(super) struct Allowance {
 
 impl Allowance {
     pub(super) fn new(options: &Options) -> Self {
-        Self {
-            is_seeded: options.seeded,
-            has_manual_clock: options.manual_clock,
-            balance: START,
-            owed: 0.0,
-            is_resting: false,
-            settled: None,
-            pace: SERVICE,
-            cost: 0.0,
-        }
-    }
-
-    pub(super) fn is_resting(&self) -> bool {
-        self.is_resting
+        let (is_seeded, has_manual_clock) = (options.seeded, options.manual_clock);
+        Self { is_seeded, has_manual_clock, balance: START, pace: SERVICE, ..Self::default() }
     }
 
     /// Whether the work has begun to eat into what a cache starts with.
@@ -101,7 +90,7 @@ mod tests {
     fn run(runs: u64, time: impl Fn(u64) -> u64) -> (f64, f64) {
         let (mut allowance, mut now, mut observed) = (Allowance::new(&Options::default()), 0, 0.0);
         for run in 0..runs {
-            let requests = if allowance.is_resting() { 0.0 } else { 1000.0 };
+            let requests = if allowance.is_resting { 0.0 } else { 1000.0 };
             (now, observed) = (now + time(run), observed + requests);
             allowance.settle(now, 1000.0, 200.0 * requests);
         }

@@ -98,6 +98,11 @@ impl Search {
         first.copied().unwrap_or(Setting::lru())
     }
 
+    /// The candidates that it may choose, each with its lane.
+    pub(super) fn among(self, task: &Task) -> impl Iterator<Item = (usize, Setting)> {
+        lanes(task).filter(move |(_, setting)| self.allows(task, setting))
+    }
+
     /// Whether the search may choose a candidate. `auto` stores every new key unless writes cost.
     pub(super) fn allows(self, task: &Task, candidate: &Setting) -> bool {
         match self {

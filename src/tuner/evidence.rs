@@ -105,9 +105,8 @@ impl Evidence {
         let price = |&(lane, setting): &(usize, Setting)| {
             with_pointers(lane, setting) + misses_to_switch(current, setting) * at_stake
         };
-        let allowed = candidates::lanes(task).filter(|(_, setting)| search.allows(task, setting));
         let (price, best) =
-            allowed.map(|it| (price(&it), it)).min_by(|a, b| a.0.total_cmp(&b.0))?;
+            search.among(task).map(|it| (price(&it), it)).min_by(|a, b| a.0.total_cmp(&b.0))?;
         let margin = MARGIN * outcome.tally.variance.sqrt();
         (with_pointers(lane, current) - price > margin).then_some(best)
     }

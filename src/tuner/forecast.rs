@@ -1,7 +1,6 @@
 //! What each setting is expected to achieve, from the model's misses in past periods.
 
-use super::candidates;
-use crate::estimator::{FOLLOWER, LRU, Measure, Tally, Task};
+use crate::estimator::{FEWEST_REQUESTS, FOLLOWER, LRU, Measure, Tally, Task};
 use crate::policy::{Search, Setting};
 
 /// The brief average forgets over this many periods.
@@ -15,8 +14,6 @@ const SETTLING: f64 = 0.6;
 const JUDGED_PERIODS: f64 = 48.0;
 /// The averages differ by this many standard errors only if the traffic changed.
 const CHANGE: f64 = 4.0;
-/// A forecast from fewer sampled requests than this is too noisy to publish.
-const FEWEST_REQUESTS: f64 = 500.0;
 
 /// The model's misses, and the traffic that they are a part of.
 ///
@@ -62,8 +59,7 @@ impl Outcome {
 
     /// The candidate with the least loss, and its lane.
     pub(super) fn best(&self, task: &Task, search: Search) -> (usize, Setting) {
-        let allowed = candidates::lanes(task).filter(|(_, setting)| search.allows(task, setting));
-        let best = allowed.min_by(|a, b| self.loss(a.0).total_cmp(&self.loss(b.0)));
+        let best = search.among(task).min_by(|a, b| self.loss(a.0).total_cmp(&self.loss(b.0)));
         best.expect("every search allows LRU")
     }
 }

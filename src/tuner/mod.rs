@@ -26,8 +26,7 @@ pub use steady::SteadyState;
 
 use std::sync::Arc;
 
-use crate::estimator::{Estimator, Event, FOLLOWER, Fill, HotKey, Task, work};
-use crate::model::Traffic;
+use crate::estimator::{Estimator, Event, HotKey, Measure, SCALES, Task, work};
 use crate::policy::{Choice, Order, Policy, Search, Setting};
 use crate::random::Random;
 use crate::shard::NEVER;
@@ -71,10 +70,10 @@ struct Knowledge {
 }
 
 pub(crate) struct Tuner {
-    task: Task,
-    policy: Policy,
-    setting: Setting,
-    switches: u64,
+    pub(crate) task: Task,
+    pub(crate) policy: Policy,
+    pub(crate) setting: Setting,
+    pub(crate) switches: u64,
     /// Whether the setting was taken before anything was known of the entries.
     is_guess: bool,
     /// Whether to predict for a fixed policy too.
@@ -83,7 +82,7 @@ pub(crate) struct Tuner {
     allowance: Allowance,
     scorer: Scorer,
     /// When the period began.
-    start: Reading,
+    pub(crate) start: Reading,
     /// The period's events, and its sampled requests that found the queue full.
     events: f64,
     dropped: f64,
@@ -91,6 +90,8 @@ pub(crate) struct Tuner {
     miss_rates: Misses,
     /// The requests that the cache has had and the model has not, less what it has made up for.
     unseen: f64,
+    /// For a pool to take: the requests that were forecast, and their loss at each of [`SCALES`].
+    pub(crate) losses: (f64, [f64; SCALES.len()]),
     random: Random,
 }
 
@@ -123,28 +124,9 @@ impl Tuner {
             dropped: 0.0,
             miss_rates: Misses::default(),
             unseen: 0.0,
+            losses: Default::default(),
             random: Random::with_seed(options.seed),
         }
-    }
-
-    pub(crate) fn policy(&self) -> Policy {
-        self.policy
-    }
-
-    pub(crate) fn setting(&self) -> Setting {
-        self.setting
-    }
-
-    pub(crate) fn switches(&self) -> u64 {
-        self.switches
-    }
-
-    pub(crate) fn is_weighted(&self) -> bool {
-        self.task.weighted
-    }
-
-    pub(crate) fn fill(&self) -> Fill {
-        self.start.fill()
     }
 
     fn effective(&self) -> Setting {
@@ -156,7 +138,7 @@ impl Tuner {
     }
 
     fn is_observing(&self) -> bool {
-        self.is_on() && !self.allowance.is_resting()
+        self.is_on() && !self.allowance.is_resting
     }
 
     pub(crate) fn interest(&self) -> Interest {
@@ -178,14 +160,11 @@ impl Tuner {
             return false;
         }
         let is_first = self.knowledge.is_none();
-        let (task, setting, fill) = (self.task, self.effective(), self.fill());
+        let (task, setting, fill) = (self.task, self.effective(), self.start.fill());
         let knowledge = self.knowledge.get_or_insert_with(|| {
             let estimator = Estimator::new(task, setting, fill, self.random.u64());
-            Box::new(Knowledge {
-                estimator,
-                evidence: Evidence::new(&task),
-                forecast: Forecast::new(&task),
-            })
+            let (evidence, forecast) = (Evidence::new(&task), Forecast::new(&task));
+            Box::new(Knowledge { estimator, evidence, forecast })
         });
         knowledge.estimator.observe_all(events);
         self.events += events.len() as f64;
@@ -199,7 +178,7 @@ impl Tuner {
         let keys = estimator.keys_per_sampled();
         let length = SHORTEST_PERIOD.max(PERIOD_PER_ENTRY * self.start.len as f64 / keys);
         // Writes alone end it too, and so do requests that the sample happens not to get.
-        estimator.tally().observed.max(self.events / 3.0).max(requests / keys / 3.0) >= length
+        estimator.tally.observed.max(self.events / 3.0).max(requests / keys / 3.0) >= length
     }
 
     /// Takes stock. It may change the setting and the interest.
@@ -232,7 +211,7 @@ impl Tuner {
         self.end_period(reading);
         self.knowledge = None;
         self.unseen = WARM_UP * reading.len as f64;
-        self.scorer.lapse();
+        self.scorer.recent = [0.0; 3];
     }
 
     /// Whether the model speaks for the requests of this period.
@@ -243,7 +222,7 @@ impl Tuner {
 
     /// The model's misses in this period, if this many sampled requests have not reached it.
     fn misses(&self, estimator: &Estimator, unobserved: f64) -> Misses {
-        let counted = score::misses(estimator.tally());
+        let counted = score::misses(&estimator.tally);
         std::array::from_fn(|at| counted[at] + unobserved * self.miss_rates[at])
     }
 
@@ -287,7 +266,7 @@ impl Tuner {
         else {
             return 0.0;
         };
-        let tally = estimator.tally();
+        let tally = &estimator.tally;
         let seen =
             if self.dropped > 0.0 { tally.observed / (tally.observed + self.dropped) } else { 1.0 };
         let requests = seen * reading.requests_since(&self.start) as f64;
@@ -300,11 +279,12 @@ impl Tuner {
         } else if requests > 0.0 {
             let misses = reading.misses.saturating_sub(self.start.misses) as f64;
             evidence.add(&period, entries, seen * misses);
+            let loss = |lane| self.losses.1[lane] + tally.get(Measure::Loss, lane);
+            self.losses = (self.losses.0 + requests, std::array::from_fn(loss));
             forecast.add(&period, requests / estimator.keys_per_sampled());
         }
-        estimator.end_period(requests);
         estimator.fit(reading.fill());
-        estimator.take_work() as f64
+        estimator.end_period(requests)
     }
 
     /// The candidate to switch to, and its lane. A fixed policy is advised as `auto` would choose.
@@ -342,11 +322,13 @@ impl Tuner {
     }
 
     pub(crate) fn set_policy(&mut self, policy: Policy, reading: &Reading) {
+        let forecast = self.knowledge.as_ref().and_then(|it| it.forecast.get());
         let setting = match policy.0 {
             Choice::Fixed(setting) => setting,
-            Choice::Tuned(search) if self.can_choose(search, self.setting) => self.setting,
-            Choice::Tuned(search) => match self.knowledge.as_ref().and_then(|it| it.forecast.get())
-            {
+            Choice::Tuned(search) if search.among(&self.task).any(|it| it.1 == self.setting) => {
+                self.setting
+            }
+            Choice::Tuned(search) => match forecast {
                 Some(outcome) => outcome.best(&self.task, search).1,
                 None => search.start(&self.task, false),
             },
@@ -368,10 +350,6 @@ impl Tuner {
         }
     }
 
-    fn can_choose(&self, search: Search, setting: Setting) -> bool {
-        candidates::lane_of(&self.task, setting).is_some() && search.allows(&self.task, &setting)
-    }
-
     /// Makes a tuned policy go on from this setting, if it is of a kind that it could choose. An earlier
     /// release may have had other candidates.
     pub(crate) fn resume(&mut self, setting: Setting, reading: &Reading) {
@@ -386,37 +364,19 @@ impl Tuner {
     }
 
     pub(crate) fn advice(&self) -> Advice {
-        let basis =
-            self.knowledge.as_deref().and_then(|Knowledge { estimator, forecast, .. }| {
-                let outcome = forecast.get()?;
-                Some(Basis {
-                    task: &self.task,
-                    outcome,
-                    capacity: self.start.capacity,
-                    better: self
-                        .better()
-                        .filter(|&(lane, _)| outcome.loss(lane) < outcome.loss(FOLLOWER)),
-                    times: estimator.characteristic_times(),
-                })
-            });
+        let basis = self.knowledge.as_deref().and_then(|it| {
+            let (outcome, times) = (it.forecast.get()?, it.estimator.characteristic_times());
+            let (task, capacity, better) = (&self.task, self.start.capacity, self.better());
+            Some(Basis { task, outcome, capacity, better, times })
+        });
         Advice::new(self.setting, basis)
     }
 
     /// The same, with a copy of what [`Advice::steady_state`] needs.
     pub(crate) fn advice_with(&self, hot_keys: Vec<HotKey>) -> Advice {
-        let mut advice = self.advice();
-        advice.measured = self.knowledge.as_ref().map(|it| Measured {
-            task: self.task,
-            capacity: self.start.capacity,
-            rates: Arc::new(it.estimator.rates().clone()),
-            hot_keys,
-        });
+        let (task, capacity, mut advice) = (self.task, self.start.capacity, self.advice());
+        let rates = self.knowledge.as_ref().map(|it| Arc::new(it.estimator.rates.clone()));
+        advice.measured = rates.map(|rates| Measured { task, capacity, rates, hot_keys });
         advice
-    }
-}
-
-impl Advice {
-    pub(crate) fn traffic(&self) -> Option<Traffic> {
-        self.measured.as_ref()?.traffic()
     }
 }

@@ -40,7 +40,7 @@ pub(crate) struct Reading {
 }
 
 impl Reading {
-    pub(super) fn fill(&self) -> Fill {
+    pub(crate) fn fill(&self) -> Fill {
         Fill { capacity: self.capacity, len: self.len, weight: self.weight }
     }
 

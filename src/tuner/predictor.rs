@@ -9,7 +9,7 @@ use super::advice::Basis;
 use super::candidates::candidates;
 use super::forecast::{Outcome, Period};
 use super::steady::Measured;
-use crate::estimator::{BATCH, Estimator, Event, FOLLOWER, Fill, Kind, Task, is_heavy, is_sampled};
+use crate::estimator::{BATCH, Estimator, Event, Fill, Kind, Task, is_heavy, is_sampled};
 use crate::policy::{Objective, Search, Setting};
 use crate::shard::NEVER;
 
@@ -82,14 +82,8 @@ impl Predictor {
 
     fn start((capacity, mean_weight): (u64, u64), setting: Setting, objective: Objective) -> Self {
         let candidates = candidates(mean_weight > 1, objective, 0.0);
-        let task = Task {
-            candidates,
-            weighted: true,
-            objective,
-            write_cost: 0.0,
-            to_idle: NEVER,
-            sample_size: SAMPLE_SIZE,
-        };
+        let (weighted, write_cost, to_idle, sample_size) = (true, 0.0, NEVER, SAMPLE_SIZE);
+        let task = Task { candidates, weighted, objective, write_cost, to_idle, sample_size };
         let effective = if mean_weight > 1 { setting } else { setting.among_equals() };
         Self {
             task,
@@ -134,7 +128,7 @@ impl Predictor {
 
     fn take_tally(&mut self) {
         let (requests, weight) = std::mem::take(&mut self.untallied);
-        self.outcome.fade_in(1.0, &Period { tally: self.estimator.tally(), requests, weight });
+        self.outcome.fade_in(1.0, &Period { tally: &self.estimator.tally, requests, weight });
         self.estimator.end_period(requests);
     }
 
@@ -147,12 +141,10 @@ impl Predictor {
             task,
             outcome,
             capacity: self.capacity,
-            better: Some(outcome.best(task, Search::Family))
-                .filter(|&(lane, _)| outcome.loss(lane) < outcome.loss(FOLLOWER)),
+            better: Some(outcome.best(task, Search::Family)),
             times: self.estimator.characteristic_times(),
         });
-        let (mut advice, rates) =
-            (Advice::new(self.setting, basis), self.estimator.rates().clone());
+        let (mut advice, rates) = (Advice::new(self.setting, basis), self.estimator.rates.clone());
         let (capacity, rates, hot_keys) = (self.capacity, Arc::new(rates), Vec::new());
         advice.measured = Some(Measured { task: *task, capacity, rates, hot_keys });
         advice

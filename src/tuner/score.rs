@@ -72,7 +72,7 @@ pub(super) struct Scorer {
     /// Its hits can fall, since one sampled miss stands for many.
     score: Score,
     /// The recent requests, and the predicted and the achieved hits among them.
-    recent: [f64; 3],
+    pub(super) recent: [f64; 3],
     /// The most hits that were shown.
     shown: [f64; SCORED.len()],
 }
@@ -95,11 +95,6 @@ impl Scorer {
         let keep = (-requests / RECENT_REQUESTS.max(RECENT_PER_ENTRY * to.len as f64)).exp();
         let latest = [requests, requests - misses[OWN], hits as f64];
         self.recent = std::array::from_fn(|at| self.recent[at] * keep + latest[at]);
-    }
-
-    /// Forgets the recent ratios, when the model starts over.
-    pub(super) fn lapse(&mut self) {
-        self.recent = [0.0; 3];
     }
 
     /// The score, with a period that is still open. Its counts never fall from one call to the

@@ -4,7 +4,6 @@ use std::fmt::{self, Display};
 use std::sync::Arc;
 
 use super::advice::{self, Prediction};
-use super::candidates;
 use crate::estimator::{HotKey, Rates, Task};
 use crate::model::{self, Traffic};
 use crate::policy::{Objective, Search, Setting};
@@ -64,7 +63,7 @@ impl Display for SteadyState {
 
 /// A copy of the measurements, since solving takes too long to hold the tuner for.
 #[derive(Clone)]
-pub(super) struct Measured {
+pub(crate) struct Measured {
     pub(super) task: Task,
     pub(super) capacity: u64,
     pub(super) rates: Arc<Rates>,
@@ -72,7 +71,7 @@ pub(super) struct Measured {
 }
 
 impl Measured {
-    pub(super) fn traffic(&self) -> Option<Traffic> {
+    pub(crate) fn traffic(&self) -> Option<Traffic> {
         self.rates.traffic(&self.hot_keys)
     }
 
@@ -95,8 +94,7 @@ impl Measured {
             it.byte_hit_ratio.filter(|_| task.objective == Objective::Bytes).unwrap_or(it.hit_ratio)
         };
         let best = |search: Search| {
-            let allowed = candidates::lanes(task).filter(|(_, it)| search.allows(task, it));
-            let all = allowed.filter_map(|(_, setting)| predict(setting));
+            let all = search.among(task).filter_map(|(_, setting)| predict(setting));
             all.reduce(|best, next| if worth(&next) > worth(&best) { next } else { best })
         };
         let current = Some(task.effective(setting)).filter(|it| !it.is_ranked()).and_then(predict);
