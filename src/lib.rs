@@ -17,6 +17,7 @@
 //! | Add weights, expiry or a listener | [`Builder`] |
 //! | Load each key once, from threads or tasks | [`Cache::get_or_insert_with`], [`Cache::get_or_insert_with_async`] |
 //! | Fill an entry by hand, or load many at once | [`Cache::entry`], [`Cache::get_or_insert_many`] |
+//! | Share one capacity among many caches | [`Pool`] |
 //! | Start warm | [`Cache::snapshot`] |
 //! | Tune for bytes or load time | [`Objective`] |
 //! | Fix the policy | [`Policy`], [`Setting`] |
@@ -34,9 +35,11 @@ pub mod redis;
 
 mod cache;
 mod engine;
+mod error;
 mod estimator;
 mod load;
 mod policy;
+mod pool;
 mod random;
 mod shard;
 mod store;
@@ -48,12 +51,12 @@ mod tuner;
 #[doc(hidden)]
 pub mod trace;
 
-pub use cache::{
-    BuildError, Builder, Cache, Entry, EntryInfo, Iter, RandomState, Snapshot, VacantEntry,
-};
+pub use cache::{Builder, Cache, Entry, EntryInfo, Iter, RandomState, Snapshot, VacantEntry};
 pub use engine::{Decision, Engine, EngineBuilder};
 pub use equivalent::Equivalent;
+pub use error::BuildError;
 pub use policy::{Objective, Order, Policy, PolicyError, Setting};
+pub use pool::Pool;
 pub use store::{Admission, ManualClock};
 #[cfg(all(feature = "metrics", not(checache_loom)))]
 pub use telemetry::publish_metrics;

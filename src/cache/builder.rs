@@ -2,17 +2,18 @@
 
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
-use std::sync::Arc;
 use std::time::Duration;
 
-use super::options::{BuildError, Options};
+use super::options::Options;
 use super::owner::Owner;
 use super::{Cache, RandomState};
+use crate::error::BuildError;
 use crate::policy::{Objective, Policy};
+use crate::pool::{Application, Pool};
 use crate::store::ManualClock;
 use crate::telemetry::Cause;
 
-/// Configures a [`Cache`]. Only the capacity is required.
+/// Configures a [`Cache`]. Only a capacity or a pool is required.
 ///
 /// ```
 /// use std::time::Duration;
@@ -51,9 +52,26 @@ impl<K, V> Builder<K, V> {
 
 impl<K, V, S> Builder<K, V, S> {
     /// The most entries or, with a [`weigher`](Self::weigher), the most total weight. Memory
-    /// follows what is stored, not this number.
+    /// follows what is stored, not this number. In a [`pool`](Self::pool) it is an optional ceiling.
     pub fn capacity(mut self, capacity: u64) -> Self {
         self.options.capacity = Some(capacity);
+        self
+    }
+
+    /// Makes the cache draw on a capacity that it shares with others. See [`Pool`].
+    pub fn pool(mut self, pool: &Pool) -> Self
+    where
+        K: Send + Sync + 'static,
+        V: Send + Sync + 'static,
+    {
+        self.options.pool = Some(Application::new(pool));
+        self
+    }
+
+    /// The room that the cache can always have in its [`pool`](Self::pool). Others may borrow what it
+    /// does not use.
+    pub fn min_capacity(mut self, floor: u64) -> Self {
+        self.options.floor = Some(floor);
         self
     }
 
@@ -210,7 +228,7 @@ impl<K, V, S> Builder<K, V, S> {
         S: BuildHasher,
     {
         let background = self.options.background;
-        let store = Arc::new(self.options.into_store()?);
+        let store = self.options.into_store()?;
         let mut owner = Owner::new(store.status());
         if background {
             owner.start_thread(&store).map_err(BuildError::Thread)?;
@@ -236,7 +254,7 @@ impl<K, V, S> Builder<K, V, S> {
         if self.options.background {
             return Err(BuildError::ScopedThread);
         }
-        let store = Arc::new(self.options.into_store()?);
+        let store = self.options.into_store()?;
         let owner = Owner::new(store.status());
         Ok(Cache::from_parts(store, owner, self.hasher))
     }

@@ -24,7 +24,6 @@ pub use entry::{Entry, VacantEntry};
 pub use hasher::RandomState;
 pub use info::EntryInfo;
 pub use iter::Iter;
-pub use options::BuildError;
 pub use snapshot::Snapshot;
 #[cfg(feature = "pingora")]
 pub(crate) use snapshot::in_order;
@@ -256,13 +255,15 @@ impl<K, V, S> Cache<K, V, S> {
         self.status().weight()
     }
 
-    /// The most entries, or the most total weight.
+    /// The most entries, or the most total weight. In a pool it is the room that the cache has for
+    /// now, or its floor if that is more.
     pub fn capacity(&self) -> u64 {
-        self.status().budget().capacity()
+        let floor = self.status().share().map_or(0, |share| share.floor.min(share.pool));
+        self.status().budget().capacity().max(floor)
     }
 
     /// Changes the capacity. What no longer fits is evicted before this returns, pinned entries
-    /// last.
+    /// last. In a pool it changes the cache's ceiling.
     pub fn set_capacity(&self, capacity: u64) {
         self.store.finish(removal::set_capacity(&self.store, capacity));
     }

@@ -1,81 +1,36 @@
 //! A builder's options, their checks, and the store that they make.
 
 use std::num::NonZeroUsize;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
+use std::thread;
 use std::time::Duration;
-use std::{error, fmt, io, thread};
 
+use crate::error::{BuildError, MAX_SHARDS};
 use crate::policy::{Objective, Policy};
+use crate::pool::{Application, Terms};
 use crate::random::Random;
 use crate::shard::{NEVER, Shape};
-use crate::store::{Clock, Hooks, Lifetimes, ManualClock, OnEvict, Parts, Store, nanoseconds};
+use crate::store::{
+    Clock, Hooks, Lifetimes, Loan, ManualClock, OnEvict, Parts, Store, nanoseconds,
+};
 use crate::telemetry::{self, Monitor};
 
-const MAX_SHARDS: usize = 4096;
 /// By default a shard holds at least this many entries, or its order would cost hits.
 const SHORTEST_SHARD: u64 = 128;
 /// A large cache gets shards of about this length, so that threads seldom meet.
 const LONG_SHARD: u64 = 4096;
+/// A member of a pool has the shards of a cache with this part of the pool's capacity.
+const POOL_SHARE: u64 = 4;
 /// A stripe of readers takes 128 bytes, so there is one for this many entries at most.
 const ENTRIES_PER_STRIPE: u64 = 8;
 
 static CORES: LazyLock<u64> =
     LazyLock::new(|| thread::available_parallelism().map_or(1, NonZeroUsize::get) as u64);
 
-/// Why [`Builder::build`](crate::Builder::build) failed.
-#[derive(Debug)]
-#[non_exhaustive]
-pub enum BuildError {
-    /// [`Builder::capacity`](crate::Builder::capacity) was not called.
-    NoCapacity,
-    /// The number of shards is out of range.
-    Shards(usize),
-    /// A policy that tunes was combined with `estimator(false)`.
-    NeedsEstimator(Policy),
-    /// The system would not start the background thread.
-    Thread(io::Error),
-    /// `build_scoped` was combined with `background_thread(true)`.
-    ScopedThread,
-    /// `cost` was combined with an objective that has no use for it.
-    UnusedCost(Objective),
-    /// An engine was given an objective that needs loaders.
-    NoLoads(Objective),
-    /// An engine's write cost is negative or not finite.
-    WriteCost(f64),
-}
-
-impl fmt::Display for BuildError {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Self::NoCapacity => f.write_str(
-                "the cache has no capacity: call `capacity` with a number of entries or a total weight",
-            ),
-            Self::Shards(shards) => write!(f, "{shards} shards is out of range: expected 1 to {MAX_SHARDS}"),
-            Self::NeedsEstimator(policy) => write!(
-                f,
-                "the policy `{policy}` needs the estimator: turn it on, or choose a fixed policy"
-            ),
-            Self::Thread(error) => write!(f, "the background thread could not start: {error}"),
-            Self::ScopedThread => f.write_str(
-                "a scoped cache cannot have a background thread: call `build`, or turn the thread off",
-            ),
-            Self::UnusedCost(objective) => write!(
-                f,
-                "the objective `{objective}` ignores `cost`: choose `Objective::LoadTime`, or drop the cost"
-            ),
-            Self::NoLoads(objective) => write!(
-                f,
-                "an engine runs no loaders, so its objective is `requests` or `bytes`, not `{objective}`"
-            ),
-            Self::WriteCost(cost) => write!(f, "the write cost must be finite and at least 0, not {cost}"),
-        }
-    }
-}
-
-impl error::Error for BuildError {}
-
 pub(super) struct Options<K, V> {
     pub(super) capacity: Option<u64>,
+    pub(super) floor: Option<u64>,
+    pub(super) pool: Option<Application<K, V>>,
     pub(super) policy: Policy,
     pub(super) objective: Option<Objective>,
     /// An engine has one.
@@ -97,6 +52,8 @@ impl<K, V> Default for Options<K, V> {
     fn default() -> Self {
         Self {
             capacity: None,
+            floor: None,
+            pool: None,
             policy: Policy::auto(),
             objective: None,
             write_cost: None,
@@ -140,8 +97,27 @@ impl<K, V> Options<K, V> {
         }
     }
 
-    pub(super) fn into_store(self) -> Result<Store<K, V>, BuildError> {
-        let capacity = self.capacity.ok_or(BuildError::NoCapacity)?;
+    pub(super) fn into_store(mut self) -> Result<Arc<Store<K, V>>, BuildError> {
+        let Some(application) = self.pool.take() else {
+            let capacity = self.capacity.ok_or(BuildError::NoCapacity)?;
+            return if self.floor.is_some() {
+                Err(BuildError::NoPool)
+            } else {
+                self.store(capacity, None)
+            };
+        };
+        let (floor, ceiling) = (self.floor.unwrap_or(0), self.capacity.unwrap_or(u64::MAX));
+        if floor > ceiling {
+            return Err(BuildError::FloorOverCeiling(floor, ceiling));
+        }
+        let (weighted, objective) = (self.hooks.weigher.is_some(), self.objective()?);
+        let typical = (application.pool().capacity() / POOL_SHARE).clamp(floor, ceiling);
+        let store = self.store(typical, Some(application.loan()))?;
+        application.join(&store, Terms { floor, ceiling, weighted, objective })?;
+        Ok(store)
+    }
+
+    fn store(self, capacity: u64, loan: Option<Loan>) -> Result<Arc<Store<K, V>>, BuildError> {
         let (weighted, objective) = (self.hooks.weigher.is_some(), self.objective()?);
         let shards = self.shards.unwrap_or_else(|| default_shards(capacity, weighted));
         if !(1..=MAX_SHARDS).contains(&shards) {
@@ -167,8 +143,9 @@ impl<K, V> Options<K, V> {
             manual_clock: self.clock.is_some(),
         };
         let stripes = (2 * *CORES).min(capacity / ENTRIES_PER_STRIPE).clamp(2, 64) as usize;
-        Ok(Store::new(Parts {
+        Ok(Arc::new(Store::new(Parts {
             capacity,
+            loan,
             shape: Shape { shards, weighted, costed: objective == Objective::LoadTime },
             stripes: if cfg!(checache_loom) { 1 } else { stripes },
             hooks: self.hooks,
@@ -178,6 +155,6 @@ impl<K, V> Options<K, V> {
             clock: Clock::new(self.clock),
             monitor: Monitor::new(self.name.unwrap_or_else(|| "default".into()), options),
             random,
-        }))
+        })))
     }
 }

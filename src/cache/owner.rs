@@ -63,6 +63,7 @@ impl Drop for Owner {
             }
         }
         self.registration = None;
+        self.status.budget().loan().inspect(|loan| loan.lender.leave());
         self.status.monitor().retire(&*self.status);
     }
 }

@@ -165,7 +165,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         self.monitor().resume(self.status(), snapshot.setting);
         let dates = self.status().clock().date().map(nanoseconds).zip(snapshot.taken);
         let passed = dates.map_or(0, |(today, taken)| today.saturating_sub(taken));
-        let mut room = budget.capacity().saturating_sub(budget.used());
+        let mut room = match budget.loan() {
+            Some(loan) => loan.lender.free_room(),
+            None => budget.capacity().saturating_sub(budget.used()),
+        };
         let mut chosen = Vec::new();
         for record in snapshot.entries.into_iter().rev() {
             let stages = record.stages;

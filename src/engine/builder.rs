@@ -2,12 +2,16 @@
 
 use std::fmt;
 use std::hash::Hash;
+use std::sync::PoisonError;
 
-use super::Engine;
-use crate::cache::{BuildError, Builder, Cache};
+use super::{Engine, Lost};
+use crate::cache::{Builder, Cache};
+use crate::error::BuildError;
 use crate::policy::{Objective, Policy};
+use crate::pool::Pool;
+use crate::telemetry::Cause;
 
-/// Configures an [`Engine`]. Only the capacity is required.
+/// Configures an [`Engine`]. Only a capacity or a pool is required.
 ///
 /// ```
 /// use checache::Engine;
@@ -17,48 +21,69 @@ use crate::policy::{Objective, Policy};
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[must_use]
-pub struct EngineBuilder<K>(Builder<K, u64>);
+pub struct EngineBuilder<K>(Builder<K, u64>, Option<Lost<K>>);
 
 impl<K> EngineBuilder<K> {
     pub(super) fn new() -> Self {
-        Self(Cache::builder().for_engine(0.0))
+        Self(Cache::builder().for_engine(0.0), None)
     }
 
     /// The most total size, in the unit of the sizes that are reported.
     pub fn capacity(self, capacity: u64) -> Self {
-        Self(self.0.capacity(capacity))
+        Self(self.0.capacity(capacity), self.1)
+    }
+
+    /// See [`Builder::pool`]. The objects that the engine loses to other members are among the victims
+    /// of its next write, or of [`Engine::take_victims`].
+    pub fn pool(self, pool: &Pool) -> Self
+    where
+        K: Send + Sync + 'static,
+    {
+        let lost = Lost::default();
+        let shared = lost.clone();
+        let keep = move |key, size, cause| {
+            if cause == Cause::Capacity {
+                shared.lock().unwrap_or_else(PoisonError::into_inner).push((key, size));
+            }
+        };
+        Self(self.0.pool(pool).on_evict(keep), Some(lost))
+    }
+
+    /// See [`Builder::min_capacity`].
+    pub fn min_capacity(self, floor: u64) -> Self {
+        Self(self.0.min_capacity(floor), self.1)
     }
 
     /// See [`Builder::policy`].
     pub fn policy(self, policy: Policy) -> Self {
-        Self(self.0.policy(policy))
+        Self(self.0.policy(policy), self.1)
     }
 
     /// Whether a policy that tunes is to save requests, which is the default, or bytes.
     pub fn objective(self, objective: Objective) -> Self {
-        Self(self.0.objective(objective))
+        Self(self.0.objective(objective), self.1)
     }
 
     /// What storing an object costs, as a part of what missing it does: for a store on flash, which
     /// writes wear out. Above the default of 0, `auto` may refuse an object until it has been
     /// requested enough.
     pub fn write_cost(self, cost: f64) -> Self {
-        Self(self.0.for_engine(cost))
+        Self(self.0.for_engine(cost), self.1)
     }
 
     /// See [`Builder::name`].
     pub fn name(self, name: impl Into<String>) -> Self {
-        Self(self.0.name(name))
+        Self(self.0.name(name), self.1)
     }
 
     /// See [`Builder::shards`].
     pub fn shards(self, shards: usize) -> Self {
-        Self(self.0.shards(shards))
+        Self(self.0.shards(shards), self.1)
     }
 
     /// See [`Builder::seed`].
     pub fn seed(self, seed: u64) -> Self {
-        Self(self.0.seed(seed))
+        Self(self.0.seed(seed), self.1)
     }
 
     /// Makes the engine.
@@ -66,7 +91,7 @@ impl<K> EngineBuilder<K> {
     where
         K: Hash + Eq,
     {
-        Ok(Engine { cache: self.0.weigher(|_, &size| size).build_scoped()? })
+        Ok(Engine { cache: self.0.weigher(|_, &size| size).build_scoped()?, lost: self.1 })
     }
 }
 

@@ -10,6 +10,7 @@ mod steps;
 
 use std::fmt;
 use std::hash::Hash;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use equivalent::Equivalent;
 
@@ -53,7 +54,11 @@ use crate::tuner::Advice;
 /// ```
 pub struct Engine<K> {
     cache: Cache<K, u64>,
+    lost: Option<Lost<K>>,
 }
+
+/// Objects whose room has gone to other members of a pool.
+type Lost<K> = Arc<Mutex<Vec<(K, u64)>>>;
 
 impl<K: Hash + Eq> Engine<K> {
     /// An engine for a store whose sizes add up to at most `capacity`, under the policy `auto`.
@@ -126,8 +131,10 @@ impl<K: Hash + Eq> Engine<K> {
     ) -> Decision<K> {
         write.prepare(self.cache.store(), None);
         let admission = place(&mut write);
-        let victims =
+        let mut victims =
             self.victims(write.take_deferred(), admission.is_some_and(Admission::is_stored));
+        victims
+            .extend(self.take_victims().into_iter().filter(|it| !self.cache.contains_key(&it.0)));
         write.report(self.cache.store());
         Decision::new(admission, victims)
     }
@@ -173,7 +180,17 @@ impl<K> Engine<K> {
     /// Changes the capacity, and returns the objects that no longer fit, with their sizes.
     #[must_use = "the store must delete the victims"]
     pub fn set_capacity(&self, capacity: u64) -> Vec<(K, u64)> {
-        self.victims(removal::set_capacity(self.cache.store(), capacity), false)
+        let mut victims = self.victims(removal::set_capacity(self.cache.store(), capacity), false);
+        victims.append(&mut self.take_victims());
+        victims
+    }
+
+    /// The objects whose room has gone to other members of the engine's [pool](EngineBuilder::pool)
+    /// since its last write. A store that is seldom written should ask now and then.
+    #[must_use = "the store must delete the victims"]
+    pub fn take_victims(&self) -> Vec<(K, u64)> {
+        let lost = self.lost.as_ref().map(|it| it.lock().unwrap_or_else(PoisonError::into_inner));
+        lost.map(|mut it| std::mem::take(&mut *it)).unwrap_or_default()
     }
 
     /// Changes the policy, and evicts nothing.

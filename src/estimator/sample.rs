@@ -73,6 +73,7 @@ impl Tag {
     pub(super) fn new(hash: u64) -> Self {
         let even = (2 * (point(hash) as u32).leading_zeros() as u8).min(Level::THINNEST);
         let level = even + u8::from(is_sampled(hash, Level(even + 1).threshold()));
+        let level = level.min(Level::THINNEST);
         let mixed = Random::with_seed(hash >> SHARD_BITS).u64() as u32;
         Self(mixed / Self::LEVELS * Self::LEVELS + u32::from(level) + 1)
     }
@@ -174,6 +175,7 @@ mod tests {
         let points = edges.flat_map(|edge| [edge - 1, edge % ALL]).chain([0]);
         for point in points.chain((0..2000).map(|at| (random.u64() % ALL) >> (at % 32))) {
             let hash = point << SHARD_BITS;
+            assert!(Tag::new(hash).level() <= Level(Level::THINNEST));
             for level in (0..=Level::THINNEST).map(Level) {
                 assert_eq!(Tag::new(hash).level() >= level, is_sampled(hash, level.threshold()));
             }

@@ -9,6 +9,7 @@
 
 use crossbeam_utils::CachePadded;
 
+use super::loan::Loan;
 use crate::sync::{AtomicU64, Mutex, MutexGuard, Relaxed, leave_stripe, own_stripe};
 
 /// The spares together are at most this part of the capacity.
@@ -21,13 +22,14 @@ pub(crate) struct Budget {
     /// By stripe. A cache with no weights has none.
     spares: Box<[CachePadded<AtomicU64>]>,
     turn: Mutex<()>,
+    loan: Option<Box<Loan>>,
 }
 
 impl Budget {
-    pub(super) fn new(capacity: u64, spares: usize) -> Self {
+    pub(super) fn new(capacity: u64, spares: usize, loan: Option<Loan>) -> Self {
         let spares = (0..spares).map(|_| CachePadded::new(AtomicU64::new(0))).collect();
         let (used, capacity) = (AtomicU64::new(0), AtomicU64::new(capacity));
-        Self { used, capacity, spares, turn: Mutex::new(()) }
+        Self { used, capacity, spares, turn: Mutex::new(()), loan: loan.map(Box::new) }
     }
 
     #[inline]
@@ -38,13 +40,30 @@ impl Budget {
     /// The cache must have no weights.
     #[inline]
     pub(super) fn is_used_up(&self) -> bool {
-        self.used.load(Relaxed) >= self.capacity()
+        self.used.load(Relaxed) >= self.capacity() && !self.may_grow()
+    }
+
+    /// `None` outside a pool.
+    #[inline]
+    pub(crate) fn loan(&self) -> Option<&Loan> {
+        self.loan.as_deref()
+    }
+
+    /// Whether to ask a pool for room before evicting.
+    #[inline]
+    pub(super) fn may_grow(&self) -> bool {
+        self.loan().is_some_and(Loan::may_grow)
+    }
+
+    fn give_back(&self, room: u64) {
+        let used = self.used.fetch_sub(room, Relaxed) - room;
+        self.loan().inspect(|loan| loan.note_unused(self.capacity().saturating_sub(used), room));
     }
 
     /// It first takes the spares back.
     pub(crate) fn used(&self) -> u64 {
         for spare in self.spares.iter().filter(|spare| spare.load(Relaxed) > 0) {
-            self.used.fetch_sub(spare.swap(0, Relaxed), Relaxed);
+            self.give_back(spare.swap(0, Relaxed));
         }
         self.used.load(Relaxed)
     }
@@ -54,8 +73,8 @@ impl Budget {
         self.turn.lock()
     }
 
-    /// The caller has the turn, and then visits every shard's lock so that all see the change.
-    pub(super) fn set_capacity(&self, capacity: u64) {
+    /// To lower it the caller has the turn, and then visits every shard's lock so that all see the change.
+    pub(crate) fn set_capacity(&self, capacity: u64) {
         self.capacity.store(capacity, Relaxed);
     }
 
@@ -97,6 +116,13 @@ impl Credit<'_> {
         true
     }
 
+    /// What it has, after taking free room up to this much in all.
+    pub(super) fn up_to(&mut self, most: u64) -> u64 {
+        let free = self.budget.capacity().saturating_sub(self.budget.used());
+        self.covers(most.min(self.amount.saturating_add(free)));
+        self.amount.min(most)
+    }
+
     /// Pays for an entry with the charge of the one that it displaced, and the credit for the rest.
     #[inline]
     pub(super) fn pay(&mut self, charge: u64, displaced: u64) {
@@ -128,7 +154,7 @@ impl Credit<'_> {
     #[inline]
     pub(super) fn settle(&mut self) {
         if self.amount > 0 {
-            self.budget.used.fetch_sub(std::mem::take(&mut self.amount), Relaxed);
+            self.budget.give_back(std::mem::take(&mut self.amount));
         }
     }
 }

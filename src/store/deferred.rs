@@ -3,12 +3,14 @@
 //! It is made before any guard, so that on a panic too it is dropped after them.
 
 use super::listener::Departure;
+use super::loan::Chore;
 use super::signal::Wakeup;
 use super::status::Status;
 use crate::estimator::Event;
 
 struct Lists<K, V> {
     wakeups: Vec<Wakeup<V>>,
+    chores: Vec<Chore>,
     events: Vec<Event>,
     departures: Vec<Departure<K, V>>,
     /// Keys and values that are only to be dropped.
@@ -31,13 +33,17 @@ impl<K, V> Deferred<K, V> {
 
     fn lists(&mut self) -> &mut Lists<K, V> {
         self.0.get_or_insert_with(|| {
-            let (wakeups, events, departures, leftovers) = Default::default();
-            Box::new(Lists { wakeups, events, departures, leftovers })
+            let (wakeups, chores, events, departures, leftovers) = Default::default();
+            Box::new(Lists { wakeups, chores, events, departures, leftovers })
         })
     }
 
     pub(crate) fn departures(&mut self) -> &mut Vec<Departure<K, V>> {
         &mut self.lists().departures
+    }
+
+    pub(super) fn chores(&mut self) -> &mut Vec<Chore> {
+        &mut self.lists().chores
     }
 
     pub(super) fn wake(&mut self, wakeup: Wakeup<V>) {
@@ -55,10 +61,12 @@ impl<K, V> Deferred<K, V> {
     }
 
     pub(crate) fn append(&mut self, later: Self) {
-        if let Some(Lists { wakeups, events, departures, leftovers }) = later.0.map(|lists| *lists)
+        if let Some(Lists { wakeups, chores, events, departures, leftovers }) =
+            later.0.map(|lists| *lists)
         {
             let own = self.lists();
             own.wakeups.extend(wakeups);
+            own.chores.extend(chores);
             own.events.extend(events);
             own.departures.extend(departures);
             own.leftovers.extend(leftovers);
@@ -67,8 +75,10 @@ impl<K, V> Deferred<K, V> {
 
     /// Wakes the waiters, and then hands over the events and the entries, each in order.
     pub(crate) fn finish(self, status: &Status, receive: impl FnMut(Departure<K, V>)) {
-        if let Some(Lists { wakeups, events, departures, .. }) = self.0.map(|lists| *lists) {
+        if let Some(Lists { wakeups, chores, events, departures, .. }) = self.0.map(|lists| *lists)
+        {
             drop(wakeups);
+            chores.into_iter().for_each(|chore| chore());
             events.into_iter().for_each(|event| status.report(event));
             departures.into_iter().for_each(receive);
         }

@@ -5,19 +5,21 @@
 //! `retain` and the test for pins run under a shard's lock, at points where a panic leaves it sound.
 //! All their other code runs under none.
 //!
-//! Locks are taken in this order: the monitor's, the budget's turn, one shard, the rules.
+//! Locks are taken in this order: a pool's, the monitor's, the budget's turn, one shard, the rules.
 //!
 //! A file imports only from those in the groups above its own.
 
-mod budget;
 mod clock;
 mod expiry;
 mod gauges;
 mod listener;
+mod loan;
 mod running;
 mod signal;
 
+mod budget;
 mod pending;
+
 mod status;
 
 mod deferred;
@@ -36,11 +38,13 @@ pub(crate) mod removal;
 
 mod write;
 
+pub(crate) use budget::Budget;
 pub use clock::ManualClock;
 pub(crate) use clock::{Clock, nanoseconds};
 pub(crate) use deferred::Deferred;
 pub(crate) use expiry::Lifetimes;
 pub(crate) use listener::OnEvict;
+pub(crate) use loan::{Chore, Lender, Loan, News};
 pub(crate) use locked::Locked;
 pub(crate) use pending::{Joined, PendingLoad, Validity};
 pub(crate) use running::{LoaderId, Ticket};

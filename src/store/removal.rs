@@ -4,6 +4,7 @@ use equivalent::Equivalent;
 
 use super::deferred::Deferred;
 use super::locked::Locked;
+use super::room::Gathering;
 use super::shards::Store;
 use super::{room, sweep};
 use crate::estimator::{Event, Kind};
@@ -112,17 +113,43 @@ pub(crate) fn clear<K, V>(store: &Store<K, V>) {
     }
 }
 
-/// Returns what no longer fits, for the caller to finish.
+/// Returns what no longer fits, for the caller to finish. In a pool it sets the ceiling, and the
+/// listener is told at once.
 pub(crate) fn set_capacity<K, V>(store: &Store<K, V>, capacity: u64) -> Deferred<K, V> {
-    let (status, mut deferred) = (&**store.status(), Deferred::new());
+    let mut deferred = Deferred::new();
+    match store.status().budget().loan() {
+        Some(loan) => loan.lender.set_ceiling(capacity),
+        None => resize(store, capacity, &mut deferred),
+    }
+    deferred
+}
+
+pub(crate) fn resize<K, V>(store: &Store<K, V>, capacity: u64, deferred: &mut Deferred<K, V>) {
+    let status = &**store.status();
     status.monitor().resize(status, |setting| {
         let _turn = status.budget().turn();
         status.budget().set_capacity(capacity);
         status.apply(setting);
         store.follow_rules();
-        shrink(store, &mut deferred);
+        shrink(store, deferred);
     });
-    deferred
+}
+
+/// Lowers the capacity by as much of `room` as is free or, given a place for them, as entries that
+/// are not pinned can pay for. Its work is in proportion to that room.
+pub(crate) fn release<K, V>(store: &Store<K, V>, room: u64, evicted: Option<&mut Deferred<K, V>>) {
+    let (status, budget) = (store.status(), store.status().budget());
+    let (_turn, mut credit) = (budget.turn(), budget.credit());
+    if let Some(deferred) = evicted {
+        let mut gathering = Gathering::new(store, store.now());
+        while credit.up_to(room) < room
+            && status.len() > 0
+            && gathering.step(None, &mut credit, deferred, |credit| credit.covers(room))
+        {}
+    }
+    // A write that saw the old capacity must end while the credit still keeps it out of this room.
+    budget.set_capacity(budget.capacity().saturating_sub(credit.up_to(room)));
+    store.follow_rules();
 }
 
 /// The caller has the turn.

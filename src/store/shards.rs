@@ -12,6 +12,7 @@ use super::deferred::Deferred;
 use super::expiry::{Expiry, Lifetimes};
 use super::gauges::{Gauges, Hits};
 use super::listener::{Listener, OnEvict};
+use super::loan::Loan;
 use super::pending::PendingLoads;
 use super::status::Status;
 use crate::random::Random;
@@ -40,6 +41,7 @@ impl<K, V> Hooks<K, V> {
 /// What a [`Store`] is made from.
 pub(crate) struct Parts<K, V> {
     pub(crate) capacity: u64,
+    pub(crate) loan: Option<Loan>,
     pub(crate) shape: Shape,
     pub(crate) stripes: usize,
     pub(crate) hooks: Hooks<K, V>,
@@ -126,8 +128,15 @@ impl<K, V> Store<K, V> {
         let shards = Locks::new((0..shape.shards).map(state), parts.stripes);
         let expiry = Expiry::new(parts.lifetimes, hooks.lifetime.is_some());
         let costs_are_times = hooks.cost.is_none();
-        let status =
-            Status::new(monitor, clock, shape, costs_are_times, shards.counters(), capacity);
+        let status = Status::new(
+            monitor,
+            clock,
+            shape,
+            costs_are_times,
+            shards.counters(),
+            capacity,
+            parts.loan,
+        );
         Self {
             status: Arc::new(status),
             shards,

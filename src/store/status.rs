@@ -9,11 +9,12 @@ use crossbeam_utils::CachePadded;
 use super::budget::Budget;
 use super::clock::Clock;
 use super::gauges::{Gauge, Gauges, Hits};
+use super::loan::Loan;
 use crate::estimator::Event;
 use crate::policy::Setting;
 use crate::shard::{Rules, Shape};
 use crate::sync::{Acquire, AtomicU64, Counters, Mutex, Release};
-use crate::telemetry::{Counts, Monitor, Monitored, Reading};
+use crate::telemetry::{Counts, Monitor, Monitored, Reading, Share};
 
 pub(crate) struct Status {
     monitor: Monitor,
@@ -36,10 +37,11 @@ impl Status {
         costs_are_times: bool,
         counters: Counters<Gauges, Hits>,
         capacity: u64,
+        loan: Option<Loan>,
     ) -> Self {
         let spares = if shape.weighted { counters.of_stripes().count() } else { 0 };
         let (version, budget) =
-            (AtomicU64::new(0), CachePadded::new(Budget::new(capacity, spares)));
+            (AtomicU64::new(0), CachePadded::new(Budget::new(capacity, spares, loan)));
         let rules = Mutex::new(Rules::new(monitor.setting(), capacity, shape));
         Self { monitor, clock, shape, costs_are_times, counters, version, rules, budget }
     }
@@ -100,6 +102,11 @@ impl Status {
         self.shape.weighted && self.monitor.wants_heavy(hash, weight)
     }
 
+    /// Makes the rules and the tuner follow a capacity that a pool has changed. The caller holds no lock.
+    pub(crate) fn follow_capacity(&self) {
+        self.monitor.resize(self, |setting| self.apply(setting));
+    }
+
     /// Hands over an event that [`Self::follows`] asked for. The caller holds no lock.
     pub(crate) fn report(&self, event: Event) {
         self.monitor.report(self, event);
@@ -146,6 +153,14 @@ impl Monitored for Status {
             load_failures: self.total(|shard| &shard.load_failures),
             load_time: load_times.map(Duration::from_nanos).sum(),
         }
+    }
+
+    fn share(&self) -> Option<Share> {
+        self.budget.loan()?.lender.share()
+    }
+
+    fn note_review(&self) {
+        self.budget.loan().inspect(|loan| loan.lender.review());
     }
 
     fn apply(&self, setting: Setting) {

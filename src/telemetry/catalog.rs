@@ -36,6 +36,10 @@ catalog! {
     Entries "entries" "Entries held.";
     Weight "weight" "Total weight of the entries.";
     Capacity "capacity" "The most entries, or the most total weight.";
+    PoolCapacity "pool_capacity" "The capacity of the cache's pool.";
+    PoolShare "pool_share_ratio" "The cache's weight as a part of its pool's capacity.";
+    PoolTarget "pool_target_ratio" "The part of its pool that the cache is moving towards.";
+    PoolSaving "pool_marginal_saving" "What the cache's last unit of room saves for each request to its pool, in the unit of its objective.";
     PredictedRequests "predicted_requests_total" "Requests that the model has predicted.";
     PredictedHits "predicted_hits_total" "Hits among the predicted requests, by the model.";
     AchievedHits "achieved_hits_total" "Hits that the cache had among the predicted requests.";

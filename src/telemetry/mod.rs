@@ -18,7 +18,7 @@ mod server;
 mod silent;
 mod stats;
 
-pub(crate) use crate::tuner::{Options, Reading};
+pub(crate) use crate::tuner::{Losses, Options, Reading};
 #[cfg(all(feature = "metrics", not(checache_loom)))]
 use export::Exporter;
 pub(crate) use monitor::{Monitor, Monitored};
@@ -27,6 +27,7 @@ pub(crate) use registry::Registration;
 #[cfg(all(feature = "metrics", not(checache_loom)))]
 pub use registry::publish_metrics;
 pub use series::Series;
+pub(crate) use series::Share;
 #[cfg(all(feature = "prometheus", not(checache_loom)))]
 pub use server::{MetricsError, MetricsServer, serve_metrics};
 #[cfg(not(all(feature = "metrics", not(checache_loom))))]

@@ -4,7 +4,7 @@
 //! tuner is free, and otherwise moves on: no request waits for tuning. Requests that find the
 //! queue full are counted, so that the model knows how many it stands for.
 //!
-//! Locks are taken in this order: exporter, tuner, then the queue, the hot keys or whatever
+//! Locks are taken in this order: exporter, a pool, tuner, then the queue, the hot keys or whatever
 //! [`Monitored`] takes.
 
 use std::collections::VecDeque;
@@ -13,13 +13,13 @@ use std::sync::atomic::AtomicU32 as Hint;
 use crossbeam_utils::CachePadded;
 
 use super::background::Background;
-use super::series::{self, Series, State};
+use super::series::{self, Series, Share, State};
 use super::{Counts, Exporter, Stats};
 use crate::estimator::{self, Event, HotKeys, Kind, is_heavy, is_sampled};
 use crate::model::Traffic;
 use crate::policy::{Policy, Setting};
 use crate::sync::{AtomicU64, Mutex, MutexGuard, Relaxed};
-use crate::tuner::{Advice, Interest, Options, Reading, SteadyState, Tuner};
+use crate::tuner::{Advice, Interest, Losses, Options, Reading, SteadyState, Tuner};
 
 /// Events that a caller works off at once: enough to spread the cost of the lock.
 const BATCH: usize = if cfg!(checache_loom) { 2 } else { estimator::BATCH };
@@ -52,6 +52,12 @@ pub(crate) trait Monitored {
 
     /// May lock one shard at a time.
     fn counts(&self) -> Counts;
+
+    /// Its standing in its pool, if it has one. The caller does not hold the tuner.
+    fn share(&self) -> Option<Share>;
+
+    /// Follows a review of the tuner's. The caller holds no lock.
+    fn note_review(&self);
 
     /// Makes every shard run this setting. Calls never overlap.
     fn apply(&self, setting: Setting);
@@ -169,15 +175,16 @@ impl Monitor {
                 self.background.wake();
             }
         } else if waiting >= self.batch {
-            if let Some(mut tuner) = self.tuner.try_lock() {
-                self.work_off(cache, &mut tuner, QUEUE);
+            if self.tuner.try_lock().is_some_and(|mut it| self.work_off(cache, &mut it, QUEUE)) {
+                cache.note_review();
             }
         }
     }
 
-    /// Lets the tuner observe up to this many events, and end its periods as they are due.
-    fn work_off(&self, cache: &dyn Monitored, tuner: &mut Tuner, most: usize) {
-        let mut batch = [Event::new(0, Kind::Gone, 0); BATCH];
+    /// Lets the tuner observe up to this many events, and end its periods as they are due. Returns
+    /// whether any was.
+    fn work_off(&self, cache: &dyn Monitored, tuner: &mut Tuner, most: usize) -> bool {
+        let (mut batch, mut has_reviewed) = ([Event::new(0, Kind::Gone, 0); BATCH], false);
         for _ in 0..most / BATCH {
             let mut queue = self.queue.lock();
             let taken = queue.events.len().min(BATCH);
@@ -189,12 +196,14 @@ impl Monitor {
             drop(queue);
             if tuner.observe(&batch[..taken], dropped) {
                 self.steer(cache, tuner, Tuner::review);
+                has_reviewed = true;
             }
             // A caller leaves part of a batch for later, where maintenance takes it all.
             if left < if most == QUEUE { self.batch } else { 1 } {
                 break;
             }
         }
+        has_reviewed
     }
 
     #[cold]
@@ -205,6 +214,7 @@ impl Monitor {
         if let Some(mut tuner) = self.tuner.try_lock() {
             self.steer(cache, &mut tuner, Tuner::review);
         }
+        cache.note_review();
         self.publish_if_due(cache);
     }
 
@@ -213,6 +223,8 @@ impl Monitor {
         let mut tuner = self.tuner.lock();
         self.work_off(cache, &mut tuner, BACKGROUND_QUEUE);
         self.steer(cache, &mut tuner, change);
+        drop(tuner);
+        cache.note_review();
     }
 
     /// Changes the tuner, and makes the cache follow it.
@@ -280,6 +292,11 @@ impl Monitor {
         self.retune(cache, |tuner, reading| tuner.resume(setting, reading));
     }
 
+    /// What the model has counted since the last call, unless the tuner is busy.
+    pub(crate) fn take_losses(&self) -> Losses {
+        self.tuner.try_lock().map(|mut it| std::mem::take(&mut it.losses)).unwrap_or_default()
+    }
+
     pub(crate) fn name(&self) -> &str {
         &self.name
     }
@@ -326,7 +343,9 @@ impl Monitor {
     /// Lets go of the tuner, since users' code is about to see the result.
     fn state(&self, cache: &dyn Monitored, mut tuner: MutexGuard<Tuner>) -> State {
         let (stats, advice) = (self.stats_with(cache, &mut tuner), tuner.advice());
-        State { stats, advice, steady: self.steady.lock().as_ref().map(|it| it.0) }
+        drop(tuner);
+        let steady = self.steady.lock().as_ref().map(|it| it.0);
+        State { stats, advice, steady, share: cache.share() }
     }
 
     /// Solves the closed formulas unless that was done lately. It takes too long for a request's path.

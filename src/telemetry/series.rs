@@ -85,21 +85,46 @@ impl Visitor<'_> {
     }
 }
 
+/// A cache's standing in its pool.
+#[derive(Clone, Copy)]
+pub(crate) struct Share {
+    /// The pool's capacity.
+    pub(crate) pool: u64,
+    pub(crate) floor: u64,
+    pub(crate) target: u64,
+    /// The loss that its last unit of room saves, for each request to the pool.
+    pub(crate) saving: Option<f64>,
+}
+
+impl Share {
+    /// Some room as a part of the pool.
+    pub(crate) fn part(&self, room: u64) -> f64 {
+        room as f64 / self.pool.max(1) as f64
+    }
+}
+
 /// All that a cache's series are made from.
 pub(super) struct State {
     pub(super) stats: Stats,
     pub(super) advice: Advice,
     pub(super) steady: Option<SteadyState>,
+    pub(super) share: Option<Share>,
 }
 
 /// Calls `visit` with each series of the cache of this name.
 pub(super) fn visit(cache: &str, state: &State, visit: &mut dyn FnMut(&Series)) {
-    let (out, State { stats, advice, steady }) = (&mut Visitor { cache, visit }, state);
+    let (out, State { stats, advice, steady, share }) = (&mut Visitor { cache, visit }, state);
     visit_counts(out, stats);
     visit_bytes(out, stats);
     visit_state(out, stats);
     visit_advice(out, advice);
     advice.current().inspect(|_| visit_steady_state(out, *steady));
+    if let Some(share) = share {
+        out.one(Metric::PoolCapacity, share.pool as f64);
+        out.one(Metric::PoolShare, share.part(stats.weight()));
+        out.one(Metric::PoolTarget, share.part(share.target));
+        out.one(Metric::PoolSaving, share.saving.unwrap_or(0.0));
+    }
 }
 
 fn visit_counts(out: &mut Visitor, stats: &Stats) {

@@ -25,12 +25,13 @@ const POINTERS: f64 = 0.00005;
 /// A gain must pass this many standard errors of the loss. Lanes see the same requests, so their
 /// difference is far less noisy than either.
 const MARGIN: f64 = 0.15;
-/// The model is wrong, and not merely unlucky in its sample, if a hit ratio is off by this much.
+/// The model is wrong, and not merely unlucky in its sample, if a hit ratio is off by this much, or
+/// if a setting that refuses keys has lost this many misses for each entry.
 const REFUTED: f64 = 0.08;
 
-/// How many turnovers of a cache of this many entries a period is.
-pub(super) fn turnovers(period: &Period, entries: f64) -> f64 {
-    period.tally.get(Measure::Misses, FOLLOWER).max(period.requests / LONGEST_TURNOVER) / entries
+/// How many turnovers some requests are, for a cache of this many entries.
+pub(crate) fn turnovers(misses: f64, requests: f64, entries: f64) -> f64 {
+    misses.max(requests / LONGEST_TURNOVER) / entries
 }
 
 /// What a switch costs, in misses for each entry.
@@ -52,20 +53,25 @@ pub(super) struct Evidence {
     achieved: f64,
     /// Since the last switch.
     turnovers: f64,
+    /// What the cache has saved over LRU, by the model, since it last stored every key.
+    saved: f64,
     entries: f64,
 }
 
 impl Evidence {
     pub(super) fn new(task: &Task) -> Self {
-        Self { recent: Outcome::new(task), achieved: 0.0, turnovers: 0.0, entries: 1.0 }
+        Self { recent: Outcome::new(task), achieved: 0.0, turnovers: 0.0, saved: 0.0, entries: 1.0 }
     }
 
     /// Adds a period, in which a cache of this many entries had this many misses.
-    pub(super) fn add(&mut self, period: &Period, entries: f64, misses: f64) {
-        let turnovers = turnovers(period, entries);
+    pub(super) fn add(&mut self, period: &Period, entries: f64, misses: f64, refuses: bool) {
+        let turnovers =
+            turnovers(period.tally.get(Measure::Misses, FOLLOWER), period.requests, entries);
         let keep = (-turnovers / DECISION_TURNOVERS).exp();
         self.recent.fade_in(keep, period);
         self.achieved = self.achieved * keep + misses;
+        let loss = |lane| period.tally.get(Measure::Loss, lane);
+        self.saved = if refuses { self.saved * keep + loss(LRU) - loss(FOLLOWER) } else { 0.0 };
         self.turnovers += turnovers;
         self.entries = entries;
     }
@@ -74,12 +80,13 @@ impl Evidence {
         (self.achieved, self.turnovers) = (self.recent.misses(FOLLOWER), 0.0);
     }
 
-    /// Whether the cache does far worse than the model says it does, and than LRU would. That
-    /// happens when most gaps sit right at a characteristic time, where shards differ.
-    pub(super) fn refutes_the_model(&self) -> bool {
+    /// Whether refusing keys has backfired, or the cache does far worse than the model says it does and
+    /// than LRU would. That happens when most gaps sit right at a characteristic time, where shards differ.
+    pub(super) fn is_refuted(&self) -> bool {
         let modelled = self.recent.misses(FOLLOWER).max(self.recent.misses(LRU));
-        self.turnovers >= DECISION_TURNOVERS / 4.0
-            && self.achieved > modelled + REFUTED * self.recent.requests
+        -self.saved > REFUTED * self.entries * self.recent.loss(LRU) / self.recent.misses(LRU)
+            || self.turnovers >= DECISION_TURNOVERS / 4.0
+                && self.achieved > modelled + REFUTED * self.recent.requests
     }
 
     /// The candidate that gains most over `current`, if that is clear of the noise and pays for the

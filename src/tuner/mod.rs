@@ -18,6 +18,7 @@ mod score;
 mod steady;
 
 pub use advice::{Advice, Prediction};
+pub(crate) use evidence::turnovers;
 pub(crate) use options::{Options, Reading};
 pub use predictor::Predictor;
 pub(crate) use score::Score;
@@ -26,7 +27,7 @@ pub use steady::SteadyState;
 
 use std::sync::Arc;
 
-use crate::estimator::{Estimator, Event, HotKey, Measure, SCALES, Task, work};
+use crate::estimator::{Estimator, Event, FOLLOWER, HotKey, Measure, SCALES, Task, work};
 use crate::policy::{Choice, Order, Policy, Search, Setting};
 use crate::random::Random;
 use crate::shard::NEVER;
@@ -50,6 +51,9 @@ const SHORTEST_PERIOD: f64 = 128.0;
 const WARM_UP: f64 = 1.5;
 /// One request in this many counts towards the hot keys: with work to spare, and without.
 const HOT_KEY_SPACING: [u64; 2] = [8, 256];
+
+/// Requests that were forecast, and their loss at each of [`SCALES`].
+pub(crate) type Losses = (f64, [f64; SCALES.len()]);
 
 /// Which events the tuner wants to hear of.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -90,8 +94,8 @@ pub(crate) struct Tuner {
     miss_rates: Misses,
     /// The requests that the cache has had and the model has not, less what it has made up for.
     unseen: f64,
-    /// For a pool to take: the requests that were forecast, and their loss at each of [`SCALES`].
-    pub(crate) losses: (f64, [f64; SCALES.len()]),
+    /// For a pool to take.
+    pub(crate) losses: Losses,
     random: Random,
 }
 
@@ -275,10 +279,11 @@ impl Tuner {
         let entries = reading.len.max(1) as f64;
         self.miss_rates = score::misses(tally).map(|misses| misses / tally.observed.max(1.0));
         if self.unseen > 0.0 {
-            self.unseen -= evidence::turnovers(&period, entries) * entries;
+            self.unseen -=
+                turnovers(tally.get(Measure::Misses, FOLLOWER), requests, entries) * entries;
         } else if requests > 0.0 {
             let misses = reading.misses.saturating_sub(self.start.misses) as f64;
-            evidence.add(&period, entries, seen * misses);
+            evidence.add(&period, entries, seen * misses, !self.setting.stores_all());
             let loss = |lane| self.losses.1[lane] + tally.get(Measure::Loss, lane);
             self.losses = (self.losses.0 + requests, std::array::from_fn(loss));
             forecast.add(&period, requests / estimator.keys_per_sampled());
@@ -306,7 +311,7 @@ impl Tuner {
                 Some(search.start(&self.task, knowledge.estimator.are_alike()?))
             }
             Choice::Tuned(_) if !self.is_predicting() => None,
-            Choice::Tuned(_) if knowledge.evidence.refutes_the_model() => Some(Setting::lru()),
+            Choice::Tuned(_) if knowledge.evidence.is_refuted() => Some(Setting::lru()),
             Choice::Tuned(_) => self.better().map(|(_, setting)| setting),
         }
     }
@@ -316,6 +321,10 @@ impl Tuner {
         self.setting = setting;
         let setting = self.effective();
         if let Some(knowledge) = &mut self.knowledge {
+            if knowledge.evidence.is_refuted() {
+                knowledge.evidence = Evidence::new(&self.task);
+                knowledge.forecast = Forecast::new(&self.task);
+            }
             knowledge.evidence.note_switch();
             knowledge.estimator.follow(setting);
         }

@@ -44,12 +44,12 @@ impl Reading {
         Fill { capacity: self.capacity, len: self.len, weight: self.weight }
     }
 
-    pub(super) fn requests_since(&self, earlier: &Self) -> u64 {
+    pub(crate) fn requests_since(&self, earlier: &Self) -> u64 {
         self.hits.saturating_sub(earlier.hits) + self.misses.saturating_sub(earlier.misses)
     }
 
     /// The weight that was requested.
-    pub(super) fn weight_since(&self, earlier: &Self) -> u64 {
+    pub(crate) fn weight_since(&self, earlier: &Self) -> u64 {
         let hit = self.weight_hit.saturating_sub(earlier.weight_hit);
         hit.saturating_add(self.weight_missed.saturating_sub(earlier.weight_missed))
     }

@@ -80,7 +80,7 @@ fn auto_beats_the_research_algorithms_and_is_predicted_in_each_stretch() {
     println!(
         "mean {ratio:.2}, off by {error:.2}, what-ifs by {what_ifs:.2?}, at worst {worst:.2?}"
     );
-    assert!(ratio >= 50.3 && error <= 1.5 && what_ifs.iter().all(|&error| error <= 2.0));
+    assert!(ratio >= 50.6 && error <= 1.5 && what_ifs.iter().all(|&error| error <= 2.0));
 }
 
 #[test]
@@ -99,6 +99,25 @@ fn the_pure_searches_gain_on_lru_and_are_never_far_below_it() {
     let [k, q] = gains.map(|gains| mean(&gains));
     println!("auto:k gains {k:.2} and auto:q {q:.2}; the worst row {worst:.2}");
     assert!(k >= 2.4 && q >= 1.8 && worst >= -1.5);
+}
+
+#[test]
+#[ignore = "needs the public traces"]
+fn the_timers_know_real_traffic_better_than_the_closed_formulas() {
+    let (mut timers, mut formulas) = (Vec::new(), Vec::new());
+    for (name, rows) in PLAIN {
+        let requests = read(&format!("{name}.txt.zst"));
+        for ((capacity, _), policy) in rows.into_iter().zip(["k-lru:2", "q-lru:0.1", "k-lru:3"]) {
+            let cache = cache(capacity, policy);
+            let achieved = run(&cache, requests.iter().take(1_000_000).map(|it| it.key));
+            let (stats, steady) = (cache.stats(), cache.advice().steady_state().unwrap());
+            let off = stats.predicted_hits() - stats.achieved_hits() as f64;
+            timers.push(100.0 * off.abs() / stats.predicted_requests() as f64);
+            formulas.push((100.0 * steady.current().unwrap().hit_ratio() - achieved).abs());
+        }
+    }
+    println!("the timers are off by {:.2}, the formulas by {:.2}", mean(&timers), mean(&formulas));
+    assert!(2.0 * mean(&timers) < mean(&formulas));
 }
 
 #[test]

@@ -57,6 +57,8 @@ pub(crate) struct Write<K, V> {
     written: u64,
     /// The part that it enters, once it needs no more permission.
     part: Option<Part>,
+    /// The times that it may still ask a pool for room, which another write can take first.
+    loans_left: u8,
     /// What the monitor hears of it, and the shard's count of the writes that ended as it did.
     kind: Kind,
     count: u64,
@@ -77,6 +79,7 @@ impl<K, V> Write<K, V> {
             only_resizes: false,
             written: 0,
             part: None,
+            loans_left: 4,
             kind: Kind::Insert,
             count: 0,
             deferred: Deferred::new(),
@@ -234,6 +237,7 @@ impl<K: Eq, V> Write<K, V> {
             }
             Err(Failure::InVain) => Some(self.discard(shard)),
             Err(Failure::Lacks(_)) => self.gather(shard, &stands),
+            Err(Failure::MayGrow(charge)) => self.borrow(shard, charge, &stands),
         }
     }
 }

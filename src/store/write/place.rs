@@ -17,6 +17,8 @@ pub(super) enum Failure {
     InVain,
     /// It needs this much from other shards.
     Lacks(u64),
+    /// It needs this much, and a pool may have it.
+    MayGrow(u64),
 }
 
 type Placed = Result<Admission, Failure>;
@@ -72,6 +74,10 @@ impl<K: Eq, V> Write<K, V> {
     ) -> Result<u32, Failure> {
         let (weight, gauges) = (self.metadata.weight, shard.gauges());
         let needed = charge(weight);
+        let has_room = credit.covers(needed);
+        if !has_room && self.may_grow(shard) {
+            return Err(Failure::MayGrow(needed));
+        }
         let qualified = match self.part {
             Some(part) => Some(shard.part_for(part)),
             None => {
@@ -81,7 +87,6 @@ impl<K: Eq, V> Write<K, V> {
                 shard.qualifies(vacancy, needed).then_some(Part::Main)
             }
         };
-        let has_room = credit.covers(needed);
         if !has_room && self.is_in_vain(shard) {
             return Err(Failure::InVain);
         }
@@ -158,6 +163,26 @@ impl<K: Eq, V> Write<K, V> {
         }
     }
 
+    #[inline]
+    fn may_grow(&self, shard: &Locked<K, V>) -> bool {
+        let Metadata { now, deadline, .. } = self.metadata;
+        shard.store().status().budget().may_grow() && self.loans_left > 0 && deadline.due > now
+    }
+
+    /// Asks the pool for room, and starts over.
+    #[cold]
+    pub(super) fn borrow(
+        &mut self,
+        shard: &mut Locked<K, V>,
+        charge: u64,
+        stands: &dyn Fn(&mut Locked<K, V>, &mut Self) -> bool,
+    ) -> Option<Admission> {
+        let lender = &shard.store().status().budget().loan()?.lender;
+        let fits = shard.unlocked(|| lender.lend(charge, self.deferred.chores()));
+        self.loans_left = if fits { self.loans_left - 1 } else { 0 };
+        self.apply(shard, stands)
+    }
+
     /// Whether evictions could not help it: it has no life, or it is heavier than the cache.
     #[inline]
     fn is_in_vain(&self, shard: &Locked<K, V>) -> bool {
@@ -177,7 +202,9 @@ impl<K: Eq, V> Write<K, V> {
         let (old, new) = (charge(shard.weight_of(slot)), charge(self.metadata.weight));
         let (growth, now) = (new.saturating_sub(old), self.metadata.now);
         if !credit.covers(growth) {
-            if self.is_in_vain(shard) {
+            if self.may_grow(shard) {
+                return Err(Failure::MayGrow(growth));
+            } else if self.is_in_vain(shard) {
                 return Err(Failure::InVain);
             }
             // If the key leaves meanwhile, the write is still owed its place.
@@ -209,6 +236,8 @@ impl<K: Eq, V> Write<K, V> {
         let (store, hash) = (shard.store(), self.hash);
         let budget = store.status().budget();
         shard.tidy();
+        // A pool's lock comes before the turn.
+        self.loans_left = 0;
         let _turn = shard.unlocked(|| budget.turn());
         let mut gathering = Gathering::new(store, self.metadata.now);
         let (mut credit, mut has_hope) = (budget.credit(), true);
