@@ -227,6 +227,25 @@ def add_bytes(layout: Layout) -> None:
         )
 
 
+def add_pool(layout: Layout) -> None:
+    member = "{{cache}} {{instance}}"
+    with layout.folded_row("Pools"):
+        layout.lines(
+            "Share of the pool",
+            "What each member holds, and what it is moving towards.",
+            RATIO,
+            12,
+            {member: series("pool_share_ratio"), f"{member} target": series("pool_target_ratio")},
+        )
+        layout.lines(
+            "What the last 1% of the pool saves",
+            "Misses, bytes or cost for each request to the pool. Room moves to the higher lines.",
+            "short",
+            12,
+            {member: f"{series('pool_marginal_saving')} * {series('pool_capacity')} / 100"},
+        )
+
+
 def add_proxy(layout: Layout) -> None:
     def proxy(name: str, by: str = "") -> str:
         return f"sum by ({by}) (rate(proxy_{name}_total{{{PROCESSES}}}[$__rate_interval]))"
@@ -458,8 +477,8 @@ def render() -> str:
         .with_variable(variable("cache", f"checache_requests_total{{{PROCESSES}}}"))
     )
     layout = Layout(board)
-    rows = (add_results, add_savings, add_memory, add_setting, add_turnover, add_bytes, add_proxy)
-    for add in rows:
+    rows = (add_results, add_savings, add_memory, add_setting, add_turnover)
+    for add in (*rows, add_bytes, add_proxy, add_pool):
         add(layout)
     return JSONEncoder(sort_keys=True, indent=2).encode(board.build())
 

@@ -70,4 +70,5 @@ pub use tuner::{Advice, Prediction, Predictor, SteadyState, WhatIf};
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/cache.md")]
 #[doc = include_str!("../docs/policies.md")]
+#[doc = include_str!("../docs/pool.md")]
 struct Manual;

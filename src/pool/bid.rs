@@ -6,7 +6,7 @@ use crate::estimator::{FOLLOWER, SCALES};
 use crate::telemetry::{Losses, Reading};
 
 /// Bids forget over this many turnovers of the pool. A member with no call for that long is idle.
-const MEMORY: f64 = 3.0;
+const MEMORY: f64 = 5.0;
 /// A new member is on trial for this many turnovers, of its own or of the pool.
 const TRIAL: f64 = 2.0;
 /// Beyond four times its capacity a member's curve is unknown, and may have a cliff. So each is assumed

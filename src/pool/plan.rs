@@ -7,7 +7,7 @@ use super::bid::Curve;
 /// For each member.
 const PARCELS: u64 = 32;
 /// Room that a member has counts this many times, since moving it costs misses and curves are noisy.
-const POSSESSION: f64 = 1.15;
+const POSSESSION: f64 = 1.4;
 
 pub(super) struct Claim {
     /// What the user promised it, and what it should have if the pool can afford that too.

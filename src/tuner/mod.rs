@@ -321,7 +321,7 @@ impl Tuner {
         self.setting = setting;
         let setting = self.effective();
         if let Some(knowledge) = &mut self.knowledge {
-            if knowledge.evidence.is_refuted() {
+            if knowledge.evidence.is_refuted() && self.policy.setting().is_none() {
                 knowledge.evidence = Evidence::new(&self.task);
                 knowledge.forecast = Forecast::new(&self.task);
             }

@@ -15,6 +15,7 @@ mod loaders;
 mod loaders_async;
 mod objectives;
 mod pins;
+mod pools;
 mod properties;
 mod reference;
 mod refresh;

@@ -4,6 +4,7 @@
 mod capacity;
 mod entries;
 mod loading;
+mod pooling;
 mod tuning;
 
 use std::sync::{Arc, LazyLock, Mutex};

@@ -217,3 +217,18 @@ fn the_docs_name_the_version_of_the_facade() {
     let (series, _) = rest.split_once('"').unwrap().0.rsplit_once('.').unwrap();
     assert!(include_str!("../../docs/metrics.md").contains(&format!("`metrics` {series}")));
 }
+
+#[test]
+fn a_member_shows_its_standing_in_its_pool() {
+    let (recorder, pool) = (recorder(), checache::Pool::new(800));
+    let cache = Cache::builder().name("member").seed(1).pool(&pool).capacity(200).build().unwrap();
+    drive(&cache);
+    let scraped = scrape(&recorder, &cache);
+    let [capacity, share, target, saving] =
+        ["capacity", "share_ratio", "target_ratio", "marginal_saving"]
+            .map(|name| scraped.get(&format!("pool_{name}"), &[]).unwrap());
+    assert_eq!([capacity, share, target], [800.0, 0.25, 0.25]);
+    // The 200th key of this traffic has this share of the requests.
+    let marginal = (200.0_f64 / 5000.0).powf(0.25) / 4.0 / 200.0;
+    assert!((0.7..1.4).contains(&(saving / marginal)), "{saving} for {marginal}");
+}

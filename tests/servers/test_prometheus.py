@@ -139,6 +139,10 @@ class Files(unittest.TestCase):
             'proxy_limit_hits_total{limit="idle",': 7,
             "proxy_connections{": 1,
             "proxy_in_flight_bytes{": 2,
+            "checache_pool_share_ratio{": 3,
+            "checache_pool_target_ratio{": 4,
+            "checache_pool_marginal_saving{": 1,
+            "checache_pool_capacity{": 5,
         }
         inputs = [
             {"series": f'{start} cache="c", instance="{instance}"}}', "values": f"0+{60 * rate}x20"}
@@ -148,6 +152,7 @@ class Files(unittest.TestCase):
         savings = [query for query in queries() if query[0].startswith("Misses")]
         checked = [target["expr"] for _, target in [*savings, *queries(folded=True)]]
         values = [1200, 600, 60, 10, 0.5, 0.75, 2, 4, 6, 8, 10, 12, 14, 1200, 2400]
+        values += [3600, 4800, 36_000]
         expected = {query: int(1000 * value) for query, value in zip(checked, values, strict=True)}
         self.assertIn("SUCCESS", check_values(inputs, expected))
 

@@ -5,6 +5,7 @@ mod fork;
 mod heap;
 mod histories;
 mod mixed;
+mod pooled;
 
 use std::alloc::System;
 use std::sync::{Mutex, MutexGuard, PoisonError};

@@ -4,6 +4,7 @@ mod allowance;
 mod choices;
 mod expiry;
 mod objectives;
+mod pools;
 mod predictions;
 mod public_traces;
 mod rates;

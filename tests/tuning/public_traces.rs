@@ -9,6 +9,7 @@ use checache::trace::Request;
 use checache::trace::read::{Options, Reader};
 use checache::{Builder, ManualClock, Objective, Stats, WhatIf};
 
+use crate::pools::{pooled, split};
 use crate::{builder, cache, error_by_stretch, mean, request, run, serve};
 
 /// A capacity, and the hit ratio of exact LRU there.
@@ -209,4 +210,21 @@ fn load_time_is_saved_where_one_key_in_ten_is_slow() {
     }
     println!("geometric mean {:.3}", mean(&logarithms).exp());
     assert!(mean(&logarithms).exp() <= 0.79);
+}
+
+#[test]
+#[ignore = "needs the public traces"]
+fn a_pool_comes_near_the_best_fixed_split() {
+    let keys = ["oltp", "p3", "web07", "orm-busy"].map(|name| {
+        Vec::from_iter(read(&format!("{name}.txt.zst")).iter().take(1_800_000).map(|it| it.key))
+    });
+    // The best of all splits into 32 parts.
+    let closed = [[7000, 1500, 500, 7000], [15_000, 60_000, 3000, 18_000]].map(|best| {
+        let capacity = best.iter().sum::<u64>();
+        let [even, best] = [[capacity / 4; 4], best].map(|rooms| split(&rooms, &keys));
+        let pooled = pooled(capacity, &keys);
+        println!("{capacity}: {even:.2} split evenly, {best:.2} at best, {pooled:.2} in a pool");
+        (pooled - even) / (best - even)
+    });
+    assert!(mean(&closed) >= 0.8, "{closed:.2?}");
 }
