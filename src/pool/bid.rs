@@ -7,6 +7,8 @@ use crate::telemetry::{Losses, Reading};
 
 /// Bids forget over this many turnovers of the pool. A member with no call for that long is idle.
 const MEMORY: f64 = 5.0;
+/// They forget at once if the last turnover was worth this many times less.
+const COLLAPSE: f64 = 6.0;
 /// A new member is on trial for this many turnovers, of its own or of the pool.
 const TRIAL: f64 = 2.0;
 /// Beyond four times its capacity a member's curve is unknown, and may have a cliff. So each is assumed
@@ -15,15 +17,42 @@ const HOPE: f64 = 0.01;
 
 const STEPS: usize = SCALES.len() - 1;
 
-/// Its sums fade.
+/// A member's traffic, for each turnover of the pool.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Traffic {
+    pub(super) requests: f64,
+    pub(super) weight: f64,
+    /// The requests that were forecast with their losses, and the sum of the capacities that they met.
+    forecast: Losses,
+    capacities: f64,
+}
+
+impl Traffic {
+    /// Averages in what came in this many turnovers, with a memory of `span` of them.
+    fn fade_in(&mut self, new: &Self, turnovers: f64, span: f64) {
+        let part = 1.0 - (-turnovers / span).exp();
+        let mix = |old: f64, new: f64| old + part * (new / turnovers - old);
+        let losses = from_fn(|at| mix(self.forecast.1[at], new.forecast.1[at]));
+        *self = Self {
+            requests: mix(self.requests, new.requests),
+            weight: mix(self.weight, new.weight),
+            forecast: (mix(self.forecast.0, new.forecast.0), losses),
+            capacities: mix(self.capacities, new.capacities),
+        };
+    }
+
+    /// What twice the room saves over half of it. NaN with no forecast.
+    fn worth(&self) -> f64 {
+        let (requests, losses) = self.forecast;
+        self.requests * (losses[FOLLOWER - 1] - losses[FOLLOWER + 1]) / requests
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Bid {
     last: Reading,
-    pub(super) requests: f64,
-    pub(super) weight: f64,
-    /// The requests that were forecast, their losses, and the sum of the capacities that they met.
-    forecast: Losses,
-    capacities: f64,
+    pub(super) traffic: Traffic,
+    latest: Traffic,
     /// In turnovers of the pool: since it joined or woke, and since its last call.
     age: f64,
     quiet: f64,
@@ -45,26 +74,29 @@ impl Bid {
     }
 
     /// Adds what happened in this many turnovers of the pool.
-    pub(super) fn add(&mut self, turnovers: f64, reading: &Reading, (requests, losses): Losses) {
-        let (keep, (calls, misses)) = ((-turnovers / MEMORY).exp(), self.news(reading));
-        self.requests = self.requests * keep + calls as f64;
-        self.weight = self.weight * keep + reading.weight_since(&self.last) as f64;
-        let (earlier, sums) = self.forecast;
-        self.forecast = (earlier * keep + requests, from_fn(|at| sums[at] * keep + losses[at]));
-        self.capacities = self.capacities * keep + requests * reading.capacity as f64;
-        (self.age, self.misses) = (self.age + turnovers, self.misses + misses);
-        self.quiet += turnovers;
-        self.last = *reading;
+    pub(super) fn add(&mut self, turnovers: f64, reading: &Reading, forecast: Losses) {
+        let ((calls, misses), weight) =
+            (self.news(reading), reading.weight_since(&self.last) as f64);
         if calls > 0 {
             self.wake();
         }
+        let capacities = forecast.0 * reading.capacity as f64;
+        let new = Traffic { requests: calls as f64, weight, forecast, capacities };
+        self.traffic.fade_in(&new, turnovers, MEMORY);
+        self.latest.fade_in(&new, turnovers, 1.0);
+        if COLLAPSE * self.latest.worth() < self.traffic.worth() {
+            self.traffic = self.latest;
+        }
+        (self.age, self.misses) = (self.age + turnovers, self.misses + misses);
+        self.quiet += if calls > 0 { 0.0 } else { turnovers };
+        self.last = *reading;
     }
 
     /// Notes a call. Returns whether the member was idle, and so starts over.
     pub(super) fn wake(&mut self) -> bool {
         let was_idle = self.is_idle();
         if was_idle {
-            *self = Self { last: self.last, requests: self.requests, ..Self::default() };
+            *self = Self { last: self.last, ..Self::default() };
         }
         self.quiet = 0.0;
         was_idle
@@ -81,8 +113,8 @@ impl Bid {
 
     /// `None` until there is a forecast.
     pub(super) fn curve(&self) -> Option<Curve> {
-        let (requests, losses) = self.forecast;
-        let capacity = Some(self.capacities / requests).filter(|it| it.is_normal())?;
+        let (requests, losses) = self.traffic.forecast;
+        let capacity = Some(self.traffic.capacities / requests).filter(|it| it.is_normal())?;
         // A cliff is worth climbing as a whole, so the slopes are those of the convex hull.
         let slope =
             |from: usize, to: usize| (losses[from] - losses[to]) / (SCALES[to] - SCALES[from]);
@@ -91,7 +123,8 @@ impl Bid {
             (0..=step).map(steepest).fold(f64::MAX, f64::min)
         };
         let gain = |step| on_hull(step) * (SCALES[step] * SCALES[step + 1]).sqrt();
-        let scaled = |step| (gain(step) + HOPE * losses[FOLLOWER]) * self.requests / requests;
+        let scaled =
+            |step| (gain(step) + HOPE * losses[FOLLOWER]) * self.traffic.requests / requests;
         Some(Curve { capacity, gains: from_fn(scaled) })
     }
 }

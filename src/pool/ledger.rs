@@ -244,9 +244,9 @@ impl Ledger {
         let even = self.capacity / active.max(1) as u64;
         // A byte counts for as much of a request as it is, on average, among those who count bytes.
         let is_by_bytes = |seat: &&Seat| seat.terms.objective == Objective::Bytes;
-        let by_bytes = || self.seats.iter().filter(is_by_bytes).map(|seat| &seat.bid);
-        let weight = by_bytes().map(|bid| bid.weight).sum::<f64>().max(1.0);
-        let byte = by_bytes().map(|bid| bid.requests).sum::<f64>() / weight;
+        let by_bytes = || self.seats.iter().filter(is_by_bytes).map(|seat| seat.bid.traffic);
+        let weight = by_bytes().map(|it| it.weight).sum::<f64>().max(1.0);
+        let byte = by_bytes().map(|it| it.requests).sum::<f64>() / weight;
         let claim = |seat: &Seat| {
             let (Terms { floor, ceiling, .. }, bid) = (seat.terms, &seat.bid);
             let curve = bid.curve().filter(|_| !bid.is_idle());
@@ -267,7 +267,7 @@ impl Ledger {
     }
 
     pub(super) fn share(&self, seat: &Seat) -> Share {
-        let requests: f64 = self.seats.iter().map(|seat| seat.bid.requests).sum();
+        let requests: f64 = self.seats.iter().map(|seat| seat.bid.traffic.requests).sum();
         let room = seat.budget().used() as f64;
         Share {
             pool: self.capacity,

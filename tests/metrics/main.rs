@@ -196,7 +196,7 @@ fn changes_of_policy_and_capacity_add_no_series() {
 
 #[test]
 fn the_docs_list_every_metric_with_its_type() {
-    let cache = Cache::builder().capacity(100).weigher(|_, _| 1).build().unwrap();
+    let cache = Cache::builder().pool(&checache::Pool::new(100)).weigher(|_, _| 1).build().unwrap();
     drive(&cache);
     let text = render(&recorder(), &cache);
     let published: BTreeSet<_> =
