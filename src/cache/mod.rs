@@ -6,6 +6,8 @@ mod hasher;
 mod info;
 mod iter;
 mod loaders;
+#[cfg(feature = "cached")]
+mod memoize;
 mod optional;
 mod options;
 mod owner;
@@ -332,6 +334,17 @@ impl<K, V, S> Cache<K, V, S> {
     /// ```
     pub fn visit_series(&self, mut visit: impl FnMut(&Series)) {
         self.monitor().visit_series(self.status(), &mut visit);
+    }
+
+    /// Has an OpenTelemetry meter observe the cache's series, until the cache is dropped.
+    ///
+    /// ```
+    /// let cache = checache::Cache::<u64, u64>::new(100);
+    /// cache.register_with(&opentelemetry::global::meter("my-service"));
+    /// ```
+    #[cfg(feature = "opentelemetry")]
+    pub fn register_with(&self, meter: &opentelemetry::metrics::Meter) {
+        crate::telemetry::opentelemetry::register(Arc::downgrade(self.store.status()) as _, meter);
     }
 
     /// Does all pending work now: takes out expired entries, tunes, and publishes metrics. Other

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::hash::Hash;
-use std::sync::PoisonError;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use super::{Engine, Lost};
 use crate::cache::{Builder, Cache};
@@ -39,14 +39,16 @@ impl<K> EngineBuilder<K> {
     where
         K: Send + Sync + 'static,
     {
-        let lost = Lost::default();
-        let shared = lost.clone();
+        let lost = Arc::new(Mutex::new(Vec::new()));
+        let shared = Arc::clone(&lost);
         let keep = move |key, size, cause| {
             if cause == Cause::Capacity {
                 shared.lock().unwrap_or_else(PoisonError::into_inner).push((key, size));
             }
         };
-        Self(self.0.pool(pool).on_evict(keep), Some(lost))
+        let take =
+            move || std::mem::take(&mut *lost.lock().unwrap_or_else(PoisonError::into_inner));
+        Self(self.0.pool(pool).on_evict(keep), Some(Box::new(take)))
     }
 
     /// See [`Builder::min_capacity`].

@@ -10,7 +10,7 @@ mod steps;
 
 use std::fmt;
 use std::hash::Hash;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::panic::{RefUnwindSafe, UnwindSafe};
 
 use equivalent::Equivalent;
 
@@ -57,8 +57,8 @@ pub struct Engine<K> {
     lost: Option<Lost<K>>,
 }
 
-/// Objects whose room has gone to other members of a pool.
-type Lost<K> = Arc<Mutex<Vec<(K, u64)>>>;
+/// Takes the objects whose room has gone to other members of a pool.
+type Lost<K> = Box<dyn Fn() -> Vec<(K, u64)> + Send + Sync + UnwindSafe + RefUnwindSafe>;
 
 impl<K: Hash + Eq> Engine<K> {
     /// An engine for a store whose sizes add up to at most `capacity`, under the policy `auto`.
@@ -189,8 +189,7 @@ impl<K> Engine<K> {
     /// since its last write. A store that is seldom written should ask now and then.
     #[must_use = "the store must delete the victims"]
     pub fn take_victims(&self) -> Vec<(K, u64)> {
-        let lost = self.lost.as_ref().map(|it| it.lock().unwrap_or_else(PoisonError::into_inner));
-        lost.map(|mut it| std::mem::take(&mut *it)).unwrap_or_default()
+        self.lost.as_ref().map(|take| take()).unwrap_or_default()
     }
 
     /// Changes the policy, and evicts nothing.
@@ -219,6 +218,12 @@ impl<K> Engine<K> {
     /// See [`Cache::visit_series`].
     pub fn visit_series(&self, visit: impl FnMut(&Series)) {
         self.cache.visit_series(visit);
+    }
+
+    /// See [`Cache::register_with`].
+    #[cfg(feature = "opentelemetry")]
+    pub fn register_with(&self, meter: &opentelemetry::metrics::Meter) {
+        self.cache.register_with(meter);
     }
 
     /// See [`Cache::traffic`].

@@ -9,6 +9,8 @@ mod http;
 #[cfg(all(feature = "metrics", not(checache_loom)))]
 mod ledger;
 mod monitor;
+#[cfg(feature = "opentelemetry")]
+pub(crate) mod opentelemetry;
 #[cfg(all(feature = "metrics", not(checache_loom)))]
 mod registry;
 mod series;

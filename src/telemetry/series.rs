@@ -13,7 +13,7 @@ use crate::tuner::{Advice, SteadyState, WhatIf};
 /// `docs/metrics.md` lists them. See [`Cache::visit_series`](crate::Cache::visit_series).
 #[derive(Clone, Copy)]
 pub struct Series<'a> {
-    metric: Metric,
+    pub(super) metric: Metric,
     /// Its place in the metric's family, and the label value of that place.
     member: Option<(usize, &'a dyn Display)>,
     cache: &'a str,

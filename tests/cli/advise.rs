@@ -87,11 +87,11 @@ macro_rules! pasted {
 #[test]
 fn the_builder_line_compiles() -> Result<(), Box<dyn std::error::Error>> {
     let plain = pasted! { cache:
-        let cache = checache::Cache::builder().capacity(9_000_000).policy("lru".parse()?).build()?;
+        let cache = checache::Cache::builder().capacity(9_000_000).build()?;
     };
     let weighted = pasted! { cache:
         let cache = checache::Cache::builder().capacity(9_000_000)
-            .weigher(|_key, value: &Vec<u8>| value.len() as u64).policy("lru".parse()?).build()?;
+            .weigher(|_key, value: &Vec<u8>| value.len() as u64).build()?;
     };
     assert_eq!((plain.1, weighted.1), (1, 3));
     for (flag, line) in [("", plain.0), ("--weighted", weighted.0)] {
@@ -110,4 +110,48 @@ fn bad_input_names_the_cause_and_what_is_accepted() {
     }
     refused(&mut command("advise nowhere.txt"), "", &["cannot be opened", "one key a line"]);
     refused(&mut command("advise -"), "", &["empty", "one key a line"]);
+}
+
+#[test]
+fn a_knee_is_named_and_marked_only_where_there_is_one() {
+    let mut random = fastrand::Rng::with_seed(1);
+    for (trace, words, is_marked) in [
+        (zipf(20_000, 60_000), "The knee of the curve", true),
+        (lines((0..60_000).map(|_| random.u64(..2000))), "Hits keep rising", false),
+        (lines((0..20_000).map(|time| time / 10)), "the least tried", false),
+        ("/a\n/a\n".into(), "too short", false),
+    ] {
+        let page = tempfile::NamedTempFile::new().unwrap();
+        let out = printed(command("advise - --html").arg(page.path()), &trace);
+        let page = std::fs::read_to_string(page).unwrap();
+        assert!(out.contains(words) && page.contains(words), "{out}");
+        assert_eq!([out.contains("knee"), page.contains("advised capacity")], [is_marked; 2]);
+    }
+    assert!(recommended(&json("advise -", "1\n1\n")).is_empty());
+}
+
+#[test]
+fn advise_and_replay_give_an_object_one_size_whatever_the_statuses() {
+    let entry = |path: &str, status: u16, size: &str| {
+        format!("::1 - - [01/Mar/2026:10:00:00 +0000] \"GET /{path} HTTP/1.1\" {status} {size}\n")
+    };
+    for (status, size) in [(304, "-"), (304, "90"), (206, "10"), (404, "50")] {
+        let trace = entry("a", status, size) + &entry("a", 200, "5000").repeat(3);
+        let rows = json("replay - --weighted --capacity 100,5kB", &trace);
+        assert_eq!([&rows[0]["hits"], &rows[1]["hits"]], [0, 3], "{status}");
+    }
+    let mut random = fastrand::Rng::with_seed(1);
+    let request = |key: &str| match (random.u8(..10), 200 + key.parse::<u64>().unwrap() % 50 * 900)
+    {
+        (0..3, _) => entry(key, 304, "-"),
+        (3, size) => entry(key, 206, &(size / 20).to_string()),
+        (_, size) => entry(key, 200, &size.to_string()),
+    };
+    let trace: String = zipf(20_000, 80_000).lines().map(request).collect();
+    let row = &json("advise - --weighted --capacity 10MB", &trace)[0];
+    assert!((replayed(row, "--weighted", &trace) - number(row, "hit_ratio")).abs() < 0.02, "{row}");
+    assert!(
+        printed(&mut command("advise - --weighted --capacity 1kB"), "key,size\na,9\na,9\n")
+            .contains("1.0 kB")
+    );
 }

@@ -213,3 +213,13 @@ fn oracle_general_is_known_by_its_records() {
     let bare_keys: Vec<_> = (1..600u64).flat_map(u64::to_le_bytes).collect();
     refused(bare_keys, &no_flags(), &["binary data"]);
 }
+
+#[test]
+fn cache2k_keys_are_four_bytes_each() {
+    let bytes = |keys: &[u32]| Vec::from_iter(keys.iter().flat_map(|key| key.to_be_bytes()));
+    assert_eq!(keys(bytes(&[0, 1, 2, 0, 70_000])), [0, 1, 2, 0, 70_000]);
+    let (large, asked) = (bytes(&[u32::MAX, 3]), format(Format::Cache2k));
+    assert_eq!(keys_with(&large, &asked), [u32::MAX.into(), 3]);
+    refused(&large[..7], &asked, &["fewer than 4 bytes"]);
+    refused(bytes(&[0, 1, 2]), &weighted(), &["cache2k has none"]);
+}

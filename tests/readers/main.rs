@@ -3,6 +3,7 @@
 
 mod bytes;
 mod command;
+mod containers;
 mod files;
 mod formats;
 mod logs;

@@ -17,6 +17,8 @@ fn native_formats_equal_their_text_twins() {
         ("formats/P3.lis.zst", "p3.txt.zst"),
         (csv, "cloudphysics.txt.zst"),
         (binary, "cloudphysics.txt.zst"),
+        ("formats/web07.trace.xz", "web07.txt.zst"),
+        ("formats/request.trace.xz", "adaptsize.txt.zst"),
     ] {
         assert!(open(native, &no_flags()) == open(twin, &no_flags()), "{native}");
     }

@@ -140,3 +140,27 @@ proptest! {
         prop_assert_eq!(read(writer.into_inner().unwrap(), &weighted()).unwrap(), expected);
     }
 }
+
+#[test]
+fn an_offset_is_part_of_the_key_of_a_block_but_not_of_a_message() {
+    let is_repeat = |header: &str| {
+        let keys = keys(format!("{header},size\n7,0,512\n7,4096,512\n7,0,512\n"));
+        [keys[1] == keys[0], keys[2] == keys[0]]
+    };
+    for header in
+        ["block_id,io_offset", "block_id,offset", "object_id,Byte Offset", "file_id,file_offset"]
+    {
+        assert_eq!(is_repeat(header), [false, true], "{header}");
+    }
+    assert_eq!(is_repeat("key,offset"), [true, true]);
+}
+
+#[test]
+fn three_numbers_are_time_key_and_size_if_the_first_rises() {
+    for trace in ["1 7 68\n2 8 745\n2 7 68\n", "0.5,7,68\n1.25,8,745\n3.0,7,68\n"] {
+        assert_eq!((keys(trace), sizes(trace)), (vec![7, 8, 7], vec![68, 745, 68]));
+        let reader = Reader::new(trace.as_bytes(), "trace", &no_flags()).unwrap();
+        assert!(reader.layout().notes[0].contains("time, key and size"));
+    }
+    refused("9 7 68\n2 8 745\n5 7 68\n", &no_flags(), &["--key-column"]);
+}

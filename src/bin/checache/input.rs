@@ -3,9 +3,11 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use checache::trace::read::{Files, Format, Options, ReadError, Times};
 use encoding_rs::Encoding;
 
+use crate::output;
 use crate::trace::Trace;
 
 #[derive(clap::Args, Clone, Debug)]
@@ -101,6 +103,8 @@ impl Input {
         ttl: Option<Duration>,
         adjust: impl FnOnce(&mut Options),
     ) -> Result<Trace, ReadError> {
+        let length =
+            |path: &PathBuf| path.metadata().ok().filter(|it| it.is_file()).map(|it| it.len());
         let mut options = Options {
             format: self.format,
             key_column: self.key_column.clone(),
@@ -121,9 +125,10 @@ impl Input {
             time_unit: self.time_unit,
             times: if ttl.is_some() { Times::Required } else { Times::Skipped },
             keep_text: false,
+            progress: Some(output::progress("bytes read", paths.iter().map(length).sum())),
         };
         adjust(&mut options);
-        Ok(Trace::new(Files::open(paths, &options, self.keep_order)?, ttl))
+        Ok(Trace::new(Files::open(paths, &options, self.keep_order)?, &options, ttl))
     }
 }
 
@@ -153,6 +158,11 @@ pub fn capacity(text: &str) -> Result<u64, &'static str> {
         [b'0', b'0'..=b'9', ..] => {
             Err("commas separate capacities: write 10000 for ten thousand, not 10,000")
         }
+        [b'0'..=b'9', .., b'B' | b'b'] => text
+            .trim()
+            .parse()
+            .map(|ByteSize(bytes)| bytes)
+            .or(Err("expected a size such as 500MB or 2GiB")),
         _ => text.trim().parse().or(Err("expected a whole number below 2^64, such as 10000")),
     }
 }

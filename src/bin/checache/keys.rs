@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::PathBuf;
 
 use checache::trace::read::{Files, Layout};
@@ -57,7 +57,12 @@ struct Summary<'a> {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let keep_text = args.print && !args.hashes;
-    let mut trace = args.input.open_with(&args.trace, None, |it| it.keep_text = keep_text)?;
+    let mut trace = args.input.open_with(&args.trace, None, |it| {
+        it.keep_text = keep_text;
+        // A bar would break up the keys.
+        it.progress.take_if(|_| args.print && io::stdout().is_terminal());
+    })?;
+    trace.sizes = None;
     let mut out = BufWriter::new(io::stdout().lock());
     if args.print {
         print_requests(&mut trace.files, args.input.weighted, &mut out)?;
@@ -70,6 +75,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         }
     }
     out.flush()?;
+    trace.progress.finish_and_clear();
     trace.warn();
     Ok(())
 }

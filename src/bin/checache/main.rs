@@ -1,11 +1,8 @@
 //! The `checache` command line.
 
 mod advise;
-mod census;
 mod demo;
-mod expiry;
 mod figures;
-mod forecast;
 mod generate;
 mod goal;
 mod input;
@@ -15,10 +12,8 @@ mod output;
 mod predict;
 mod predict_trace;
 mod replay;
-mod report;
-mod sizing;
+mod sizes;
 mod trace;
-mod verdict;
 
 use std::io::{self, Write};
 use std::process::ExitCode;

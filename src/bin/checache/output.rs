@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal, Write};
 
 use comfy_table::{CellAlignment, ContentArrangement, Table, presets};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
 /// One result: an object under `--json`, and otherwise a row of a table.
@@ -93,4 +93,14 @@ pub fn time(requests: f64) -> String {
         1e9.. => format!("{requests:.2e}"),
         _ => format!("{requests:.0}"),
     }
+}
+
+/// With commas between thousands.
+pub fn grouped(number: u64) -> String {
+    HumanCount(number).to_string()
+}
+
+/// A number with its noun.
+pub fn counted(number: u64, noun: &str) -> String {
+    format!("{} {noun}{}", grouped(number), if number == 1 { "" } else { "s" })
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use checache::Policy;
 use serde::Serialize;
 
-use crate::forecast::{Forecast, Head};
+use crate::advise::{Forecast, Head};
 use crate::goal::Goal;
 use crate::input::Input;
 use crate::output::{Row, percent, percent_or_dash};

@@ -15,7 +15,7 @@ const EXAMPLES: &str = "\
 Examples:
   checache replay keys.txt.zst --capacity 10000
   checache replay access.log --capacity 1000,10000 --policy auto,lru,k-lru:2 --json
-  checache replay requests.csv --weighted --capacity 500000000 --objective bytes
+  checache replay requests.csv --weighted --capacity 500MB --objective bytes
   checache generate --zipf 0.8 --catalogue 100000 --requests 1000000 | checache replay - --capacity 1000";
 
 /// Run a trace through the real cache

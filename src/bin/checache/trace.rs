@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use checache::trace::Request;
-use checache::trace::read::{Files, ReadError};
+use checache::trace::read::{Files, Options, ReadError};
+use indicatif::ProgressBar;
 
-use crate::output;
-use crate::verdict::{counted, grouped};
+use crate::output::{counted, grouped};
+use crate::sizes::Sizes;
 
 /// Requests handed on at once: enough for each of many caches to work with its memory warm.
 pub const BATCH: usize = 1 << 16;
@@ -63,6 +64,9 @@ struct Span {
 pub struct Trace {
     pub files: Files,
     pub ttl: Option<Duration>,
+    /// `None` leaves each request the size that it was logged with.
+    pub sizes: Option<Sizes>,
+    pub progress: ProgressBar,
     requests: u64,
     span: Option<Span>,
     late: u64,
@@ -73,18 +77,29 @@ fn between(from: i64, to: i64) -> Duration {
 }
 
 impl Trace {
-    pub fn new(files: Files, ttl: Option<Duration>) -> Self {
-        Self { files, ttl, requests: 0, span: None, late: 0 }
+    pub fn new(files: Files, options: &Options, ttl: Option<Duration>) -> Self {
+        let progress = options.progress.clone().unwrap_or_else(ProgressBar::hidden);
+        Self {
+            files,
+            ttl,
+            sizes: options.weighted.then(Sizes::default),
+            progress,
+            requests: 0,
+            span: None,
+            late: 0,
+        }
     }
 
     /// Replaces what the buffer holds by the next requests, at most `count`.
     pub fn fill(&mut self, buffer: &mut Buffer, count: usize) -> Result<(), ReadError> {
         buffer.requests.clear();
         buffer.times.clear();
+        let mut statuses = Vec::new();
         while buffer.requests.len() < count
             && let Some(request) = self.files.next()
         {
             buffer.requests.push(request?);
+            statuses.extend(self.sizes.as_ref().map(|_| self.files.status()));
             if let Some(time) = self.files.time() {
                 let span =
                     self.span.get_or_insert(Span { first: time, earliest: time, latest: time });
@@ -100,13 +115,19 @@ impl Trace {
                     .push(self.span.map_or(Duration::ZERO, |it| between(it.first, it.latest)));
             }
         }
+        if let Some(sizes) = &mut self.sizes {
+            // Every command looks ahead over the same requests, and so finds the same sizes.
+            let batches = buffer.requests.chunks_mut(BATCH).zip(statuses.chunks(BATCH));
+            batches.for_each(|(requests, statuses)| sizes.settle(requests, statuses));
+        }
         self.requests += buffer.requests.len() as u64;
         Ok(())
     }
 
     /// Hands the rest of the trace to `consume` in order, under a progress bar.
     pub fn read(&mut self, mut consume: impl FnMut(Batch)) -> anyhow::Result<()> {
-        let progress = output::progress("bytes read", self.files.bytes_total());
+        self.progress.reset();
+        self.progress.set_position(self.files.bytes_consumed());
         let mut buffer = Buffer::default();
         loop {
             self.fill(&mut buffer, BATCH)?;
@@ -114,8 +135,8 @@ impl Trace {
                 break;
             }
             consume(buffer.batch());
-            progress.set_position(self.files.bytes_consumed());
         }
+        self.progress.finish_and_clear();
         ensure!(
             self.late as f64 <= MOST_LATE * self.requests as f64,
             "{}: --ttl needs requests in order of time, and {} of {} come well after later ones: \

@@ -1,6 +1,7 @@
 //! Picks the parser for a trace: binary records, then the formats whose rows have a fixed look,
 //! then tables, and last one key a line, which any text would pass for.
 
+use super::cache2k::{self, Cache2k};
 use super::error::Problem;
 use super::field;
 use super::fields::{Sample, names};
@@ -12,7 +13,11 @@ use super::oracle::{self, Oracle};
 use super::row::{Parser, each_line, each_record, each_whole_line};
 use super::source::Source;
 use super::table::{Plan, Table};
+use super::wrapping::{Unwrapped, Wrapping};
 use super::{Format, Layout, Options, flags, keys, lis, twitter};
+
+/// A collector may wrap what a container tool has wrapped.
+const MAX_WRAPPINGS: usize = 2;
 
 pub(super) fn parser<'a>(
     source: Source<'a>,
@@ -41,11 +46,26 @@ pub(super) fn parser<'a>(
         return Ok((Format::OracleGeneral, layout, Box::new(rows)));
     }
 
+    let is_cache2k = || {
+        (extensions.contains(&"trace") || cache2k::fits(&source.head))
+            && options.encoding.is_none()
+            && source.is_unknown_binary()
+    };
+    if options.format.map_or_else(is_cache2k, |format| format == Format::Cache2k) {
+        flags::check(Format::Cache2k, options)?;
+        return Ok((Format::Cache2k, layout, Box::new(Cache2k(source.buffered()))));
+    }
+
     let (text, encoding) = source.text(options.encoding)?;
     layout.encoding = encoding.map(|encoding| encoding.name());
     let mut lines = Lines::new(text, encoding.is_some());
     lines.skip_through(options.skip_lines)?;
-    let sample = lines.sample()?;
+    let mut sample = lines.sample()?;
+    for _ in 0..MAX_WRAPPINGS {
+        let Some(wrapping) = wrapping(&sample, options) else { break };
+        lines = Unwrapped::lines(lines, wrapping);
+        sample = lines.sample()?;
+    }
     if sample.is_empty() {
         let rest = if options.skip_lines > 0 { " after --skip-lines" } else { "" };
         return Err(Problem::Empty(format!("it is empty{rest}, but for blank lines")));
@@ -55,6 +75,10 @@ pub(super) fn parser<'a>(
         None => fixed_format(&sample, extensions.contains(&"lis"), options)?,
         asked => asked,
     };
+    if options.format.is_none() && options.log_format.is_none() && is_error_log(&sample, format) {
+        let cause = "no requests in it: it is a server's error log, and its access log has them";
+        return Err(Problem::Flags(cause.into()));
+    }
     let spreadsheet = extensions.contains(&"csv") || extensions.contains(&"tsv");
     if matches!(format, None | Some(Format::Csv | Format::Tsv))
         && let Some(plan) = Plan::detect(&sample, options, spreadsheet, &mut layout)?
@@ -83,6 +107,42 @@ pub(super) fn parser<'a>(
         Some(format) => of_format(format, lines, &sample, options, &mut layout)?,
     };
     Ok((format.unwrap_or(Format::Keys), layout, rows))
+}
+
+/// What a container tool has put around the lines, unless the user takes them as they are.
+fn wrapping(sample: &[Line], options: &Options) -> Option<Wrapping> {
+    let format = |lines: &[Line]| fixed_format(lines, false, &Options::default()).ok().flatten();
+    let has_key = || Jsonl::new(sample, options, &mut Layout::default()).is_ok();
+    let is_log = |inner: &[Line]| match &options.log_format {
+        Some(text) => !text.contains('|'),
+        None => format(inner).is_some() || is_error_log(inner, None),
+    };
+    let holds = |wrapping: &Wrapping| {
+        wrapping.remove(sample).is_some_and(|inner| match wrapping {
+            Wrapping::Docker | Wrapping::Message if has_key() => false,
+            Wrapping::Words if options.log_format.is_some() => false,
+            _ => wrapping.is_unmistakable() || is_log(&inner),
+        })
+    };
+    let is_literal = matches!(options.format, Some(Format::Keys | Format::Csv | Format::Tsv));
+    Wrapping::ALL.into_iter().filter(|_| !is_literal && options.delimiter.is_none()).find(holds)
+}
+
+/// Whether most lines have a severity in brackets near their start, as `[error]` or `[core:warn]`,
+/// and are no requests that an application has logged. nginx follows it with `PID#THREAD:`.
+fn is_error_log(sample: &[Line], format: Option<Format>) -> bool {
+    const SEVERITIES: [&str; 8] =
+        ["emerg", "alert", "crit", "error", "warn", "notice", "info", "debug"];
+    let is_severity = |word: &&str| {
+        let name = word.strip_prefix('[').and_then(|it| it.strip_suffix(']')?.rsplit(':').next());
+        name.is_some_and(|name| SEVERITIES.contains(&name))
+    };
+    let is_message = |line: &&[u8]| {
+        let line = field::text(line);
+        let mut rest = line.split_whitespace().take(8).skip_while(|word| !is_severity(word));
+        rest.nth(1).is_some_and(|next| format.is_none() || next.contains('#'))
+    };
+    records(sample).filter(is_message).count() * 2 > sample.len()
 }
 
 /// The parser of a format that is no table.

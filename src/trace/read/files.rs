@@ -7,6 +7,8 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 use std::path::{Path, PathBuf};
 
+use indicatif::ProgressBar;
+
 use super::error::Problem;
 use super::fields::MICROS;
 use super::{Format, Layout, Options, ReadError, Reader, Request, Tally, Times};
@@ -93,7 +95,9 @@ impl Files {
             paths.iter().map(|path| (path.clone(), None)).collect()
         } else {
             options.times = options.times.max(Times::IfAny);
-            in_order(paths, &options)?
+            let waiting = in_order(paths, &options)?;
+            options.progress.iter().for_each(ProgressBar::reset);
+            waiting
         };
         let length = |path: &PathBuf| {
             let about = path.metadata().ok().filter(|about| about.is_file());
@@ -249,6 +253,11 @@ impl Files {
     /// See [`Reader::time`].
     pub fn time(&self) -> Option<i64> {
         self.current.as_ref()?.0.time()
+    }
+
+    /// See [`Reader::status`].
+    pub fn status(&self) -> Option<u16> {
+        self.current.as_ref()?.0.status()
     }
 
     /// See [`Reader::key_text`].

@@ -51,6 +51,11 @@ impl<'a> Lines<'a> {
         Self { input, converted, buffer: Vec::new(), ended: false, at, mark: None, current: 0..0 }
     }
 
+    /// As if this many lines had come before.
+    pub fn counted_from(self, number: u64) -> Self {
+        Self { at: Position { number, ..self.at }, ..self }
+    }
+
     /// The number of the current line, counted from 1.
     pub fn number(&self) -> u64 {
         self.at.number

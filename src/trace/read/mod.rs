@@ -14,6 +14,7 @@
 //! # anyhow::Ok(())
 //! ```
 
+mod cache2k;
 mod detect;
 mod error;
 mod field;
@@ -34,6 +35,7 @@ mod source;
 mod table;
 mod tally;
 mod twitter;
+mod wrapping;
 
 use std::borrow::Cow;
 use std::fs::File;
@@ -125,9 +127,10 @@ impl<'a> Reader<'a> {
     /// Reads from any stream. The name appears in messages, and its extension breaks ties.
     pub fn new(input: impl Read + 'a, name: &str, options: &Options) -> Result<Self, ReadError> {
         let consumed = Arc::new(AtomicU64::new(0));
-        let (format, layout, rows) = Source::open(input, Arc::clone(&consumed))
-            .and_then(|source| detect::parser(source, name, options))
-            .map_err(|problem| ReadError::new(name, problem))?;
+        let (format, layout, rows) =
+            Source::open(input, Arc::clone(&consumed), options.progress.clone())
+                .and_then(|source| detect::parser(source, name, options))
+                .map_err(|problem| ReadError::new(name, problem))?;
         Ok(Self {
             rows,
             rest: None,
@@ -184,6 +187,11 @@ impl<'a> Reader<'a> {
     #[inline]
     pub fn time(&self) -> Option<i64> {
         self.details.time
+    }
+
+    /// The last request's HTTP status, if sizes are read and the trace has it.
+    pub fn status(&self) -> Option<u16> {
+        self.details.status
     }
 
     /// The last request's key as text, under [`Options::keep_text`] and if the format has text.

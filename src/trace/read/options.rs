@@ -46,6 +46,8 @@ pub struct Options {
     pub times: Times,
     /// Keep each key's text for [`Reader::key_text`](super::Reader::key_text).
     pub keep_text: bool,
+    /// It moves on with each byte that is taken from the input.
+    pub progress: Option<indicatif::ProgressBar>,
 }
 
 /// How much the times of requests are needed.
@@ -112,6 +114,9 @@ pub enum Format {
     /// The layout that --log-format gives
     #[value(hide = true)]
     LogFormat,
+    /// cache2k's traces: each key is a big-endian 4-byte integer
+    #[value(name = "cache2k")]
+    Cache2k,
 }
 
 impl fmt::Display for Format {

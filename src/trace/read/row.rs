@@ -36,6 +36,7 @@ pub(super) struct Details {
     pub text: Vec<u8>,
     /// In microseconds. It is that of the last row that had one.
     pub time: Option<i64>,
+    pub status: Option<u16>,
     /// Empty if the row has none.
     pub operation: Vec<u8>,
     /// Each with its `text`.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use indicatif::ProgressBar;
 
 use super::error::Problem;
 
@@ -25,8 +26,12 @@ pub(super) struct Source<'a> {
 }
 
 impl<'a> Source<'a> {
-    pub fn open(input: impl Read + 'a, consumed: Arc<AtomicU64>) -> Result<Self, Problem> {
-        let mut source = Self::peek(Box::new(Counted { input, consumed }), None)?;
+    pub fn open(
+        input: impl Read + 'a,
+        consumed: Arc<AtomicU64>,
+        progress: Option<ProgressBar>,
+    ) -> Result<Self, Problem> {
+        let mut source = Self::peek(Box::new(Counted { input, consumed, progress }), None)?;
         for _ in 0..MAX_LAYERS {
             let (name, input): (_, Bytes) = match source.head[..] {
                 [0x1f, 0x8b, 8, ..] | [0x1f, 0x8b] => {
@@ -67,6 +72,13 @@ impl<'a> Source<'a> {
         self.head.iter().filter(|&&byte| is_control(byte)).count() > 1 + self.head.len() / 25
     }
 
+    /// Whether it is binary, and no text in a wide encoding or file of another known kind.
+    pub fn is_unknown_binary(&self) -> bool {
+        let is_wide =
+            Encoding::for_bom(&self.head).is_some() || unmarked_utf16(&self.head).is_some();
+        self.is_binary() && !is_wide && foreign(&self.head).is_none()
+    }
+
     pub fn buffered(self) -> BufReader<Bytes<'a>> {
         BufReader::with_capacity(1 << 16, Box::new(Cursor::new(self.head).chain(self.rest)))
     }
@@ -83,8 +95,8 @@ impl<'a> Source<'a> {
         let encoding = marked.or(asked).or_else(|| unmarked_utf16(&self.head));
         if encoding.is_none() && self.is_binary() {
             return Err(Problem::NotATrace(
-                "it is binary data of no known kind (if it is oracleGeneral, pass --format \
-                 oracle-general; if it is text, name its --encoding)"
+                "it is binary data of no known kind (if it is a trace, pass --format \
+                 oracle-general or cache2k; if it is text, name its --encoding)"
                     .into(),
             ));
         }
@@ -146,12 +158,14 @@ fn unmarked_utf16(head: &[u8]) -> Option<&'static Encoding> {
 struct Counted<R> {
     input: R,
     consumed: Arc<AtomicU64>,
+    progress: Option<ProgressBar>,
 }
 
 impl<R: Read> Read for Counted<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.input.read(buffer)?;
         self.consumed.fetch_add(count as u64, Relaxed);
+        self.progress.iter().for_each(|bar| bar.inc(count as u64));
         Ok(count)
     }
 }

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use super::names::{self, ADDRESS, ID, KEY, METHOD, SIZE, TARGET, TIME, VAGUE_TARGET};
+use super::rule::status;
 use super::time::Clock;
 use super::{Role, Rule, Sample, hosts, is_request_line, operation};
 use crate::trace::read::error::{Problem, excerpt};
@@ -38,10 +39,16 @@ impl Rule {
             rule.set(Role::Query, other(names::QUERY).filter(|_| is_target && is_path && !is_line));
             let is_address = sample.is_called(key, ADDRESS) && !options.no_host;
             rule.set(Role::Volume, other(names::VOLUME).filter(|_| is_address));
+            let bare = other("offset").filter(|_| sample.is_called(key, names::CONTAINER));
+            let offset =
+                other(names::OFFSET).or(bare).filter(|&it| !sample.names[it].contains('.'));
+            rule.set(Role::Offset, offset.filter(|_| !is_target));
         }
         rule.set(Role::Count, other(names::COUNT).filter(|_| !options.all_rows));
         if options.weighted {
             rule.set(Role::Size, Some(choice.size(key)?));
+            let is_status = |column| sample.most(column, |it| status(it).is_some());
+            rule.set(Role::Status, sample.called(names::STATUS, is_status).first().copied());
             rule.set(
                 Role::KeySize,
                 other(names::KEY_SIZE).filter(|_| options.size_column.is_none()),
@@ -80,7 +87,8 @@ fn describe(rule: &Rule, sample: &Sample, layout: &mut Layout) {
         name if name.is_empty() => format!("field {}", column + 1),
         name => name.clone(),
     };
-    layout.key = joined(&[Role::Host, Role::Volume, Role::Key, Role::Query], &in_words);
+    layout.key =
+        joined(&[Role::Host, Role::Volume, Role::Key, Role::Offset, Role::Query], &in_words);
     layout.key_column = labels(&[Role::Key]);
     layout.size_column = labels(&[Role::Size, Role::KeySize]);
     layout.method_column = labels(&[Role::Method]);

@@ -51,6 +51,25 @@ pub(in crate::trace::read) fn is_domain(value: &[u8]) -> bool {
             || (ending.len() > 1 && ending.iter().all(u8::is_ascii_alphabetic)))
 }
 
+/// Whether it looks more like a site than like a logger's name, such as `app.api.server`. Names that
+/// could be either count only on a line with no `INFO` or the like.
+fn is_site(value: &[u8], has_levels: bool) -> bool {
+    const COMMON: &str = "com net org edu gov local localhost example";
+    const OTHER: &str = "int mil info biz dev app cloud online site shop store tech xyz blog news pro \
+        name top club test internal lan home corp svc invalid";
+    let name = without_port(value);
+    let ending = text(name.rsplit(|&byte| byte == b'.').next().unwrap_or_default()).to_lowercase();
+    let is_among = |list: &str| list.split(' ').any(|known| known == ending);
+    let is_certain = name.starts_with(b"www.") || is_among(COMMON);
+    let is_likely = name.len() < value.len() || ending.len() == 2 || is_among(OTHER);
+    is_domain(value) && (is_certain || is_likely && !has_levels)
+}
+
+fn is_level(word: &[u8]) -> bool {
+    let word = text(word).trim_matches(|it: char| !it.is_alphabetic()).to_lowercase();
+    ["trace", "debug", "info", "notice", "warn", "warning", "error"].contains(&&word[..])
+}
+
 /// The field that is named as the host.
 pub(super) fn named(
     sample: &Sample,
@@ -98,10 +117,14 @@ pub(super) fn unnamed(
             && !sample.mentions(column, &OTHERS)
             && sample.values(column).filter(|value| is_domain(value)).count() * 2 > rows
     };
-    let (mut found, named): (Vec<_>, Vec<_>) =
-        (0..sample.width()).filter(holds_hosts).partition(|&it| sample.names[it].is_empty());
+    let has_levels = (0..sample.width()).any(|column| sample.most(column, is_level));
+    let is_taken = |&column: &usize| {
+        sample.names[column].is_empty() && sample.most(column, |it| is_site(it, has_levels))
+    };
+    let (mut found, doubtful): (Vec<_>, Vec<_>) =
+        (0..sample.width()).filter(holds_hosts).partition(is_taken);
     let Some(&first) = found.first() else {
-        notes.extend(named.iter().find(|&&column| sample.varies(column)).map(|&column| {
+        notes.extend(doubtful.iter().find(|&&column| sample.varies(column)).map(|&column| {
             let (name, flag) = (sample.list([column]), sample.flag_for("--host-column", column));
             format!("{name} looks like a host but is not part of the key; {flag} adds it")
         }));

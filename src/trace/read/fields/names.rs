@@ -19,8 +19,13 @@ pub(super) const VAGUE_TARGET: &str = "request req httprequest target resource";
 pub(super) const ID: &str = "key|keys|cachekey|id|ids|objid|objectid|object|objectkey|itemid|keyid|pageid|\
      lbn|lba|block|blockid|blocknumber";
 /// A place on a disk, which is a key only together with its [`VOLUME`].
-pub(super) const ADDRESS: &str = "lbn lba block blocknumber offset";
-pub(super) const VOLUME: &str = "disknumber disk volumeid volume deviceid device lun asu";
+pub(super) const ADDRESS: &str = "lbn lba block blocknumber iooffset byteoffset fileoffset offset";
+/// A place within what the key names. A bare `offset` is one only in a [`CONTAINER`]: beside another
+/// key it is as likely a place in a queue or in the log.
+pub(super) const OFFSET: &str = "iooffset byteoffset fileoffset blockoffset";
+pub(super) const CONTAINER: &str = "block blockid blocknumber objid objectid object";
+pub(super) const VOLUME: &str =
+    "disknumber disk volumeid volume deviceid device lun asu fileid chunkid inode";
 pub(super) const QUERY: &str = "\
     csuriquery uriquery urlquery clientrequestquery requestquery querystring querystr args query";
 pub(super) const HOST: &str = "\
@@ -38,6 +43,9 @@ pub(super) const SIZE: &str = "\
     responsebodysize responsebodylen responsebytes responsesize responselength \
     responsecontentlength respbytes respsize respbodysize rspcontentlen bytesout \
     senthttpcontentlength bytes|length|weight|valuesize|contentlength|iosize";
+pub(super) const STATUS: &str = "\
+    status statuscode scstatus edgeresponsestatus downstreamstatus responsestatus responsecode \
+    responsestatuscode httpstatus httpstatuscode respstatus rspstatus httpcode code";
 pub(super) const KEY_SIZE: &str = "keysize";
 pub(super) const COUNT: &str = "opcount";
 pub(super) const TIME: &str = "\

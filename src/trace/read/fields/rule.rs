@@ -16,9 +16,12 @@ pub(in crate::trace::read) enum Role {
     /// The disk that a block is on.
     Volume,
     Key,
+    /// The place within a block or an object.
+    Offset,
     Query,
     Method,
     Size,
+    Status,
     /// It is added to the size.
     KeySize,
     /// How many requests in a row the row stands for.
@@ -57,6 +60,12 @@ fn split_request_line(line: &[u8]) -> (&[u8], &[u8]) {
     let (method, rest) = line.split_at(find(line, 0, [b' ']));
     let last = rest.iter().rposition(|&byte| byte == b' ').unwrap_or(0);
     (method, trim(if rest[last..].starts_with(b" HTTP/") { &rest[..last] } else { rest }))
+}
+
+/// An HTTP status, alone or as in Squid's `TCP_MISS/200`.
+pub(super) fn status(value: &[u8]) -> Option<u16> {
+    let code = field::number(trim(value).rsplit(|&byte| byte == b'/').next()?)?;
+    (100..600).contains(&code).then_some(code as u16)
 }
 
 #[inline]
@@ -152,7 +161,8 @@ impl Rule {
             unescaped = unescape(target);
             target = &unescaped;
         }
-        let parts = [get(Role::Host).map(trim), get(Role::Volume), get(Role::Query)];
+        let parts =
+            [get(Role::Host).map(trim), get(Role::Volume), get(Role::Offset), get(Role::Query)];
         let key = if parts.iter().all(Option::is_none) || target.is_empty() {
             details.key(target)?
         } else {
@@ -168,6 +178,7 @@ impl Rule {
         let key_size = get(Role::KeySize).map_or(Ok(0), size)?;
         let request =
             Request { key, size: get(Role::Size).map_or(Ok(1), size)?.saturating_add(key_size) };
+        details.status = get(Role::Status).and_then(status);
         if self.times != Times::Skipped
             && let Some(time) = get(Role::Time)
         {
@@ -187,8 +198,8 @@ impl Rule {
     }
 }
 
-/// Writes `host/volume/target?query`, with the parts that the row has.
-fn join(key: &mut Vec<u8>, mut target: &[u8], [host, volume, query]: [Option<&[u8]>; 3]) {
+/// Writes `host/volume/target+offset?query`, with the parts that the row has.
+fn join(key: &mut Vec<u8>, mut target: &[u8], [host, volume, offset, query]: [Option<&[u8]>; 4]) {
     key.clear();
     if host.is_some() && !target.starts_with(b"/") && is_url(target) {
         // HTTP/2 requests name their host in the target, and are for the same page as the others.
@@ -204,6 +215,10 @@ fn join(key: &mut Vec<u8>, mut target: &[u8], [host, volume, query]: [Option<&[u
         }
     }
     key.extend_from_slice(target);
+    if let Some(offset) = offset {
+        key.push(b'+');
+        key.extend_from_slice(offset);
+    }
     let query = query.map(|query| query.strip_prefix(b"?").unwrap_or(query));
     if let Some(query) = query.filter(|query| !is_missing(query) && !has(target, b'?')) {
         key.push(b'?');

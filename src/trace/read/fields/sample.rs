@@ -3,8 +3,17 @@
 use super::names::{plain, position, rank, same, spellings};
 use crate::trace::read::error::{Problem, excerpt};
 
-/// A message lists no more fields than this.
-const SHOWN: usize = 60;
+/// A message lists every field if there are up to this many, and otherwise only the first few.
+const ALL_SHOWN: usize = 24;
+const FEW_SHOWN: usize = 5;
+
+/// The items between commas, or the first few and the number of the rest.
+fn shortened(items: Vec<String>) -> String {
+    match items.len() {
+        ..=ALL_SHOWN => items.join(", "),
+        count => format!("{} and {} more", items[..FEW_SHOWN].join(", "), count - FEW_SHOWN),
+    }
+}
 
 pub(in crate::trace::read) struct Sample {
     /// The line that a question is about.
@@ -127,7 +136,7 @@ impl Sample {
             name if String::is_empty(name) => format!("field {}", column + 1),
             name => excerpt(name.as_bytes()),
         };
-        columns.into_iter().take(SHOWN).map(shown).collect::<Vec<_>>().join(", ")
+        shortened(columns.into_iter().map(shown).collect())
     }
 
     /// An error that ends in the first row's fields, numbered.
@@ -138,9 +147,8 @@ impl Sample {
             let parts = name.map(String::as_bytes).into_iter().chain(value).map(excerpt);
             format!("{}: {}", column + 1, parts.collect::<Vec<_>>().join(" = "))
         };
-        let fields: Vec<_> = (0..self.width().min(SHOWN)).map(field).collect();
-        let more = if self.width() > SHOWN { ", ..." } else { "" };
-        let cause = format!("{cause}. The fields are {}{more}", fields.join(", "));
+        let fields = shortened((0..self.width()).map(field).collect());
+        let cause = format!("{cause}.\nThe fields are {fields}");
         Problem::Unclear { line: self.line, cause }
     }
 }

@@ -16,10 +16,10 @@ use crate::trace::read::scan::has;
 ///
 /// The first shape that fits is taken.
 pub(super) const SHAPES: [(Format, &str); 8] = [
-    (Format::AwsS3, "_ bucket [time] _ _ _ operation key _ _ _ size"),
+    (Format::AwsS3, "_ bucket [time] _ _ _ operation key _ status _ size"),
     (Format::AwsAlb, r#"time _ _ _ # # # status status # size "request_line""#),
     (Format::Haproxy, r#"[time] _ _ a/b status size _ _ _ a/b a/b "request_line""#),
-    (Format::Squid, "time # _ a/b size method url"),
+    (Format::Squid, "time # _ a/status size method url"),
     (Format::Envoy, r#"[time] "request_line" status _ # size # _ "_" "_" "_" "authority""#),
     // Istio, since and before its version 1.9.
     (Format::Envoy, r#"[time] "request_line" status _ _ _ "_" # size # _ "_" "_" "_" "authority""#),
@@ -73,6 +73,7 @@ impl Shape {
                 "_" => (Look::Any, ""),
                 "#" => (Look::Number, ""),
                 "a/b" => (Look::Slashed, ""),
+                "a/status" => (Look::Slashed, "status"),
                 name @ "status" => (Look::Status, name),
                 name @ "size" => (Look::Number, name),
                 name @ "port" => (Look::Port, name),

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::grid::{Grid, Record};
 use crate::trace::read::error::{Problem, excerpt};
-use crate::trace::read::field::{is_numeric, text};
+use crate::trace::read::field::{is_numeric, number, text};
 use crate::trace::read::fields::names::position;
 use crate::trace::read::fields::{Role, Rule, Sample};
 use crate::trace::read::lines::Line;
@@ -16,6 +16,9 @@ const DELIMITERS: [u8; 5] = *b"\t,;| ";
 /// The columns of the MSR Cambridge traces, which have no header.
 const MSR: [&str; 7] =
     ["timestamp", "hostname", "disk_number", "op", "offset", "size", "response_time"];
+
+/// Those of the traces of AdaptSize, LRB and webcachesim.
+const TRIPLE: [&str; 3] = ["time", "key", "size"];
 
 /// How to read the rows of a table.
 pub(in crate::trace::read) struct Plan {
@@ -103,6 +106,12 @@ impl Plan {
         if header.is_none() && grid.most_rows(is_msr) {
             layout.columns = MSR.map(String::from).into();
         }
+        if header.is_none() && options.key_column.is_none() && is_timed_triple(grid) {
+            layout.columns = TRIPLE.map(String::from).into();
+            let note = "three numbers a line were taken for time, key and size; --key-column and \
+                        --size-column pick others";
+            layout.notes.push(note.into());
+        }
         let mut names = layout.columns.clone();
         names.resize(*width.end(), String::new());
         if names.len() == 1 && options.key_column.is_none() && !options.weighted {
@@ -175,6 +184,17 @@ fn unnamed_header<'a>(
         // Either way the key's column is unknown, and that is the thing to say.
         None => Ok(None),
     }
+}
+
+/// Whether the rows are three numbers, of which the first hardly ever falls.
+fn is_timed_triple(grid: &Grid) -> bool {
+    let times =
+        grid.rows.iter().filter_map(|row| text(row.cell(0)).parse().ok()).collect::<Vec<f64>>();
+    grid.most_rows(|row| {
+        row.filled == TRIPLE.len()
+            && is_numeric(row.cell(0))
+            && [1, 2].iter().all(|&at| number(row.cell(at)).is_some())
+    }) && times.windows(2).filter(|pair| pair[1] < pair[0]).count() * 20 < times.len()
 }
 
 fn is_msr(row: &Record) -> bool {

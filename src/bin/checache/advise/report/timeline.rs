@@ -3,7 +3,7 @@
 use checache::trace::replay::{Plan, Replay};
 use checache::{BuildError, Policy, Setting, Stats};
 
-use crate::sizing::Ratios;
+use crate::advise::ratios::Ratios;
 use crate::trace::Batch;
 
 /// At this many moments every other one is dropped. Half as many still place a switch to a pixel

@@ -5,11 +5,11 @@ use checache::trace::read::ReadError;
 use checache::{Advice, Policy, Prediction, Predictor, Setting, SteadyState};
 use rayon::prelude::*;
 
-use crate::census::Census;
-use crate::expiry::Trial;
+use super::census::Census;
+use super::expiry::Trial;
+use super::ratios::Ratios;
 use crate::goal::Goal;
 use crate::output;
-use crate::sizing::Ratios;
 use crate::trace::{BATCH, Batch, Buffer, Trace};
 
 /// These take 16 MiB, and their times as much again.
@@ -27,6 +27,7 @@ impl Head {
     pub fn read(trace: &mut Trace, goal: Goal) -> Result<Self, ReadError> {
         let (mut buffer, mut census) = (Buffer::default(), Census::new(goal.ttl));
         trace.fill(&mut buffer, HEAD_REQUESTS)?;
+        trace.progress.finish_and_clear();
         census.feed(buffer.batch());
         Ok(Self { buffer, census, goal })
     }

@@ -6,9 +6,11 @@ use checache::{Objective, Stats};
 use super::Gaps;
 use super::chart::{BLUE, Chart, GREEN, GREY, ORANGE, Scale, Series};
 use super::timeline::Moment;
-use crate::census::Census;
-use crate::sizing::{Curve, Point, Ratios};
-use crate::verdict::Verdict;
+use crate::advise::census::Census;
+use crate::advise::ratios::Ratios;
+use crate::advise::sizing::{Curve, Point};
+use crate::advise::verdict::Verdict;
+use crate::goal::Goal;
 
 const WIDE: (u32, u32) = (920, 340);
 const HALF: (u32, u32) = (450, 300);
@@ -17,8 +19,8 @@ const STRETCHES: usize = 100;
 /// Each rank that is drawn is this many times the one before.
 const RANK_STEP: f64 = 1.05;
 
-pub fn by_capacity(curve: &Curve, verdicts: &[Verdict]) -> Chart {
-    let goal = verdicts[0].goal;
+pub fn by_capacity(curve: &Curve, goal: Goal, verdicts: &[Verdict]) -> Chart {
+    let marked = verdicts.iter().filter(|it| it.is_marked());
     let series = |name, color, ratios: fn(&Point) -> Ratios| {
         let place = |point: &Point| (point.capacity as f64, ratios(point).of(goal.objective));
         let points = curve.points.iter().map(place).collect();
@@ -26,10 +28,7 @@ pub fn by_capacity(curve: &Curve, verdicts: &[Verdict]) -> Chart {
     };
     Chart {
         size: WIDE,
-        x: (
-            if goal.weighted { "capacity, in total size" } else { "capacity, in entries" },
-            Scale::Log,
-        ),
+        x: (if goal.weighted { "capacity, in bytes" } else { "capacity, in entries" }, Scale::Log),
         y: (
             if goal.objective == Objective::Bytes { "byte hit ratio" } else { "hit ratio" },
             Scale::Percent,
@@ -40,7 +39,7 @@ pub fn by_capacity(curve: &Curve, verdicts: &[Verdict]) -> Chart {
             series("best pure k-LRU", GREEN, |point| point.best_k),
             series("best pure q-LRU", ORANGE, |point| point.best_q),
         ],
-        marks: ("advised capacity", verdicts.iter().map(|it| it.point.capacity as f64).collect()),
+        marks: ("advised capacity", marked.map(|it| it.point.capacity as f64).collect()),
         dots: true,
     }
 }

@@ -1,24 +1,28 @@
 //! Advice in words, for the terminal and the report alike.
 
+use bytesize::ByteSize;
 use checache::{Objective, Prediction, Setting, SteadyState};
-use indicatif::HumanCount;
 
-use crate::census::Census;
+use super::census::Census;
+use super::ratios::Ratios;
+use super::sizing::{Point, Shape};
 use crate::goal::{Goal, in_words};
-use crate::output::percent;
-use crate::sizing::{Point, Ratios};
+use crate::output::{counted, grouped, percent};
 use crate::trace::Trace;
 
 /// Real traffic repeats more than this share of its requests, unless the key has a time or an
 /// identifier of the request in it.
 const FEWEST_REPEATS: f64 = 0.005;
 
+/// With fewer requests than this, a curve is mostly chance.
+const FEWEST_REQUESTS: u64 = 200;
+
 /// Why a capacity is advised on.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Reason {
     Asked,
     Target(f64),
-    Knee,
+    Shape(Shape),
 }
 
 impl Reason {
@@ -35,16 +39,6 @@ pub struct Verdict {
     /// In the trace, if it has times.
     pub requests_per_second: Option<f64>,
     pub steady: Option<SteadyState>,
-}
-
-/// With commas between thousands.
-pub fn grouped(number: u64) -> String {
-    HumanCount(number).to_string()
-}
-
-/// A number with its noun.
-pub fn counted(number: u64, noun: &str) -> String {
-    format!("{} {noun}{}", grouped(number), if number == 1 { "" } else { "s" })
 }
 
 /// To three digits, or whole.
@@ -66,17 +60,33 @@ pub fn share(ratios: Ratios, goal: Goal) -> String {
     }
 }
 
-/// A capacity with its unit.
+/// A capacity as a table shows it: a number of entries, or a size with its unit.
+pub fn figure(capacity: u64, weighted: bool) -> String {
+    if weighted { ByteSize(capacity).display().si().to_string() } else { grouped(capacity) }
+}
+
+/// A capacity in a sentence.
 pub fn amount(capacity: u64, weighted: bool) -> String {
     match (weighted, capacity) {
-        (true, _) => format!("a total size of {}", grouped(capacity)),
+        (true, _) => figure(capacity, true),
         (false, 1) => "1 entry".into(),
         (false, _) => format!("{} entries", grouped(capacity)),
     }
 }
 
-/// What is wrong with a trace whose keys do not repeat.
-pub fn on_misread_keys(census: &Census) -> Option<String> {
+/// Whether a capacity would be chosen from too few requests.
+pub fn is_too_short(census: &Census, verdict: &Verdict) -> bool {
+    census.requests() < FEWEST_REQUESTS && matches!(verdict.reason, Reason::Shape(_))
+}
+
+/// Why the trace allows no advice, if it does not.
+pub fn doubt(census: &Census, verdict: &Verdict) -> Option<String> {
+    if is_too_short(census, verdict) {
+        return Some(format!(
+            "The log is too short to choose a capacity from: that takes {FEWEST_REQUESTS} requests, and \
+             better many thousands."
+        ));
+    }
     let how_many = match census.repeats() {
         0.0 => "No key repeats",
         ..FEWEST_REPEATS => "Hardly any key repeats",
@@ -89,12 +99,12 @@ pub fn on_misread_keys(census: &Census) -> Option<String> {
 }
 
 /// What the trace holds, and what that leaves a cache.
-pub fn on_trace(trace: &Trace, census: &Census, goal: Goal) -> String {
+pub fn on_trace(trace: &Trace, census: &Census, goal: Goal, doubt: Option<String>) -> String {
     let about = if census.scale() > 1.0 { "about " } else { "" };
     let (requests, keys) = (counted(census.requests(), "request"), counted(census.keys(), "key"));
     let mut text = format!("{requests} for {about}{keys}");
     if goal.weighted {
-        text += &format!(" of total size {}", grouped(census.footprint()));
+        text += &format!(" of total size {}", figure(census.footprint(), true));
     }
     if let Some((duration, rate)) = trace.duration().zip(trace.requests_per_second()) {
         text += &format!(" in {}, {} requests a second", in_words(duration), rounded(rate));
@@ -103,7 +113,7 @@ pub fn on_trace(trace: &Trace, census: &Census, goal: Goal) -> String {
         goal.ttl.map_or(String::new(), |it| format!(" and a time to live of {}", in_words(it)));
     let ceiling =
         || format!("A cache with room for all{ttl} would hit {}.", share(census.ceiling(), goal));
-    format!("{text}. {}", on_misread_keys(census).unwrap_or_else(ceiling))
+    format!("{text}. {}", doubt.unwrap_or_else(ceiling))
 }
 
 impl Verdict {
@@ -115,18 +125,32 @@ impl Verdict {
                 format!("The least capacity tried, {amount}, passes the target:")
             }
             Reason::Target(_) => format!("The target is reached near {amount}:"),
-            Reason::Knee => format!("The knee of the curve is at {amount}:"),
+            Reason::Shape(Shape::Knee) => format!("The knee of the curve is at {amount}:"),
+            Reason::Shape(Shape::Flat) => {
+                format!("Room beyond {amount}, the least tried, buys little:")
+            }
+            Reason::Shape(Shape::Straight) => {
+                format!("Hits keep rising with room, so take what you can spare. With {amount}:")
+            }
         }
     }
 
     pub fn on_policy(&self) -> String {
         let (setting, ratio) = (self.point.setting, share(self.point.best, self.goal));
         if setting == Setting::lru() {
-            format!("use lru, which hits {ratio}. No other setting does clearly better.")
+            format!("lru hits {ratio}, and no other setting does clearly better.")
         } else {
             let gain = self.point.gain();
-            format!("use {setting}, which hits {ratio}, {gain:.2} points more than LRU.")
+            format!(
+                "{setting} hits {ratio}, {gain:.2} points more than LRU. The default policy, auto, \
+                 finds such a setting by itself."
+            )
         }
+    }
+
+    /// Whether a chart should point to its capacity.
+    pub fn is_marked(&self) -> bool {
+        !matches!(self.reason, Reason::Shape(Shape::Flat | Shape::Straight))
     }
 
     /// The characteristic time in seconds, if the trace has times and the cache fills.
@@ -169,9 +193,8 @@ impl Verdict {
             0 => format!(".time_to_live(std::time::Duration::from_secs({}))", ttl.as_secs()),
             _ => format!(".time_to_live(std::time::Duration::from_millis({}))", ttl.as_millis()),
         });
-        let policy = format!(".policy(\"{}\".parse()?)", self.point.setting);
         format!(
-            "let cache = checache::Cache::builder().capacity({capacity}){weigher}{objective}{ttl}{policy}.build()?;"
+            "let cache = checache::Cache::builder().capacity({capacity}){weigher}{objective}{ttl}.build()?;"
         )
     }
 }

@@ -2,7 +2,8 @@
 
 use checache::{Objective, Policy, Setting};
 
-use crate::forecast::{Forecast, Head};
+use super::forecast::{Forecast, Head};
+use super::ratios::Ratios;
 
 /// The smallest capacity holds about this part of the keys at the head of the trace.
 const SMALLEST_SHARE: f64 = 0.004;
@@ -18,6 +19,8 @@ const ALIVE_SHARE: f64 = 0.05;
 const MOST_ENTRIES: f64 = 1e8;
 /// A smaller gain is within the model's error, and not worth the meta-caches' memory.
 const LEAST_GAIN: f64 = 0.001;
+/// A curve has a knee if it is this part of the possible hits above a straight line.
+const BEND: f64 = 0.1;
 /// The capacities in each decade, in tenths.
 const COARSE: &[u64] = &[10, 20, 50];
 const FINE: &[u64] = &[10, 15, 20, 30, 50, 70];
@@ -65,32 +68,6 @@ pub fn ladder(head: &Head, target: Option<f64>) -> Vec<u64> {
     ladder
 }
 
-/// Hit ratios, by requests and by their size.
-#[derive(Clone, Copy)]
-pub struct Ratios {
-    pub requests: f64,
-    /// It is unknown if no request has any size.
-    pub bytes: Option<f64>,
-}
-
-impl Ratios {
-    pub const ZERO: Self = Self { requests: 0.0, bytes: Some(0.0) };
-
-    /// The one that the objective is about.
-    pub fn of(self, objective: Objective) -> f64 {
-        self.bytes.filter(|_| objective == Objective::Bytes).unwrap_or(self.requests)
-    }
-
-    fn zip(self, other: Self, join: impl Fn(f64, f64) -> f64) -> Self {
-        let bytes = self.bytes.zip(other.bytes).map(|(one, other)| join(one, other));
-        Self { requests: join(self.requests, other.requests), bytes }
-    }
-
-    pub fn at_most(self, ceiling: Self) -> Self {
-        self.zip(ceiling, f64::min)
-    }
-}
-
 /// The predicted hit ratios at one capacity.
 #[derive(Clone, Copy)]
 pub struct Point {
@@ -136,6 +113,15 @@ impl Point {
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Shape {
+    Knee,
+    /// It is flat from its first point on.
+    Flat,
+    /// Room buys hits at much the same rate all the way.
+    Straight,
+}
+
 /// Hit ratios by rising capacity.
 pub struct Curve {
     /// At least one.
@@ -165,14 +151,21 @@ impl Curve {
         Ok(curve)
     }
 
-    /// Where another 1% of the capacity that is enough starts to buy under 1% of the possible hits.
-    pub fn knee(&self) -> Point {
+    /// The point that the curve's shape speaks for. A knee is where another 1% of the capacity that is
+    /// enough starts to buy under 1% of the possible hits.
+    pub fn bend(&self) -> (Point, Shape) {
         let worth = |point: &Point| {
             point.score() - self.ceiling * point.capacity as f64 / self.enough as f64
         };
         let better =
             |best: Point, &point: &Point| if worth(&point) > worth(&best) { point } else { best };
-        self.points.iter().fold(self.points[0], better)
+        let (first, last) = (self.points[0], self.points[self.points.len() - 1]);
+        match self.points.iter().fold(first, better) {
+            best if worth(&best) <= BEND * self.ceiling => (last, Shape::Straight),
+            best if best.capacity == first.capacity => (best, Shape::Flat),
+            best if best.capacity == last.capacity => (best, Shape::Straight),
+            best => (best, Shape::Knee),
+        }
     }
 
     /// The least capacity at which the best setting reaches `target`, interpolated between the

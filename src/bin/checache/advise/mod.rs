@@ -1,4 +1,20 @@
 //! `checache advise`: the policy and the capacity that a trace calls for.
+//!
+//! A file imports only from those in the groups above its own.
+
+mod ratios;
+
+mod census;
+
+mod expiry;
+
+mod forecast;
+
+mod sizing;
+
+mod verdict;
+
+mod report;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -9,20 +25,20 @@ use checache::Policy;
 use checache::trace::read::Times;
 use serde::Serialize;
 
-use crate::forecast::{Forecast, Head};
 use crate::goal::{self, Goal, ObjectiveArg};
 use crate::input::{self, Input};
 use crate::output::{Format, Row, percent, percent_or_dash};
-use crate::report::{self, Gaps, Report, Timeline};
-use crate::sizing::{self, Curve, Point};
 use crate::trace::Trace;
-use crate::verdict::{self, Reason, Verdict, grouped};
+pub use forecast::{Forecast, Head};
+use report::{Gaps, Report, Timeline};
+use sizing::{Curve, Point};
+use verdict::{Reason, Verdict, figure};
 
 const EXAMPLES: &str = "\
 Examples:
   checache advise access.log.gz
   checache advise keys.txt --target-hit-ratio 0.8 --html report.html
-  checache advise requests.csv --weighted --capacity 500000000 --json
+  checache advise requests.csv --weighted --capacity 500MB --json
   checache advise /var/log/nginx/access.log* --ttl 5m";
 
 /// Recommend a policy and a capacity for a trace
@@ -109,7 +125,7 @@ impl Row for Line {
     fn cells(&self) -> Vec<(&'static str, String)> {
         let mut cells = vec![
             ("best policy", self.policy.clone()),
-            ("capacity", grouped(self.capacity)),
+            ("capacity", figure(self.capacity, self.byte_hit_ratio.is_some())),
             ("hit ratio", percent(self.hit_ratio)),
             ("LRU", percent(self.lru_hit_ratio)),
         ];
@@ -143,7 +159,8 @@ impl Args {
         let reach = |target| Some(verdict(curve.reach(target)?, Reason::Target(target)));
         verdicts.extend(self.target_hit_ratio.and_then(reach));
         if verdicts.is_empty() {
-            verdicts.push(verdict(curve.knee(), Reason::Knee));
+            let (point, shape) = curve.bend();
+            verdicts.push(verdict(point, Reason::Shape(shape)));
         }
         verdicts
     }
@@ -210,12 +227,6 @@ impl Args {
             }
             writeln!(out, "\n    {}", verdict.builder_line())?;
         }
-        if !verdicts.is_empty() {
-            writeln!(
-                out,
-                "\nWithout .policy(..) the cache uses auto, which tunes itself as it runs."
-            )?;
-        }
         Ok(())
     }
 }
@@ -243,17 +254,22 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let mut verdicts = args.verdicts(&curve, &trace, goal);
     verdicts.iter_mut().for_each(|it| it.steady = forecast.steady_state(it.point.capacity));
     let census = forecast.census;
-    let summary = verdict::on_trace(&trace, &census, goal);
-    let misread = verdict::on_misread_keys(&census);
-    misread.iter().filter(|_| args.format.json).for_each(|warning| trace.warn_of(warning));
+    let doubt = verdict::doubt(&census, &verdicts[0]);
+    let summary = verdict::on_trace(&trace, &census, goal, doubt.clone());
+    doubt.iter().filter(|_| args.format.json).for_each(|warning| trace.warn_of(warning));
+    let advised = if doubt.is_some() { &[] } else { &verdicts[..] };
     // The page comes first, since a closed pipe ends the printing.
     let written = args.html.as_ref().zip(gaps).map(|(path, gaps)| {
         let timeline = timeline.map_or_else(|| args.late_timeline(&verdicts[0]), Ok)?;
-        let (trace, census, curve, verdicts) = (&trace, &census, &curve, &verdicts[..]);
-        Report { trace, summary: &summary, census, curve, verdicts, timeline, gaps }.write(path)
+        let (trace, census, curve, verdicts) = (&trace, &census, &curve, advised);
+        Report { trace, summary: &summary, census, curve, goal, verdicts, timeline, gaps }
+            .write(path)
     });
-    let advised = if misread.is_some() { &[] } else { &verdicts[..] };
-    let printed = args.print(&trace, &summary, &args.lines(&curve, &verdicts), advised);
+    let mut lines = args.lines(&curve, &verdicts);
+    lines
+        .iter_mut()
+        .for_each(|line| line.recommended &= !verdict::is_too_short(&census, &verdicts[0]));
+    let printed = args.print(&trace, &summary, &lines, advised);
     written.transpose()?;
     printed?;
 
@@ -261,7 +277,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     ensure!(
         args.target_hit_ratio.is_none_or(|target| target <= most),
         "no capacity up to {} reaches the target: --target-hit-ratio can be at most {:.4} here",
-        grouped(curve.points[curve.points.len() - 1].capacity),
+        figure(curve.points[curve.points.len() - 1].capacity, goal.weighted),
         (most * 1e4).floor() / 1e4,
     );
     Ok(())

@@ -12,17 +12,19 @@ use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
-use checache::Objective;
+use checache::{Objective, Setting};
 use maud::{Markup, PreEscaped, html};
 
 pub use gaps::Gaps;
 pub use timeline::Timeline;
 
-use crate::census::Census;
-use crate::output::{percent, percent_or_dash};
-use crate::sizing::{Curve, Ratios};
+use crate::advise::census::Census;
+use crate::advise::ratios::Ratios;
+use crate::advise::sizing::Curve;
+use crate::advise::verdict::{Verdict, amount, figure, rounded, share};
+use crate::goal::Goal;
+use crate::output::{grouped, percent, percent_or_dash};
 use crate::trace::Trace;
-use crate::verdict::{Verdict, amount, grouped, rounded, share};
 
 /// How every report starts, and so how an earlier one is known.
 const OPENING: &str = "<!DOCTYPE html><!-- checache report -->";
@@ -51,7 +53,7 @@ pub struct Report<'a> {
     pub summary: &'a str,
     pub census: &'a Census,
     pub curve: &'a Curve,
-    /// At least one.
+    pub goal: Goal,
     pub verdicts: &'a [Verdict],
     pub timeline: Timeline,
     pub gaps: Gaps,
@@ -91,7 +93,7 @@ impl Report<'_> {
     }
 
     fn by_capacity(&self) -> anyhow::Result<Markup> {
-        let (goal, rate) = (self.verdicts[0].goal, self.trace.requests_per_second());
+        let (goal, rate) = (self.goal, self.trace.requests_per_second());
         let by_bytes = goal.objective == Objective::Bytes;
         let (name, other_name) =
             if by_bytes { ("bytes", "requests") } else { ("requests", "bytes") };
@@ -108,7 +110,7 @@ impl Report<'_> {
                 @if goal.weighted { "Hit ratios are by " (name) " unless marked. " }
                 "The advice keeps to the settings that " code { "auto" } " chooses from, so a pure "
                 "policy can be ahead of it. Lines that agree hide one another." }
-            (figures::by_capacity(self.curve, self.verdicts).render()?)
+            (figures::by_capacity(self.curve, goal, self.verdicts).render()?)
             div.scroll { table {
                 tr {
                     th { "capacity" } th { "LRU" } th { "best k-LRU" } th { "best q-LRU" }
@@ -118,8 +120,8 @@ impl Report<'_> {
                     th { "advised setting" }
                 }
                 @for point in &self.curve.points {
-                    tr.advised[self.verdicts.iter().any(|it| it.point.capacity == point.capacity)] {
-                        td { (grouped(point.capacity)) }
+                    tr.advised[self.verdicts.iter().any(|it| it.is_marked() && it.point.capacity == point.capacity)] {
+                        td { (figure(point.capacity, goal.weighted)) }
                         @for ratio in [point.lru, point.best_k, point.best_q, point.best] {
                             td { (percent(ratio.of(goal.objective))) }
                         }
@@ -130,7 +132,7 @@ impl Report<'_> {
                         @if let Some(rate) = rate {
                             td { (point.characteristic_time.map_or("-".into(), |it| rounded(it / rate))) }
                         }
-                        td { code { (point.setting) } }
+                        td { (spelled(point.setting)) }
                     }
                 }
             } }
@@ -139,7 +141,7 @@ impl Report<'_> {
 
     fn over_time(&self) -> anyhow::Result<Markup> {
         let (moments, end) = (self.timeline.moments(), self.timeline.now());
-        let goal = self.verdicts[0].goal;
+        let goal = self.goal;
         let [auto, lru] = self.timeline.ratios().map(|ratios| share(ratios, goal));
         Ok(html! {
             h2 { "Predicted against replayed" }
@@ -147,7 +149,9 @@ impl Report<'_> {
                 "The real cache with " (amount(end.auto.capacity(), goal.weighted))
                 " hit " b { (auto) } " under the default policy, "
                 code { "auto" } ", and " b { (lru) } " under LRU. "
-                "It made each prediction before the requests that it is compared with."
+                "Its prediction comes from timers that it runs over a sample of the same requests, much like a "
+                "small simulation. They keep their own contents, and take from a real hit only that "
+                "the key has a value."
             }
             (figures::over_time(&moments).render()?)
             details {
@@ -155,7 +159,7 @@ impl Report<'_> {
                 div.scroll { table {
                     tr { th { "by request" } th { "setting" } }
                     @for stats in [&moments[0].auto].into_iter().chain(figures::switches(&moments)) {
-                        tr { td { (grouped(stats.requests())) } td { code { (stats.setting()) } } }
+                        tr { td { (grouped(stats.requests())) } td { (spelled(stats.setting())) } }
                     }
                 } }
             }
@@ -193,7 +197,13 @@ fn advice(verdict: &Verdict) -> Markup {
         section.advice {
             p { b { (verdict.on_capacity()) } " " (verdict.on_policy()) }
             @if let Some(time) = verdict.on_time() { p { (time) } }
+            @if let Some(steady) = verdict.on_steady_state() { p { (steady) } }
             pre { code { (verdict.builder_line()) } }
         }
     }
+}
+
+/// A setting that may break after each of its colons.
+fn spelled(setting: Setting) -> Markup {
+    html! { code { @for part in setting.to_string().split_inclusive(':') { span { (part) } wbr; } } }
 }

@@ -9,8 +9,8 @@ use std::time::Duration;
 use checache::trace::replay::{Plan, Replay};
 use checache::{BuildError, Setting};
 
-use crate::census::{self, Census};
-use crate::sizing::Ratios;
+use super::census::{self, Census};
+use super::ratios::Ratios;
 use crate::trace::Batch;
 
 /// A cache for more entries is halved, with its keys, until it holds no more than this.

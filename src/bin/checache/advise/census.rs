@@ -5,7 +5,7 @@ use std::time::Duration;
 use ahash::AHashMap;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::sizing::Ratios;
+use super::ratios::Ratios;
 use crate::trace::Batch;
 
 /// Counts are exact up to this many keys. Beyond it they are good to about 0.4%.
