@@ -1,7 +1,8 @@
-//! A concurrent cache that tunes its own admission, and predicts its own hit ratio.
+//! A concurrent cache that tunes itself to your traffic, and predicts its own hit ratio.
 //!
-//! It samples its traffic, predicts with the Che approximation what each admission setting would
-//! achieve, and switches to the best.
+//! It follows a sample of the keys, and works out what some 25 settings would have hit, much as a small
+//! simulation would. It switches to the best, and shows its prediction beside the result. See [`Advice`]
+//! for what a prediction assumes.
 //!
 //! ```
 //! use checache::Cache;
@@ -65,10 +66,29 @@ pub use telemetry::{Cause, Series, Stats};
 pub use telemetry::{MetricsError, MetricsServer, serve_metrics};
 pub use tuner::{Advice, Prediction, Predictor, SteadyState, WhatIf};
 
-/// Runs the examples of the manual.
+/// Runs the examples of the manual, each page with the features that it needs.
 #[cfg(doctest)]
-#[doc = include_str!("../README.md")]
-#[doc = include_str!("../docs/cache.md")]
-#[doc = include_str!("../docs/policies.md")]
-#[doc = include_str!("../docs/pool.md")]
-struct Manual;
+mod manual {
+    #[doc = include_str!("../README.md")]
+    struct Readme;
+    #[doc = include_str!("../docs/cache.md")]
+    struct Cache;
+    #[doc = include_str!("../docs/policies.md")]
+    struct Policies;
+    #[doc = include_str!("../docs/pool.md")]
+    struct Pool;
+    #[doc = include_str!("../docs/migrating.md")]
+    struct Migrating;
+    #[doc = include_str!("../docs/model.md")]
+    struct Model;
+    #[cfg(all(feature = "prometheus", feature = "opentelemetry"))]
+    #[doc = include_str!("../docs/metrics.md")]
+    struct Metrics;
+    #[cfg(all(feature = "pingora", feature = "http-cache-test", feature = "integrations-test"))]
+    #[doc = include_str!("../docs/adapters.md")]
+    struct Adapters;
+    #[cfg(feature = "redis-tls")]
+    #[doc = include_str!("../docs/redis.md")]
+    #[doc = include_str!("../docs/redis-production.md")]
+    struct Redis;
+}

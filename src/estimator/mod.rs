@@ -60,7 +60,7 @@ pub(crate) const BATCH: usize = 32;
 pub(crate) const FEWEST_REQUESTS: f64 = 500.0;
 /// Records per sampled entry: the candidates' stages together hold about this many keys. The first few
 /// entries get none, so that a tiny cache stays tiny.
-const RECORDS_PER_ENTRY: f64 = 8.0;
+const RECORDS_PER_ENTRY: f64 = 7.0;
 const TINY: f64 = 14.0;
 /// A cache far from full is sampled as if it would stop at this many times its length.
 const GROWTH: f64 = 8.0;

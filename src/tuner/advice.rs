@@ -64,6 +64,9 @@ struct Findings {
 /// What the model predicts for the current setting, for other settings and for other
 /// capacities. With too little data it predicts nothing. It prints as a short report.
 ///
+/// Each setting is followed over a sample of the keys, with contents of its own. A real hit tells the
+/// model only that the key has a value, which it assumes that any setting lacking it would have loaded.
+///
 /// ```
 /// use checache::Cache;
 ///

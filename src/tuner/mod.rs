@@ -4,8 +4,7 @@
 //! three things with the model's misses. It scores them: that is the *prediction* for the requests
 //! that just came. It adds them to the *forecast*, from which advice is made. And it adds them to
 //! the `evidence`, and switches if a candidate is clearly better. The achieved hit ratio enters
-//! neither a prediction nor a forecast. It only sends the cache back to LRU if it refutes the
-//! model.
+//! neither a prediction nor a forecast. It only sends the cache back to LRU if it refutes the model.
 
 mod advice;
 mod allowance;
@@ -40,7 +39,7 @@ use steady::Measured;
 
 /// The most entries that the sample stands for. The keys' luck then moves a prediction by about
 /// half a point. Ranked lanes take more memory and time for each, so they get fewer.
-const SAMPLE_SIZE: f64 = 4096.0;
+const SAMPLE_SIZE: f64 = 6144.0;
 const RANKED_SAMPLE_SIZE: f64 = 3072.0;
 /// While work is short. Settings are told apart as well by a small sample, and many times sooner.
 const SMALL_SAMPLE_SIZE: f64 = 512.0;

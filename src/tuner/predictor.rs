@@ -13,7 +13,7 @@ use crate::estimator::{BATCH, Estimator, Event, Fill, Kind, Task, is_heavy, is_s
 use crate::policy::{Objective, Search, Setting};
 use crate::shard::NEVER;
 
-/// Off line, accuracy matters more than memory: this takes about 6 MB, and twice that with weights.
+/// Off line, accuracy matters more than memory: this takes about 5 MB, and more with weights.
 const SAMPLE_SIZE: f64 = 16_384.0;
 /// The stages are sized anew after this many batches.
 const BATCHES_PER_FIT: u64 = 8;

@@ -54,7 +54,7 @@ fn columns_are_picked_by_name_or_number() {
 fn what_is_ambiguous_names_the_flag_that_settles_it() {
     refused("id,url\n1,/a\n", &no_flags(), &["`id`, `url`", "--key-column"]);
     refused("key,key\n1,2\n", &no_flags(), &["--key-column"]);
-    for text in ["1,20\n2,21\n", "/a,512\n/b,77\n", "1 20 5\n2 21 5\n", "a\tb\nc\td", "1,2\nx\n3,4"]
+    for text in ["1,20\n2,21\n", "/a,512\n/b,77\n", "3 20 5\n2 21 5\n", "a\tb\nc\td", "1,2\nx\n3,4"]
     {
         refused(text, &no_flags(), &["line 1", "--key-column NUMBER", "--format keys"]);
     }

@@ -158,7 +158,8 @@ impl Choice<'_> {
         };
         if found.is_empty() && !is_http {
             let has_operations = (0..sample.width()).any(|it| sample.most(it, operation::is_known));
-            found = sample.called(ADDRESS, |_| has_operations);
+            found =
+                sample.called(ADDRESS, |it| has_operations || sample.is_called(it, names::OFFSET));
             found.extend((0..sample.width()).filter(|&column| {
                 names::names_the_key(last_part(sample, column).as_bytes(), None)
                     && !sample.mentions(column, &["cookie", "header"])
