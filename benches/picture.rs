@@ -43,20 +43,22 @@ fn main() -> Result<(), Box<dyn Error>> {
         }
     }
 
+    let thousands = |points: usize| (points * STRETCH / 1000) as f64;
     let page = SVGBackend::new("docs/figures/tuning.svg", (720, 340)).into_drawing_area();
     page.fill(&WHITE)?;
     let mut chart = ChartBuilder::on(&page)
         .margin(10)
         .x_label_area_size(50)
         .y_label_area_size(74)
-        .build_cartesian_2d(0..ratios.len() * STRETCH / 1000, 0.0..100.0)?;
+        .build_cartesian_2d(0.0..thousands(ratios.len()), 0.0..100.0)?;
+    let whole = |it: &f64| it.to_string();
     let (mut mesh, percent) = (chart.configure_mesh(), |it: &f64| format!("{it}%"));
     mesh.max_light_lines(0).disable_x_mesh().bold_line_style(BLACK.mix(0.08)).label_style(FONT);
-    mesh.x_labels(5).y_labels(6).y_label_formatter(&percent);
+    mesh.x_labels(7).x_label_formatter(&whole).y_labels(6).y_label_formatter(&percent);
     mesh.x_desc("thousands of requests").y_desc("hit ratio").draw()?;
     let line = |series: usize| {
         let point = move |(at, it): (usize, &[Option<f64>; 3])| {
-            Some(((2 * at + 1) * STRETCH / 2000, 100.0 * it[series]?))
+            Some((thousands(2 * at + 1) / 2.0, 100.0 * it[series]?))
         };
         ratios.iter().enumerate().filter_map(point)
     };
@@ -65,13 +67,12 @@ fn main() -> Result<(), Box<dyn Error>> {
     chart.draw_series(LineSeries::new(line(2), grey.stroke_width(2)))?;
     chart.draw_series(LineSeries::new(line(0), blue.stroke_width(3)))?;
     chart.draw_series(line(1).map(|point| Circle::new(point, 2, orange.filled())))?;
-    let heads = (0..)
-        .zip(phases)
-        .map(|(at, (name, _))| (name, at * POINTS * STRETCH / 1000 + 50, 99.0, BLACK));
+    let heads =
+        (0..).zip(phases).map(|(at, (name, _))| (name, thousands(at * POINTS) + 50.0, 99.0, BLACK));
     let names = [
-        ("checache", 12, 64.0, blue),
-        ("its prediction", 12, 54.0, orange),
-        ("LRU", 12, 20.0, grey),
+        ("checache", 12.0, 64.0, blue),
+        ("its prediction", 12.0, 54.0, orange),
+        ("LRU", 12.0, 20.0, grey),
     ];
     let label = |(text, x, y, colour): (&'static str, _, _, RGBColor)| {
         Text::new(text, (x, y), FONT.into_font().color(&colour))

@@ -79,8 +79,8 @@ impl Recency {
         counted: impl Fn(Tag, &Record) -> Mass,
     ) -> Holders {
         let mut trimmed = Holders::default();
-        for kind in 0..KINDS {
-            trimmed.0[kind] = lanes::those(|lane| self.totals[kind][lane] > limits[kind][lane]);
+        for (kind, limits) in limits.iter().enumerate() {
+            trimmed.0[kind] = lanes::those(|lane| self.totals[kind][lane] > limits[lane]);
             let used = lanes::those(|lane| self.totals[kind][lane] > 0);
             // Counts and timely admission go by the main part's oldest record, so it must be found.
             for lane in lanes::each(if kind < MAIN { trimmed.0[kind] } else { used }) {
@@ -88,7 +88,7 @@ impl Recency {
                     let line = self.live(records, self.frontiers[kind][lane].into());
                     if let Some((at, tag)) = line.filter(|it| records.is_held(it.0, kind, lane)) {
                         let (mut record, total) = (records.get(at), &mut self.totals[kind][lane]);
-                        if *total <= limits[kind][lane] {
+                        if *total <= limits[lane] {
                             break;
                         }
                         *total = total.wrapping_sub(lanes::amount(counted(tag, &record), kind));

@@ -21,8 +21,8 @@ const STEP: u64 = 1024;
 const STEP_ENTRIES: u64 = 64;
 /// A member in use keeps this part of an even share, to see from there what more would save.
 const FOOTHOLD: u64 = 8;
-/// A plan lasts for this part of the pool's entries in requests, and at least this many for each member.
-const PLANS: u64 = 4;
+/// A plan lasts for this part of a turnover, and at least this many requests for each member.
+const PLAN: f64 = 0.125;
 const SHORTEST_PLAN: u64 = 512;
 /// A member's rules and tuner follow its capacity once that has moved by this part.
 const DRIFT: u64 = 32;
@@ -230,8 +230,8 @@ impl Ledger {
         let news = self.seats.iter().zip(&readings).map(|(seat, reading)| seat.bid.news(reading));
         let (requests, misses) = news.fold((0, 0), |sum, it| (sum.0 + it.0, sum.1 + it.1));
         let entries: u64 = readings.iter().map(|reading| reading.len).sum();
-        if requests >= (entries / PLANS).max(SHORTEST_PLAN * readings.len() as u64) {
-            let turnovers = turnovers(misses as f64, requests as f64, entries.max(1) as f64);
+        let turnovers = turnovers(misses as f64, requests as f64, entries.max(1) as f64);
+        if turnovers >= PLAN && requests >= SHORTEST_PLAN * readings.len() as u64 {
             for (seat, reading) in self.seats.iter_mut().zip(&readings) {
                 seat.bid.add(turnovers, reading, seat.member.status().monitor().take_losses());
             }

@@ -132,8 +132,10 @@ impl fmt::Debug for Pool {
 /// A builder's place in a pool. It remembers that the cache's types may go to other threads.
 pub(crate) struct Application<K, V> {
     seat: Membership,
-    erase: fn(Arc<Store<K, V>>) -> Arc<dyn member::Member>,
+    erase: Erase<Store<K, V>>,
 }
+
+type Erase<T> = fn(Arc<T>) -> Arc<dyn member::Member>;
 
 impl<K, V> Application<K, V> {
     pub(crate) fn new(pool: &Pool) -> Self

@@ -125,6 +125,14 @@ impl Dues {
         Some(self.paces.map_or(time, paced))
     }
 
+    /// Whether an entry that was due by `limit` at the time `found` still is. One that ages slowly
+    /// seems to fall due later as the clock moves on, so for it only a use counts.
+    #[inline]
+    pub(super) fn is_still_due(&self, slot: u32, limit: u64, found: u64) -> bool {
+        let is_unused = || matches!(self.get(slot), Standing::Due(time) if time < found);
+        self.paces.is_some() && is_unused() || self.time(slot).is_some_and(|time| time <= limit)
+    }
+
     /// The time that one of [`Self::ages`] stands for.
     #[inline]
     fn time_of(&self, age: u32) -> u64 {

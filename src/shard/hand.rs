@@ -35,6 +35,8 @@ pub(super) struct Hand {
     next: usize,
     end: usize,
     limit: u64,
+    /// When it found them.
+    searched: u64,
     step: u64,
     /// The charge that has left in this round.
     freed: u64,
@@ -43,7 +45,16 @@ pub(super) struct Hand {
 
 impl Hand {
     pub(super) fn new() -> Self {
-        Self { line: 0, next: 0, end: 0, limit: 0, step: 1, freed: 0, found: [0; 2 * BATCH] }
+        Self {
+            line: 0,
+            next: 0,
+            end: 0,
+            limit: 0,
+            searched: 0,
+            step: 1,
+            freed: 0,
+            found: [0; 2 * BATCH],
+        }
     }
 
     /// A guess at the victim that is this far from the next.
@@ -56,7 +67,7 @@ impl Hand {
     #[inline]
     pub(super) fn victim(&mut self, dues: &Dues) -> Option<u32> {
         while self.next < self.end {
-            if dues.time(self.ahead(0)).is_some_and(|time| time <= self.limit) {
+            if dues.is_still_due(self.ahead(0), self.limit, self.searched) {
                 return Some(self.ahead(0));
             }
             self.next += 1;
@@ -116,7 +127,7 @@ impl Hand {
             // Entries that came in order lie in order, so the next to be due may follow these.
             self.line = self.found[len - 1] / LINE;
         }
-        (self.next, self.end) = (0, len);
+        (self.next, self.end, self.searched) = (0, len, dial.dues.now());
         len > 0
     }
 

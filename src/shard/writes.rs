@@ -44,8 +44,12 @@ impl<K, V> Shard<K, V> {
     #[inline(always)]
     fn must_narrow_window(&mut self) -> bool {
         let [window, main] = [Part::Window, Part::Main].map(|part| self.order.charge(part));
-        window / 2 > self.rules.window_of(window + main) + 1
-            && self.order.random().u64() < Setting::TRICKLE
+        window / 2 > self.rules.window_of(window + main) + 1 && self.trickles()
+    }
+
+    #[cold]
+    fn trickles(&mut self) -> bool {
+        self.order.random().u64() < Setting::TRICKLE
     }
 
     /// Whether the cache has been full, and the policy stores any new key of weight 1, and the shard is
@@ -226,16 +230,14 @@ impl<K, V> Shard<K, V> {
     /// comes back. Most newcomers just take over from the window's first.
     #[inline(always)]
     pub(crate) fn exchange(&mut self, vacancy: &Vacancy, pair: (K, V)) -> Result<(K, V), (K, V)> {
-        if self.qualifies(vacancy, 1) {
-            return self.exchange_in(Part::Main, vacancy.hash, pair);
-        }
-        if !self.order.is_window_over(Part::Window, 1, &self.rules) {
-            return self.exchange_in(Part::Window, vacancy.hash, pair);
-        }
-        let slot = self.order.window_first();
+        let [window, main] = [Part::Window, Part::Main].map(|part| self.order.charge(part));
+        let (share, slot) = (self.rules.window_of(window + main), self.order.window_first());
+        // The window is full, but not so full that it must narrow.
+        let is_steady = window.wrapping_sub(share) <= share + 3;
+        let is_stranger = vacancy.marks.stages() & QUALIFIED == 0 && self.rules.is_gated;
         let victim = match self.slab.get_near_mut(slot) {
-            Some(first) if first.tick() == UNUSED => first,
-            _ => return self.exchange_in(Part::Window, vacancy.hash, pair),
+            Some(first) if is_steady && is_stranger && first.tick() == UNUSED => first,
+            _ => return self.exchange_in_general(vacancy.hash, pair),
         };
         let (marks, needs_upkeep) = self.tables.enter(vacancy, slot, Some(victim));
         let victim = std::mem::replace(victim, Entry::new(vacancy.hash, pair.0, pair.1, marks));
@@ -250,10 +252,11 @@ impl<K, V> Shard<K, V> {
     }
 
     #[inline(never)]
-    fn exchange_in(&mut self, part: Part, hash: u64, pair: (K, V)) -> Result<(K, V), (K, V)> {
+    fn exchange_in_general(&mut self, hash: u64, pair: (K, V)) -> Result<(K, V), (K, V)> {
+        let vacancy = self.vacancy(hash);
+        let part = if self.qualifies(&vacancy, 1) { Part::Main } else { Part::Window };
         let Some(slot) = self.victim(part, 1) else { return Err(pair) };
-        let (_, victim) =
-            self.insert(&self.vacancy(hash), Some(slot), part, pair, &Metadata::PLAIN);
+        let (_, victim) = self.insert(&vacancy, Some(slot), part, pair, &Metadata::PLAIN);
         Ok(victim.map(|it| (it.key, it.value)).expect("the victim was there"))
     }
 

@@ -174,10 +174,10 @@ impl Monitor {
             if waiting >= BACKGROUND_QUEUE / 4 && waiting % BATCH == 0 {
                 self.background.wake();
             }
-        } else if waiting >= self.batch {
-            if self.tuner.try_lock().is_some_and(|mut it| self.work_off(cache, &mut it, QUEUE)) {
-                cache.note_review();
-            }
+        } else if waiting >= self.batch
+            && self.tuner.try_lock().is_some_and(|mut it| self.work_off(cache, &mut it, QUEUE))
+        {
+            cache.note_review();
         }
     }
 

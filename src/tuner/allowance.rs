@@ -11,7 +11,7 @@ const SHARE: f64 = 0.05;
 const SATURATED_SHARE: f64 = 0.015;
 const SATURATED_GAP: f64 = 1000.0;
 /// What a cache starts with: over ten turnovers of a small sample.
-const START: f64 = 5e6;
+const START: f64 = 4e6;
 /// What a rest saves up: enough to catch up, and then observe a few turnovers.
 const SPELL: f64 = 2e6;
 /// The most that a cache saves, for the peaks of a service. It owes at most ten times that.
@@ -39,6 +39,8 @@ pub(super) struct Allowance {
     /// The time for each call, pauses aside, and the work of observing one.
     pace: f64,
     cost: f64,
+    /// The time and the calls of the last second or so, pauses included.
+    recent: (f64, f64),
 }
 
 impl Allowance {
@@ -73,7 +75,9 @@ impl Allowance {
             true => self.owed = (self.owed + self.cost * calls).min(10.0 * SAVINGS),
             false => self.cost += (work / calls - self.cost) / 8.0,
         }
-        let share = share(elapsed / calls);
+        let keep = (-elapsed / 1e9).exp();
+        self.recent = (self.recent.0 * keep + elapsed, self.recent.1 * keep + calls);
+        let share = share(self.recent.0 / self.recent.1);
         let repaid = self.owed.min(share * (elapsed - self.pace * calls));
         self.owed -= repaid;
         self.balance = (self.balance + share * elapsed - repaid - work).min(SAVINGS);

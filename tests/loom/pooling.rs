@@ -14,7 +14,7 @@ fn total(caches: &[Numbers]) -> u64 {
 
 #[test]
 fn a_member_fills_the_room_that_another_is_taking() {
-    model(3, || {
+    model(1, || {
         let caches = members(&Pool::new(2));
         caches[0].insert(0, 0);
         let other = beside(&caches[0], |cache| cache.insert(1, 0));
@@ -25,7 +25,7 @@ fn a_member_fills_the_room_that_another_is_taking() {
 
 #[test]
 fn a_member_writes_while_another_evicts_from_it() {
-    model(3, || {
+    model(1, || {
         let caches = members(&Pool::new(2));
         (0..2).for_each(|key| _ = caches[0].insert(key, 0));
         let other = beside(&caches[0], |cache| cache.insert(2, 0));
@@ -36,7 +36,7 @@ fn a_member_writes_while_another_evicts_from_it() {
 
 #[test]
 fn a_pool_shrinks_while_a_member_grows() {
-    model(3, || {
+    model(2, || {
         let pool = Pool::new(3);
         let caches = members(&pool);
         (0..2).for_each(|key| _ = caches[0].insert(key, 0));

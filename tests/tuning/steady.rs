@@ -33,7 +33,8 @@ fn check(capacity: u64, exponent: f64, requests: usize) {
     let pure = |it: &Setting| [Setting::k_lru(it.k()), Setting::q_lru(it.q())].contains(&Ok(*it));
     let pure = settings.map(|it| it.setting()).filter(pure);
     let real: Vec<_> = pure.map(|it| (it, settled(capacity, it, &keys))).collect();
-    let kinds: [(_, fn(&Setting) -> bool); 2] =
+    type Test = fn(&Setting) -> bool;
+    let kinds: [(_, Test); 2] =
         [(best.best_k(), |it| it.q() == 1.0), (best.best_q(), |it| it.k() == 1)];
     for (chosen, is_of_kind) in kinds {
         let most = real.iter().filter(|it| is_of_kind(&it.0)).map(|it| it.1).fold(0.0, f64::max);
