@@ -77,7 +77,7 @@ impl Allowance {
         }
         let keep = (-elapsed / 1e9).exp();
         self.recent = (self.recent.0 * keep + elapsed, self.recent.1 * keep + calls);
-        let share = share(self.recent.0 / self.recent.1);
+        let share = share((elapsed / calls).min(self.recent.0 / self.recent.1));
         let repaid = self.owed.min(share * (elapsed - self.pace * calls));
         self.owed -= repaid;
         self.balance = (self.balance + share * elapsed - repaid - work).min(SAVINGS);
