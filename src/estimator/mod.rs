@@ -65,7 +65,7 @@ const TINY: f64 = 14.0;
 /// A cache far from full is sampled as if it would stop at this many times its length.
 const GROWTH: f64 = 8.0;
 /// An estimator serves until the capacity is this many times larger or smaller.
-const TOLERANCE: f64 = 2.0;
+const TOLERANCE: f64 = 1.7;
 /// An entry counts as at most this part of the capacity in the mean weight.
 const HUGE: f64 = 0.125;
 /// Entries are alike if the first this many differ by at most a factor of two in cost over weight.
