@@ -339,13 +339,13 @@ def add_setting(layout: Layout) -> None:
         ("history", "Size of each meta-cache, as a multiple of the entries.", "none"),
         ("gamma", "Power of cost over weight in an entry's timer.", "none"),
         ("boost", "Factor in an entry's timer for each stage.", "none"),
-        ("by_count", "Factor in an entry's timer for its key's second request.", "none"),
+        ("count_factor", "Factor in an entry's timer for its key's second request.", "none"),
     ]:
         current, recommended = (
             series(f"setting_{part}", f'role="{role}"') for role in ("current", "recommended")
         )
         layout.lines(
-            part.replace("_", "-"),
+            part.replace("_", " "),
             about,
             unit,
             6,

@@ -54,6 +54,7 @@ fn options([a, b, c, d, e]: [u8; 5]) -> Options {
             [usize::from(e >> 6)],
         time_unit: (e >> 6 == 3).then_some(std::time::Duration::from_secs(1)),
         keep_text: true,
+        progress: None,
     }
 }
 

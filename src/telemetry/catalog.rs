@@ -65,7 +65,7 @@ catalog! {
     Timely "setting_timely" ["role"] "1 if a key qualifies only within the characteristic time of the main part.";
     Gamma "setting_gamma" ["role"] "Power of cost over weight in an entry's timer.";
     Boost "setting_boost" ["role"] "Factor in an entry's timer for each stage that its key has reached.";
-    CountFactor "setting_by_count" ["role"] "Factor in an entry's timer for its key's second request.";
+    CountFactor "setting_count_factor" ["role"] "Factor in an entry's timer for its key's second request.";
     Switches "switches_total" "Changes of setting.";
     Time "characteristic_time_requests" ["stage"] "Requests that a key outlasts in a stage. 0 if the stage is unused or has evicted nothing.";
 }
