@@ -48,6 +48,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     page.fill(&WHITE)?;
     let mut chart = ChartBuilder::on(&page)
         .margin(10)
+        .margin_right(24)
         .x_label_area_size(50)
         .y_label_area_size(74)
         .build_cartesian_2d(0.0..thousands(ratios.len()), 0.0..100.0)?;
