@@ -10,7 +10,8 @@ const DECISION_TURNOVERS: f64 = 16.0;
 /// When few requests miss, a turnover counts as done after this many requests per entry.
 const LONGEST_TURNOVER: f64 = 32.0;
 /// A candidate's record was made with contents that the cache does not have. Getting them costs
-/// about this many misses for each entry, and as many again for each meta-cache that starts empty.
+/// about this many misses for each entry, and as many again for each meta-cache that starts empty, or
+/// grows by the cache's length.
 const SWITCH: f64 = 0.01;
 /// Timely settings keep another history, and other entries with it, which adds this many.
 const TIMELINESS: f64 = 0.035;
@@ -41,7 +42,8 @@ fn misses_to_switch(from: Setting, to: Setting) -> f64 {
     }
     // The room for keys on their first request.
     let window = |it: Setting| if it.admits_all() { it.timers()[0] } else { it.window() };
-    SWITCH * f64::from(1 + to.gate().saturating_sub(from.gate()))
+    let growth = (to.history() - from.history()).max(0.0);
+    SWITCH * (f64::from(1 + to.gate().saturating_sub(from.gate())) + growth)
         + TIMELINESS * f64::from(to.is_timely() != from.is_timely())
         + DISPLACEMENT * (window(to) - window(from)).max(0.0)
 }
