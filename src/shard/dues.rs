@@ -10,6 +10,8 @@
 //! A slot's *cell* has 31 bits of its time, which stand for the last such time up to the *horizon*.
 //! So no time ever needs rewriting: at worst, one that is extremely old seems less so.
 
+use std::array::from_fn;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::column::Column;
@@ -68,9 +70,12 @@ fn age(horizon: u32, cell: u32) -> u32 {
 
 /// The same at its pace, as the bits of an `f32`. Those compare as the numbers do.
 #[inline]
-fn paced_age(horizon: u32, cell: u32, [first, second, third, last]: Paces) -> u32 {
-    let [low, high] = if cell & 1 == 0 { [first, third] } else { [second, last] };
-    (age(horizon, cell) as i32 as f32 * if cell & 2 == 0 { low } else { high }).to_bits()
+fn paced_age(horizon: u32, cell: u32, paces: Paces) -> u32 {
+    // Masks choose the pace, since an index or an `if` would keep a line out of vector registers.
+    let pick = |bit: u32, off: u32, on: u32| off ^ (off ^ on) & (cell >> bit & 1).wrapping_neg();
+    let [first, second, third, last] = paces.map(f32::to_bits);
+    let pace = f32::from_bits(pick(1, pick(0, first, second), pick(0, third, last)));
+    (age(horizon, cell) as i32 as f32 * pace).to_bits()
 }
 
 impl Dues {
@@ -121,8 +126,8 @@ impl Dues {
     #[inline]
     pub(super) fn time(&self, slot: u32) -> Option<u64> {
         let Standing::Due(time) = self.get(slot) else { return None };
-        let paced = |paces| self.time_of(paced_age(self.horizon as u32, time as u32, paces));
-        Some(self.paces.map_or(time, paced))
+        let age = |paces| f32::from_bits(paced_age(self.horizon as u32, time as u32, paces));
+        Some(self.paces.map_or(time, |paces| self.horizon - age(paces) as i64 as u64))
     }
 
     /// Whether an entry that was due by `limit` at the time `found` still is. One that ages slowly
@@ -131,12 +136,6 @@ impl Dues {
     pub(super) fn is_still_due(&self, slot: u32, limit: u64, found: u64) -> bool {
         let is_unused = || matches!(self.get(slot), Standing::Due(time) if time < found);
         self.paces.is_some() && is_unused() || self.time(slot).is_some_and(|time| time <= limit)
-    }
-
-    /// The time that one of [`Self::ages`] stands for.
-    #[inline]
-    fn time_of(&self, age: u32) -> u64 {
-        self.horizon - self.paces.map_or(age.into(), |_| f32::from_bits(age) as i64 as u64)
     }
 
     #[inline(always)]
@@ -191,40 +190,76 @@ impl Dues {
         self.lines.truncate(slots.div_ceil(LINE));
     }
 
-    /// The ages in a line, in numbers that compare as they do. A slot with no time has a negative one.
+    /// Visits the ages in each of these lines until `visit` returns false, in numbers that compare as
+    /// ages do. A slot with no time has a negative one. Returns the next line.
     #[inline(always)]
-    fn ages(&mut self, line: u32) -> [i32; 16] {
-        let (horizon, line) = (self.horizon as u32, &mut self.lines[line].0);
-        let cells: [u32; 16] = std::array::from_fn(|at| *line[at].get_mut());
-        let ages: [u32; 16] = match self.paces {
-            None => std::array::from_fn(|at| age(horizon, cells[at])),
-            Some(paces) => std::array::from_fn(|at| paced_age(horizon, cells[at], paces)),
-        };
-        std::array::from_fn(|at| (ages[at] | cells[at] & QUEUED) as i32)
+    fn scan(&mut self, lines: Range<u32>, visit: impl FnMut(u32, [i32; 16]) -> bool) -> u32 {
+        let horizon = self.horizon as u32;
+        match self.paces {
+            None => self.scan_by(lines, |cell| age(horizon, cell), visit),
+            Some(paces) => self.scan_by(lines, |cell| paced_age(horizon, cell, paces), visit),
+        }
     }
 
-    /// The slots of a line that are due by this time, as bits.
     #[inline(always)]
-    pub(super) fn due_by(&mut self, line: u32, limit: u64) -> u32 {
-        let (span, ages) = ((self.horizon - limit) as i64, self.ages(line));
+    fn scan_by(
+        &mut self,
+        mut lines: Range<u32>,
+        age: impl Fn(u32) -> u32,
+        mut visit: impl FnMut(u32, [i32; 16]) -> bool,
+    ) -> u32 {
+        for line in &mut lines {
+            let Line(cells) = &mut self.lines[line];
+            let cells: [u32; 16] = from_fn(|at| *cells[at].get_mut());
+            if !visit(line, from_fn(|at| (age(cells[at]) | cells[at] & QUEUED) as i32)) {
+                break;
+            }
+        }
+        lines.start
+    }
+
+    /// The same, but `visit` gets each line's slots that are due by this time, as bits.
+    #[inline(always)]
+    pub(super) fn scan_due(
+        &mut self,
+        lines: Range<u32>,
+        limit: u64,
+        mut visit: impl FnMut(u32, u32) -> bool,
+    ) -> u32 {
+        let span = (self.horizon - limit) as i64;
         // Rounded up, to agree with `time`.
-        let paced = (span as f32).to_bits() + u32::from((span as f32 as i64) < span);
-        let least = self.paces.map_or(span.min(TIME.into()) as u32, |_| paced);
-        wide_signs(std::array::from_fn(|at| -i32::from(ages[at] > least as i32 - 1) as u32))
+        let paced = |_| (span as f32).to_bits() + u32::from((span as f32 as i64) < span);
+        let least = self.paces.map_or(span.min(TIME.into()) as u32, paced) as i32;
+        self.scan(
+            lines,
+            #[inline(always)]
+            |line, ages| visit(line, above(ages, least - 1)),
+        )
     }
 
     /// The slot that is due first, among this many lines.
     pub(super) fn first_due(&mut self, lines: u32) -> Option<u32> {
-        let mut oldest = [-1; 16];
-        for line in 0..lines {
-            oldest.iter_mut().zip(self.ages(line)).for_each(|(most, age)| *most = age.max(*most));
-        }
-        let time = self.time_of(oldest.into_iter().max()?.try_into().ok()?);
-        (0..lines).find_map(|line| {
-            let due = self.due_by(line, time);
-            (due != 0).then(|| line * LINE + due.trailing_zeros())
-        })
+        // By the place in a line: the greatest age, and its line.
+        let (mut oldest, mut holders) = ([-1; 16], [0; 16]);
+        self.scan(
+            0..lines,
+            #[inline(always)]
+            |line, ages| {
+                holders = from_fn(|at| if ages[at] > oldest[at] { line } else { holders[at] });
+                oldest = from_fn(|at| ages[at].max(oldest[at]));
+                true
+            },
+        );
+        let most = oldest.into_iter().max().filter(|&age| age >= 0)?;
+        let at = above(oldest, most - 1).trailing_zeros() % LINE;
+        Some(holders[at as usize] * LINE + at)
     }
+}
+
+/// The ages that are above a bound, as bits.
+#[inline]
+fn above(ages: [i32; 16], bound: i32) -> u32 {
+    wide_signs(from_fn(|at| -i32::from(ages[at] > bound) as u32))
 }
 
 #[cfg(test)]
@@ -241,7 +276,11 @@ mod tests {
             for age in (0..120).map(|at| (1 << (at / 4)) + at) {
                 dues.set(0, Standing::Due(dues.now() - age));
                 let time = dues.time(0).unwrap();
-                assert_eq!([time - 1, time].map(|limit| dues.due_by(0, limit)), [0, 1], "{age}");
+                for (limit, expected) in [(time - 1, 0), (time, 1)] {
+                    let mut found = None;
+                    dues.scan_due(0..1, limit, |_, due| found.replace(due).is_none());
+                    assert_eq!(found, Some(expected), "{age}");
+                }
             }
         }
     }

@@ -108,19 +108,23 @@ impl Hand {
             if self.line >= lines {
                 self.end_round(dial);
             }
-            let (mut line, end, limit) = (self.line, lines.min(self.line + reach), self.limit);
-            while line < end && len < BATCH {
-                let mut due = dial.dues.due_by(line, limit);
-                // Most lines have two at most, which takes no branch.
-                for count in 0.. {
-                    self.found[len % (2 * BATCH)] = line * LINE + due.trailing_zeros();
-                    (len, due) = (len + usize::from(due != 0), due & due.wrapping_sub(1));
-                    if count > 0 && due == 0 {
-                        break;
+            let (stretch, found) = (self.line..lines.min(self.line + reach), &mut self.found);
+            let line = dial.dues.scan_due(
+                stretch,
+                self.limit,
+                #[inline(always)]
+                |line, mut due| {
+                    // Most lines have two at most, which takes no branch.
+                    for count in 0.. {
+                        found[len % (2 * BATCH)] = line * LINE + due.trailing_zeros();
+                        (len, due) = (len + usize::from(due != 0), due & due.wrapping_sub(1));
+                        if count > 0 && due == 0 {
+                            break;
+                        }
                     }
-                }
-                line += 1;
-            }
+                    len < BATCH
+                },
+            );
             (reach, self.line) = (reach - (line - self.line), line);
         }
         if (1..BATCH).contains(&len) {
