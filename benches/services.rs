@@ -1,6 +1,6 @@
 //! The ways that services use a cache, as a ratio to quick_cache in the same rounds.
 //!
-//! `cargo bench --bench services [-- --only TEXT] [--heats N] [--no-others] [--plot FILE]`
+//! `cargo bench --bench services [-- --only TEXT] [--heats N] [--no-others | --no-moka] [--plot FILE]`
 
 mod common;
 

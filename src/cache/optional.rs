@@ -89,16 +89,16 @@ where
         spawn: impl FnOnce(Box<dyn FnOnce() + Send>) -> R,
     ) -> Result<Option<V>, E> {
         let hash = self.hash(&key);
-        let (claim, queued) = load::claim_or_queue(&self.store, hash, key);
-        let (Claim::Hit(old), Some(queued)) = (&claim, queued) else {
-            return load::load::<Optional, _, _, _>(&self.store, hash, claim, loader);
+        let (old, queued) = match load::claim_or_queue(&self.store, hash, key) {
+            (Claim::Hit(old), Some(queued)) => (old, queued),
+            (claim, _) => return load::load::<Optional, _, _, _>(&self.store, hash, claim, loader),
         };
         spawn(Box::new(move || {
             let Some(store) = queued.store() else { return };
             let Some(load) = queued.start(&store) else { return };
             _ = load::load::<Optional, _, _, _>(&store, hash, Claim::Lead(load), loader);
         }));
-        Ok(Some(old.clone()))
+        Ok(Some(old))
     }
 
     /// The async form of [`try_get_or_insert_spawning`](Self::try_get_or_insert_spawning), for any
@@ -120,9 +120,12 @@ where
         spawn: impl FnOnce(Pin<Box<dyn Future<Output = ()> + Send>>) -> R,
     ) -> Result<Option<V>, E> {
         let hash = self.hash(&key);
-        let (claim, queued) = load::claim_or_queue(&self.store, hash, key);
-        let (Claim::Hit(old), Some(queued)) = (&claim, queued) else {
-            return Loading::<Optional, _, _, _, _>::new(&self.store, hash, || claim, loader).await;
+        let (old, queued) = match load::claim_or_queue(&self.store, hash, key) {
+            (Claim::Hit(old), Some(queued)) => (old, queued),
+            (claim, _) => {
+                return Loading::<Optional, _, _, _, _>::new(&self.store, hash, || claim, loader)
+                    .await;
+            }
         };
         spawn(Box::pin(async move {
             let Some(store) = queued.store() else { return };
@@ -130,6 +133,6 @@ where
             _ = Loading::<Optional, _, _, _, _>::new(&store, hash, || Claim::Lead(load), loader)
                 .await;
         }));
-        Ok(Some(old.clone()))
+        Ok(Some(old))
     }
 }

@@ -115,11 +115,15 @@ impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
     /// Ends every load as a failure. Returns whether all were refreshes of keys that still have a value.
     fn fail(&mut self, loads: Loads<K, V>) -> bool {
         let took = loads[0].1.elapsed() / loads.len() as u64;
-        let only_refreshes = loads.iter().all(|(_, load)| load.purpose() == Purpose::Refresh);
-        let ended =
-            loads.into_iter().map(|(wanted, load)| Some((wanted.key, load.fail(took, None)?)));
-        let held: Option<Vec<_>> = Vec::from_iter(ended).into_iter().collect();
-        held.filter(|_| only_refreshes).map(|held| self.found.extend(held)).is_some()
+        let mut all_are_held = true;
+        for (wanted, load) in loads {
+            let is_refresh = load.purpose() == Purpose::Refresh;
+            match load.fail(took, None) {
+                Some(value) if is_refresh => _ = self.found.insert(wanted.key, value),
+                _ => all_are_held = false,
+            }
+        }
+        all_are_held
     }
 }
 

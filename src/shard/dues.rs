@@ -239,20 +239,21 @@ impl Dues {
 
     /// The slot that is due first, among this many lines.
     pub(super) fn first_due(&mut self, lines: u32) -> Option<u32> {
-        // By the place in a line: the greatest age, and its line.
-        let (mut oldest, mut holders) = ([-1; 16], [0; 16]);
+        let (mut first, mut oldest) = (None, -1);
         self.scan(
             0..lines,
             #[inline(always)]
             |line, ages| {
-                holders = from_fn(|at| if ages[at] > oldest[at] { line } else { holders[at] });
-                oldest = from_fn(|at| ages[at].max(oldest[at]));
+                let mut older = above(ages, oldest);
+                while older != 0 {
+                    let at = older.trailing_zeros() % LINE;
+                    (first, oldest) = (Some(line * LINE + at), ages[at as usize]);
+                    older = above(ages, oldest);
+                }
                 true
             },
         );
-        let most = oldest.into_iter().max().filter(|&age| age >= 0)?;
-        let at = above(oldest, most - 1).trailing_zeros() % LINE;
-        Some(holders[at as usize] * LINE + at)
+        first
     }
 }
 

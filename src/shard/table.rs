@@ -232,7 +232,7 @@ impl Table {
 
     fn epoch_length(&self, plan: &Plan) -> u32 {
         // A timely gate goes by time, so it gains nothing from an exact size.
-        let is_exact = plan.length < EXACT_BELOW && !plan.rules.timely;
+        let is_exact = plan.length < EXACT_BELOW && plan.rules.stages != 0 && !plan.rules.timely;
         let epochs = if is_exact { 4 * EPOCHS } else { EPOCHS };
         let length = self.len().min(self.stage_limit(plan)) / epochs;
         // Random evictions from the meta-caches take no epochs, and follow every change.
