@@ -10,7 +10,7 @@ use common::race::{Laps, REQUESTS, Runner, race, warm};
 use common::{LOADS, zipf};
 
 /// The difference is small beside the noise, and takes many heats to show.
-const HEATS: usize = 5;
+const HEATS: usize = 15;
 const ROOM: u64 = 40_000;
 const MEMBERS: u64 = 2;
 

@@ -12,7 +12,7 @@ use common::race::{Laps, ROUND, ROUNDS, Runner, WARM_UP, race, runner};
 use common::{LOADS, draw, zipf};
 
 /// The cost is small beside the noise, and takes many heats to show.
-const HEATS: usize = 5;
+const HEATS: usize = 15;
 /// The requests in a second of a busy service.
 const SERVICE: f64 = 100_000.0;
 /// Runs of the same calls. A call's shortest time is free of interrupts and preemption.

@@ -6,12 +6,12 @@
 
 use super::Options;
 
-/// The share of one core, and that while calls are so close together that the cache is what limits them.
+/// The share of one core.
 const SHARE: f64 = 0.05;
-const SATURATED_SHARE: f64 = 0.015;
+/// Calls closer together than this are limited by the cache, and the share falls in proportion.
 const SATURATED_GAP: f64 = 1000.0;
-/// What a cache starts with: over ten turnovers of a small sample.
-const START: f64 = 4e6;
+/// What a cache starts with: about ten turnovers of a small sample.
+const START: f64 = 3e6;
 /// What a rest saves up: enough to catch up, and then observe a few turnovers.
 const SPELL: f64 = 2e6;
 /// The most that a cache saves, for the peaks of a service. It owes at most ten times that.
@@ -22,7 +22,7 @@ const SERVICE: f64 = 50_000.0;
 
 /// The share, if calls come this far apart.
 fn share(gap: f64) -> f64 {
-    if gap < SATURATED_GAP { SATURATED_SHARE } else { SHARE }
+    SHARE * (gap / SATURATED_GAP).min(1.0)
 }
 
 #[derive(Default)]
@@ -51,7 +51,7 @@ impl Allowance {
 
     /// Whether the work has begun to eat into what a cache starts with.
     pub(super) fn is_short(&self) -> bool {
-        self.balance < 0.85 * START
+        self.balance < 0.8 * START
     }
 
     /// Whether calls come slowly enough to pay for this much more work on each.
@@ -111,7 +111,7 @@ mod tests {
     #[test]
     fn a_saturating_loop_pays_its_share_and_nothing_for_its_pauses() {
         let second = 1e9;
-        assert!((0.015..0.03).contains(&(run(20_000, |_| 50_000).0 / second)));
+        assert!((0.004..0.008).contains(&(run(20_000, |_| 50_000).0 / second)));
         let with_pauses = run(20_000, |run| if run % 500 == 0 { 1_000_000_000 } else { 50_000 });
         assert!(with_pauses.0 / second < 0.05);
     }

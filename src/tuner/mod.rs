@@ -242,12 +242,14 @@ impl Tuner {
             self.scorer.add(self.misses(&it.estimator, self.dropped), &self.start, reading);
         }
         let requests = reading.requests_since(&self.start) as f64;
-        let hot_keys = self.interest().spacing.map_or(0.0, |spacing| requests / spacing as f64);
-        let mut work = f64::from(work::REVIEW) + f64::from(work::HOT_KEY) * hot_keys;
         // Writes take work and time too, and bring in entries that a rest does not see.
         let keys = self.knowledge.as_ref().map_or(1.0, |it| it.estimator.keys_per_sampled());
         let calls = requests.max(reading.len.saturating_sub(self.start.len) as f64);
+        // A rest is free, or the quickest calls could never save up for a spell.
+        let mut work = 0.0;
         if self.is_observing() {
+            let hot_keys = self.interest().spacing.map_or(0.0, |spacing| requests / spacing as f64);
+            work = f64::from(work::REVIEW) + f64::from(work::HOT_KEY) * hot_keys;
             work += self.learn(reading);
         } else {
             self.unseen = (self.unseen.max(0.0) + calls).min(WARM_UP * reading.len as f64);
