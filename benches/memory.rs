@@ -22,12 +22,17 @@ fn heap() -> f64 {
     stats.bytes_allocated as f64 - stats.bytes_deallocated as f64
 }
 
-fn bytes_per_entry<C: Peer<u64>>(capacity: u64, keys: &[u64]) -> f64 {
+fn measure<C: Peer<u64>>(new: fn(u64) -> C, capacity: u64, keys: &[u64]) -> f64 {
     let before = heap();
-    let cache = C::with_capacity(capacity);
+    let cache = new(capacity);
     keys.iter().for_each(|key| _ = cache.request(key));
     cache.catch_up();
     (heap() - before) / capacity as f64
+}
+
+/// With a seed, the tuner has the time that a service would give it, and so keeps its full sample.
+fn seeded(capacity: u64) -> Ours<u64> {
+    Ours::builder().seed(1).capacity(capacity).build().expect("valid options")
 }
 
 fn main() -> Result<(), Box<dyn Error>> {
@@ -35,19 +40,18 @@ fn main() -> Result<(), Box<dyn Error>> {
         "| Load, capacity | {} | Ours over quick_cache |\n|---|--:|--:|--:|--:|--:|",
         NAMES.join(" | ")
     );
-    let measures = [
-        bytes_per_entry::<Ours<u64>>,
-        bytes_per_entry::<Quick<u64>>,
-        bytes_per_entry::<Moka<u64>>,
-        bytes_per_entry::<Ufo<u64>>,
-    ];
     let mut rows = Vec::new();
     // The load with the most misses leaves the most to remember.
     let (name, exponent, multiple) = LOADS[2];
     for capacity in [100_000, 300_000, 1_000_000] {
         let keys =
             zipf(exponent, multiple as u64 * capacity, REQUESTS_PER_ENTRY * capacity as usize);
-        let bytes @ [ours, quick, moka, ufo] = measures.map(|measure| measure(capacity, &keys));
+        let bytes @ [ours, quick, moka, ufo] = [
+            measure(seeded, capacity, &keys),
+            measure(Quick::with_capacity, capacity, &keys),
+            measure(Moka::with_capacity, capacity, &keys),
+            measure(Ufo::with_capacity, capacity, &keys),
+        ];
         let label = format!("{name}, {capacity}");
         println!(
             "| {label} | {ours:.0} | {quick:.0} | {moka:.0} | {ufo:.0} | {:.2} |",
