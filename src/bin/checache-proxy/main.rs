@@ -47,6 +47,10 @@ use store::{Evictor, Store};
 use tls::Identity;
 use watch::Watchdog;
 
+/// Pingora allocates for each header, and glibc's allocator takes an eighth of the time for that.
+#[global_allocator]
+static HEAP: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn evictor(options: &Options) -> Result<Evictor> {
     let capacity = options.capacity.as_u64();
     let Choice::Ours(policy) = options.policy else {
