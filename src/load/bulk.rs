@@ -9,7 +9,7 @@ use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 
 use super::claim::{Claim, Waiting, claim_again, fail_on_recursion};
-use super::guard::{Load, Purpose, drive};
+use super::guard::{Load, drive};
 use super::refresh;
 use crate::store::lookup::{self, Answer};
 use crate::store::{Deferred, Joined, LoaderId, Outcome, Store, Waiter};
@@ -117,10 +117,9 @@ impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
         let took = loads[0].1.elapsed() / loads.len() as u64;
         let mut all_are_held = true;
         for (wanted, load) in loads {
-            let is_refresh = load.purpose() == Purpose::Refresh;
             match load.fail(took, None) {
-                Some(value) if is_refresh => _ = self.found.insert(wanted.key, value),
-                _ => all_are_held = false,
+                Some(value) => _ = self.found.insert(wanted.key, value),
+                None => all_are_held = false,
             }
         }
         all_are_held

@@ -45,10 +45,6 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         self.store
     }
 
-    pub(super) fn purpose(&self) -> Purpose {
-        self.purpose
-    }
-
     /// The nanoseconds since it started.
     #[inline(always)]
     pub(super) fn elapsed(&self) -> u64 {

@@ -245,15 +245,14 @@ impl Tuner {
         // Writes take work and time too, and bring in entries that a rest does not see.
         let keys = self.knowledge.as_ref().map_or(1.0, |it| it.estimator.keys_per_sampled());
         let calls = requests.max(reading.len.saturating_sub(self.start.len) as f64);
-        // A rest is free, or the quickest calls could never save up for a spell.
-        let mut work = 0.0;
-        if self.is_observing() {
+        let work = if self.is_observing() {
             let hot_keys = self.interest().spacing.map_or(0.0, |spacing| requests / spacing as f64);
-            work = f64::from(work::REVIEW) + f64::from(work::HOT_KEY) * hot_keys;
-            work += self.learn(reading);
+            f64::from(work::REVIEW) + f64::from(work::HOT_KEY) * hot_keys + self.learn(reading)
         } else {
             self.unseen = (self.unseen.max(0.0) + calls).min(WARM_UP * reading.len as f64);
-        }
+            // A rest is free, or the quickest calls could never save up for a spell.
+            0.0
+        };
         if self.is_on() {
             self.allowance.settle(reading.now, calls.max(keys * self.events / 2.0), work);
         }
