@@ -86,7 +86,9 @@ impl Miniature {
                     && self.add(&self.shard.vacancy(hash), observed, mass, &metadata);
             }
         }
-        self.shard.tidy();
+        if self.shard.is_sparse() {
+            self.shard.shrink(u32::MAX);
+        }
         (found.is_err(), is_stored)
     }
 

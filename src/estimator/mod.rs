@@ -59,7 +59,7 @@ pub(crate) const BATCH: usize = 32;
 /// Fewer sampled requests than this are too noisy to say anything.
 pub(crate) const FEWEST_REQUESTS: f64 = 500.0;
 /// Records per sampled entry: the candidates' stages together hold about this many keys. The first few
-/// entries get none, so that a tiny cache stays tiny, and a sample of the full size gets fewer.
+/// entries get none, so that a tiny cache stays tiny, and a sample that is thinned, or nearly, gets fewer.
 const RECORDS_PER_ENTRY: f64 = 12.0;
 const MOST_RECORDS: f64 = 7.0;
 const TINY: f64 = 14.0;
@@ -263,7 +263,8 @@ impl Estimator {
             self.miniatures.iter_mut().for_each(|it| it.recounted = 0);
         }
         let sampled = (entries / self.keys_per_sampled()).min(size);
-        let records = (RECORDS_PER_ENTRY * (sampled - TINY)).clamp(32.0, MOST_RECORDS * size);
+        let most = MOST_RECORDS * if self.sample.level > Level::default() { sampled } else { size };
+        let records = (RECORDS_PER_ENTRY * (sampled - TINY)).min(most).max(32.0);
         self.timers.stages.most_records = records as usize;
         self.rates.fit(entries, self.sample.level);
         self.resize();

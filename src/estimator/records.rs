@@ -40,6 +40,37 @@ impl Record {
     }
 }
 
+/// A record as it is stored. A lane is in one of seven states, so three bits do for its five.
+#[derive(Clone, Copy, Default)]
+struct Packed {
+    metas: [Lanes; WINDOW],
+    /// The lanes at a count above the first. In these the next two words are the last two counts,
+    /// and in the others the window and the first count.
+    counted: Lanes,
+    states: [Lanes; 2],
+    stamp: u16,
+    level: Level,
+    /// The era, and above it whether the weight is known.
+    flags: u8,
+}
+
+impl Packed {
+    fn new(Record { bits, weight, stamp, level, era }: Record) -> Self {
+        let Holders([low, high, window, first, second, third, last]) = bits;
+        let (counted, states) = (second | third | last, [window | third, first | last]);
+        let flags = u8::from(era) | u8::from(weight > 0.0) << 1;
+        Self { metas: [low, high], counted, states, stamp, level, flags }
+    }
+
+    /// With a weight of 1, if that is known.
+    fn record(self) -> Record {
+        let Self { metas: [low, high], counted, states: [a, b], stamp, level, flags } = self;
+        let (window, first, second) = (a & !counted, b & !counted, counted & !(a | b));
+        let bits = Holders([low, high, window, first, second, a & counted, b & counted]);
+        Record { bits, weight: (flags >> 1).into(), stamp, level, era: flags & 1 == 1 }
+    }
+}
+
 /// One set's tags, on one cache line. The default tag marks a free record.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
@@ -47,7 +78,9 @@ struct Tags([Tag; WAYS]);
 
 pub(super) struct Records {
     tags: Vec<Tags>,
-    records: Vec<Record>,
+    records: Vec<Packed>,
+    /// Empty until a key weighs more than 1.
+    weights: Vec<f32>,
     /// Both are empty until a value can expire. A sweep reads only each life's next due time.
     lives: Vec<Life>,
     dues: Vec<u64>,
@@ -56,8 +89,8 @@ pub(super) struct Records {
 impl Records {
     pub(super) fn new(records: usize) -> Self {
         let sets = records.div_ceil(WAYS);
-        let records = vec![Record::default(); sets * WAYS];
-        Self { tags: vec![Tags::default(); sets], records, lives: Vec::new(), dues: Vec::new() }
+        let (tags, records) = (vec![Tags::default(); sets], vec![Packed::default(); sets * WAYS]);
+        Self { tags, records, weights: Vec::new(), lives: Vec::new(), dues: Vec::new() }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -65,17 +98,22 @@ impl Records {
     }
 
     pub(super) fn get(&self, at: usize) -> Record {
-        self.records[at]
+        let record = self.records[at].record();
+        Record { weight: record.weight * self.weights.get(at).unwrap_or(&1.0), ..record }
     }
 
     pub(super) fn set(&mut self, at: usize, record: Record) {
-        self.records[at] = record;
+        self.records[at] = Packed::new(record);
+        debug_assert!(self.records[at].record().bits == record.bits, "a lane is in two states");
+        if record.weight > 1.0 || !self.weights.is_empty() {
+            self.weights.resize(self.records.len(), 1.0);
+            self.weights[at] = record.weight;
+        }
     }
 
     /// Whether one stage holds a record, if it keeps its stamp.
     pub(super) fn is_held(&self, at: usize, kind: usize, lane: usize) -> bool {
-        let waiting = if kind < WINDOW { 0 } else { self.records[at].waiting() };
-        (self.records[at].bits.0[kind] & !waiting) >> lane & 1 == 1
+        self.records[at].record().held(Holders::ALL).0[kind] >> lane & 1 == 1
     }
 
     /// `None` if the record is free.
@@ -117,7 +155,7 @@ impl Records {
     pub(super) fn prefetch(&self, tags: impl Iterator<Item = Tag> + Clone) {
         tags.clone().for_each(|tag| prefetch(&self.tags, self.places(tag).start / WAYS));
         tags.for_each(|tag| match self.find(tag).or_else(|| self.find_free(tag)) {
-            Some(at) => prefetch(&self.records, at),
+            Some(at) => (prefetch(&self.records, at), prefetch(&self.weights, at)).0,
             None => self.places(tag).step_by(2).for_each(|at| prefetch(&self.records, at + 1)),
         });
     }
