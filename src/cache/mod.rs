@@ -127,14 +127,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     #[inline(never)]
     pub fn insert(&self, key: K, value: V) -> Admission {
         let hash = self.hash(&key);
-        match self.store.has_extras() {
-            false => self.exchange(hash, key, value),
-            true => self.write(hash, key, value, None, None),
+        if self.store.has_extras() {
+            return self.write(hash, key, value, None, None);
         }
-    }
-
-    #[inline(never)]
-    fn exchange(&self, hash: u64, key: K, value: V) -> Admission {
         // On a panic too, the pair is dropped after the guard.
         let mut pair = (key, value);
         let mut shard = self.store.lock(hash);

@@ -109,7 +109,7 @@ pub(crate) fn claim_by_ref<'a, K: Eq, V: Clone, Q: Equivalent<K> + ToOwned<Owned
         key,
         true,
         #[inline(always)]
-        |answer, _| answer.unlock(store),
+        |answer, _| answer.unlock(),
     );
     match found {
         Some((value, false)) => Claim::Hit(value),

@@ -92,13 +92,17 @@ impl Ages {
     }
 
     #[inline]
-    pub(super) fn frontiers(&self) -> &[u16; 8] {
-        &self.frontiers
+    pub(super) fn first_frontier(&self) -> u8 {
+        self.frontiers[0] as u8
     }
 
     #[inline]
-    pub(super) fn frontiers_in_use(&self) -> &[u16] {
-        &self.frontiers[..usize::from(self.stages % 8)]
+    pub(super) fn has_later_stages(&self) -> bool {
+        self.stages > 1
+    }
+
+    pub(super) fn later_frontiers(&self) -> &[u16] {
+        &self.frontiers[1..self.stages.into()]
     }
 
     pub(super) fn use_stages(&mut self, stages: u8) {

@@ -89,6 +89,18 @@ impl Bucket {
         self.select(|tags, _| tags.equals(Vector::splat(tag)))
     }
 
+    #[inline]
+    pub(super) fn with_slot(&self, slot: u16) -> Ways {
+        self.select(|tags, payloads| tags & payloads.equals(Vector::splat(slot)))
+    }
+
+    /// The ways of the pointers with the fingerprint of an entry's tag.
+    #[inline]
+    pub(super) fn pointing_to(&self, tag: u16) -> Ways {
+        let (tag, entry) = (Vector::splat(tag), Vector::splat(ENTRY));
+        Ways(Vector::signs(self.halves(|tags, _| (tags - tag).equals(entry))))
+    }
+
     pub(super) fn entries(&self) -> Ways {
         self.select(|tags, _| tags)
     }
@@ -107,24 +119,24 @@ impl Bucket {
         self.select(|tags, payloads| (payloads | tags).clears(payloads - oldest)).next()
     }
 
-    /// The way of the pointer of least worth, given the frontier of each stage in use.
-    #[inline(never)]
+    /// The way of the pointer of least worth, given the frontiers of the stages after the first. That
+    /// one needs none, since what it has lost is older than all that it holds.
+    #[inline]
     pub(super) fn cheapest_way(&self, frontiers: &[u16]) -> Option<usize> {
         let stamp = Vector::splat(Marks::new(0, u8::MAX).bits());
-        let (mut kept, mut stage) = ([stamp; 2], Vector::splat(Marks::new(1, 0).bits()));
+        let mut stage = Vector::splat(Marks::new(1, 0).bits());
+        let mut kept = [stage | stamp; 2];
         for &frontier in frontiers {
+            stage = stage + stage;
             let held =
                 self.halves(|_, it| (it & stamp).below(Vector::splat(frontier)).clears(stage));
-            (kept, stage) = ([kept[0] | held[0], kept[1] | held[1]], stage + stage);
+            kept = [kept[0] | held[0], kept[1] | held[1]];
         }
-        let most = Vector::splat(Marks::new(STAGES, u8::MAX).bits());
-        let entries = self.halves(|tags, _| tags.below(Vector::splat(0)) & most);
-        let worth = |at: usize| Vector::new(self.payloads[at]) & kept[at] | entries[at];
-        let least = worth(0).least(worth(1)).numbers().map(|it| it as i16).into_iter().min()?;
-        let is_least = |at: usize| {
-            entries[at].equals(most).clears(worth(at).equals(Vector::splat(least as u16)))
-        };
-        Ways(Vector::signs([is_least(0), is_least(1)])).next()
+        // A pointer's worth is negative, and so below any entry's.
+        let signs = self.halves(|tags, _| tags.clears(Vector::splat(ENTRY)));
+        let worths = [0, 1].map(|at| Vector::new(self.payloads[at]) & kept[at] | signs[at]);
+        let least = worths[0].least(worths[1]).spread_least();
+        Ways(Vector::signs(worths.map(|worth| worth.equals(least) & worth))).next()
     }
 
     #[inline]

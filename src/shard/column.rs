@@ -86,6 +86,10 @@ impl<T> Column<T> {
         }
     }
 
+    pub(super) fn fit(&mut self) {
+        self.rest.last_mut().unwrap_or(&mut self.first).shrink_to_fit();
+    }
+
     pub(super) fn into_items(self) -> impl Iterator<Item = T> {
         self.first.into_iter().chain(self.rest.into_iter().flatten())
     }

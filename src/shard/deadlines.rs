@@ -85,6 +85,8 @@ pub(super) struct Deadlines {
     limits: Column<[u64; 2]>,
     /// Nor do most have any of these.
     chosen: Column<bool>,
+    /// Whether either of those two is in use.
+    has_details: bool,
     /// From the bottom. The last has one line.
     bounds: Vec<Level>,
 }
@@ -92,7 +94,7 @@ pub(super) struct Deadlines {
 impl Deadlines {
     pub(super) fn new() -> Self {
         let (times, limits, chosen, bounds) = Default::default();
-        Self { next_due: NEVER, times, limits, chosen, bounds }
+        Self { next_due: NEVER, times, limits, chosen, has_details: false, bounds }
     }
 
     #[inline]
@@ -118,19 +120,28 @@ impl Deadlines {
     }
 
     #[inline]
-    pub(super) fn set(
-        &mut self,
-        slot: u32,
-        &Deadline { due, latest, refresh, is_chosen }: &Deadline,
-    ) {
+    pub(super) fn set(&mut self, slot: u32, deadline: &Deadline) {
+        let &Deadline { due, latest, refresh, is_chosen } = deadline;
+        if self.has_details || is_chosen || latest & refresh != NEVER {
+            self.set_details(slot, deadline);
+        }
+        let old = match self.times.0.get_mut(slot / LINE) {
+            Some(Line(cells)) => std::mem::replace(&mut cells[(slot % LINE) as usize], due),
+            None if due == NEVER => NEVER,
+            None => std::mem::replace(self.times.cell(slot), due),
+        };
+        if due < old {
+            self.lower_bounds(slot, due);
+        }
+    }
+
+    fn set_details(&mut self, slot: u32, &Deadline { latest, refresh, is_chosen, .. }: &Deadline) {
+        self.has_details = true;
         if is_chosen || self.chosen.get(slot).is_some() {
             *self.chosen.get_or_extend(slot, || false) = is_chosen;
         }
         if latest & refresh != NEVER || self.limits.get(slot).is_some() {
             *self.limits.get_or_extend(slot, || [NEVER; 2]) = [latest, refresh];
-        }
-        if due != self.due(slot) && due < std::mem::replace(self.times.cell(slot), due) {
-            self.lower_bounds(slot, due);
         }
     }
 

@@ -11,7 +11,6 @@
 //! So no time ever needs rewriting: at worst, one that is extremely old seems less so.
 
 use std::array::from_fn;
-use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::column::Column;
@@ -134,8 +133,9 @@ impl Dues {
     /// seems to fall due later as the clock moves on, so for it only a use counts.
     #[inline]
     pub(super) fn is_still_due(&self, slot: u32, limit: u64, found: u64) -> bool {
-        let is_unused = || matches!(self.get(slot), Standing::Due(time) if time < found);
-        self.paces.is_some() && is_unused() || self.time(slot).is_some_and(|time| time <= limit)
+        let before = if self.paces.is_some() { found } else { limit + 1 };
+        matches!(self.get(slot), Standing::Due(time) if time < before)
+            || self.time(slot).is_some_and(|time| time <= limit)
     }
 
     #[inline(always)]
@@ -190,77 +190,40 @@ impl Dues {
         self.lines.truncate(slots.div_ceil(LINE));
     }
 
-    /// Visits the ages in each of these lines until `visit` returns false, in numbers that compare as
-    /// ages do. A slot with no time has a negative one. Returns the next line.
-    #[inline(always)]
-    fn scan(&mut self, lines: Range<u32>, visit: impl FnMut(u32, [i32; 16]) -> bool) -> u32 {
-        let horizon = self.horizon as u32;
-        match self.paces {
-            None => self.scan_by(lines, |cell| age(horizon, cell), visit),
-            Some(paces) => self.scan_by(lines, |cell| paced_age(horizon, cell, paces), visit),
-        }
-    }
-
-    #[inline(always)]
-    fn scan_by(
-        &mut self,
-        mut lines: Range<u32>,
-        age: impl Fn(u32) -> u32,
-        mut visit: impl FnMut(u32, [i32; 16]) -> bool,
-    ) -> u32 {
-        for line in &mut lines {
-            let Line(cells) = &mut self.lines[line];
-            let cells: [u32; 16] = from_fn(|at| *cells[at].get_mut());
-            if !visit(line, from_fn(|at| (age(cells[at]) | cells[at] & QUEUED) as i32)) {
-                break;
-            }
-        }
-        lines.start
-    }
-
-    /// The same, but `visit` gets each line's slots that are due by this time, as bits.
-    #[inline(always)]
-    pub(super) fn scan_due(
-        &mut self,
-        lines: Range<u32>,
-        limit: u64,
-        mut visit: impl FnMut(u32, u32) -> bool,
-    ) -> u32 {
-        let span = (self.horizon - limit) as i64;
+    /// The least age of an entry that is due by this time.
+    pub(super) fn age_at(&self, time: u64) -> u32 {
+        let span = (self.horizon - time) as i64;
         // Rounded up, to agree with `time`.
         let paced = |_| (span as f32).to_bits() + u32::from((span as f32 as i64) < span);
-        let least = self.paces.map_or(span.min(TIME.into()) as u32, paced) as i32;
-        self.scan(
-            lines,
-            #[inline(always)]
-            |line, ages| visit(line, above(ages, least - 1)),
-        )
+        self.paces.map_or(span.min(TIME.into()) as u32, paced)
+    }
+
+    /// A line's slots that have at least this age, as bits.
+    #[inline(always)]
+    pub(super) fn as_old(&mut self, line: u32, least: u32) -> u32 {
+        let (horizon, Line(cells)) = (self.horizon as u32, &mut self.lines[line]);
+        let cells: [u32; 16] = from_fn(|at| *cells[at].get_mut());
+        let ages: [u32; 16] = match self.paces {
+            None => from_fn(|at| age(horizon, cells[at])),
+            Some(paces) => from_fn(|at| paced_age(horizon, cells[at], paces)),
+        };
+        // The top bit is set if it is younger, or `QUEUED`.
+        wide_signs(from_fn(|at| ages[at].wrapping_sub(least) | cells[at])) ^ 0xffff
     }
 
     /// The slot that is due first, among this many lines.
     pub(super) fn first_due(&mut self, lines: u32) -> Option<u32> {
-        let (mut first, mut oldest) = (None, -1);
-        self.scan(
-            0..lines,
-            #[inline(always)]
-            |line, ages| {
-                let mut older = above(ages, oldest);
-                while older != 0 {
-                    let at = older.trailing_zeros() % LINE;
-                    (first, oldest) = (Some(line * LINE + at), ages[at as usize]);
-                    older = above(ages, oldest);
-                }
-                true
-            },
-        );
+        let (horizon, mut first, mut least) = (self.horizon as u32, None, 0);
+        for line in 0..lines {
+            while let older @ 1.. = self.as_old(line, least) {
+                let slot = line * LINE + older.trailing_zeros();
+                let cell = self.cell(slot).load(Relaxed);
+                let age = self.paces.map_or(age(horizon, cell), |it| paced_age(horizon, cell, it));
+                (first, least) = (Some(slot), age + 1);
+            }
+        }
         first
     }
-}
-
-/// The ages that are above a bound, as bits.
-#[inline]
-fn above(ages: [i32; 16], bound: i32) -> u32 {
-    wide_signs(from_fn(|at| -i32::from(ages[at] > bound) as u32))
 }
 
 #[cfg(test)]
@@ -278,9 +241,7 @@ mod tests {
                 dues.set(0, Standing::Due(dues.now() - age));
                 let time = dues.time(0).unwrap();
                 for (limit, expected) in [(time - 1, 0), (time, 1)] {
-                    let mut found = None;
-                    dues.scan_due(0..1, limit, |_, due| found.replace(due).is_none());
-                    assert_eq!(found, Some(expected), "{age}");
+                    assert_eq!(dues.as_old(0, dues.age_at(limit)), expected, "{age}");
                 }
             }
         }

@@ -108,23 +108,20 @@ impl Hand {
             if self.line >= lines {
                 self.end_round(dial);
             }
-            let (stretch, found) = (self.line..lines.min(self.line + reach), &mut self.found);
-            let line = dial.dues.scan_due(
-                stretch,
-                self.limit,
-                #[inline(always)]
-                |line, mut due| {
-                    // Most lines have two at most, which takes no branch.
-                    for count in 0.. {
-                        found[len % (2 * BATCH)] = line * LINE + due.trailing_zeros();
-                        (len, due) = (len + usize::from(due != 0), due & due.wrapping_sub(1));
-                        if count > 0 && due == 0 {
-                            break;
-                        }
+            let (least, end) = (dial.dues.age_at(self.limit), lines.min(self.line + reach));
+            let mut line = self.line;
+            while line < end && len < BATCH {
+                let mut due = dial.dues.as_old(line, least);
+                // Most lines have one at most, which takes no branch.
+                loop {
+                    self.found[len % (2 * BATCH)] = line * LINE + due.trailing_zeros();
+                    (len, due) = (len + usize::from(due != 0), due & due.wrapping_sub(1));
+                    if due == 0 {
+                        break;
                     }
-                    len < BATCH
-                },
-            );
+                }
+                line += 1;
+            }
             (reach, self.line) = (reach - (line - self.line), line);
         }
         if (1..BATCH).contains(&len) {

@@ -70,6 +70,23 @@ pub(super) struct Index {
     high: Box<[[u16; 16]]>,
 }
 
+/// A way for a new record, and the marks of the pointer that had it.
+#[inline(always)]
+fn vacate(bucket: &Bucket, ages: &Ages) -> Option<(usize, Marks)> {
+    #[inline(never)]
+    fn cheapest_of_many_stages(bucket: &Bucket, ages: &Ages) -> Option<usize> {
+        bucket.cheapest_way(ages.later_frontiers())
+    }
+    let way = if !ages.has_later_stages() {
+        bucket.cheapest_way(&[])?
+    } else if let Some(way) = bucket.spare_way(ages.first_frontier()) {
+        return Some((way, Marks::default()));
+    } else {
+        cheapest_of_many_stages(bucket, ages)?
+    };
+    Some((way, Marks::from_bits(bucket.payload(way))))
+}
+
 impl Index {
     /// An empty index. It is less precise if that lets it take the pointers of `old`, and the
     /// second result says whether it can.
@@ -146,7 +163,7 @@ impl Index {
     #[inline(always)]
     pub(super) fn vacancy(&self, hash: u64, home: Home) -> Vacancy {
         let bucket = &self.buckets[home.at];
-        match bucket.with_tag(home.tag ^ ENTRY).next() {
+        match bucket.pointing_to(home.tag).next() {
             Some(way) => Vacancy { hash, home, way, marks: Marks::from_bits(bucket.payload(way)) },
             None => Vacancy { hash, home, way: WAYS, marks: Marks::default() },
         }
@@ -193,44 +210,21 @@ impl Index {
         self.high[at][way] = (slot >> u16::BITS) as u16;
     }
 
-    /// A way for a new record, and the pointer that had it if that may still be alive.
-    #[inline]
-    fn vacate(&self, at: usize, ages: &Ages) -> Option<(usize, Option<Marks>)> {
-        let bucket = &self.buckets[at];
-        if let Some(way) = bucket.spare_way(ages.frontiers()[0] as u8) {
-            return Some((way, None));
-        }
-        let way = bucket.cheapest_way(ages.frontiers_in_use())?;
-        Some((way, Some(Marks::from_bits(bucket.payload(way)))))
-    }
-
-    /// Adds a pointer, if its home has a way to spare.
+    /// Adds a pointer. Returns the marks of the pointer that was lost for it, which may be itself.
     #[inline(always)]
-    pub(super) fn try_add_pointer(&mut self, home: Home, marks: Marks, ages: &Ages) -> bool {
+    pub(super) fn add_pointer(&mut self, home: Home, marks: Marks, ages: &Ages) -> Marks {
         let bucket = &mut self.buckets[home.at];
-        let Some(way) = bucket.spare_way(ages.frontiers()[0] as u8) else { return false };
+        let Some((way, lost)) = vacate(bucket, ages) else { return marks };
         bucket.set(way, home.tag ^ ENTRY, marks.bits());
-        true
-    }
-
-    /// Adds a pointer. Returns the pointer that was lost for it, which may be itself.
-    pub(super) fn add_pointer(
-        &mut self,
-        Home { at, tag }: Home,
-        marks: Marks,
-        ages: &Ages,
-    ) -> Option<Marks> {
-        let Some((way, lost)) = self.vacate(at, ages) else { return Some(marks) };
-        self.buckets[at].set(way, tag ^ ENTRY, marks.bits());
         lost
     }
 
-    /// Adds an entry, for which the table must have room. Returns the pointer that was lost for it.
-    #[inline]
-    pub(super) fn add_entry(&mut self, home: Home, slot: u32, ages: &Ages) -> Option<Marks> {
+    /// Adds an entry, for which the table must have room. Returns the marks of the pointer that was
+    /// lost for it.
+    pub(super) fn add_entry(&mut self, home: Home, slot: u32, ages: &Ages) -> Marks {
         let mut at = home.at;
         loop {
-            if let Some((way, lost)) = self.vacate(at, ages) {
+            if let Some((way, lost)) = vacate(&self.buckets[at], ages) {
                 self.set_slot(Place { at, way }, home, slot);
                 return lost;
             }
@@ -250,29 +244,27 @@ impl Index {
     /// Turns an entry into a pointer, if it is in the first place to look.
     #[inline(always)]
     pub(super) fn try_remove_entry(&mut self, hash: u64, slot: u32, marks: Marks) -> bool {
-        let Home { at, tag } = self.home(hash);
-        match self.buckets[at].with_tag(tag).next() {
-            Some(way) if self.slot(Place { at, way }) == slot => {
-                self.buckets[at].set(way, tag ^ ENTRY, marks.bits());
-                true
-            }
-            _ => false,
-        }
+        let at = self.home(hash).at;
+        let (bucket, high) = (&mut self.buckets[at], self.high.get(at));
+        let is_slot = |&way: &usize| high.is_none_or(|it| u32::from(it[way]) == slot >> u16::BITS);
+        let Some(way) = bucket.with_slot(slot as u16).next().filter(is_slot) else { return false };
+        bucket.set(way, bucket.tag(way) ^ ENTRY, marks.bits());
+        true
     }
 
-    /// Turns an entry into a pointer. Returns that pointer if it found no place.
-    pub(super) fn remove_entry(&mut self, hash: u64, slot: u32, marks: Marks) -> Option<Marks> {
+    /// Turns an entry into a pointer. Returns whether that found a place.
+    pub(super) fn remove_entry(&mut self, hash: u64, slot: u32, marks: Marks) -> bool {
         let (Home { at: home, tag }, Place { at, way }) =
             (self.home(hash), self.place_of(hash, slot));
         if at == home {
             self.buckets[at].set(way, tag ^ ENTRY, marks.bits());
-            return None;
+            return true;
         }
         self.buckets[at].set(way, 0, 0);
         for passed in self.onward(home).take_while(|&passed| passed != at) {
             self.buckets[passed].count_overflow(-1);
         }
-        Some(marks)
+        false
     }
 
     /// The record at a position below `buckets() * WAYS`.

@@ -34,6 +34,9 @@ pub(crate) struct Rules {
     pub(super) stores_all: bool,
     pub(super) merges_bursts: bool,
     pub(super) timely: bool,
+    /// Whether pointers may fill the index, each new one pushing out the oldest in its bucket. That is
+    /// near enough to LRU if most ways hold pointers of one stage, whose gate goes by time anyway.
+    pub(super) fills_index: bool,
     pub(super) shape: Shape,
     /// q, of 2^64.
     pub(super) chance: u64,
@@ -76,6 +79,9 @@ impl Rules {
             stores_all: setting.stores_all() && capacity > 0,
             merges_bursts: setting.merges_bursts() && window > 0.0,
             timely: setting.is_timely() && setting.gate() > 0,
+            fills_index: setting.is_timely()
+                && setting.meta_caches() == 1
+                && setting.history() > 2.0,
             shape,
             chance: setting.chance(),
             window: (window * 2_f64.powi(32)).ceil() as u64,
@@ -94,6 +100,12 @@ impl Rules {
     #[inline]
     pub(super) fn window_of(&self, charge: u64) -> u64 {
         ((u128::from(charge) * u128::from(self.window)) >> 32) as u64
+    }
+
+    /// The same for a number of entries, which needs no wide product.
+    #[inline]
+    pub(super) fn window_of_len(&self, len: u32) -> u32 {
+        ((u64::from(len) * self.window) >> 32) as u32
     }
 
     /// The stages that hold a key after a request that found it in `found`.

@@ -148,6 +148,12 @@ impl<K, V> Slab<K, V> {
         self.entries[slot].take().expect("the slot is in use")
     }
 
+    /// Gives back the memory that it has set aside to grow into.
+    #[cold]
+    pub(super) fn fit(&mut self) {
+        self.entries.fit();
+    }
+
     #[inline]
     pub(super) fn is_sparse(&self) -> bool {
         self.slots() - self.len() > self.len() / SPARSE + 2

@@ -77,8 +77,8 @@ pub(super) struct Table {
     counts: Counts,
 }
 
-fn buckets_for(records: f64) -> usize {
-    (records / (LOAD * WAYS as f64)) as usize + 1
+fn buckets_for(records: f64, load: f64) -> usize {
+    (records / (load * WAYS as f64)) as usize + 1
 }
 
 impl Table {
@@ -139,22 +139,12 @@ impl Table {
         } else {
             let marks = self.counts.ages.add(1);
             self.counts.added += 1;
-            if !self.index.try_add_pointer(vacancy.home, marks, &self.counts.ages) {
-                self.push_out_pointer(vacancy.home, marks);
+            let lost = self.index.add_pointer(vacancy.home, marks, &self.counts.ages);
+            if self.counts.ages.held(lost) != 0 {
+                self.counts.ages.remove(lost);
+                self.counts.lost += 1;
             }
         }
-    }
-
-    #[inline(never)]
-    fn push_out_pointer(&mut self, home: Home, marks: Marks) {
-        let lost = self.index.add_pointer(home, marks, &self.counts.ages);
-        self.counts.lost += u32::from(self.forget(lost));
-    }
-
-    /// Takes a pointer that the index lost out of the histogram. Returns whether it was alive.
-    #[inline]
-    fn forget(&mut self, lost: Option<Marks>) -> bool {
-        lost.is_some_and(|lost| self.counts.ages.remove(lost) != 0)
     }
 
     /// Counts a miss, or an insert that followed none. Returns whether the epoch is over.
@@ -191,7 +181,7 @@ impl Table {
     #[inline(never)]
     fn enter_anew(&mut self, home: Home, slot: u32) -> Marks {
         let lost = self.index.add_entry(home, slot, &self.counts.ages);
-        self.forget(lost);
+        self.counts.ages.remove(lost);
         Marks::new(0, self.counts.ages.now())
     }
 
@@ -206,8 +196,9 @@ impl Table {
 
     #[cold]
     fn leave_from_afar(&mut self, hash: u64, slot: u32, marks: Marks) {
-        let lost = self.index.remove_entry(hash, slot, marks);
-        self.forget(lost);
+        if !self.index.remove_entry(hash, slot, marks) {
+            self.counts.ages.remove(marks);
+        }
     }
 
     pub(super) fn follow(&mut self, hash: u64, from: u32, to: u32) {
@@ -334,7 +325,8 @@ impl Table {
         let records = OUTSIDE_STAGES * f64::from(self.len()) + f64::from(self.stage_limit(plan));
         // In a short shard one lost pointer shows, and twice the room costs little.
         let spare = if plan.length < EXACT_BELOW { 2.0 } else { 1.0 };
-        buckets_for(spare * records).max(for_entries)
+        let load = if plan.rules.fills_index { 1.0 } else { LOAD };
+        buckets_for(spare * records, load).max(for_entries)
     }
 
     /// `pointers` is their number, if they were just counted.
@@ -346,10 +338,10 @@ impl Table {
             && f64::from(std::mem::take(lost)) > CROWDED * f64::from(std::mem::take(added));
         if buckets + buckets / 4 < planned {
             Some(planned)
-        } else if crowded {
+        } else if crowded && !plan.rules.fills_index {
             Some(buckets + buckets / 4 + 1)
         } else {
-            let needed = buckets_for(f64::from(*len + pointers?)).max(planned);
+            let needed = buckets_for(f64::from(*len + pointers?), LOAD).max(planned);
             (buckets > needed + needed / 2).then_some(needed)
         }
     }
@@ -393,7 +385,7 @@ impl Table {
             if takes && self.held(marks) != 0 && keep(hash) {
                 new.counts.ages.add_at(marks.within(self.held(marks)));
                 let lost = new.index.add_pointer(new.index.home(hash), marks, &self.counts.ages);
-                new.forget(lost);
+                new.counts.ages.remove(lost);
             }
         });
         new.follow_plan(plan);

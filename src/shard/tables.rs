@@ -14,27 +14,39 @@ const JOINED: u32 = LONGEST / 8;
 /// Beyond this, the bits of a hash that an entry keeps would not fill a fingerprint.
 const DEEPEST: u32 = 16;
 
+/// The top bits of a hash that find its table in one step, up to a million entries or so.
+const DIRECT: u32 = 8;
+
 /// The tables of a shard that has several.
 struct Many {
-    /// By the top bits of a hash, its table's place.
-    directory: Box<[u32]>,
-    /// The bits of a hash below those.
-    shift: u32,
-    /// In the order of their hashes.
+    /// In the order of their hashes, and the first hash of each.
     tables: Vec<Table>,
+    starts: Vec<u64>,
+    /// By the top bits of a hash, its table's place, or no place if several tables have those bits.
+    directory: [u32; 1 << DIRECT],
 }
 
 impl Many {
     fn new(tables: Vec<Table>) -> Self {
-        let depth = tables.iter().map(Table::depth).max().unwrap_or(0);
-        let places = (0..).zip(&tables);
-        let places = places.flat_map(|(at, it)| std::iter::repeat_n(at, 1 << (depth - it.depth())));
-        Self { directory: places.collect(), shift: u64::BITS - depth, tables }
+        let (mut starts, mut directory, mut start) = (Vec::new(), [u32::MAX; 1 << DIRECT], 0_u64);
+        for (place, table) in (0..).zip(&tables) {
+            let first = (start >> (u64::BITS - DIRECT)) as usize;
+            directory[first..][..(1 << DIRECT) >> table.depth()].fill(place);
+            starts.push(start);
+            start = start.wrapping_add(1 << (u64::BITS - table.depth()));
+        }
+        Self { tables, starts, directory }
     }
 
     #[inline]
     fn place_of(&self, hash: u64) -> usize {
-        self.directory[(hash >> self.shift) as usize] as usize
+        let place = self.directory[(hash >> (u64::BITS - DIRECT)) as usize] as usize;
+        if place < self.tables.len() { place } else { self.search(hash) }
+    }
+
+    #[cold]
+    fn search(&self, hash: u64) -> usize {
+        self.starts.partition_point(|&start| start <= hash) - 1
     }
 }
 
@@ -171,8 +183,7 @@ impl Tables {
             self.sparse = false;
             return;
         };
-        let before = self.all()[..at].iter().map(|table| (u64::MAX >> table.depth()) + 1);
-        let hash = before.sum();
+        let hash = self.many.as_ref().map_or(0, |many| many.starts[at]);
         let table = self.of(hash);
         let buckets = table.planned_size(plan).min(table.index().buckets());
         *self.of_mut(hash) =

@@ -74,16 +74,19 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// Gives memory back, in a step that is in proportion to the removals since the last. Slots
-    /// change. Returns whether there may be more to do.
+    /// Whether it has memory to give back.
     #[inline]
-    pub(crate) fn tidy(&mut self) -> bool {
-        (self.slab.is_sparse() | self.tables.is_sparse()) && self.shrink()
+    pub(crate) fn is_sparse(&self) -> bool {
+        self.slab.is_sparse() | self.tables.is_sparse()
     }
 
+    /// Gives memory back: this many slots at most, and one table's. Slots change.
     #[cold]
-    fn shrink(&mut self) -> bool {
-        while self.slab.is_sparse() {
+    pub(crate) fn shrink(&mut self, slots: u32) {
+        for _ in 0..slots {
+            if !self.slab.is_sparse() {
+                break;
+            }
             let (moved, last) = (self.slab.shorten(), self.slab.slots());
             if let Some(slot) = moved {
                 let hash = self.entry(slot).hash();
@@ -97,7 +100,6 @@ impl<K, V> Shard<K, V> {
             self.tables.shrink(&mut self.slab, &plan);
             self.resized();
         }
-        self.tables.is_sparse()
     }
 
     /// Panics if the parts disagree. Returns the total charge.

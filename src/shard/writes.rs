@@ -1,5 +1,5 @@
 //! Admission, and entries that come and go. A removal leaves the other slots as they are, until
-//! [`Shard::tidy`].
+//! [`Shard::shrink`].
 
 use super::deadlines::{Deadline, Deadlines, Expired, NEVER};
 use super::entry::{Entry, SETTLED, UNUSED, charge};
@@ -105,6 +105,7 @@ impl<K, V> Shard<K, V> {
         // Lookups read this cache line, so a needless write would cost other cores a miss.
         if !self.full {
             self.full = true;
+            self.slab.fit();
         }
     }
 
@@ -230,18 +231,20 @@ impl<K, V> Shard<K, V> {
     /// comes back. Most newcomers just take over from the window's first.
     #[inline(always)]
     pub(crate) fn exchange(&mut self, vacancy: &Vacancy, pair: (K, V)) -> Result<(K, V), (K, V)> {
-        let [window, main] = [Part::Window, Part::Main].map(|part| self.order.charge(part));
-        let (share, slot) = (self.rules.window_of(window + main), self.order.window_first());
+        let (window, share) = (self.order.window_len(), self.rules.window_of_len(self.slab.len()));
         // The window is full, but not so full that it must narrow.
         let is_steady = window.wrapping_sub(share) <= share + 3;
-        let is_stranger = vacancy.marks.stages() & QUALIFIED == 0 && self.rules.is_gated;
-        let victim = match self.slab.get_near_mut(slot) {
-            Some(first) if is_steady && is_stranger && first.tick() == UNUSED => first,
-            _ => return self.exchange_in_general(vacancy.hash, pair),
+        let may_qualify = vacancy.marks.stages() & QUALIFIED != 0 || !self.rules.is_gated;
+        if may_qualify || !is_steady {
+            return self.exchange_in_general(vacancy.hash, pair);
+        }
+        let slot = self.order.window_first();
+        let Some(victim) = self.slab.get_near_mut(slot).filter(|it| it.tick() == UNUSED) else {
+            return self.exchange_in_general(vacancy.hash, pair);
         };
+        self.order.turn_window(slot, 1, 1);
         let (marks, needs_upkeep) = self.tables.enter(vacancy, slot, Some(victim));
         let victim = std::mem::replace(victim, Entry::new(vacancy.hash, pair.0, pair.1, marks));
-        self.order.turn_window(slot, 1, 1);
         if self.order.window_len() > self.rules.near {
             self.fetch_ahead(Part::Window, 0);
         }

@@ -12,6 +12,9 @@ use crate::shard::{Deadline, NEVER, Shard, charge};
 use crate::sync::WriteGuard;
 use crate::telemetry::Cause;
 
+/// The most slots that a sweep gives up at once. Each may move an entry, at a few cache misses.
+const SHRINKING_STEP: u32 = 256;
+
 /// It reads and writes as the shard.
 pub(crate) struct Locked<'a, K, V> {
     store: &'a Store<K, V>,
@@ -166,10 +169,40 @@ impl<'a, K, V> Locked<'a, K, V> {
         }
     }
 
-    /// Ends a change to the entries or their deadlines. See [`Shard::tidy`].
+    /// Keeps the memory that it has to spare, until this time unless an earlier one is set.
+    pub(super) fn keep_memory(&mut self, until: u64) {
+        if self.is_sparse() {
+            self.guard.shrink_at = self.guard.shrink_at.min(until);
+        }
+    }
+
+    /// Stops keeping memory, if the time for that is over, once it has given all back. Returns whether
+    /// it gave some.
+    pub(super) fn release_memory(&mut self, now: u64) -> bool {
+        let shrinks = self.guard.shrink_at <= now && self.is_sparse();
+        if shrinks {
+            self.shrink(SHRINKING_STEP);
+        }
+        if self.guard.shrink_at <= now && !self.is_sparse() {
+            self.guard.shrink_at = NEVER;
+        }
+        shrinks
+    }
+
+    /// Gives back all the memory that it can spare, in a call on the whole cache.
+    pub(super) fn tidy_fully(&mut self) {
+        while self.release_memory(NEVER) {}
+        self.tidy();
+    }
+
+    /// Ends a change to the entries or their deadlines. Slots change.
     #[inline]
-    pub(crate) fn tidy(&mut self) -> bool {
-        let (more, due, gauges) = (self.guard.shard.tidy(), self.next_due(), self.gauges());
+    pub(crate) fn tidy(&mut self) {
+        if self.is_sparse() && self.guard.shrink_at == NEVER {
+            // It was dense after the last change, so the work is in proportion to this one.
+            self.shrink(u32::MAX);
+        }
+        let (due, gauges) = (self.next_due().min(self.guard.shrink_at), self.gauges());
         if self.store.expiry().is_used() && due != gauges.next_due() {
             let is_sooner = due < gauges.next_due();
             gauges.set_next_due(due);
@@ -177,6 +210,5 @@ impl<'a, K, V> Locked<'a, K, V> {
                 self.store.expiry().expect(due);
             }
         }
-        more
     }
 }

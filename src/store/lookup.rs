@@ -29,10 +29,11 @@ pub(crate) enum Answer<'a, K, V> {
 impl<K, V> Answer<'_, K, V> {
     /// Ends a miss, for a caller that starts nothing under the lock.
     #[inline(always)]
-    pub(crate) fn unlock(self, store: &Store<K, V>) -> Option<(V, bool)> {
+    pub(crate) fn unlock(self) -> Option<(V, bool)> {
         match self {
             Self::Hit(value, is_old) => return Some((value, is_old)),
             Self::Miss(shard, request) => {
+                let store = shard.store();
                 drop(shard);
                 request.report(store);
             }
@@ -299,7 +300,7 @@ pub(crate) fn get<K, V: Clone, Q: Equivalent<K> + ?Sized>(
         key,
         false,
         #[inline(always)]
-        |answer, _| answer.unlock(store).map(|(value, _)| value),
+        |answer, _| answer.unlock().map(|(value, _)| value),
     )
 }
 

@@ -79,7 +79,7 @@ pub(crate) fn retain<K, V>(store: &Store<K, V>, mut keep: impl FnMut(&K, &V) -> 
             leaving
                 .into_iter()
                 .for_each(|(slot, cause)| shard.expel(slot, cause, &mut credit, &mut deferred));
-            while shard.tidy() {}
+            shard.tidy_fully();
             drop((credit, shard));
             store.finish(deferred);
             next = rest;
@@ -100,7 +100,7 @@ pub(crate) fn clear<K, V>(store: &Store<K, V>) {
         }
         let old = shard.reset();
         shard.measure();
-        gauges.set_next_due(shard.next_due());
+        shard.tidy_fully();
         old
     };
     let emptied: Vec<_> = (0..store.shards()).map(empty).collect();
@@ -158,7 +158,7 @@ fn shrink<K, V>(store: &Store<K, V>, deferred: &mut Deferred<K, V>) {
     let mut is_cut_short = Finally(true, |&mut is| store.must_shrink.store(is, Relaxed));
     room::shrink(store, deferred);
     is_cut_short.0 = false;
-    (0..store.shards()).for_each(|at| while store.lock_at(at).tidy() {});
+    (0..store.shards()).for_each(|at| store.lock_at(at).tidy_fully());
 }
 
 /// Goes on with a change of capacity that a panic has cut short.

@@ -16,7 +16,7 @@ use super::loan::Loan;
 use super::pending::PendingLoads;
 use super::status::Status;
 use crate::random::Random;
-use crate::shard::{Hints, Rules, SHARD_BITS, Shape, Shard};
+use crate::shard::{Hints, NEVER, Rules, SHARD_BITS, Shape, Shard};
 use crate::sync::{self, Guarded, Lock, Locks, ReadGuard, Relaxed};
 use crate::telemetry::Monitor;
 
@@ -59,6 +59,8 @@ pub(crate) struct State<K, V> {
     pub(super) shard: Shard<K, V>,
     /// That of the rules that it runs.
     version: u64,
+    /// It keeps the memory of entries that have expired until this time, unless that is [`NEVER`].
+    pub(super) shrink_at: u64,
     pub(super) pending: CachePadded<PendingLoads<K, V>>,
 }
 
@@ -122,6 +124,7 @@ impl<K, V> Store<K, V> {
         let rules = Rules::new(monitor.setting(), capacity, shape);
         let state = |_| State {
             version: 0,
+            shrink_at: NEVER,
             shard: Shard::new(rules, random.u64(), Arc::default()),
             pending: CachePadded::new(PendingLoads::new()),
         };

@@ -14,6 +14,9 @@ const TURN: usize = 16;
 /// Nanoseconds of the system's clock between sweeps that found the time to finish. Each looks at
 /// every shard.
 const PAUSE: u64 = 1_000_000;
+/// Nanoseconds of the system's clock for which a shard keeps the memory of what has expired. A busy
+/// cache loads it again by then, and shrinking and growing back would take a third of its time.
+const GRACE: u64 = 100_000_000;
 
 /// Whether this call should sweep. A listener's calls do not, or one call could sweep everything.
 #[inline]
@@ -57,12 +60,13 @@ pub(super) fn make_room<K, V>(
 
 /// Takes out everything that has expired, a slice at a time.
 pub(crate) fn all<K, V>(store: &Store<K, V>) {
-    let (now, mut finished) = (store.now(), false);
-    while now != 0 && !finished {
+    let (now @ 1.., mut finished) = (store.now(), false) else { return };
+    while !finished {
         let mut deferred = Deferred::new();
         finished = slice(store, now, &mut deferred).1;
         store.finish(deferred);
     }
+    (0..store.shards()).for_each(|at| store.lock_at(at).tidy_fully());
 }
 
 /// Returns how many entries had expired, and whether that was all of them.
@@ -72,6 +76,8 @@ pub(super) fn slice<K, V>(
     deferred: &mut Deferred<K, V>,
 ) -> (usize, bool) {
     let (status, mut steps, mut expired) = (store.status(), SLICE, 0);
+    // A manual clock may never move again, so nothing waits for it.
+    let is_real = matches!(status.clock(), Clock::System(_));
     // No shard is always the last. The sweep is over once a whole round has found none due.
     let (mut at, mut passed, mut next) = (store.shard_of(now), 0, NEVER);
     while passed < store.shards() {
@@ -79,20 +85,24 @@ pub(super) fn slice<K, V>(
         (passed, next) = if due > now { (passed + 1, next.min(due)) } else { (0, NEVER) };
         if due <= now {
             let (mut shard, mut credit) = (store.lock_at(at), status.budget().credit());
+            let has_shrunk = shard.release_memory(now);
             let slots = &mut [0; TURN][..TURN.min(SLICE - expired)];
             for &slot in shard.expired(now, &mut steps, slots) {
                 shard.expel(slot, Cause::Expired, &mut credit, deferred);
                 expired += 1;
             }
+            if is_real {
+                shard.keep_memory(now.saturating_add(GRACE));
+            }
             shard.tidy();
-            if steps == 0 || expired == SLICE {
+            if has_shrunk || steps == 0 || expired == SLICE {
                 store.expiry().expect(now);
                 return (expired, false);
             }
         }
         at = (at + 1) % store.shards();
     }
-    let pause = if matches!(status.clock(), Clock::System(_)) { PAUSE } else { 0 };
+    let pause = if is_real { PAUSE } else { 0 };
     store.expiry().expect(next.max(now.saturating_add(pause)));
     (expired, true)
 }

@@ -52,6 +52,12 @@ impl Vector {
         self.zip(other, |a, b| (a as i16).min(b as i16) as u16)
     }
 
+    /// Its least number, in every place.
+    #[inline]
+    pub(crate) fn spread_least(self) -> Self {
+        Self::splat(self.0.into_iter().fold(i16::MAX, |least, it| least.min(it as i16)) as u16)
+    }
+
     /// `other`, less the bits that are set in this.
     #[inline]
     pub(crate) fn clears(self, other: Self) -> Self {

@@ -44,6 +44,17 @@ impl Vector {
         unsafe { _mm_movemask_epi8(_mm_packs_epi16(low.0, high.0)) as u32 }
     }
 
+    #[inline]
+    pub(crate) fn spread_least(self) -> Self {
+        // SAFETY: SSE2 is enabled.
+        unsafe {
+            let fours = _mm_min_epi16(self.0, _mm_shuffle_epi32::<0b01_00_11_10>(self.0));
+            let twos = _mm_min_epi16(fours, _mm_shuffle_epi32::<0b10_11_00_01>(fours));
+            let swapped = _mm_shufflelo_epi16::<0b10_11_00_01>(twos);
+            Self(_mm_min_epi16(twos, _mm_shuffle_epi32::<0>(swapped)))
+        }
+    }
+
     binary!(pub(crate) equals: _mm_cmpeq_epi16, pub(crate) below: _mm_cmplt_epi16);
     binary!(pub(crate) least: _mm_min_epi16, pub(crate) clears: _mm_andnot_si128);
 }

@@ -1,6 +1,6 @@
 //! Memory is bounded whatever the keys, and follows use.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use checache::{Builder, Cache, ManualClock};
 
@@ -126,6 +126,28 @@ fn a_bulk_loader_that_yields_for_each_key_takes_linear_work_and_leaves_nothing()
     assert_eq!(found.len() as u64, KEYS);
     drop(found);
     assert!(heap.grown() < 100_000, "{} bytes", heap.grown());
+}
+
+/// A busy cache loads again what has expired, so by the system's clock the memory waits a moment.
+#[test]
+fn memory_comes_back_soon_after_a_wave_of_expiry() {
+    const KEYS: u64 = 40_000;
+    let heap = Heap::take();
+    for (shards, maintains) in [(1, false), (4, false), (4, true)] {
+        let cache = builder("lru", KEYS).shards(shards).estimator(false).build().unwrap();
+        let (life, start) = (SECOND / 2, Instant::now());
+        (0..KEYS).for_each(|key| _ = cache.insert_with_ttl(key, 1, life));
+        let full = heap.grown();
+        std::thread::sleep(life);
+        if maintains {
+            cache.maintain();
+        }
+        while heap.grown() >= full / 10 {
+            assert!(!maintains && start.elapsed() < 60 * SECOND, "{} of {full}", heap.grown());
+            assert_eq!(cache.get(&KEYS), None);
+        }
+        cache.check_invariants();
+    }
 }
 
 #[test]
