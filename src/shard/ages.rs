@@ -96,13 +96,8 @@ impl Ages {
         self.frontiers[0] as u8
     }
 
-    #[inline]
-    pub(super) fn has_later_stages(&self) -> bool {
-        self.stages > 1
-    }
-
     pub(super) fn later_frontiers(&self) -> &[u16] {
-        &self.frontiers[1..self.stages.into()]
+        &self.frontiers[1..self.stages.max(1).into()]
     }
 
     pub(super) fn use_stages(&mut self, stages: u8) {

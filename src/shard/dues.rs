@@ -186,6 +186,10 @@ impl Dues {
         self.lines.get_or_extend(slot / LINE, || Line([const { AtomicU32::new(VACANT) }; 16]));
     }
 
+    pub(super) fn has(&self, slot: u32) -> bool {
+        self.lines.get(slot / LINE).is_some()
+    }
+
     pub(super) fn truncate(&mut self, slots: u32) {
         self.lines.truncate(slots.div_ceil(LINE));
     }

@@ -4,6 +4,8 @@
 //! characteristic time. Each round raises it by a step that follows how much weight the last round
 //! took. A sample of the times keeps a step from going too far, and stands in when nothing is due.
 
+use std::ops::Range;
+
 use super::dues::{Dues, LINE};
 use crate::random::Random;
 
@@ -108,20 +110,9 @@ impl Hand {
             if self.line >= lines {
                 self.end_round(dial);
             }
-            let (least, end) = (dial.dues.age_at(self.limit), lines.min(self.line + reach));
-            let mut line = self.line;
-            while line < end && len < BATCH {
-                let mut due = dial.dues.as_old(line, least);
-                // Most lines have one at most, which takes no branch.
-                loop {
-                    self.found[len % (2 * BATCH)] = line * LINE + due.trailing_zeros();
-                    (len, due) = (len + usize::from(due != 0), due & due.wrapping_sub(1));
-                    if due == 0 {
-                        break;
-                    }
-                }
-                line += 1;
-            }
+            let stretch = self.line..lines.min(self.line + reach);
+            let line;
+            (len, line) = find_due(dial.dues, stretch, self.limit, &mut self.found);
             (reach, self.line) = (reach - (line - self.line), line);
         }
         if (1..BATCH).contains(&len) {
@@ -150,6 +141,29 @@ impl Hand {
         self.limit = limit;
         dial.dues.pass(limit);
     }
+}
+
+/// Notes the slots that are due by `limit`, until it has a batch. Returns their number and the next line.
+#[inline(never)]
+fn find_due(
+    dues: &mut Dues,
+    mut lines: Range<u32>,
+    limit: u64,
+    found: &mut [u32; 2 * BATCH],
+) -> (usize, u32) {
+    let (least, mut len) = (dues.age_at(limit), 0);
+    while let Some(line) = (len < BATCH).then(|| lines.next()).flatten() {
+        let mut due = dues.as_old(line, least);
+        // Most lines have one at most, which takes no branch.
+        loop {
+            found[len % (2 * BATCH)] = line * LINE + due.trailing_zeros();
+            (len, due) = (len + usize::from(due != 0), due & due.wrapping_sub(1));
+            if due == 0 {
+                break;
+            }
+        }
+    }
+    (len, lines.start)
 }
 
 impl Dial<'_> {

@@ -70,19 +70,20 @@ pub(super) struct Index {
     high: Box<[[u16; 16]]>,
 }
 
-/// A way for a new record, and the marks of the pointer that had it.
+/// A way for a new record, and the marks of the pointer that had it. A spare one is quicker to find,
+/// unless the index `is_full`. Then it has one stage.
 #[inline(always)]
-fn vacate(bucket: &Bucket, ages: &Ages) -> Option<(usize, Marks)> {
+fn vacate(bucket: &Bucket, ages: &Ages, is_full: bool) -> Option<(usize, Marks)> {
     #[inline(never)]
-    fn cheapest_of_many_stages(bucket: &Bucket, ages: &Ages) -> Option<usize> {
+    fn cheapest_way(bucket: &Bucket, ages: &Ages) -> Option<usize> {
         bucket.cheapest_way(ages.later_frontiers())
     }
-    let way = if !ages.has_later_stages() {
+    let way = if is_full {
         bucket.cheapest_way(&[])?
     } else if let Some(way) = bucket.spare_way(ages.first_frontier()) {
         return Some((way, Marks::default()));
     } else {
-        cheapest_of_many_stages(bucket, ages)?
+        cheapest_way(bucket, ages)?
     };
     Some((way, Marks::from_bits(bucket.payload(way))))
 }
@@ -212,19 +213,26 @@ impl Index {
 
     /// Adds a pointer. Returns the marks of the pointer that was lost for it, which may be itself.
     #[inline(always)]
-    pub(super) fn add_pointer(&mut self, home: Home, marks: Marks, ages: &Ages) -> Marks {
+    pub(super) fn add_pointer(
+        &mut self,
+        home: Home,
+        marks: Marks,
+        ages: &Ages,
+        is_full: bool,
+    ) -> Marks {
         let bucket = &mut self.buckets[home.at];
-        let Some((way, lost)) = vacate(bucket, ages) else { return marks };
+        let Some((way, lost)) = vacate(bucket, ages, is_full) else { return marks };
         bucket.set(way, home.tag ^ ENTRY, marks.bits());
         lost
     }
 
     /// Adds an entry, for which the table must have room. Returns the marks of the pointer that was
     /// lost for it.
+    #[inline]
     pub(super) fn add_entry(&mut self, home: Home, slot: u32, ages: &Ages) -> Marks {
         let mut at = home.at;
         loop {
-            if let Some((way, lost)) = vacate(&self.buckets[at], ages) {
+            if let Some((way, lost)) = vacate(&self.buckets[at], ages, false) {
                 self.set_slot(Place { at, way }, home, slot);
                 return lost;
             }

@@ -176,7 +176,7 @@ impl<K, V> Shard<K, V> {
     #[cold]
     #[inline(never)]
     fn search<Q: Equivalent<K> + ?Sized>(&self, hash: u64, key: &Q) -> Option<u32> {
-        self.tables.of(hash).index().find(hash, |slot| key.equivalent(&self.entry(slot).key))
+        self.find(hash, key)
     }
 
     /// The entry of a key, if the shard is short and it is in the first place to look.
@@ -192,15 +192,12 @@ impl<K, V> Shard<K, V> {
     /// The slot of a key, or what the index has in its place.
     #[inline(always)]
     pub(crate) fn locate(&self, hash: u64, key: &impl Equivalent<K>) -> Result<u32, Vacancy> {
-        match self.probe(hash, key) {
-            Ok((slot, _)) => Ok(slot),
-            Err(vacancy) => Err(vacancy),
-        }
+        self.probe(hash, key).map(|(slot, _)| slot)
     }
 
     /// The slot of a key.
     pub(crate) fn find<Q: Equivalent<K> + ?Sized>(&self, hash: u64, key: &Q) -> Option<u32> {
-        self.probe(hash, key).ok().map(|(slot, _)| slot)
+        self.tables.of(hash).index().find(hash, |slot| key.equivalent(&self.entry(slot).key))
     }
 
     /// The slot of some entry with this hash.

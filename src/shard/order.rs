@@ -214,37 +214,36 @@ impl Order {
         self.dues.extend(slot);
     }
 
-    /// Makes an entry that is not in the order the newest of a part. If it `has_returned`, it counts as
-    /// requested twice.
+    /// Makes an entry that is not in the order the newest of the window.
     #[inline]
-    pub(super) fn enter<K, V>(
+    pub(super) fn enter_window(&mut self, slot: u32, charge: u64) {
+        self.parts.window.charge += charge;
+        self.dues.set(slot, Standing::Window(self.parts.window.push(slot)));
+    }
+
+    /// The same for the main part. If it `has_returned`, it counts as requested twice.
+    #[inline]
+    pub(super) fn enter_main(
         &mut self,
-        slab: &Slab<K, V>,
         slot: u32,
-        part: Part,
-        (rank, has_returned): (Option<u8>, bool),
-        rules: &Rules,
+        charge: u64,
+        rank: Option<u8>,
+        has_returned: bool,
     ) {
-        let charge = charge(slab.weight_of(slot));
-        if part == Part::Window {
-            self.parts.window.charge += charge;
-            return self.dues.set(slot, Standing::Window(self.parts.window.push(slot)));
-        }
         if let Some(base) = rank.and_then(|rank| self.parts.mean.add(rank, self.base)) {
-            self.rebase(base, slab.slots());
+            self.rebase(base);
         }
         let time = self.dues.now() + self.timer(rank);
         self.dues.set(slot, Standing::Due(time | u64::from(has_returned)));
         (self.parts.charge, self.parts.newest) = (self.parts.charge + charge, slot);
-        self.count(2, slab.len(), rules);
     }
 
     /// The first ranks say little of the later ones, so their timers are corrected. In a long shard
     /// the ranks have changed instead, and old timers may as well keep their lengths.
     #[cold]
-    fn rebase(&mut self, base: i32, slots: u32) {
+    fn rebase(&mut self, base: i32) {
         let (rise, now) = (base - std::mem::replace(&mut self.base, base), self.dues.now());
-        for slot in (0..slots).take_while(|_| slots <= REACH) {
+        for slot in (0..REACH).take_while(|_| !self.dues.has(REACH)) {
             if let Some(left) = self.dues.time(slot).and_then(|time| time.checked_sub(now)) {
                 self.dues.set(slot, Standing::Due(now + scale::rescaled(left, rise)));
             }

@@ -61,7 +61,7 @@ impl<K, V> Shard<K, V> {
     #[inline(never)]
     fn promote(&mut self, slot: u32, found: u8) {
         if !self.is_parked(slot) && self.rules.passes_gate(found) && self.coin() {
-            self.reorder(slot, Part::Main, Some(charge(self.weight_of(slot))), (found, false));
+            self.reorder(slot, Part::Main, found, false);
         } else {
             self.entry(slot).set_tick(self.order.tick_for(false));
         }

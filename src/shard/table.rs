@@ -139,10 +139,10 @@ impl Table {
         } else {
             let marks = self.counts.ages.add(1);
             self.counts.added += 1;
-            let lost = self.index.add_pointer(vacancy.home, marks, &self.counts.ages);
-            if self.counts.ages.held(lost) != 0 {
-                self.counts.ages.remove(lost);
-                self.counts.lost += 1;
+            let lost =
+                self.index.add_pointer(vacancy.home, marks, &self.counts.ages, rules.fills_index);
+            if lost != Marks::default() {
+                self.counts.lost += u32::from(self.counts.ages.remove(lost) != 0);
             }
         }
     }
@@ -384,7 +384,8 @@ impl Table {
         self.index.for_each_pointer(|hash, marks| {
             if takes && self.held(marks) != 0 && keep(hash) {
                 new.counts.ages.add_at(marks.within(self.held(marks)));
-                let lost = new.index.add_pointer(new.index.home(hash), marks, &self.counts.ages);
+                let lost =
+                    new.index.add_pointer(new.index.home(hash), marks, &self.counts.ages, false);
                 new.counts.ages.remove(lost);
             }
         });

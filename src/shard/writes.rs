@@ -129,30 +129,31 @@ impl<K, V> Shard<K, V> {
     pub(crate) fn victim(&mut self, part: Part, charge: u64) -> Option<u32> {
         if self.order.is_window_over(part, charge, &self.rules) {
             if let Some(slot) = self.order.window_victim(&self.slab) {
-                if self.order.window_len() > self.rules.near {
-                    self.fetch_ahead(Part::Window, 1);
-                }
+                self.fetch_in_window(1);
                 return Some(slot);
             }
         }
-        self.main_victim()
-    }
-
-    #[inline]
-    fn main_victim(&mut self) -> Option<u32> {
         let victim = self.order.main_victim(&self.slab, &self.rules);
         if self.slab.len() > self.rules.near {
-            self.fetch_ahead(Part::Main, 1);
+            self.fetch(self.order.ahead(Part::Main, 1), self.order.ahead(Part::Main, 2));
         }
         victim.or_else(|| self.order.window_victim(&self.slab))
     }
 
-    /// Starts to fetch what two victims of a part will need, after those to `skip`.
-    #[inline(never)]
-    fn fetch_ahead(&self, part: Part, skip: usize) {
-        let [next, after] = [self.order.ahead(part, skip), self.order.ahead(part, skip + 1)];
+    /// Starts to fetch what two of the window's victims will need, after those to `skip`.
+    #[inline(always)]
+    fn fetch_in_window(&self, skip: usize) {
+        if self.order.window_len() > self.rules.near {
+            let next = self.order.ahead(Part::Window, skip);
+            self.order.prefetch(next);
+            self.fetch(next, self.order.ahead(Part::Window, skip + 1));
+        }
+    }
+
+    /// The `next` victim's entry has been fetched, and so can say where its bucket is.
+    #[inline(always)]
+    fn fetch(&self, next: u32, after: u32) {
         self.slab.prefetch(after);
-        self.order.prefetch(next);
         self.deadlines.iter().for_each(|deadlines| deadlines.prefetch(next));
         self.fetch_bucket(next);
     }
@@ -218,8 +219,17 @@ impl<K, V> Shard<K, V> {
         if part == Part::Window && self.order.window_first() == slot {
             self.order.turn_window(slot, old, charge(weight));
         } else {
-            let request = (marks.stages() >> 1, vacancy.marks.stages() & QUALIFIED != 0);
-            self.reorder(slot, part, victim.is_some().then_some(old), request);
+            if victim.is_some() {
+                self.order.leave(slot, old);
+            }
+            let rank = self.rules.ranking.map(|it| {
+                it.rank(
+                    if self.rules.shape.costed { cost } else { 1.0 },
+                    charge(weight),
+                    marks.stages() >> 1,
+                )
+            });
+            self.enter(slot, part, charge(weight), rank, vacancy.marks.stages() & QUALIFIED != 0);
         }
         if needs_upkeep {
             self.keep_up(vacancy.hash);
@@ -245,9 +255,7 @@ impl<K, V> Shard<K, V> {
         self.order.turn_window(slot, 1, 1);
         let (marks, needs_upkeep) = self.tables.enter(vacancy, slot, Some(victim));
         let victim = std::mem::replace(victim, Entry::new(vacancy.hash, pair.0, pair.1, marks));
-        if self.order.window_len() > self.rules.near {
-            self.fetch_ahead(Part::Window, 0);
-        }
+        self.fetch_in_window(0);
         if needs_upkeep {
             self.keep_up(vacancy.hash);
         }
@@ -270,20 +278,21 @@ impl<K, V> Shard<K, V> {
         slot
     }
 
-    /// Makes an entry the newest of a part. If its slot is in the order, it had the `old` charge. Its
-    /// last request `found` it in these stages, and maybe at the gate.
-    #[inline(never)]
-    pub(super) fn reorder(
-        &mut self,
-        slot: u32,
-        part: Part,
-        old: Option<u64>,
-        (found, at_gate): (u8, bool),
-    ) {
-        if let Some(charge) = old {
-            self.order.leave(slot, charge);
+    /// Makes an entry that is not in the order the newest of a part.
+    #[inline(always)]
+    fn enter(&mut self, slot: u32, part: Part, charge: u64, rank: Option<u8>, has_returned: bool) {
+        if part == Part::Window {
+            return self.order.enter_window(slot, charge);
         }
-        self.order.enter(&self.slab, slot, part, (self.rank(slot, found), at_gate), &self.rules);
+        self.order.enter_main(slot, charge, rank, has_returned);
+        self.order.count(2, self.slab.len(), &self.rules);
+    }
+
+    /// Moves an entry to the newest place of a part. Its last request `found` it in these stages.
+    pub(super) fn reorder(&mut self, slot: u32, part: Part, found: u8, has_returned: bool) {
+        let charge = charge(self.weight_of(slot));
+        self.order.leave(slot, charge);
+        self.enter(slot, part, charge, self.rank(slot, found), has_returned);
     }
 
     /// Takes an entry out. The meta-caches keep their pointer to its key.
@@ -346,8 +355,7 @@ impl<K, V> Shard<K, V> {
 
     /// Makes a parked entry the newest of its part.
     pub(crate) fn unpark(&mut self, slot: u32) {
-        let (part, charge) = (self.part_for(self.part_of(slot)), charge(self.weight_of(slot)));
-        self.reorder(slot, part, Some(charge), (self.stages_of(slot) >> 1, true));
+        self.reorder(slot, self.part_for(self.part_of(slot)), self.stages_of(slot) >> 1, true);
     }
 
     /// Puts a restored entry's key in those of these meta-caches that are in use.

@@ -4,10 +4,10 @@
 
 mod place;
 mod plain;
+mod rare;
 
 use std::time::Duration;
 
-use place::Failure;
 pub(crate) use plain::Exchange;
 
 use super::clock::nanoseconds;
@@ -229,15 +229,7 @@ impl<K: Eq, V> Write<K, V> {
         if !stands(shard, self) {
             return None;
         }
-        match self.place(shard) {
-            Ok(admission) => Some(admission),
-            Err(Failure::NotQualified) => {
-                self.count = shard.gauges().not_qualified.count();
-                Some(Admission::NotQualified)
-            }
-            Err(Failure::InVain) => Some(self.discard(shard)),
-            Err(Failure::Lacks(_)) => self.gather(shard, &stands),
-            Err(Failure::MayGrow(charge)) => self.borrow(shard, charge, &stands),
-        }
+        let placed = self.place(shard, &mut shard.store().status().budget().credit());
+        placed.map_or_else(|failure| self.recover(shard, failure, &stands), Some)
     }
 }
