@@ -63,7 +63,7 @@ impl Setting {
     pub(crate) const LIGHT_ENTRY: f64 = 0.01;
     /// Under a loop no key is timely, so a window that was once wider would never give its room
     /// back. While it holds over twice its share, a key qualifies with this chance, of 2^64.
-    pub(crate) const TRICKLE: u64 = u64::MAX / 64;
+    pub(crate) const NARROWING_CHANCE: u64 = u64::MAX / 64;
 
     /// Stores everything and evicts the entry requested longest ago.
     pub const fn lru() -> Self {

@@ -47,7 +47,7 @@ pub(super) struct Limits {
     /// The lanes with room, where any key can join the window.
     pub(super) roomy: Lanes,
     /// The timely lanes whose window holds far more than its share.
-    pub(super) swollen: Lanes,
+    pub(super) too_wide: Lanes,
     /// The stages that have evicted.
     trimmed: Holders,
 }
@@ -156,7 +156,7 @@ impl Limits {
         let main = mains(&totals);
         self.filling &= !trimmed.main() & lanes::those(|at| main[at] < sizes[at] - windows[at]);
         self.roomy = lanes::those(|at| main[at] < sizes[at] - sizes[at] / HAS_ROOM);
-        self.swollen = layout.timely & lanes::those(|at| totals[WINDOW][at] / 2 > windows[at]);
+        self.too_wide = layout.timely & lanes::those(|at| totals[WINDOW][at] / 2 > windows[at]);
         for lane in lanes::each(layout.timely & !self.filling) {
             let longest = main_time(stages, (lane, layout.setting(lane)), time);
             self.timely[lane] = (Setting::TIMELY * longest) as f32;

@@ -14,18 +14,18 @@ const ALL: u64 = 1 << 32;
 const UNITS: f64 = (1 << 28) as f64;
 
 /// Where a key falls among all keys, below [`ALL`].
-#[inline(always)]
+#[inline]
 fn point(hash: u64) -> u64 {
     (hash >> SHARD_BITS) % ALL
 }
 
-#[inline(always)]
+#[inline]
 pub(crate) fn is_sampled(hash: u64, threshold: u64) -> bool {
     point(hash) < threshold
 }
 
 /// Whether a key is sampled for its weight, where each unit of it raises the threshold by `slope`.
-#[inline(always)]
+#[inline]
 pub(crate) fn is_heavy(hash: u64, weight: u64, slope: f32) -> bool {
     (point(hash) as f32) < weight as f32 * slope
 }

@@ -127,7 +127,8 @@ impl Timers {
             let windows;
             (fitting, windows) = limits.takers(layout, weight);
             let forced = if kind == Kind::Forced { Lanes::MAX } else { 0 };
-            let unasked = limits.filling | if draw < Setting::TRICKLE { limits.swollen } else { 0 };
+            let unasked =
+                limits.filling | if draw < Setting::NARROWING_CHANCE { limits.too_wide } else { 0 };
             entering |= absent & ((at_gate | layout.ungated) & lucky | forced | unasked);
             window |= absent & (windows | limits.roomy);
         }

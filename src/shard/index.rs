@@ -130,7 +130,7 @@ impl Index {
         (home..self.buckets.len()).chain(0..home)
     }
 
-    #[inline(always)]
+    #[inline]
     fn slot(&self, Place { at, way }: Place) -> u32 {
         let low = u32::from(self.buckets[at].payload(way));
         self.high.get(at).map_or(low, |high| u32::from(high[way % 16]) << u16::BITS | low)

@@ -339,7 +339,7 @@ impl Order {
     }
 
     /// A guess at the victim of a part that is this far from the next, up to 2.
-    #[inline]
+    #[inline(always)]
     pub(super) fn ahead(&self, part: Part, by: usize) -> u32 {
         if part == Part::Main { self.parts.hand.ahead(by) } else { self.parts.window.ahead(by) }
     }

@@ -90,7 +90,7 @@ impl Queue {
     }
 
     /// The oldest item, unless very many gaps come before it.
-    #[inline(always)]
+    #[inline]
     pub(super) fn first(&mut self) -> Option<u32> {
         match self.ahead(0) {
             NO_SLOT => self.skip_gaps(),

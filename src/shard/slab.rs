@@ -51,7 +51,7 @@ impl<K, V> Slab<K, V> {
         if self.weighted { self.counts.weight } else { self.len().into() }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn try_get(&self, slot: u32) -> Option<&Entry<K, V>> {
         self.entries.get(slot)?.as_ref()
     }
@@ -67,17 +67,17 @@ impl<K, V> Slab<K, V> {
         self.entries.first.get_mut(slot as usize)?.as_mut()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn get(&self, slot: u32) -> &Entry<K, V> {
         self.try_get(slot).expect("the slot is in use")
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn get_mut(&mut self, slot: u32) -> &mut Entry<K, V> {
         self.entries[slot].as_mut().expect("the slot is in use")
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn weight_of(&self, slot: u32) -> u64 {
         if self.weighted { self.weights[slot] } else { 1 }
     }
@@ -135,7 +135,7 @@ impl<K, V> Slab<K, V> {
         slot
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn place(&mut self, slot: u32) -> &mut Option<Entry<K, V>> {
         &mut self.entries[slot]
     }

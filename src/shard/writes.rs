@@ -40,16 +40,16 @@ impl<K, V> Shard<K, V> {
             || self.rules.timely && self.must_narrow_window()
     }
 
-    /// See [`Setting::TRICKLE`].
-    #[inline(always)]
+    /// See [`Setting::NARROWING_CHANCE`].
+    #[inline]
     fn must_narrow_window(&mut self) -> bool {
         let [window, main] = [Part::Window, Part::Main].map(|part| self.order.charge(part));
-        window / 2 > self.rules.window_of(window + main) + 1 && self.trickles()
+        window / 2 > self.rules.window_of(window + main) + 1 && self.draws_narrowing()
     }
 
     #[cold]
-    fn trickles(&mut self) -> bool {
-        self.order.random().u64() < Setting::TRICKLE
+    fn draws_narrowing(&mut self) -> bool {
+        self.order.random().u64() < Setting::NARROWING_CHANCE
     }
 
     /// Whether the cache has been full, and the policy stores any new key of weight 1, and the shard is
@@ -129,7 +129,9 @@ impl<K, V> Shard<K, V> {
     pub(crate) fn victim(&mut self, part: Part, charge: u64) -> Option<u32> {
         if self.order.is_window_over(part, charge, &self.rules) {
             if let Some(slot) = self.order.window_victim(&self.slab) {
-                self.fetch_in_window(1);
+                if self.order.window_len() > self.rules.near {
+                    self.fetch_in_window(1);
+                }
                 return Some(slot);
             }
         }
@@ -141,13 +143,11 @@ impl<K, V> Shard<K, V> {
     }
 
     /// Starts to fetch what two of the window's victims will need, after those to `skip`.
-    #[inline(always)]
+    #[inline(never)]
     fn fetch_in_window(&self, skip: usize) {
-        if self.order.window_len() > self.rules.near {
-            let next = self.order.ahead(Part::Window, skip);
-            self.order.prefetch(next);
-            self.fetch(next, self.order.ahead(Part::Window, skip + 1));
-        }
+        let next = self.order.ahead(Part::Window, skip);
+        self.order.prefetch(next);
+        self.fetch(next, self.order.ahead(Part::Window, skip + 1));
     }
 
     /// The `next` victim's entry has been fetched, and so can say where its bucket is.
@@ -158,7 +158,7 @@ impl<K, V> Shard<K, V> {
         self.fetch_bucket(next);
     }
 
-    #[inline]
+    #[inline(always)]
     fn fetch_bucket(&self, slot: u32) {
         if let Some(entry) = self.slab.get_near(slot) {
             self.tables.of(entry.hash()).index().prefetch(entry.hash());
@@ -255,7 +255,9 @@ impl<K, V> Shard<K, V> {
         self.order.turn_window(slot, 1, 1);
         let (marks, needs_upkeep) = self.tables.enter(vacancy, slot, Some(victim));
         let victim = std::mem::replace(victim, Entry::new(vacancy.hash, pair.0, pair.1, marks));
-        self.fetch_in_window(0);
+        if self.order.window_len() > self.rules.near {
+            self.fetch_in_window(0);
+        }
         if needs_upkeep {
             self.keep_up(vacancy.hash);
         }

@@ -67,7 +67,7 @@ fn time_to_live<K, V>(store: &Store<K, V>, deadline: &Deadline, now: u64) -> u64
 }
 
 impl Request {
-    #[inline(always)]
+    #[inline]
     fn new(hash: u64, kind: Kind, count: u64, now: u64) -> Self {
         Self { hash, kind, count, now, weight: 0, cost: 0.0, to_live: NEVER }
     }

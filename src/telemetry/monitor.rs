@@ -125,20 +125,20 @@ impl Monitor {
 
     /// Whether a request or a write must go to [`Self::observe`]. `count` is a running count, in
     /// one shard or one thread, of the hits, of the misses or of the writes.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn wants(&self, hash: u64, count: u64) -> bool {
         self.is_sampled(hash) || draw(hash, count) < self.thin.load(Relaxed)
     }
 
     /// Whether an entry is wanted for its weight, though it may not be for its hash. A cache with
     /// weights asks this too, on each hit, write and removal.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn wants_heavy(&self, hash: u64, weight: u64) -> bool {
         is_heavy(hash, weight, f32::from_bits(self.slope.load(Relaxed)))
     }
 
     /// Whether an event that has no count must go to [`Self::report`].
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_sampled(&self, hash: u64) -> bool {
         is_sampled(hash, self.threshold.load(Relaxed))
     }
