@@ -44,8 +44,7 @@ impl<K, V> Shard<K, V> {
         let entry = self.slab.get_mut(slot);
         let (found, marks) = self.tables.of_mut(hash).hit(entry.marks(), &self.rules);
         entry.set_marks(marks);
-        let stays = self.rules.merges_bursts && self.rules.ranking.is_none();
-        let is_renewed = stays && entry.tick() | SETTLED == self.order.tick();
+        let is_renewed = self.rules.merges_bursts && entry.tick() | SETTLED == self.order.tick();
         // Until every stage has found the key, each of its requests changes something.
         entry.set_tick(self.order.tick_for(found == self.rules.stages));
         if !is_renewed

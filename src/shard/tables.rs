@@ -204,3 +204,19 @@ impl Tables {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hash_finds_its_table_however_deep_that_is() {
+        // Each table has half of the hashes that are left.
+        let many = Many::new((1..=DEEPEST).chain([DEEPEST]).map(Table::new).collect());
+        for ones in 0..=DEEPEST {
+            let first = !(u64::MAX >> ones);
+            let last = first | u64::MAX >> DEEPEST.min(ones + 1);
+            assert_eq!([first, last].map(|hash| many.place_of(hash)), [ones as usize; 2]);
+        }
+    }
+}

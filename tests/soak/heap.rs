@@ -57,6 +57,16 @@ fn a_tiny_cache_stays_tiny() {
 }
 
 #[test]
+fn the_first_setting_takes_32_bytes_beside_each_key_and_value() {
+    const CAPACITY: u64 = 16_000;
+    let heap = Heap::take();
+    let start = builder("auto", CAPACITY).build().unwrap().stats().setting();
+    let cache = builder("auto", CAPACITY).policy(start.into()).estimator(false).build().unwrap();
+    (0..25 * CAPACITY).for_each(|key| _ = cache.get_or_insert_with(key, || 0));
+    assert!(heap.grown() <= 48 * CAPACITY as isize, "{} bytes", heap.grown());
+}
+
+#[test]
 fn a_cache_that_was_large_becomes_small_again() {
     let heap = Heap::take();
     for shards in [1, 8] {

@@ -1,7 +1,7 @@
 //! The common write, in a cache with no [extras](Store::has_extras): the value takes the place of its
 //! key's old one, or in a full cache that of one victim.
 //!
-//! It does what a [`Write`](super::Write) would, in half the instructions.
+//! It does what a [`Write`](super::Write) would, in two thirds of the instructions.
 
 use crate::estimator::{Event, Kind};
 use crate::shard::Vacancy;
