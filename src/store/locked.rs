@@ -14,6 +14,8 @@ use crate::telemetry::Cause;
 
 /// The most slots that a sweep gives up at once. Each may move an entry, at a few cache misses.
 const SHRINKING_STEP: u32 = 256;
+/// A longer shard keeps no memory, since a call may have to copy its whole list of vacant slots.
+const MOST_KEPT: u64 = 1 << 15;
 
 /// It reads and writes as the shard.
 pub(crate) struct Locked<'a, K, V> {
@@ -171,7 +173,7 @@ impl<'a, K, V> Locked<'a, K, V> {
 
     /// Keeps the memory that it has to spare, until this time unless an earlier one is set.
     pub(super) fn keep_memory(&mut self, until: u64) {
-        if self.is_sparse() {
+        if self.is_sparse() && self.len() < MOST_KEPT {
             self.guard.shrink_at = self.guard.shrink_at.min(until);
         }
     }
