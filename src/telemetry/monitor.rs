@@ -30,9 +30,11 @@ const TINY_BATCH: usize = if cfg!(checache_loom) { BATCH } else { 8 };
 const QUEUE: usize = 8 * BATCH;
 /// With a background thread, which is woken when a quarter of it is used.
 const BACKGROUND_QUEUE: usize = 256 * BATCH;
-/// A call whose draw is below this gives the tuner and the exporter a turn: one in 8,192. Under
-/// loom none does, since which would depend on the keys' hashes.
-const TICK: u32 = if cfg!(checache_loom) { 0 } else { u32::MAX / 8192 };
+/// The tuner and the exporter get a turn after about this many calls.
+const TURN: u32 = 8192;
+/// One call in that many has a draw below this. Under loom none has and there are no turns, since
+/// which call took one would depend on the keys' hashes.
+const TICK: u32 = if cfg!(checache_loom) { 0 } else { u32::MAX / TURN };
 
 /// The closed formulas are solved anew for the metrics after this many nanoseconds.
 const STEADY_STATE_AGE: u64 = 10_000_000_000;
@@ -79,6 +81,9 @@ pub(crate) struct Monitor {
     background: Background,
     queue: CachePadded<Mutex<Queue>>,
     hot_keys: HotKeys,
+    /// The calls since the last turn, going by those that were drawn. A turn for each draw below
+    /// [`TICK`] would now and then keep a resting tuner waiting five times as long.
+    calls: Hint,
     tuner: Mutex<Tuner>,
     exporter: Mutex<Exporter>,
     /// The last solution, and its time.
@@ -109,6 +114,7 @@ impl Monitor {
             slope: Hint::new(interest.slope.to_bits()),
             thin: Hint::new(thin(interest)),
             hot_keys,
+            calls: Hint::new(0),
             batch: if options.capacity <= TINY { TINY_BATCH } else { BATCH },
             name: name.into(),
             background: Background::default(),
@@ -153,8 +159,12 @@ impl Monitor {
         if self.is_sampled(event.hash) || self.wants_heavy(event.hash, event.weight) {
             self.report(cache, event);
         }
-        if draw < TICK {
-            self.tick(cache);
+        if draw < thin && TICK > 0 {
+            let calls = self.calls.load(Relaxed) + u32::MAX / thin;
+            self.calls.store(calls % TURN, Relaxed);
+            if calls >= TURN {
+                self.tick(cache);
+            }
         }
     }
 
