@@ -176,7 +176,7 @@ impl<K, V> Shard<K, V> {
     #[cold]
     #[inline(never)]
     fn search<Q: Equivalent<K> + ?Sized>(&self, hash: u64, key: &Q) -> Option<u32> {
-        self.find(hash, key)
+        self.tables.of(hash).index().find(hash, |slot| key.equivalent(&self.entry(slot).key))
     }
 
     /// The entry of a key, if the shard is short and it is in the first place to look.
@@ -197,7 +197,7 @@ impl<K, V> Shard<K, V> {
 
     /// The slot of a key.
     pub(crate) fn find<Q: Equivalent<K> + ?Sized>(&self, hash: u64, key: &Q) -> Option<u32> {
-        self.tables.of(hash).index().find(hash, |slot| key.equivalent(&self.entry(slot).key))
+        self.probe(hash, key).ok().map(|(slot, _)| slot)
     }
 
     /// The slot of some entry with this hash.

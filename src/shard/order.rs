@@ -243,7 +243,10 @@ impl Order {
     #[cold]
     fn rebase(&mut self, base: i32) {
         let (rise, now) = (base - std::mem::replace(&mut self.base, base), self.dues.now());
-        for slot in (0..REACH).take_while(|_| !self.dues.has(REACH)) {
+        if self.dues.has(REACH) {
+            return;
+        }
+        for slot in 0..REACH {
             if let Some(left) = self.dues.time(slot).and_then(|time| time.checked_sub(now)) {
                 self.dues.set(slot, Standing::Due(now + scale::rescaled(left, rise)));
             }

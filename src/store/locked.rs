@@ -59,6 +59,14 @@ impl<K, V> Store<K, V> {
         (0..self.shards()).for_each(|at| _ = self.lock_at(at));
     }
 
+    /// Makes every shard give back all the memory that it can spare. Other calls go on between the steps.
+    pub(super) fn release_memory(&self) {
+        for at in 0..self.shards() {
+            while self.lock_at(at).release_memory(NEVER) {}
+            self.lock_at(at).tidy();
+        }
+    }
+
     /// Panics unless every invariant holds. No other call may be in progress.
     pub(crate) fn check(&self)
     where

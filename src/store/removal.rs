@@ -158,7 +158,7 @@ fn shrink<K, V>(store: &Store<K, V>, deferred: &mut Deferred<K, V>) {
     let mut is_cut_short = Finally(true, |&mut is| store.must_shrink.store(is, Relaxed));
     room::shrink(store, deferred);
     is_cut_short.0 = false;
-    (0..store.shards()).for_each(|at| store.lock_at(at).tidy_fully());
+    store.release_memory();
 }
 
 /// Goes on with a change of capacity that a panic has cut short.

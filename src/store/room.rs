@@ -31,7 +31,7 @@ pub(super) fn can_pay<K, V>(shard: &Locked<K, V>, charge: u64) -> bool {
     }
     let (status, writes) = (store.status(), shard.gauges().admissions.get());
     // Another shard's length is in another core's cache, so a long shard seldom looks.
-    let looks = writes & ((1 << (len / BATCH / SLACK * 2 + 1).ilog2()) - 1) == 0;
+    let looks = writes & ((len / BATCH / SLACK + 1).next_power_of_two() - 1) == 0;
     let other = || status.gauges().of_lock(store.shard_of(writes.wrapping_mul(0x9e_3779)));
     let is_short = looks && other().len.get() > len + len / SLACK + 1;
     charge <= status.budget().capacity().saturating_sub(shard.parked().1)

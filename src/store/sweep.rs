@@ -66,7 +66,7 @@ pub(crate) fn all<K, V>(store: &Store<K, V>) {
         finished = slice(store, now, &mut deferred).1;
         store.finish(deferred);
     }
-    (0..store.shards()).for_each(|at| store.lock_at(at).tidy_fully());
+    store.release_memory();
 }
 
 /// Returns how many entries had expired, and whether that was all of them.

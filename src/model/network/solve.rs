@@ -18,7 +18,7 @@ const TOLERANCE: f64 = 1e-6;
 /// After this many sweeps with no progress, the iteration starts afresh with shorter steps.
 const PATIENCE: u32 = 12;
 /// A link keeps at least this rate, so that its hit probability has a limit and not 0/0.
-const NARROWING_CHANCE: f64 = 1e-300;
+const TRICKLE: f64 = 1e-300;
 /// A link with a smaller share of the requests need not settle as closely.
 const LEAST_TRAFFIC: f64 = 1e-6;
 /// Bounds memory at a few hundred megabytes.
@@ -275,8 +275,7 @@ impl<'a> Solver<'a> {
         }
         let flow = &mut self.flows[at][group];
         flow.rate = self.groups[group].rate * reach / link.count;
-        let rates =
-            Rates { mean: flow.rate.max(NARROWING_CHANCE), peak: peak.max(NARROWING_CHANCE) };
+        let rates = Rates { mean: flow.rate.max(TRICKLE), peak: peak.max(TRICKLE) };
         let kept = flow.kept;
         let Some(from) = link.from else { return Stream::poisson(rates, kept) };
         let sender = self.senders[from][group];
