@@ -111,6 +111,12 @@ impl Ages {
         marks.stages() & STAGES & !(Vector::signs([passed; 2]) as u8)
     }
 
+    /// The same, if only the first stage is in use.
+    #[inline]
+    pub(super) fn held_by_first(&self, marks: Marks) -> u8 {
+        marks.stages() & u8::from(marks.stamp() >= self.first_frontier())
+    }
+
     pub(super) fn totals(&self) -> [u16; 8] {
         self.rows[self.oldest.into()..].iter().fold(self.added, |sum, &row| sum + row).numbers()
     }
@@ -122,10 +128,13 @@ impl Ages {
         Marks::new(stages, self.now())
     }
 
-    /// Counts a record under a stamp that its stages still hold.
+    /// Counts a record under its stamp, in the stages that still hold it.
+    #[inline]
     pub(super) fn add_at(&mut self, marks: Marks) {
-        let row = &mut self.rows[usize::from(marks.stamp())];
-        *row = *row + ones(marks.stages());
+        let held = self.held(marks);
+        if let Some(row) = self.rows.get_mut(usize::from(marks.stamp())) {
+            *row = *row + ones(held);
+        }
     }
 
     /// Takes a record out, and returns the stages that held it.
@@ -139,20 +148,25 @@ impl Ages {
         held
     }
 
-    /// Opens the next epoch at this time. If that takes a merge of rows, the caller must restamp its
-    /// records. Few `records` get few rows.
-    pub(super) fn advance(&mut self, records: usize, time: u64) -> Option<Restamp> {
+    /// Whether rows must [merge](Self::merge) before the next epoch. Few `records` get few rows.
+    pub(super) fn is_out_of_stamps(&self, records: usize) -> bool {
+        self.rows.len() >= (records * 3 / 4).next_power_of_two().clamp(64, STAMPS)
+    }
+
+    fn close_row(&mut self) {
         let open = self.rows.last_mut().expect("an epoch is open");
         *open = *open + std::mem::replace(&mut self.added, ones(0));
-        let is_full = self.rows.len() >= (records * 3 / 4).next_power_of_two().clamp(64, STAMPS);
-        let restamp = is_full.then(|| self.merge());
+    }
+
+    /// Opens the next epoch at this time.
+    pub(super) fn advance(&mut self, time: u64) {
+        self.close_row();
         self.now = self.rows.len() as u8;
         while self.rows.get(usize::from(self.oldest)).is_some_and(|row| row.numbers() == [0; 8]) {
             self.oldest += 1;
         }
         self.rows.push(ones(0));
         self.starts.push(time as u32);
-        restamp
     }
 
     /// The first stamp that is timely, if the main part's oldest entry was last used at this time.
@@ -178,8 +192,16 @@ impl Ages {
         }
     }
 
-    #[cold]
-    fn merge(&mut self) -> Restamp {
+    /// Evicts all but the first stage's records from this stamp on. It needs no counts.
+    pub(super) fn keep_first_from(&mut self, stamp: u8) {
+        let first = self.first_frontier().max(stamp.min(self.now));
+        self.frontiers = [self.now.into(); 8];
+        self.frontiers[0] = first.into();
+    }
+
+    /// The caller must restamp its records, and [advance](Self::advance).
+    pub(super) fn merge(&mut self) -> Restamp {
+        self.close_row();
         let scales = self.totals().map(|total| 1.0 / f32::from(total.max(1)));
         let share = |row: &Vector| {
             let shares = row.numbers().into_iter().zip(scales).map(|(n, by)| f32::from(n) * by);

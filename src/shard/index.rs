@@ -70,22 +70,17 @@ pub(super) struct Index {
     high: Box<[[u16; 16]]>,
 }
 
-/// A way for a new record, and the marks of the pointer that had it. A spare one is quicker to find,
-/// unless the index `is_full`. Then it has one stage.
+/// A way for a new record, and the marks of the pointer that had it. A spare one is quicker to find.
 #[inline(always)]
-fn vacate(bucket: &Bucket, ages: &Ages, is_full: bool) -> Option<(usize, Marks)> {
+fn vacate(bucket: &Bucket, ages: &Ages) -> Option<(usize, Marks)> {
     #[inline(never)]
     fn cheapest_way(bucket: &Bucket, ages: &Ages) -> Option<usize> {
         bucket.cheapest_way(ages.later_frontiers())
     }
-    let way = if is_full {
-        bucket.cheapest_way(&[])?
-    } else if let Some(way) = bucket.spare_way(ages.first_frontier()) {
+    if let Some(way) = bucket.spare_way(ages.first_frontier()) {
         return Some((way, Marks::default()));
-    } else {
-        cheapest_way(bucket, ages)?
-    };
-    Some((way, Marks::from_bits(bucket.payload(way))))
+    }
+    cheapest_way(bucket, ages).map(|way| (way, Marks::from_bits(bucket.payload(way))))
 }
 
 impl Index {
@@ -213,17 +208,20 @@ impl Index {
 
     /// Adds a pointer. Returns the marks of the pointer that was lost for it, which may be itself.
     #[inline(always)]
-    pub(super) fn add_pointer(
-        &mut self,
-        home: Home,
-        marks: Marks,
-        ages: &Ages,
-        is_full: bool,
-    ) -> Marks {
+    pub(super) fn add_pointer(&mut self, home: Home, marks: Marks, ages: &Ages) -> Marks {
         let bucket = &mut self.buckets[home.at];
-        let Some((way, lost)) = vacate(bucket, ages, is_full) else { return marks };
+        let Some((way, lost)) = vacate(bucket, ages) else { return marks };
         bucket.set(way, home.tag ^ ENTRY, marks.bits());
         lost
+    }
+
+    /// Adds a pointer in place of the oldest at home, if only the first stage is in use.
+    #[inline(always)]
+    pub(super) fn replace_oldest(&mut self, home: Home, marks: Marks) {
+        let bucket = &mut self.buckets[home.at];
+        if let Some(way) = bucket.cheapest_way(&[]) {
+            bucket.set(way, home.tag ^ ENTRY, marks.bits());
+        }
     }
 
     /// Adds an entry, for which the table must have room. Returns the marks of the pointer that was
@@ -232,7 +230,7 @@ impl Index {
     pub(super) fn add_entry(&mut self, home: Home, slot: u32, ages: &Ages) -> Marks {
         let mut at = home.at;
         loop {
-            if let Some((way, lost)) = vacate(&self.buckets[at], ages, false) {
+            if let Some((way, lost)) = vacate(&self.buckets[at], ages) {
                 self.set_slot(Place { at, way }, home, slot);
                 return lost;
             }
@@ -289,6 +287,12 @@ impl Index {
     pub(super) fn slots(&self) -> impl Iterator<Item = u32> {
         let buckets = self.buckets.iter().enumerate();
         buckets.flat_map(move |(at, it)| it.entries().map(move |way| self.slot(Place { at, way })))
+    }
+
+    /// The marks of every pointer, dead ones too.
+    pub(super) fn pointers(&self) -> impl Iterator<Item = Marks> {
+        let buckets = self.buckets.iter();
+        buckets.flat_map(|it| it.pointers().map(|way| Marks::from_bits(it.payload(way))))
     }
 
     pub(super) fn rewrite_pointers(&mut self, mut rewrite: impl FnMut(Marks) -> Marks) {

@@ -36,6 +36,7 @@ pub(crate) struct Rules {
     pub(super) timely: bool,
     /// Whether pointers may fill the index, each new one pushing out the oldest in its bucket. That is
     /// near enough to LRU if most ways hold pointers of one stage, whose gate goes by time anyway.
+    /// The index's size is then the stage's limit, so requests need not count its records.
     pub(super) fills_index: bool,
     pub(super) shape: Shape,
     /// q, of 2^64.

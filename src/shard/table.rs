@@ -74,6 +74,8 @@ pub(super) struct Table {
     depth: u32,
     /// It must grow or split beyond this many entries.
     most: u32,
+    /// Whether the histogram is out of date, since pointers have [filled the index](Rules::fills_index).
+    is_uncounted: bool,
     counts: Counts,
 }
 
@@ -89,7 +91,8 @@ impl Table {
     fn with(index: Index, depth: u32, len: u32, ages: Ages) -> Self {
         let counts = Counts { len, left: 1, added: 0, lost: 0, ages };
         let most = (index.buckets() as u32 * MOST_ENTRIES).min(LONGEST.max(len + len / 4));
-        Self { index, settled: Marks::default(), epoch: 1, longest: 0, depth, most, counts }
+        let (settled, is_uncounted) = Default::default();
+        Self { index, settled, epoch: 1, longest: 0, depth, most, is_uncounted, counts }
     }
 
     #[inline]
@@ -119,6 +122,9 @@ impl Table {
     /// A request for an entry. Returns the stages that it was found in, and its new marks.
     #[inline(always)]
     pub(super) fn hit(&mut self, old: Marks, rules: &Rules) -> (u8, Marks) {
+        if rules.fills_index {
+            return (self.counts.ages.held_by_first(old), self.settled);
+        }
         let found = self.counts.ages.remove(old);
         (found, self.counts.ages.add(rules.advanced(found)))
     }
@@ -136,11 +142,12 @@ impl Table {
             let (found, new) = self.hit(vacancy.marks, rules);
             let qualified = u8::from(found & rules.gate != 0) * QUALIFIED;
             self.index.set_marks(place, Marks::new(new.stages() | qualified, new.stamp()));
+        } else if rules.fills_index {
+            self.index.replace_oldest(vacancy.home, self.settled);
         } else {
             let marks = self.counts.ages.add(1);
             self.counts.added += 1;
-            let lost =
-                self.index.add_pointer(vacancy.home, marks, &self.counts.ages, rules.fills_index);
+            let lost = self.index.add_pointer(vacancy.home, marks, &self.counts.ages);
             if lost != Marks::default() {
                 self.counts.lost += u32::from(self.counts.ages.remove(lost) != 0);
             }
@@ -234,6 +241,7 @@ impl Table {
     pub(super) fn follow_plan(&mut self, plan: &Plan) {
         (self.epoch, self.longest) = (self.epoch_length(plan), self.longest.max(self.len()));
         self.counts.left = self.epoch.max(1);
+        self.is_uncounted |= plan.rules.fills_index;
         self.counts.ages.use_stages(plan.rules.meta_caches);
         self.settled = Marks::new(plan.rules.stages, self.counts.ages.now());
     }
@@ -247,47 +255,66 @@ impl Table {
         timely: Option<u64>,
         order: &mut Order,
     ) -> Option<usize> {
-        let (limit, rules, mut pointers) = (self.stage_limit(plan), plan.rules, None);
-        if rules.order == Kind::Random {
-            self.thin_stages(slab, limit, rules, order.random());
+        let is_out_of_stamps = self.counts.ages.is_out_of_stamps(self.index.buckets() * WAYS / 2);
+        if self.is_uncounted && (is_out_of_stamps || !plan.rules.fills_index) {
+            (self.counts.ages, self.is_uncounted) = (self.census(&self.members(slab)), false);
+        }
+        let mut pointers = None;
+        if plan.rules.order == Kind::Random {
+            self.thin_stages(slab, plan, order.random());
         } else {
-            if let Some(restamp) =
-                self.counts.ages.advance(self.index.buckets() * WAYS / 2, order.now())
-            {
-                for slot in self.index.slots() {
-                    let entry = slab.get_mut(slot);
-                    entry.set_marks(restamp.apply(entry.marks()));
-                }
-                let alive = pointers.insert(0);
-                self.index.rewrite_pointers(|old| {
-                    let new = restamp.apply(old);
-                    *alive += u32::from(new.stages() & STAGES != 0);
-                    new
-                });
-            }
-            let (growth, totals) = (self.epoch_length(plan), self.counts.ages.totals());
+            pointers = is_out_of_stamps.then(|| self.restamp(slab));
+            self.counts.ages.advance(order.now());
             let first = timely.map_or(0, |time| self.counts.ages.first_timely(time, order.now()));
-            for stage in (0..totals.len()).filter(|&stage| totals[stage] > 0) {
-                let first = first * (rules.gate >> stage & 1);
-                let limit = limit * u32::from(rules.stages >> stage & 1);
-                // It grows through each epoch, so it starts below its limit, and averages it.
-                let excess = i32::from(totals[stage]) - limit.min(u16::MAX.into()) as i32;
-                self.counts.ages.trim(stage, first, excess + excess.clamp(0, growth as i32 / 2));
-            }
+            self.trim_stages(plan, first);
         }
         self.follow_plan(plan);
         let is_due = pointers.is_some() || self.counts.ages.now() % EPOCHS_PER_SIZING == 0;
         (plan.full && is_due).then(|| self.better_size(plan, pointers))?
     }
 
+    /// The histogram of its pointers and these entries, counted afresh.
+    fn census(&self, members: &[Member]) -> Ages {
+        let mut ages = self.counts.ages.emptied();
+        members.iter().for_each(|member| ages.add_at(member.marks));
+        self.index.pointers().for_each(|marks| ages.add_at(marks));
+        ages
+    }
+
+    /// Frees stamps for more epochs. Returns the number of live pointers.
+    #[cold]
+    fn restamp<K, V>(&mut self, slab: &mut Slab<K, V>) -> u32 {
+        let (restamp, mut alive) = (self.counts.ages.merge(), 0);
+        for slot in self.index.slots() {
+            let entry = slab.get_mut(slot);
+            entry.set_marks(restamp.apply(entry.marks()));
+        }
+        self.index.rewrite_pointers(|old| {
+            let new = restamp.apply(old);
+            alive += u32::from(new.stages() & STAGES != 0);
+            new
+        });
+        alive
+    }
+
+    /// Evicts the oldest from the meta-caches, and from the one at the gate all before the stamp `first`.
+    fn trim_stages(&mut self, plan: &Plan, first: u8) {
+        if plan.rules.fills_index {
+            return self.counts.ages.keep_first_from(first);
+        }
+        let (growth, totals) = (self.epoch_length(plan), self.counts.ages.totals());
+        for stage in (0..totals.len()).filter(|&stage| totals[stage] > 0) {
+            let first = first * (plan.rules.gate >> stage & 1);
+            let limit = self.stage_limit(plan) * u32::from(plan.rules.stages >> stage & 1);
+            // It grows through each epoch, so it starts below its limit, and averages it.
+            let excess = i32::from(totals[stage]) - limit.min(u16::MAX.into()) as i32;
+            self.counts.ages.trim(stage, first, excess + excess.clamp(0, growth as i32 / 2));
+        }
+    }
+
     /// Evicts at random from the meta-caches of k-RANDOM.
-    fn thin_stages<K, V>(
-        &mut self,
-        slab: &mut Slab<K, V>,
-        limit: u32,
-        rules: &Rules,
-        random: &mut Random,
-    ) {
+    fn thin_stages<K, V>(&mut self, slab: &mut Slab<K, V>, plan: &Plan, random: &mut Random) {
+        let (limit, rules) = (self.stage_limit(plan), plan.rules);
         for stage in 0..usize::from(rules.meta_caches) {
             for _ in 0..DRAWS {
                 if u32::from(self.counts.ages.totals()[stage]) <= limit {
@@ -324,9 +351,8 @@ impl Table {
         }
         let records = OUTSIDE_STAGES * f64::from(self.len()) + f64::from(self.stage_limit(plan));
         // In a short shard one lost pointer shows, and twice the room costs little.
-        let spare = if plan.length < EXACT_BELOW { 2.0 } else { 1.0 };
-        let load = if plan.rules.fills_index { 1.0 } else { LOAD };
-        buckets_for(spare * records, load).max(for_entries)
+        let load = if plan.length < EXACT_BELOW { LOAD / 2.0 } else { LOAD };
+        buckets_for(records, if plan.rules.fills_index { 1.0 } else { load }).max(for_entries)
     }
 
     /// `pointers` is their number, if they were just counted.
@@ -338,7 +364,9 @@ impl Table {
             && f64::from(std::mem::take(lost)) > CROWDED * f64::from(std::mem::take(added));
         if buckets + buckets / 4 < planned {
             Some(planned)
-        } else if crowded && !plan.rules.fills_index {
+        } else if plan.rules.fills_index {
+            (buckets > planned + planned / 4 + 1).then_some(planned)
+        } else if crowded {
             Some(buckets + buckets / 4 + 1)
         } else {
             let needed = buckets_for(f64::from(*len + pointers?), LOAD).max(planned);
@@ -371,39 +399,32 @@ impl Table {
         plan: &Plan,
     ) -> Self {
         let buckets = buckets.max(members.len() / MOST_ENTRIES as usize + 1);
-        let mut pointers = 0;
-        self.index.for_each_pointer(|_, marks| pointers += u32::from(self.held(marks) != 0));
+        let pointers = self.index.pointers().filter(|&marks| self.held(marks) != 0).count() as u32;
         // A few pointers are not worth the precision that keeping them costs.
         let worthwhile = pointers > self.len() / 8 || self.len() < EXACT_BELOW;
         let (index, takes) = Index::new(buckets, depth, worthwhile.then_some(&self.index));
         let mut new = Self::with(index, depth, members.len() as u32, self.counts.ages.emptied());
-        for &Member { slot, hash, marks } in members {
+        for &Member { slot, hash, .. } in members {
             new.index.add_entry(new.index.home(hash), slot, &self.counts.ages);
-            new.counts.ages.add_at(marks.within(self.held(marks)));
         }
         self.index.for_each_pointer(|hash, marks| {
             if takes && self.held(marks) != 0 && keep(hash) {
-                new.counts.ages.add_at(marks.within(self.held(marks)));
-                let lost =
-                    new.index.add_pointer(new.index.home(hash), marks, &self.counts.ages, false);
-                new.counts.ages.remove(lost);
+                new.index.add_pointer(new.index.home(hash), marks, &self.counts.ages);
             }
         });
+        if !plan.rules.fills_index {
+            new.counts.ages = new.census(members);
+        }
         new.follow_plan(plan);
         new
     }
 
     /// Panics if the index and the histogram disagree.
     pub(super) fn check<K, V>(&self, slab: &Slab<K, V>) {
-        let mut totals = [0_u16; 8];
-        let mut count = |marks: Marks| {
-            let held = self.held(marks);
-            (0..8).for_each(|stage| totals[stage] += u16::from(held >> stage & 1));
-        };
         let members = self.members(slab);
-        members.iter().for_each(|member| count(member.marks));
-        self.index.for_each_pointer(|_, marks| count(marks));
         assert_eq!(members.len(), self.len() as usize, "the entries in the index");
-        assert_eq!(totals, self.counts.ages.totals(), "the histogram");
+        if !self.is_uncounted {
+            assert_eq!(self.census(&members).totals(), self.counts.ages.totals(), "the histogram");
+        }
     }
 }

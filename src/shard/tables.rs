@@ -3,6 +3,8 @@
 //! This is extendible hashing. A long table splits in two by the next bit of the hash, and two short
 //! neighbours join again, so no call rebuilds more than a few thousand entries.
 
+use std::iter::repeat_n;
+
 use super::entry::Entry;
 use super::index::Vacancy;
 use super::marks::Marks;
@@ -14,39 +16,32 @@ const JOINED: u32 = LONGEST / 8;
 /// Beyond this, the bits of a hash that an entry keeps would not fill a fingerprint.
 const DEEPEST: u32 = 16;
 
-/// The top bits of a hash that find its table in one step, up to a million entries or so.
-const DIRECT: u32 = 8;
-
 /// The tables of a shard that has several.
 struct Many {
-    /// In the order of their hashes, and the first hash of each.
+    /// In the order of their hashes.
     tables: Vec<Table>,
-    starts: Vec<u64>,
-    /// By the top bits of a hash, its table's place, or no place if several tables have those bits.
-    directory: [u32; 1 << DIRECT],
+    /// By the bits of a hash from `shift` up, its table's place.
+    directory: Vec<u32>,
+    shift: u32,
 }
 
 impl Many {
     fn new(tables: Vec<Table>) -> Self {
-        let (mut starts, mut directory, mut start) = (Vec::new(), [u32::MAX; 1 << DIRECT], 0_u64);
-        for (place, table) in (0..).zip(&tables) {
-            let first = (start >> (u64::BITS - DIRECT)) as usize;
-            directory[first..][..(1 << DIRECT) >> table.depth()].fill(place);
-            starts.push(start);
-            start = start.wrapping_add(1 << (u64::BITS - table.depth()));
-        }
-        Self { tables, starts, directory }
+        let deepest = tables.iter().map(Table::depth).fold(1, u32::max);
+        let places =
+            |(place, table): (u32, &Table)| repeat_n(place, 1 << (deepest - table.depth()));
+        let directory = (0..).zip(&tables).flat_map(places).collect();
+        Self { tables, directory, shift: u64::BITS - deepest }
     }
 
     #[inline]
     fn place_of(&self, hash: u64) -> usize {
-        let place = self.directory[(hash >> (u64::BITS - DIRECT)) as usize] as usize;
-        if place < self.tables.len() { place } else { self.search(hash) }
+        self.directory[(hash >> self.shift) as usize] as usize
     }
 
-    #[cold]
-    fn search(&self, hash: u64) -> usize {
-        self.starts.partition_point(|&start| start <= hash) - 1
+    /// The first hash of the table in a place.
+    fn start_of(&self, place: usize) -> u64 {
+        (self.directory.partition_point(|&it| (it as usize) < place) as u64) << self.shift
     }
 }
 
@@ -183,7 +178,7 @@ impl Tables {
             self.sparse = false;
             return;
         };
-        let hash = self.many.as_ref().map_or(0, |many| many.starts[at]);
+        let hash = self.many.as_ref().map_or(0, |many| many.start_of(at));
         let table = self.of(hash);
         let buckets = table.planned_size(plan).min(table.index().buckets());
         *self.of_mut(hash) =
