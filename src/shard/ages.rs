@@ -169,11 +169,13 @@ impl Ages {
         self.starts.push(time as u32);
     }
 
-    /// The first stamp that is timely, if the main part's oldest entry was last used at this time.
-    pub(super) fn first_timely(&self, oldest: u64, now: u64) -> u8 {
-        let longest = (Setting::TIMELY * now.saturating_sub(oldest) as f64) as u32;
-        let is_late = |&start: &u32| (now as u32).wrapping_sub(start) > longest;
-        self.starts.partition_point(is_late) as u8
+    /// The first stamp that a stage holds and that is timely, if the main part's oldest entry was last
+    /// used at this time.
+    pub(super) fn first_timely(&self, stage: usize, oldest: u64, now: u64) -> u8 {
+        let longest = (Setting::TIMELY * now.saturating_sub(oldest) as i64 as f64) as u32;
+        let is_late = |&&start: &&u32| (now as u32).wrapping_sub(start) > longest;
+        let held = usize::from(self.frontiers[stage]);
+        (held + self.starts[held..].iter().take_while(is_late).count()).min(self.now.into()) as u8
     }
 
     /// Evicts a stage's oldest rows: all before the stamp `first`, and about `excess` records at
@@ -194,7 +196,7 @@ impl Ages {
 
     /// Evicts all but the first stage's records from this stamp on. It needs no counts.
     pub(super) fn keep_first_from(&mut self, stamp: u8) {
-        let first = self.first_frontier().max(stamp.min(self.now));
+        let first = self.first_frontier().max(stamp);
         self.frontiers = [self.now.into(); 8];
         self.frontiers[0] = first.into();
     }

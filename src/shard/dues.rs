@@ -67,14 +67,18 @@ fn age(horizon: u32, cell: u32) -> u32 {
     horizon.wrapping_sub(cell) & TIME
 }
 
-/// The same at its pace, as the bits of an `f32`. Those compare as the numbers do.
+/// The same at a pace, as the bits of an `f32`. Those compare as the numbers do.
 #[inline]
-fn paced_age(horizon: u32, cell: u32, paces: Paces) -> u32 {
-    // Masks choose the pace, since an index or an `if` would keep a line out of vector registers.
+fn paced_age(horizon: u32, cell: u32, pace: f32) -> u32 {
+    (age(horizon, cell) as i32 as f32 * pace).to_bits()
+}
+
+/// A cell's pace, chosen by masks: an index or an `if` would keep a line out of vector registers.
+#[inline]
+fn pace_in_line(cell: u32, paces: Paces) -> f32 {
     let pick = |bit: u32, off: u32, on: u32| off ^ (off ^ on) & (cell >> bit & 1).wrapping_neg();
     let [first, second, third, last] = paces.map(f32::to_bits);
-    let pace = f32::from_bits(pick(1, pick(0, first, second), pick(0, third, last)));
-    (age(horizon, cell) as i32 as f32 * pace).to_bits()
+    f32::from_bits(pick(1, pick(0, first, second), pick(0, third, last)))
 }
 
 impl Dues {
@@ -114,19 +118,36 @@ impl Dues {
         }
     }
 
+    #[inline]
+    fn load(&self, slot: u32) -> u32 {
+        let cell = |line: &Line| line.0[(slot % LINE) as usize].load(Relaxed);
+        self.lines.get(slot / LINE).map_or(VACANT, cell)
+    }
+
     /// A slot that is vacant, or does not exist, seems parked.
     #[inline]
     pub(super) fn get(&self, slot: u32) -> Standing {
-        let cell = |line: &Line| line.0[(slot % LINE) as usize].load(Relaxed);
-        self.standing(self.lines.get(slot / LINE).map_or(VACANT, cell))
+        self.standing(self.load(slot))
+    }
+
+    /// The age of an entry of the main part, at its pace. Ages compare, but have no unit.
+    #[inline]
+    pub(super) fn age(&self, slot: u32) -> Option<u32> {
+        let (horizon, cell) = (self.horizon as u32, self.load(slot));
+        let paced = |paces: &Paces| paced_age(horizon, cell, paces[(cell & COUNT) as usize]);
+        (cell < QUEUED).then(|| self.paces.as_ref().map_or(age(horizon, cell), paced))
+    }
+
+    /// The time that an entry of this age is due.
+    #[inline]
+    pub(super) fn time_at(&self, age: u32) -> u64 {
+        self.horizon - self.paces.map_or(age.into(), |_| f32::from_bits(age) as i64 as u64)
     }
 
     /// The time that an entry of the main part is due.
     #[inline]
     pub(super) fn time(&self, slot: u32) -> Option<u64> {
-        let Standing::Due(time) = self.get(slot) else { return None };
-        let age = |paces| f32::from_bits(paced_age(self.horizon as u32, time as u32, paces));
-        Some(self.paces.map_or(time, |paces| self.horizon - age(paces) as i64 as u64))
+        self.age(slot).map(|age| self.time_at(age))
     }
 
     /// Whether an entry that was due by `limit` at the time `found` still is. One that ages slowly
@@ -207,23 +228,26 @@ impl Dues {
     pub(super) fn as_old(&mut self, line: u32, least: u32) -> u32 {
         let (horizon, Line(cells)) = (self.horizon as u32, &mut self.lines[line]);
         let cells: [u32; 16] = from_fn(|at| *cells[at].get_mut());
-        let ages: [u32; 16] = match self.paces {
-            None => from_fn(|at| age(horizon, cells[at])),
-            Some(paces) => from_fn(|at| paced_age(horizon, cells[at], paces)),
-        };
+        let mut ages = cells;
+        match self.paces {
+            None => ages.iter_mut().for_each(|it| *it = age(horizon, *it)),
+            Some(paces) => {
+                for it in &mut ages {
+                    *it = paced_age(horizon, *it, pace_in_line(*it, paces))
+                }
+            }
+        }
         // The top bit is set if it is younger, or `QUEUED`.
         wide_signs(from_fn(|at| ages[at].wrapping_sub(least) | cells[at])) ^ 0xffff
     }
 
     /// The slot that is due first, among this many lines.
     pub(super) fn first_due(&mut self, lines: u32) -> Option<u32> {
-        let (horizon, mut first, mut least) = (self.horizon as u32, None, 0);
+        let (mut first, mut least) = (None, 0);
         for line in 0..lines {
             while let older @ 1.. = self.as_old(line, least) {
                 let slot = line * LINE + older.trailing_zeros();
-                let cell = self.cell(slot).load(Relaxed);
-                let age = self.paces.map_or(age(horizon, cell), |it| paced_age(horizon, cell, it));
-                (first, least) = (Some(slot), age + 1);
+                (first, least) = (Some(slot), self.age(slot)? + 1);
             }
         }
         first

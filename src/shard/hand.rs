@@ -180,20 +180,14 @@ impl Dial<'_> {
     /// The two earliest times of a sample that is spread evenly over the slots, with their slots.
     /// The second is typically two rounds away.
     fn earliest(&mut self) -> [Option<(u64, u32)>; 2] {
-        const NONE: (u64, u32) = (u64::MAX, NO_SLOT);
         let stride = self.slots.div_ceil(self.rounds);
-        let (offset, mut earliest) = (self.random.below(stride as usize) as u32, [NONE; 2]);
+        let (offset, mut oldest) = (self.random.below(stride as usize) as u32, [0; 2]);
         for start in (0..self.rounds).map(|at| offset + at * stride) {
-            let mut near = start..start + stride.min(LINE);
-            let found = near.find_map(|slot| Some((self.dues.time(slot)?, slot))).unwrap_or(NONE);
-            if found.0 < earliest[1].0 {
-                earliest = if found.0 < earliest[0].0 {
-                    [found, earliest[0]]
-                } else {
-                    [earliest[0], found]
-                };
-            }
+            // An age above its slot makes one number, which is ranked without a branch.
+            let pack = |slot| Some(u64::from(self.dues.age(slot)?) << 32 | u64::from(!slot));
+            let found = (start..start + stride.min(LINE)).find_map(pack).unwrap_or(0);
+            oldest = [oldest[0].max(found), oldest[0].min(found).max(oldest[1])];
         }
-        earliest.map(|found| Some(found).filter(|&found| found != NONE))
+        oldest.map(|it| (it != 0).then(|| (self.dues.time_at((it >> 32) as u32), !it as u32)))
     }
 }

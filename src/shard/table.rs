@@ -265,7 +265,8 @@ impl Table {
         } else {
             pointers = is_out_of_stamps.then(|| self.restamp(slab));
             self.counts.ages.advance(order.now());
-            let first = timely.map_or(0, |time| self.counts.ages.first_timely(time, order.now()));
+            let (ages, gate) = (&self.counts.ages, plan.rules.gate.trailing_zeros() as usize);
+            let first = timely.map_or(0, |time| ages.first_timely(gate, time, order.now()));
             self.trim_stages(plan, first);
         }
         self.follow_plan(plan);
