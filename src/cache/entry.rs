@@ -29,13 +29,13 @@ pub struct VacantEntry<'a, K: Eq, V>(Load<'a, K, V>);
 impl<K: Eq, V: Clone> VacantEntry<'_, K, V> {
     /// Offers the value to the cache, gives it to the waiters, and returns it. If the key has been
     /// written or removed since [`Cache::entry`], the value is not cached.
-    pub fn insert(self, value: V) -> V {
+    pub fn insert(mut self, value: V) -> V {
         self.0.fill(&value, None);
         value
     }
 
     /// Like [`insert`](Self::insert), with a time to live in place of the cache's.
-    pub fn insert_with_ttl(self, value: V, time_to_live: Duration) -> V {
+    pub fn insert_with_ttl(mut self, value: V, time_to_live: Duration) -> V {
         self.0.fill(&value, Some(time_to_live));
         value
     }

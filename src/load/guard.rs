@@ -161,7 +161,7 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         drop(shard);
         let validity = left.validity();
         if !is_update {
-            left.share(value);
+            left.into_waiters().share(value);
         }
         validity
     }
@@ -178,7 +178,7 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
 
     /// Ends it with a value. `lifetime` outranks the cache's.
     #[inline(never)]
-    pub(crate) fn fill(mut self, value: &V, lifetime: Option<Duration>)
+    pub(crate) fn fill(&mut self, value: &V, lifetime: Option<Duration>)
     where
         V: Clone,
     {
@@ -195,9 +195,9 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
                 let pair = (key.expect("it is there"), copy);
                 match Exchange::make(&mut shard, ticket.hash, found, pair) {
                     Ok(exchange) => {
-                        let left = self.end(&mut shard, took);
+                        let waiters = self.end(&mut shard, took).into_waiters();
                         drop(shard);
-                        left.share(value);
+                        waiters.share(value);
                         return exchange.finish(store);
                     }
                     Err(pair) => (key, copy) = (Some(pair.0), pair.1),
@@ -209,7 +209,7 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
 
     #[inline(never)]
     fn fill_in_general(
-        mut self,
+        &mut self,
         mut write: Write<K, V>,
         value: &V,
         lifetime: Option<Duration>,
@@ -245,10 +245,14 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
 }
 
 impl<K: Eq, V> Drop for Load<'_, K, V> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
+        #[cold]
+        fn abandon<K: Eq, V>(load: &mut Load<K, V>) {
+            load.give_up(load.elapsed());
+        }
         if !self.is_over {
-            self.give_up(self.elapsed());
+            abandon(self);
         }
     }
 }

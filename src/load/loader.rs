@@ -34,7 +34,7 @@ pub(crate) trait Errors<V, T> {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn conclude<K: Eq>(load: Load<K, V>, loaded: T) -> Self::Output
+    fn conclude<K: Eq>(mut load: Load<K, V>, loaded: T) -> Self::Output
     where
         V: Clone,
     {

@@ -103,12 +103,6 @@ impl Rules {
         ((u128::from(charge) * u128::from(self.window)) >> 32) as u64
     }
 
-    /// The same for a number of entries, which needs no wide product.
-    #[inline]
-    pub(super) fn window_of_len(&self, len: u32) -> u32 {
-        ((u64::from(len) * self.window) >> 32) as u32
-    }
-
     /// The stages that hold a key after a request that found it in `found`.
     #[inline]
     pub(super) fn advanced(&self, found: u8) -> u8 {

@@ -222,13 +222,7 @@ impl<K, V> Shard<K, V> {
             if victim.is_some() {
                 self.order.leave(slot, old);
             }
-            let rank = self.rules.ranking.map(|it| {
-                it.rank(
-                    if self.rules.shape.costed { cost } else { 1.0 },
-                    charge(weight),
-                    marks.stages() >> 1,
-                )
-            });
+            let rank = self.rank(slot, marks.stages() >> 1);
             self.enter(slot, part, charge(weight), rank, vacancy.marks.stages() & QUALIFIED != 0);
         }
         if needs_upkeep {
@@ -241,7 +235,7 @@ impl<K, V> Shard<K, V> {
     /// comes back. Most newcomers just take over from the window's first.
     #[inline(always)]
     pub(crate) fn exchange(&mut self, vacancy: &Vacancy, pair: (K, V)) -> Result<(K, V), (K, V)> {
-        let (window, share) = (self.order.window_len(), self.rules.window_of_len(self.slab.len()));
+        let (window, share) = (self.order.charge(Part::Window), self.rules.window_of(self.len()));
         // The window is full, but not so full that it must narrow.
         let is_steady = window.wrapping_sub(share) <= share + 3;
         let may_qualify = vacancy.marks.stages() & QUALIFIED != 0 || !self.rules.is_gated;

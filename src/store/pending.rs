@@ -30,9 +30,35 @@ pub(crate) struct PendingLoad<K, V> {
     /// `None` while the loader writes its value. Until that ends, it stands for any key of its hash.
     pub(crate) key: Option<K>,
     validity: Validity,
-    /// Those who share its value, and those who came too late for that.
+    waiters: Waiters<V>,
+}
+
+/// Those who share a load's value, and those who came too late for that.
+pub(crate) struct Waiters<V> {
     sharing: Option<Wakeup<V>>,
     late: Option<Wakeup<V>>,
+}
+
+impl<V> Waiters<V> {
+    #[inline]
+    fn exist(&self) -> bool {
+        self.sharing.is_some() || self.late.is_some()
+    }
+
+    /// Wakes them, with the value if it is theirs. The caller holds no lock.
+    #[inline]
+    pub(crate) fn share(self, value: &V)
+    where
+        V: Clone,
+    {
+        #[cold]
+        fn wake<V: Clone>(Waiters { sharing, .. }: Waiters<V>, value: &V) {
+            sharing.into_iter().for_each(|it| it.send(Outcome::Value(Arc::new(value.clone()))));
+        }
+        if self.exist() {
+            wake(self, value);
+        }
+    }
 }
 
 impl<K, V> PendingLoad<K, V> {
@@ -41,20 +67,16 @@ impl<K, V> PendingLoad<K, V> {
         self.validity
     }
 
-    /// Gives its value to those who wait for that. The caller holds no lock.
+    /// What is left of a load whose key has been taken.
     #[inline]
-    pub(crate) fn share(mut self, value: &V)
-    where
-        V: Clone,
-    {
-        if let Some(sharing) = self.sharing.take() {
-            sharing.send(Outcome::Value(Arc::new(value.clone())));
-        }
+    pub(crate) fn into_waiters(self) -> Waiters<V> {
+        debug_assert!(self.key.is_none());
+        self.waiters
     }
 
     /// Gives an error, if there is one, to those who wait for its value. The caller holds no lock.
     pub(crate) fn share_error(&mut self, error: Option<SharedError>) {
-        if let Some((sharing, error)) = self.sharing.take().zip(error) {
+        if let Some((sharing, error)) = self.waiters.sharing.take().zip(error) {
             sharing.send(Outcome::Error(error));
         }
     }
@@ -136,7 +158,7 @@ impl<K, V> PendingLoads<K, V> {
             return Some(Joined::Itself);
         }
         let shares = load.validity == Validity::Valid && load.key.is_some();
-        let wakeup = if shares { &mut load.sharing } else { &mut load.late };
+        let wakeup = if shares { &mut load.waiters.sharing } else { &mut load.waiters.late };
         Some(Joined::Waiting(wakeup.get_or_insert_with(Wakeup::new).waiter()))
     }
 
@@ -146,7 +168,8 @@ impl<K, V> PendingLoads<K, V> {
         (self.started, self.len) = (self.started + 1, self.len + 1);
         let (number, key, validity) = (self.started, Some(key), Validity::Valid);
         let loader = batch.unwrap_or(LoaderId { table: std::ptr::from_ref(self).addr(), number });
-        let load = PendingLoad { hash, number, loader, key, validity, sharing: None, late: None };
+        let waiters = Waiters { sharing: None, late: None };
+        let load = PendingLoad { hash, number, loader, key, validity, waiters };
         match &mut self.first {
             Some(_) => self.start_another(load),
             first => _ = first.get_or_insert(load),
@@ -189,13 +212,14 @@ impl<K, V> PendingLoads<K, V> {
     ) {
         let wakes = wake.is_some();
         let is_due = |load: &PendingLoad<K, V>| {
-            let has_waiters = load.sharing.is_some() || load.late.is_some();
-            (load.validity == Validity::Valid || wakes && has_waiters) && load.is_for(hash, key)
+            (load.validity == Validity::Valid || wakes && load.waiters.exist())
+                && load.is_for(hash, key)
         };
         while let Some(load) = self.find(hash, is_due) {
             load.outdate();
             if let Some(wake) = &mut wake {
-                [load.sharing.take(), load.late.take()].into_iter().flatten().for_each(wake);
+                let Waiters { sharing, late } = &mut load.waiters;
+                [sharing.take(), late.take()].into_iter().flatten().for_each(wake);
             }
         }
     }
