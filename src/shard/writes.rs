@@ -123,39 +123,32 @@ impl<K, V> Shard<K, V> {
 
 /// Victims.
 impl<K, V> Shard<K, V> {
-    /// The entry to give up for one of this charge that enters `part`. It starts to fetch what the
-    /// next two evictions will need.
+    /// The entry to give up for one of this charge that enters `part`.
     #[inline(always)]
     pub(crate) fn victim(&mut self, part: Part, charge: u64) -> Option<u32> {
         if self.order.is_window_over(part, charge, &self.rules) {
             if let Some(slot) = self.order.window_victim(&self.slab) {
-                if self.order.window_len() > self.rules.near {
-                    self.fetch_in_window(1);
-                }
                 return Some(slot);
             }
         }
         let victim = self.order.main_victim(&self.slab, &self.rules);
-        if self.slab.len() > self.rules.near {
-            self.fetch(self.order.ahead(Part::Main, 1), self.order.ahead(Part::Main, 2));
-        }
+        // A heavy newcomer takes several.
+        self.slab.prefetch(self.order.ahead(Part::Main, 2));
         victim.or_else(|| self.order.window_victim(&self.slab))
     }
 
-    /// Starts to fetch what two of the window's victims will need, after those to `skip`.
-    #[inline(never)]
-    fn fetch_in_window(&self, skip: usize) {
-        let next = self.order.ahead(Part::Window, skip);
-        self.order.prefetch(next);
-        self.fetch(next, self.order.ahead(Part::Window, skip + 1));
-    }
-
-    /// The `next` victim's entry has been fetched, and so can say where its bucket is.
+    /// Starts to fetch what a part's next eviction will need, if the part is too long to stay near
+    /// the processor. That victim's entry was fetched last time, and can say where its bucket is.
     #[inline(always)]
-    fn fetch(&self, next: u32, after: u32) {
-        self.slab.prefetch(after);
-        self.deadlines.iter().for_each(|deadlines| deadlines.prefetch(next));
-        self.fetch_bucket(next);
+    pub(super) fn fetch_victim(&self, part: Part) {
+        let len = if part == Part::Window { self.order.window_len() } else { self.slab.len() };
+        if len > self.rules.near {
+            let next = self.order.ahead(part, 0);
+            self.slab.prefetch(self.order.ahead(part, 1));
+            self.order.prefetch(next);
+            self.deadlines.iter().for_each(|deadlines| deadlines.prefetch(next));
+            self.fetch_bucket(next);
+        }
     }
 
     #[inline(always)]
@@ -249,9 +242,6 @@ impl<K, V> Shard<K, V> {
         self.order.turn_window(slot, 1, 1);
         let (marks, needs_upkeep) = self.tables.enter(vacancy, slot, Some(victim));
         let victim = std::mem::replace(victim, Entry::new(vacancy.hash, pair.0, pair.1, marks));
-        if self.order.window_len() > self.rules.near {
-            self.fetch_in_window(0);
-        }
         if needs_upkeep {
             self.keep_up(vacancy.hash);
         }
