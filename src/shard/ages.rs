@@ -111,12 +111,6 @@ impl Ages {
         marks.stages() & STAGES & !(Vector::signs([passed; 2]) as u8)
     }
 
-    /// The same, if only the first stage is in use.
-    #[inline]
-    pub(super) fn held_by_first(&self, marks: Marks) -> u8 {
-        marks.stages() & u8::from(marks.stamp() >= self.first_frontier())
-    }
-
     pub(super) fn totals(&self) -> [u16; 8] {
         self.rows[self.oldest.into()..].iter().fold(self.added, |sum, &row| sum + row).numbers()
     }

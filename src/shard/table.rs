@@ -66,6 +66,8 @@ pub(super) struct Table {
     index: Index,
     /// The marks that a request leaves as they are.
     settled: Marks,
+    /// The first stage's oldest stamp, copied to the cache line that a lookup has read.
+    frontier: u8,
     /// The misses in an epoch.
     epoch: u32,
     /// The longest that it has been at this size.
@@ -91,8 +93,8 @@ impl Table {
     fn with(index: Index, depth: u32, len: u32, ages: Ages) -> Self {
         let counts = Counts { len, left: 1, added: 0, lost: 0, ages };
         let most = (index.buckets() as u32 * MOST_ENTRIES).min(LONGEST.max(len + len / 4));
-        let (settled, is_uncounted) = Default::default();
-        Self { index, settled, epoch: 1, longest: 0, depth, most, is_uncounted, counts }
+        let (settled, frontier, is_uncounted) = Default::default();
+        Self { index, settled, frontier, epoch: 1, longest: 0, depth, most, is_uncounted, counts }
     }
 
     #[inline]
@@ -123,7 +125,7 @@ impl Table {
     #[inline(always)]
     pub(super) fn hit(&mut self, old: Marks, rules: &Rules) -> (u8, Marks) {
         if rules.fills_index {
-            return (self.counts.ages.held_by_first(old), self.settled);
+            return (old.stages() & u8::from(old.stamp() >= self.frontier), self.settled);
         }
         let found = self.counts.ages.remove(old);
         (found, self.counts.ages.add(rules.advanced(found)))
@@ -243,6 +245,7 @@ impl Table {
         self.counts.left = self.epoch.max(1);
         self.is_uncounted |= plan.rules.fills_index;
         self.counts.ages.use_stages(plan.rules.meta_caches);
+        self.frontier = self.counts.ages.first_frontier();
         self.settled = Marks::new(plan.rules.stages, self.counts.ages.now());
     }
 
