@@ -85,9 +85,7 @@ impl<K, V> Shard<K, V> {
     /// A request for a key with no entry.
     #[inline(always)]
     pub(crate) fn miss(&mut self, vacancy: &Vacancy) {
-        // The core that misses is the one that will insert. A key that is known will likely qualify.
-        let joins_window = self.order.window_len() > 0 && vacancy.pointer().is_none();
-        self.fetch_victim(if joins_window { Part::Window } else { Part::Main });
+        self.fetch_in_window();
         if self.rules.stages != 0 {
             let table = self.tables.of_mut(vacancy.hash);
             table.miss(vacancy, &self.rules);

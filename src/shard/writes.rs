@@ -132,23 +132,29 @@ impl<K, V> Shard<K, V> {
             }
         }
         let victim = self.order.main_victim(&self.slab, &self.rules);
-        // A heavy newcomer takes several.
-        self.slab.prefetch(self.order.ahead(Part::Main, 2));
+        if self.slab.len() > self.rules.near {
+            self.fetch(self.order.ahead(Part::Main, 1), self.order.ahead(Part::Main, 2));
+        }
         victim.or_else(|| self.order.window_victim(&self.slab))
     }
 
-    /// Starts to fetch what a part's next eviction will need, if the part is too long to stay near
-    /// the processor. That victim's entry was fetched last time, and can say where its bucket is.
-    #[inline(always)]
-    pub(super) fn fetch_victim(&self, part: Part) {
-        let len = if part == Part::Window { self.order.window_len() } else { self.slab.len() };
-        if len > self.rules.near {
-            let next = self.order.ahead(part, 0);
-            self.slab.prefetch(self.order.ahead(part, 1));
+    /// Starts to fetch what the window's next eviction will need. A miss does that, since its core is
+    /// the one that will insert.
+    #[inline]
+    pub(super) fn fetch_in_window(&self) {
+        if self.order.window_len() > self.rules.near {
+            let next = self.order.ahead(Part::Window, 0);
             self.order.prefetch(next);
-            self.deadlines.iter().for_each(|deadlines| deadlines.prefetch(next));
-            self.fetch_bucket(next);
+            self.fetch(next, self.order.ahead(Part::Window, 1));
         }
+    }
+
+    /// The `next` victim's entry has been fetched, and so can say where its bucket is.
+    #[inline(always)]
+    fn fetch(&self, next: u32, after: u32) {
+        self.slab.prefetch(after);
+        self.deadlines.iter().for_each(|deadlines| deadlines.prefetch(next));
+        self.fetch_bucket(next);
     }
 
     #[inline(always)]
