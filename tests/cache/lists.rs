@@ -112,3 +112,21 @@ fn k_lru_follows_k_lists() {
         }
     }
 }
+
+/// A long, timely history is bounded by the size of the index alone, and its keys go uncounted.
+#[test]
+fn a_packed_meta_cache_keeps_to_its_history_and_to_a_shorter_one_after_a_switch() {
+    let policy = |text: &str| text.parse().unwrap();
+    let builder = checache::Cache::<u64, u64>::builder().capacity(1000).shards(1).seed(1);
+    let cache = builder.policy(policy("k-lru:2:history=3:timely")).build().unwrap();
+    let is_admitted = |&key: &u64| cache.get(&key).is_none() && cache.insert(key, 0).is_stored();
+    let admitted = |first: u64, count: u64| (first..first + count).filter(is_admitted).count();
+    // The first entries stay, so the time in which a key must return grows far beyond the history.
+    assert!(admitted(0, 60_000) < 1300);
+    assert!(admitted(59_000, 100) > 90 && admitted(53_000, 100) < 5);
+
+    cache.set_policy(policy("k-lru:2"));
+    assert!(admitted(60_000, 100) < 5);
+    cache.check_invariants();
+    assert!(admitted(58_500, 100) < 5 && admitted(59_800, 100) > 90);
+}
