@@ -155,3 +155,16 @@ fn the_capacity_dips_while_a_write_gathers_room() {
         assert!(contents(&cache).iter().all(|&(key, _)| key == if stored { b } else { a }));
     });
 }
+
+#[test]
+fn a_write_that_a_resize_makes_too_heavy_has_evicted_nothing_from_other_shards() {
+    let [[a, _], [b, _]] = *KEYS;
+    model(3, move || {
+        let cache = weighted(3);
+        cache.insert(a, 1);
+        let other = beside(&cache, move |cache| cache.insert(b, 3));
+        cache.set_capacity(2);
+        let left = if other.join().unwrap().is_stored() { None } else { Some((a, 1)) };
+        assert_eq!(contents(&cache), left.as_slice());
+    });
+}
