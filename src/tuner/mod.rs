@@ -48,6 +48,9 @@ const PERIOD_PER_ENTRY: f64 = 0.125;
 const SHORTEST_PERIOD: f64 = 128.0;
 /// After requests that it did not see, the model needs up to this many turnovers to catch up.
 const WARM_UP: f64 = 1.5;
+/// A resumed setting is kept for this many turnovers: it was chosen on a long past, which the model
+/// lacks. But the meta-caches lack it too, and until they fill a more open setting may hit more.
+const GRACE: f64 = WARM_UP / 2.0;
 /// One request in this many counts towards the hot keys: with work to spare, and without.
 const HOT_KEY_SPACING: [u64; 2] = [8, 256];
 
@@ -79,6 +82,8 @@ pub(crate) struct Tuner {
     pub(crate) switches: u64,
     /// Whether the setting was taken before anything was known of the entries.
     is_guess: bool,
+    /// What is left of the [`GRACE`].
+    grace: f64,
     /// Whether to predict for a fixed policy too.
     advises: bool,
     knowledge: Option<Box<Knowledge>>,
@@ -118,6 +123,7 @@ impl Tuner {
             },
             switches: 0,
             is_guess: true,
+            grace: 0.0,
             advises: options.estimator,
             knowledge: None,
             allowance: Allowance::new(&options),
@@ -278,9 +284,10 @@ impl Tuner {
         let period = Period { tally, requests, weight: seen * weight as f64 };
         let entries = reading.len.max(1) as f64;
         self.miss_rates = score::misses(tally).map(|misses| misses / tally.observed.max(1.0));
+        let turnovers = turnovers(tally.get(Measure::Misses, FOLLOWER), requests, entries);
+        self.grace -= turnovers;
         if self.unseen > 0.0 {
-            self.unseen -=
-                turnovers(tally.get(Measure::Misses, FOLLOWER), requests, entries) * entries;
+            self.unseen -= turnovers * entries;
         } else if requests > 0.0 {
             let misses = reading.misses.saturating_sub(self.start.misses) as f64;
             evidence.add(&period, entries, seen * misses, !self.setting.stores_all());
@@ -298,8 +305,8 @@ impl Tuner {
             Choice::Tuned(search) => search,
             Choice::Fixed(_) => Search::Family,
         };
-        let Knowledge { evidence, forecast, .. } = self.knowledge.as_deref()?;
-        evidence.better((&self.task, search), self.effective(), forecast)
+        let knowledge = self.knowledge.as_ref().filter(|_| self.grace <= 0.0)?;
+        knowledge.evidence.better((&self.task, search), self.effective(), &knowledge.forecast)
     }
 
     /// The setting that a tuned policy should take now.
@@ -350,7 +357,7 @@ impl Tuner {
             // Nothing that was measured speaks for this setting.
             self.restart(reading);
         }
-        (self.policy, self.is_guess) = (policy, false);
+        (self.policy, self.is_guess, self.grace) = (policy, false, 0.0);
         if setting != self.setting {
             self.take(setting);
             if let Some((knowledge, lane)) = self.knowledge.as_mut().zip(lane) {
@@ -368,7 +375,7 @@ impl Tuner {
         if matches!(policy.0, Choice::Tuned(search) if is_of_a_kind && search.allows(task, &setting))
         {
             self.set_policy(setting.into(), reading);
-            self.policy = policy;
+            (self.policy, self.grace) = (policy, GRACE);
         }
     }
 

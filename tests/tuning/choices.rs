@@ -54,6 +54,20 @@ fn the_setting_follows_a_shift_within_20_turnovers() {
 }
 
 #[test]
+fn a_restored_setting_is_not_left_on_the_first_evidence() {
+    // Each key comes twice, too far apart for this window.
+    let mut keys = (0..).map(|n| n / 2 + n % 2 * 100);
+    let old = cache(2000, "k-lru:6:window=0.005:merge-bursts:timely");
+    turn_over(&old, &mut keys, 2);
+    let new = cache(2000, "auto");
+    new.restore(old.snapshot());
+    for is_kept in [true, false] {
+        run(&new, keys.by_ref().take(1200));
+        assert_eq!(new.stats().setting() == old.stats().setting(), is_kept);
+    }
+}
+
+#[test]
 fn auto_k_follows_a_shift_within_20_turnovers() {
     // With so few keys, bursts make plain LRU the best.
     let (cache, mut steady, mut bursty) = (cache(1000, "auto:k"), steady(), zipf(0.7, 6000, 10.0));
