@@ -143,7 +143,7 @@ impl<K, V> Shard<K, V> {
     #[inline]
     pub(super) fn fetch_in_window(&self) {
         if self.order.window_len() > self.rules.near {
-            let next = self.order.ahead(Part::Window, 0);
+            let next = self.order.window_first();
             self.order.prefetch(next);
             self.fetch(next, self.order.ahead(Part::Window, 1));
         }

@@ -116,9 +116,7 @@ fn k_lru_follows_k_lists() {
 /// A long, timely history is bounded by the size of the index alone, and its keys go uncounted.
 #[test]
 fn a_packed_meta_cache_keeps_to_its_history_and_to_a_shorter_one_after_a_switch() {
-    let policy = |text: &str| text.parse().unwrap();
-    let builder = checache::Cache::<u64, u64>::builder().capacity(1000).shards(1).seed(1);
-    let cache = builder.policy(policy("k-lru:2:history=3:timely")).build().unwrap();
+    let cache = Shape("k-lru:2:history=3:timely", Some(1)).builder(1000).seed(1).build().unwrap();
     let is_admitted = |&key: &u64| cache.get(&key).is_none() && cache.insert(key, 0).is_stored();
     let admitted = |first: u64, count: u64| (first..first + count).filter(is_admitted).count();
     // The first entries stay, so the time in which a key must return grows far beyond the history.
