@@ -1,0 +1,1 @@
+//! The near cache, OpenTelemetry and `cached`.
