@@ -150,13 +150,15 @@ impl Dues {
         self.age(slot).map(|age| self.time_at(age))
     }
 
-    /// Whether an entry that was due by `limit` at the time `found` still is. One that ages slowly
-    /// seems to fall due later as the clock moves on, so for it only a use counts.
+    /// Whether an entry that was due by `limit` at the time `found` still is. It compares ages, as
+    /// [`Self::as_old`] does, so that the two agree even about a limit that no cell can stand for.
+    ///
+    /// An entry that ages slowly seems to fall due later as the clock moves on, so under paces only a
+    /// use since `found` counts against it.
     #[inline]
     pub(super) fn is_still_due(&self, slot: u32, limit: u64, found: u64) -> bool {
-        let before = if self.paces.is_some() { found } else { limit + 1 };
-        matches!(self.get(slot), Standing::Due(time) if time < before)
-            || self.time(slot).is_some_and(|time| time <= limit)
+        self.paces.is_some() && matches!(self.get(slot), Standing::Due(time) if time < found)
+            || self.age(slot).is_some_and(|age| age >= self.age_at(limit))
     }
 
     #[inline(always)]

@@ -402,7 +402,9 @@ impl Order {
             self.next_tick(slab.len(), rules);
         }
         let newest = Some(self.parts.newest).filter(|&slot| self.dues.time(slot).is_some());
-        self.parts.hand.victim(&self.dues).or(newest)
+        // What the hand has just found is not judged again, so no search can end on a slot that it
+        // must then reject.
+        Some(self.parts.hand.ahead(0)).filter(|&slot| slot != NO_SLOT).or(newest)
     }
 
     /// The time that the main part's next victim is due.

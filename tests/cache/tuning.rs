@@ -147,3 +147,35 @@ fn sudden_changes_of_capacity_weight_and_time_give_sound_figures() {
         }
     });
 }
+
+/// Entries that had ranks are due in the future. After a switch to a setting with none, the search for
+/// a victim must still accept what it finds.
+#[test]
+fn an_insert_after_a_switch_away_from_ranks_returns() {
+    watched(|| {
+        for seed in 0..20 {
+            let build = |capacity| {
+                let builder = checache::Cache::builder().seed(seed).shards(1).capacity(capacity);
+                builder.weigher(|_: &u64, &weight: &u64| weight).build().unwrap()
+            };
+            let cache = build(369);
+            (0..112).for_each(|key| _ = cache.insert(key, 1));
+            cache.insert(112, 256);
+            cache.insert(113, 1);
+            cache.set_policy(policy("lru"));
+            assert!(cache.insert(114, 2).is_stored());
+
+            for next in POLICIES {
+                let (cache, mut random) = (build(100_000), fastrand::Rng::with_seed(seed));
+                for key in (0..).take_while(|_| cache.weight() < 90_000) {
+                    cache.insert(key, 1 << random.u8(..10));
+                }
+                cache.set_policy(policy(next));
+                for key in 10_000..10_500 {
+                    assert!(cache.force_insert(key, 1 << random.u8(..10)).is_stored());
+                }
+                cache.check_invariants();
+            }
+        }
+    });
+}
