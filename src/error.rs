@@ -36,6 +36,8 @@ pub enum BuildError {
     MixedWeights,
     /// Some of a pool's members would have the objective `LoadTime`, and some another.
     MixedCosts,
+    /// `jitter` is not from 0 to 1.
+    Jitter(f64),
 }
 
 impl fmt::Display for BuildError {
@@ -62,6 +64,7 @@ impl fmt::Display for BuildError {
                 "an engine runs no loaders, so its objective is `requests` or `bytes`, not `{objective}`"
             ),
             Self::WriteCost(cost) => write!(f, "the write cost must be finite and at least 0, not {cost}"),
+            Self::Jitter(part) => write!(f, "`jitter` is the part of a life to take off, from 0 to 1, not {part}"),
             Self::NoPool => f.write_str("`min_capacity` is a floor within a pool: call `pool`, or drop it"),
             Self::FloorOverCeiling(floor, ceiling) => {
                 write!(f, "a `min_capacity` of {floor} is above the `capacity` of {ceiling}")

@@ -17,6 +17,9 @@
 //! |---|---|
 //! | Add weights, expiry or a listener | [`Builder`] |
 //! | Load each key once, from threads or tasks | [`Cache::get_or_insert_with`], [`Cache::get_or_insert_with_async`] |
+//! | Load with a borrowed key, a shared error, a life or a refresh in the background | [`Cache::fetch`] |
+//! | Invalidate a tenant or a prefix | [`Cache::remove_group`], [`Cache::retain_keys`] |
+//! | Change a value or its life | [`Cache::compute`], [`Cache::set_ttl`] |
 //! | Fill an entry by hand, or load many at once | [`Cache::entry`], [`Cache::get_or_insert_many`] |
 //! | Share one capacity among many caches | [`Pool`] |
 //! | Start warm | [`Cache::snapshot`] |
@@ -52,10 +55,14 @@ mod tuner;
 #[doc(hidden)]
 pub mod trace;
 
-pub use cache::{Builder, Cache, Entry, EntryInfo, Iter, RandomState, Snapshot, VacantEntry};
+pub use cache::{
+    Builder, Cache, Entry, EntryInfo, Fetch, Iter, RandomState, Snapshot, SpawningFetch,
+    VacantEntry,
+};
 pub use engine::{Decision, Engine, EngineBuilder};
 pub use equivalent::Equivalent;
 pub use error::BuildError;
+pub use load::Change;
 pub use policy::{Objective, Order, Policy, PolicyError, Setting};
 pub use pool::Pool;
 pub use store::{Admission, ManualClock};

@@ -10,7 +10,7 @@ use super::{Cache, RandomState};
 use crate::error::BuildError;
 use crate::policy::{Objective, Policy};
 use crate::pool::{Application, Pool};
-use crate::store::ManualClock;
+use crate::store::{GroupBy, ManualClock};
 use crate::telemetry::Cause;
 
 /// Configures a [`Cache`]. Only a capacity or a pool is required.
@@ -53,6 +53,7 @@ impl<K, V> Builder<K, V> {
 impl<K, V, S> Builder<K, V, S> {
     /// The most entries or, with a [`weigher`](Self::weigher), the most total weight. Memory
     /// follows what is stored, not this number. In a [`pool`](Self::pool) it is an optional ceiling.
+    #[doc(alias = "max_capacity", alias = "weight_capacity")]
     pub fn capacity(mut self, capacity: u64) -> Self {
         self.options.capacity = Some(capacity);
         self
@@ -76,6 +77,7 @@ impl<K, V, S> Builder<K, V, S> {
     }
 
     /// How the cache admits and evicts. The default is [`Policy::auto`].
+    #[doc(alias = "eviction_policy")]
     pub fn policy(mut self, policy: Policy) -> Self {
         self.options.policy = policy;
         self
@@ -83,6 +85,7 @@ impl<K, V, S> Builder<K, V, S> {
 
     /// Weighs each entry once, when it is written. An entry of weight 0 still takes 1 of the
     /// capacity, so that their number is bounded.
+    #[doc(alias = "with_weighter", alias = "Weighter")]
     pub fn weigher(mut self, weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
         self.options.hooks.weigher = Some(Box::new(weigher));
         self
@@ -102,6 +105,7 @@ impl<K, V, S> Builder<K, V, S> {
 
     /// Gives each entry, when it is written or loaded, its own time to live. `None` leaves it
     /// that of the cache.
+    #[doc(alias = "Expiry")]
     pub fn expire_after(
         mut self,
         lifetime: impl Fn(&K, &V) -> Option<Duration> + Send + Sync + 'static,
@@ -113,7 +117,7 @@ impl<K, V, S> Builder<K, V, S> {
     /// Reloads a value once it is this old. The next loader call on its key runs its loader and
     /// waits for it, while every other caller gets the old value at once.
     ///
-    /// With [`try_get_or_insert_spawning`](Cache::try_get_or_insert_spawning) no caller waits.
+    /// With a [`spawner`](crate::Fetch::spawner) no caller waits.
     ///
     /// If the loader fails, its caller gets the value that the cache holds by then, or else the error.
     /// The next try comes after this long again. If it is cancelled, the next caller tries.
@@ -135,6 +139,49 @@ impl<K, V, S> Builder<K, V, S> {
         self
     }
 
+    /// Makes each time to live and each refresh period shorter by a random part, up to this one, so that keys
+    /// that were loaded together do not return together. It is from 0, the default, to 1.
+    ///
+    /// It also applies to lives that a call or [`expire_after`](Self::expire_after) names, but not to the time
+    /// to idle. A cache with a [`seed`](Self::seed) draws the same parts each time.
+    pub fn jitter(mut self, part: f64) -> Self {
+        self.options.jitter = part;
+        self
+    }
+
+    /// Lets go of a key whose load has run for this long. The next caller then loads it, all who wait get that
+    /// value, and the late result is not stored. By default there is no limit, and a load that hangs blocks
+    /// its key for as long as it does.
+    ///
+    /// Nothing is cancelled, and no timer runs: until a next caller comes, the waiters go on waiting.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// let (clock, limit) = (checache::ManualClock::new(), Duration::from_secs(5));
+    /// let cache = checache::Cache::builder().capacity(10).load_timeout(limit).clock(&clock).build()?;
+    /// let _hanging = cache.entry("slow");
+    /// clock.advance(limit);
+    /// assert_eq!(cache.get_or_insert_with("slow", || 1), 1);
+    /// # Ok::<(), checache::BuildError>(())
+    /// ```
+    pub fn load_timeout(mut self, limit: Duration) -> Self {
+        self.options.load_timeout = Some(limit);
+        self
+    }
+
+    /// Puts each key in a group, such as its tenant, for [`remove_group`](Cache::remove_group). It takes two
+    /// bytes for each entry.
+    ///
+    /// A key's group must not change. `group_of` can run under a lock, and must not use the cache.
+    pub fn group_by<G: Hash + Eq + 'static>(
+        mut self,
+        group_of: impl Fn(&K) -> G + Send + Sync + 'static,
+    ) -> Self {
+        self.options.hooks.grouping = Some(Box::new(GroupBy::new(group_of)));
+        self
+    }
+
     /// Keeps an entry from being evicted for room while this holds of it. It can still expire, or be
     /// replaced or removed. An insert that finds only pinned entries is refused as
     /// [`AllPinned`](crate::Admission::AllPinned), after a look at a few hundred at most.
@@ -153,6 +200,7 @@ impl<K, V, S> Builder<K, V, S> {
     /// assert_eq!(pages.insert(2, Arc::default()), Admission::Stored);
     /// # Ok::<(), checache::BuildError>(())
     /// ```
+    #[doc(alias = "is_pinned")]
     pub fn pinned(mut self, is_pinned: impl Fn(&K, &V) -> bool + Send + Sync + 'static) -> Self {
         self.options.hooks.pinned = Some(Box::new(is_pinned));
         self
@@ -181,10 +229,22 @@ impl<K, V, S> Builder<K, V, S> {
     }
 
     /// Receives every entry that leaves, before the call that removed it returns. It runs under
-    /// no lock and may use the cache. It does not hear of refused values, nor of the entries of
-    /// a cache that is dropped.
+    /// no lock and may use the cache. Without [`report_refusals`](Self::report_refusals) it does not
+    /// hear of refused values, nor of the entries of a cache that is dropped.
+    #[doc(alias = "eviction_listener", alias = "Lifecycle")]
     pub fn on_evict(mut self, listener: impl Fn(K, V, Cause) + Send + Sync + 'static) -> Self {
         self.options.listener = Some(Box::new(listener));
+        self
+    }
+
+    /// With `true`, each value that is given to the cache reaches the [listener](Self::on_evict) exactly once, so
+    /// that it can keep a ledger. A value that was not stored comes as [`Cause::Refused`], and the entries of a
+    /// cache that is dropped as [`Cause::Cleared`].
+    pub fn report_refusals(mut self, on: bool) -> Self
+    where
+        K: Clone,
+    {
+        self.options.copy_refused_key = on.then_some(K::clone);
         self
     }
 
@@ -196,6 +256,7 @@ impl<K, V, S> Builder<K, V, S> {
 
     /// The number of locks that keys are spread over, from 1 to 4,096. The default grows with
     /// the capacity and the number of cores. Shards share one capacity.
+    #[doc(alias = "segments")]
     pub fn shards(mut self, shards: usize) -> Self {
         self.options.shards = Some(shards);
         self
@@ -216,6 +277,7 @@ impl<K, V, S> Builder<K, V, S> {
     }
 
     /// Replaces the default hasher.
+    #[doc(alias = "build_with_hasher")]
     pub fn hasher<T: BuildHasher>(self, hasher: T) -> Builder<K, V, T> {
         Builder { options: self.options, hasher }
     }

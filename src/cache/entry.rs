@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::Cache;
 use crate::load::{Load, Waiting, at_once};
+use crate::store::Admission;
 
 /// A key's value, or the right to load it. See [`Cache::entry`].
 ///
@@ -39,6 +40,25 @@ impl<K: Eq, V: Clone> VacantEntry<'_, K, V> {
         self.0.fill(&value, Some(time_to_live));
         value
     }
+
+    /// Like [`insert`](Self::insert), but returns what became of the value.
+    ///
+    /// ```
+    /// use checache::{Admission, Cache, Entry};
+    ///
+    /// let cache = Cache::new(100);
+    /// let Entry::Vacant(guard) = cache.entry("answer") else { unreachable!() };
+    /// cache.remove("answer");
+    /// assert_eq!(guard.offer(42), Admission::Outdated);
+    /// ```
+    pub fn offer(mut self, value: V) -> Admission {
+        self.0.fill(&value, None)
+    }
+
+    /// Like [`offer`](Self::offer), with a time to live in place of the cache's.
+    pub fn offer_with_ttl(mut self, value: V, time_to_live: Duration) -> Admission {
+        self.0.fill(&value, Some(time_to_live))
+    }
 }
 
 impl<K: Eq, V> fmt::Debug for VacantEntry<'_, K, V> {
@@ -64,6 +84,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// };
     /// assert_eq!((value, is_fresh), (42, true));
     /// ```
+    #[doc(alias = "get_value_or_guard")]
     pub fn entry(&self, key: K) -> Entry<'_, K, V> {
         at_once(self.wait_for_entry(key, Waiting::Thread(None))).expect("there is no time limit")
     }
@@ -81,6 +102,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     }
 
     /// The async form of [`entry`](Self::entry). For a time limit, use the runtime's.
+    #[doc(alias = "get_value_or_guard_async")]
     pub async fn entry_async(&self, key: K) -> Entry<'_, K, V> {
         self.wait_for_entry(key, Waiting::Task).await.expect("there is no time limit")
     }

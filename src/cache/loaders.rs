@@ -1,43 +1,21 @@
-//! The public calls that run the user's code for a key. `load` has their workings.
+//! The short calls that load a key, or many keys, on a miss. `load` has their workings.
 
 use std::collections::HashMap;
 use std::convert::Infallible as Never;
 use std::future::ready;
 use std::hash::{BuildHasher, Hash};
-use std::sync::Arc;
-
-use equivalent::Equivalent;
 
 use super::Cache;
-use crate::load::{self, Errors, Infallible, Loading, Own, Shared, Waiting, at_once};
+use crate::load::{self, Certain, OwnError, Waiting, at_once};
 
 impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
-    #[inline(always)]
-    pub(super) fn load<E: Errors<V, T>, T>(&self, key: K, loader: impl FnOnce() -> T) -> E::Output {
-        let (store, hash) = (self.store(), self.hash(&key));
-        load::load::<E, _, _, _>(store, hash, load::claim(store, hash, key, true), loader)
-    }
-
-    #[inline(always)]
-    pub(super) fn load_async<E: Errors<V, F::Output>, F: Future>(
-        &self,
-        key: K,
-        loader: F,
-    ) -> impl Future<Output = E::Output> {
-        let (store, hash) = (self.store(), self.hash(&key));
-        Loading::<E, _, _, _, _>::new(
-            store,
-            hash,
-            move || load::claim(store, hash, key, true),
-            loader,
-        )
-    }
-
     /// Requests a key, and on a miss loads it and offers the value to the cache.
     ///
     /// A key has one loader at a time. Other callers wait and get its value, even if the policy
     /// refuses to store it. If the loader panics, one of them loads instead. If the key is
     /// written or removed meanwhile, the value is not cached, and no later caller gets it.
+    ///
+    /// For a borrowed key, a shared error or a life for this value, see [`fetch`](Self::fetch).
     ///
     /// ```
     /// let cache = checache::Cache::new(100);
@@ -50,12 +28,15 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// If `loader` loads or updates its own key on the same thread. Loaders on different threads
     /// that wait for each other's keys deadlock, as two mutexes would.
     #[inline]
+    #[doc(alias = "get_with", alias = "get_or_insert", alias = "or_insert_with")]
     pub fn get_or_insert_with(&self, key: K, loader: impl FnOnce() -> V) -> V {
-        self.load::<Infallible, _>(key, loader)
+        self.fetch(key).load::<Certain, _>(loader)
     }
 
     /// Like [`get_or_insert_with`](Self::get_or_insert_with), for a loader that can fail. The
-    /// error goes to this caller alone: nothing is cached, and a waiter runs its own loader.
+    /// error goes to this caller alone: nothing is cached, and a waiter runs its own loader. So when
+    /// the source is down the waiters fail one after another, where with [`fetch`](Self::fetch) they share
+    /// one error.
     ///
     /// ```
     /// let cache = checache::Cache::new(100);
@@ -68,41 +49,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         key: K,
         loader: impl FnOnce() -> Result<V, E>,
     ) -> Result<V, E> {
-        self.load::<Own, _>(key, loader)
-    }
-
-    /// Like [`try_get_or_insert_with`](Self::try_get_or_insert_with), but all who wait in this form,
-    /// with the same type of error, get the one error. A source that is down is then asked once.
-    ///
-    /// ```
-    /// let cache = checache::Cache::new(100);
-    /// let error = cache.try_get_or_insert_shared("port", || "http".parse::<u16>()).unwrap_err();
-    /// assert_eq!(error.to_string(), "invalid digit found in string");
-    /// ```
-    #[inline]
-    pub fn try_get_or_insert_shared<E: Send + Sync + 'static>(
-        &self,
-        key: K,
-        loader: impl FnOnce() -> Result<V, E>,
-    ) -> Result<V, Arc<E>> {
-        self.load::<Shared, _>(key, loader)
-    }
-
-    /// Like [`try_get_or_insert_with`](Self::try_get_or_insert_with), for a borrowed key, which is
-    /// copied only on a miss. A `get` before the load would count that miss twice.
-    ///
-    /// ```
-    /// let ports: checache::Cache<String, u16> = checache::Cache::new(100);
-    /// assert_eq!(ports.try_get_or_insert_by_ref("http", || "80".parse()), Ok(80));
-    /// ```
-    #[inline]
-    pub fn try_get_or_insert_by_ref<Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized, E>(
-        &self,
-        key: &Q,
-        loader: impl FnOnce() -> Result<V, E>,
-    ) -> Result<V, E> {
-        let (store, hash) = (self.store(), self.hash(key));
-        load::load::<Own, _, _, _>(store, hash, load::claim_by_ref(store, hash, key), loader)
+        self.fetch(key).load::<OwnError, _>(loader)
     }
 
     /// Like [`get_or_insert_with`](Self::get_or_insert_with), on any async runtime. `loader` is
@@ -119,12 +66,13 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// # });
     /// ```
     #[inline]
+    #[doc(alias = "get_or_insert_async")]
     pub fn get_or_insert_with_async(
         &self,
         key: K,
         loader: impl Future<Output = V>,
     ) -> impl Future<Output = V> {
-        self.load_async::<Infallible, _>(key, loader)
+        self.fetch(key).load_async::<Certain, _>(loader)
     }
 
     /// The async form of [`try_get_or_insert_with`](Self::try_get_or_insert_with).
@@ -134,36 +82,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         key: K,
         loader: impl Future<Output = Result<V, E>>,
     ) -> impl Future<Output = Result<V, E>> {
-        self.load_async::<Own, _>(key, loader)
-    }
-
-    /// The async form of [`try_get_or_insert_shared`](Self::try_get_or_insert_shared).
-    #[inline]
-    pub fn try_get_or_insert_shared_async<E: Send + Sync + 'static>(
-        &self,
-        key: K,
-        loader: impl Future<Output = Result<V, E>>,
-    ) -> impl Future<Output = Result<V, Arc<E>>> {
-        self.load_async::<Shared, _>(key, loader)
-    }
-
-    /// The async form of [`try_get_or_insert_by_ref`](Self::try_get_or_insert_by_ref).
-    #[inline]
-    pub fn try_get_or_insert_by_ref_async<
-        Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
-        E,
-    >(
-        &self,
-        key: &Q,
-        loader: impl Future<Output = Result<V, E>>,
-    ) -> impl Future<Output = Result<V, E>> {
-        let (store, hash) = (self.store(), self.hash(key));
-        Loading::<Own, _, _, _, _>::new(
-            store,
-            hash,
-            move || load::claim_by_ref(store, hash, key),
-            loader,
-        )
+        self.fetch(key).load_async::<OwnError, _>(loader)
     }
 
     /// Requests many keys, and calls `loader` once with those that are missing or due for a refresh, if
@@ -255,44 +174,5 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
 
     fn hash_all(&self, keys: impl IntoIterator<Item = K>) -> Vec<(u64, K)> {
         keys.into_iter().map(|key| (self.hash(&key), key)).collect()
-    }
-
-    /// Atomically replaces a key's value, or its absence, by what `change` makes of it, and
-    /// returns that. `None` removes the key. The write is a [`force_insert`](Self::force_insert).
-    ///
-    /// Updates and loads of one key take turns. `change` runs under no lock, and runs again if
-    /// another call inserted or removed the key meanwhile, so it must not do that itself.
-    ///
-    /// ```
-    /// let visits = checache::Cache::new(100);
-    /// visits.update("/", |count| Some(count.unwrap_or(0) + 1));
-    /// assert_eq!(visits.update("/", |count| Some(count.unwrap_or(0) + 1)), Some(2));
-    /// ```
-    ///
-    /// # Panics
-    ///
-    /// If `change` loads or updates its own key on the same thread, or keeps writing it.
-    pub fn update(&self, key: K, mut change: impl FnMut(Option<V>) -> Option<V>) -> Option<V> {
-        let hash = self.hash(&key);
-        at_once(load::update(self.store(), hash, key, Waiting::Thread(None), |old| {
-            ready(change(old))
-        }))
-    }
-
-    /// The async form of [`update`](Self::update). If this future is dropped, nothing changes.
-    ///
-    /// ```
-    /// # futures_lite::future::block_on(async {
-    /// let visits = checache::Cache::new(100);
-    /// let count = visits.update_async("/", |count| async move { Some(count.unwrap_or(0) + 1) });
-    /// assert_eq!(count.await, Some(1));
-    /// # });
-    /// ```
-    pub fn update_async<F: Future<Output = Option<V>>>(
-        &self,
-        key: K,
-        change: impl FnMut(Option<V>) -> F,
-    ) -> impl Future<Output = Option<V>> {
-        load::update(self.store(), self.hash(&key), key, Waiting::Task, change)
     }
 }

@@ -1,17 +1,21 @@
 //! The cache's public face: signatures and rustdoc. `store` and `load` do the work.
 
 mod builder;
+mod compute;
 mod entry;
+mod fetch;
 mod hasher;
 mod info;
+mod invalidation;
 mod iter;
 mod loaders;
 #[cfg(feature = "cached")]
 mod memoize;
-mod optional;
+mod older_loaders;
 mod options;
 mod owner;
 mod snapshot;
+mod spawning_fetch;
 
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
@@ -23,12 +27,14 @@ use equivalent::Equivalent;
 
 pub use builder::Builder;
 pub use entry::{Entry, VacantEntry};
+pub use fetch::Fetch;
 pub use hasher::RandomState;
 pub use info::EntryInfo;
 pub use iter::Iter;
 pub use snapshot::Snapshot;
 #[cfg(feature = "pingora")]
 pub(crate) use snapshot::in_order;
+pub use spawning_fetch::SpawningFetch;
 
 use crate::model::Traffic;
 use crate::policy::Policy;
@@ -178,6 +184,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
 
     /// Removes a key, and returns its value unless that had expired. A load of the key that is
     /// already running is not cached.
+    #[doc(alias = "invalidate")]
     pub fn remove<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<V>
     where
         V: Clone,
@@ -209,26 +216,6 @@ impl<K, V, S> Cache<K, V, S> {
         self.status().monitor()
     }
 
-    /// Removes the entries for which `keep` is false. No load that is already running is cached.
-    ///
-    /// `keep` runs under a lock, so that it judges exactly the value that goes. It must not use
-    /// the cache.
-    ///
-    /// ```
-    /// let cache = checache::Cache::new(100);
-    /// (0..10).for_each(|n| _ = cache.insert(n, n * n));
-    /// cache.retain(|_, square| square % 2 == 0);
-    /// assert_eq!(cache.len(), 5);
-    /// ```
-    pub fn retain(&self, keep: impl FnMut(&K, &V) -> bool) {
-        removal::retain(&self.store, keep);
-    }
-
-    /// Removes every entry, and forgets the traffic. No load that is already running is cached.
-    pub fn clear(&self) {
-        removal::clear(&self.store);
-    }
-
     /// Copies of the entries, in no order. It makes no requests, and holds no lock between items.
     ///
     /// A key that is present throughout comes exactly once, with the value that it has by then.
@@ -238,6 +225,7 @@ impl<K, V, S> Cache<K, V, S> {
     }
 
     /// The number of entries. It includes any that have expired and are about to be taken out.
+    #[doc(alias = "entry_count")]
     pub fn len(&self) -> usize {
         self.status().len() as usize
     }
@@ -248,12 +236,14 @@ impl<K, V, S> Cache<K, V, S> {
     }
 
     /// The total weight of the entries. With no weigher, each weighs 1.
+    #[doc(alias = "weighted_size")]
     pub fn weight(&self) -> u64 {
         self.status().weight()
     }
 
     /// The most entries, or the most total weight. In a pool it is the room that the cache has for
     /// now, or its floor if that is more.
+    #[doc(alias = "max_capacity")]
     pub fn capacity(&self) -> u64 {
         let floor = self.status().share().map_or(0, |share| share.floor.min(share.pool));
         self.status().budget().capacity().max(floor)
@@ -278,6 +268,7 @@ impl<K, V, S> Cache<K, V, S> {
 
     /// What the cache has done, and how the model's predictions compare. It also brings the
     /// cache's metrics up to date.
+    #[doc(alias = "hits", alias = "misses")]
     pub fn stats(&self) -> Stats {
         self.monitor().publish(self.status());
         self.monitor().stats(self.status())
@@ -344,6 +335,7 @@ impl<K, V, S> Cache<K, V, S> {
 
     /// Does all pending work now: takes out expired entries, tunes, and publishes metrics. Other
     /// calls do this as they go, so only an idle cache with no background thread needs it.
+    #[doc(alias = "run_pending_tasks")]
     pub fn maintain(&self) {
         let mut deferred = Deferred::new();
         removal::resume_shrinking(&self.store, &mut deferred);

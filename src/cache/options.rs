@@ -37,9 +37,13 @@ pub(super) struct Options<K, V> {
     pub(super) write_cost: Option<f64>,
     pub(super) hooks: Hooks<K, V>,
     pub(super) listener: Option<OnEvict<K, V>>,
+    /// Present if the listener also gets the values that were not stored.
+    pub(super) copy_refused_key: Option<fn(&K) -> K>,
     pub(super) time_to_live: Option<Duration>,
     pub(super) time_to_idle: Option<Duration>,
     pub(super) refresh_after: Option<Duration>,
+    pub(super) jitter: f64,
+    pub(super) load_timeout: Option<Duration>,
     pub(super) clock: Option<ManualClock>,
     pub(super) name: Option<String>,
     pub(super) shards: Option<usize>,
@@ -57,11 +61,20 @@ impl<K, V> Default for Options<K, V> {
             policy: Policy::auto(),
             objective: None,
             write_cost: None,
-            hooks: Hooks { weigher: None, lifetime: None, cost: None, pinned: None },
+            hooks: Hooks {
+                weigher: None,
+                lifetime: None,
+                cost: None,
+                pinned: None,
+                grouping: None,
+            },
             listener: None,
+            copy_refused_key: None,
             time_to_live: None,
             time_to_idle: None,
             refresh_after: None,
+            jitter: 0.0,
+            load_timeout: None,
             clock: None,
             name: None,
             shards: None,
@@ -81,7 +94,7 @@ fn default_shards(capacity: u64, weighted: bool) -> usize {
     wanted.min(capacity / SHORTEST_SHARD).max(1) as usize
 }
 
-impl<K, V> Options<K, V> {
+impl<K: Eq, V> Options<K, V> {
     fn objective(&self) -> Result<Objective, BuildError> {
         let has_cost = self.hooks.cost.is_some();
         match (self.objective, self.write_cost) {
@@ -126,9 +139,12 @@ impl<K, V> Options<K, V> {
         if !self.estimator && self.policy.setting().is_none() {
             return Err(BuildError::NeedsEstimator(self.policy));
         }
+        if !(0.0..=1.0).contains(&self.jitter) {
+            return Err(BuildError::Jitter(self.jitter));
+        }
         let mut random = self.seed.map_or_else(Random::new, Random::with_seed);
-        let [to_live, to_idle, to_refresh] =
-            [self.time_to_live, self.time_to_idle, self.refresh_after]
+        let [to_live, to_idle, to_refresh, load_timeout] =
+            [self.time_to_live, self.time_to_idle, self.refresh_after, self.load_timeout]
                 .map(|duration| duration.map_or(NEVER, nanoseconds));
         let options = telemetry::Options {
             policy: self.policy,
@@ -150,8 +166,11 @@ impl<K, V> Options<K, V> {
             stripes: if cfg!(checache_loom) { 1 } else { stripes },
             hooks: self.hooks,
             on_evict: self.listener,
+            copy_refused_key: self.copy_refused_key,
             returns_victims: self.write_cost.is_some(),
             lifetimes: Lifetimes { to_live, to_idle, to_refresh },
+            jitter: self.jitter,
+            load_timeout,
             clock: Clock::new(self.clock),
             monitor: Monitor::new(self.name.unwrap_or_else(|| "default".into()), options),
             random,

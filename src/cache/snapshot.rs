@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::Cache;
 use crate::policy::Setting;
 use crate::shard::{Deadline, NEVER, Part, Shard, charge};
-use crate::store::{Admission, Store, Write, lookup, nanoseconds};
+use crate::store::{Admission, Shortening, Store, Write, lookup, nanoseconds};
 
 #[cfg(feature = "serde")]
 mod stored;
@@ -97,9 +97,16 @@ pub(crate) fn in_order<K, V, T>(
 fn place<K: Eq, V>(store: &Store<K, V>, mut write: Write<K, V>, stages: u8) -> bool {
     let (hash, mut shard) = (write.hash(), write.lock(store));
     let admission = write.apply(&mut shard, |shard, write| {
-        lookup::peek(store, shard, hash, write.key()).is_none()
-            && !shard.pending().contains(hash, write.key())
+        let is_free = lookup::peek(store, shard, hash, write.key()).is_none()
+            && !shard.pending().is_held(hash, write.key(), None);
+        if is_free {
+            shard.pending().cancel_jobs(hash, write.key());
+        }
+        is_free
     });
+    if admission.is_none() {
+        write.refuse(store);
+    }
     let is_stored = admission.is_some_and(Admission::is_stored);
     if let Some(slot) = shard.find_hash(hash).filter(|_| is_stored) {
         shard.set_stages(slot, stages);
@@ -133,15 +140,11 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
                 key: entry.key.clone(),
                 value: entry.value.clone(),
                 in_window: shard.part_of(slot) == Part::Window,
-                stages: shard.stages_of(slot) | (CHOSEN * u8::from(deadline.is_chosen)),
+                stages: shard.stages_of(slot) | (CHOSEN * u8::from(deadline.chosen.is_some())),
                 cost: shard.cost_of(slot).unwrap_or(0.0),
                 to_live: left(if idles { deadline.latest } else { deadline.due }),
                 to_idle: left(deadline.due).filter(|_| idles),
-                to_refresh: left(if deadline.refresh == Deadline::QUEUED {
-                    0
-                } else {
-                    deadline.refresh
-                }),
+                to_refresh: left(deadline.refresh),
             })
         });
         Snapshot {
@@ -172,12 +175,17 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let mut chosen = Vec::new();
         for record in snapshot.entries.into_iter().rev() {
             let stages = record.stages;
-            let Some(write) = (room > 0).then(|| self.revive(record, passed)).flatten() else {
+            if room == 0 || !self.is_wanted(&record, passed) {
+                store.listener().refuse(record.key, record.value);
                 continue;
-            };
+            }
+            let mut write = self.revive(record, passed);
             if let Some(left) = room.checked_sub(charge(write.metadata.weight)) {
                 room = left;
                 chosen.push((write, stages));
+            } else {
+                write.refuse(store);
+                write.finish(store);
             }
         }
         chosen
@@ -187,19 +195,27 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
             .sum()
     }
 
-    /// The write of a record that is still alive after this many nanoseconds, and still missing.
-    fn revive(&self, record: Record<K, V>, passed: u64) -> Option<Write<K, V>> {
+    /// Whether a record is still alive after this many nanoseconds, and its key still missing.
+    fn is_wanted(&self, record: &Record<K, V>, passed: u64) -> bool {
+        [record.to_live, record.to_idle].into_iter().flatten().all(|left| left > passed)
+            && !self.contains_key(&record.key)
+    }
+
+    /// The write of a record, after this many nanoseconds.
+    fn revive(&self, record: Record<K, V>, passed: u64) -> Write<K, V> {
         let [to_live, to_idle, to_refresh] = [record.to_live, record.to_idle, record.to_refresh]
             .map(|left| left.map(|left| left.saturating_sub(passed)));
-        if to_live == Some(0) || to_idle == Some(0) || self.contains_key(&record.key) {
-            return None;
-        }
         let mut write = Write::new(self.hash(&record.key), Some(record.key), record.value);
         if to_live.is_some() {
             self.store.start_expiring();
         }
         let chosen = Duration::from_nanos(to_live.unwrap_or(NEVER));
-        write.prepare(&self.store, (record.stages & CHOSEN != 0).then_some(chosen));
+        let chosen = (record.stages & CHOSEN != 0).then_some(chosen);
+        // What is left of a life has had its jitter. A life that starts here has not.
+        let starts_here = to_live.is_none() && to_refresh.is_none();
+        let shortening =
+            if starts_here { self.store.shortening(write.hash()) } else { Shortening::NONE };
+        write.prepare_with(&self.store, None, chosen, shortening);
         write.force_into(if record.in_window { Part::Window } else { Part::Main });
         let (metadata, own) = (&mut write.metadata, self.store.expiry().lifetimes());
         if metadata.cost == 0.0 && record.cost.is_finite() {
@@ -217,6 +233,6 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         if own.to_refresh != NEVER {
             limit(refresh, to_refresh);
         }
-        Some(write)
+        write
     }
 }

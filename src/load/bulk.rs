@@ -8,11 +8,12 @@
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 
-use super::claim::{Claim, Waiting, claim_again, fail_on_recursion};
+use super::claim::{Claim, Terms, Waiting, claim_again, fail_on_recursion};
 use super::guard::{Load, drive};
+use super::key::OwnedKey;
 use super::refresh;
 use crate::store::lookup::{self, Answer};
-use crate::store::{Deferred, Joined, LoaderId, Outcome, Store, Waiter};
+use crate::store::{Deferred, Joined, LoaderId, Locked, Outcome, Queue, Store, Waiter};
 
 /// A key that is missing or due for a refresh, with its place among those that were asked for.
 struct Wanted<K> {
@@ -23,6 +24,26 @@ struct Wanted<K> {
 
 type Loads<'a, K, V> = Vec<(Wanted<K>, Load<'a, K, V>)>;
 
+/// What a loader has returned.
+struct Pairs<K, V> {
+    values: HashMap<K, V>,
+    /// Those whose key came again later.
+    repeats: Vec<(K, V)>,
+}
+
+impl<K: Hash + Eq, V> FromIterator<(K, V)> for Pairs<K, V> {
+    fn from_iter<I: IntoIterator<Item = (K, V)>>(pairs: I) -> Self {
+        let (mut values, mut repeats) = (HashMap::new(), Vec::new());
+        for (key, value) in pairs {
+            match values.get_mut(&key) {
+                Some(earlier) => repeats.push((key, std::mem::replace(earlier, value))),
+                None => _ = values.insert(key, value),
+            }
+        }
+        Self { values, repeats }
+    }
+}
+
 struct Bulk<'a, K: Eq, V> {
     store: &'a Store<K, V>,
     loader: LoaderId,
@@ -30,6 +51,14 @@ struct Bulk<'a, K: Eq, V> {
     missing: Vec<Wanted<K>>,
     old: Vec<Wanted<K>>,
     awaited: Vec<(Wanted<K>, Waiter<V>)>,
+    /// The callers that this one has been handed, and the place of the key that they wait for.
+    followers: Option<(usize, Queue<V>)>,
+}
+
+/// Makes the caller a waiter for a key, if a load that is not overdue holds it.
+fn join<K: Eq, V>(mut shard: Locked<K, V>, wanted: &Wanted<K>) -> Option<Joined<V>> {
+    let clock = Some(shard.store().status().clock());
+    shard.pending().join(wanted.hash, &wanted.key, clock, &mut Queue::default())
 }
 
 impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
@@ -41,9 +70,8 @@ impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
                 self.found.insert(key.clone(), value);
                 self.old.push(wanted);
             }
-            Answer::Miss(mut shard, request) => {
-                let joined = shard.pending().join(*hash, key);
-                drop(shard);
+            Answer::Miss(shard, request) => {
+                let joined = join(shard, &wanted);
                 request.report(self.store);
                 self.wait_or_miss(wanted, joined);
             }
@@ -59,12 +87,37 @@ impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
         }
     }
 
+    /// Waits for each load that it has joined.
+    async fn wait(&mut self, waiting: &mut Waiting) {
+        for (wanted, waiter) in std::mem::take(&mut self.awaited) {
+            if !waiter.is_told() {
+                // The callers that wait for one key must not be held up by the load of another.
+                self.followers = None;
+            }
+            match waiting.on(waiter).await {
+                Some(Outcome::Value(value)) => _ = self.found.insert(wanted.key, V::clone(&value)),
+                other => {
+                    if let Some(followers) =
+                        other.map(Outcome::into_followers).filter(|it| !it.is_empty())
+                    {
+                        self.followers = Some((wanted.place, followers));
+                    }
+                    self.missing.push(wanted);
+                }
+            }
+        }
+    }
+
     /// Claims all the keys that are still missing, or none of them.
     fn claim(&mut self) -> Option<Loads<'a, K, V>> {
         self.missing.sort_unstable_by_key(|wanted| wanted.hash);
         let (mut missing, mut loads) = (std::mem::take(&mut self.missing).into_iter(), Vec::new());
+        let mut handed = self.followers.take();
         while let Some(wanted) = missing.next() {
-            match claim_again(self.store, wanted.hash, wanted.key.clone(), Some(self.loader)) {
+            let followers = handed.take_if(|(place, _)| *place == wanted.place);
+            let followers = &mut followers.map(|(_, followers)| followers).unwrap_or_default();
+            let terms = Terms { batch: Some(self.loader), ..Terms::load(followers) };
+            match claim_again(self.store, wanted.hash, OwnedKey(wanted.key.clone()), terms) {
                 Claim::Hit(value) => _ = self.found.insert(wanted.key, value),
                 Claim::Lead(load) => loads.push((wanted, load)),
                 Claim::Wait(_, waiter) => {
@@ -72,8 +125,7 @@ impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
                     self.missing
                         .extend(loads.into_iter().map(|(it, load)| (load.withdraw(), it).1));
                     for wanted in missing {
-                        let joined =
-                            self.store.lock(wanted.hash).pending().join(wanted.hash, &wanted.key);
+                        let joined = join(self.store.lock(wanted.hash), &wanted);
                         self.wait_or_miss(wanted, joined);
                     }
                     return None;
@@ -81,8 +133,12 @@ impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
             }
         }
         for wanted in std::mem::take(&mut self.old) {
-            let load =
-                refresh::claim(self.store, wanted.hash, wanted.key.clone(), Some(self.loader));
+            let load = refresh::claim(
+                self.store,
+                wanted.hash,
+                OwnedKey(wanted.key.clone()),
+                Some(self.loader),
+            );
             loads.extend(load.map(|load| (wanted, load)));
         }
         loads.sort_unstable_by_key(|(wanted, _)| wanted.place);
@@ -90,7 +146,7 @@ impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
     }
 
     /// Ends every load before a listener or a destructor runs. Each counts an equal part of the time.
-    fn fill(&mut self, loads: Loads<K, V>, mut values: HashMap<K, V>) {
+    fn fill(&mut self, loads: Loads<K, V>, Pairs { mut values, repeats }: Pairs<K, V>) {
         let took = loads[0].1.elapsed() / loads.len() as u64;
         let (mut deferred, mut results) = (Deferred::new(), Vec::with_capacity(loads.len()));
         self.loader.run(|| {
@@ -104,6 +160,10 @@ impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
             }
         });
         self.store.finish(deferred);
+        values
+            .into_iter()
+            .chain(repeats)
+            .for_each(|(key, value)| self.store.listener().refuse(key, value));
         for (key, value) in results {
             match value {
                 Some(value) => self.found.insert(key, value),
@@ -141,7 +201,7 @@ where
 {
     let (id, found) = (LoaderId::of_new_batch(), HashMap::with_capacity(keys.len()));
     let (missing, old, awaited) = Default::default();
-    let mut bulk = Bulk { store, loader: id, found, missing, old, awaited };
+    let mut bulk = Bulk { store, loader: id, found, missing, old, awaited, followers: None };
     let mut seen = HashSet::with_capacity(keys.len());
     let is_new: Vec<bool> = keys.iter().map(|(_, key)| seen.insert(key)).collect();
     drop(seen);
@@ -149,12 +209,7 @@ where
         bulk.request(Wanted { place, hash, key });
     }
     let loads = loop {
-        for (wanted, waiter) in std::mem::take(&mut bulk.awaited) {
-            match waiting.on(waiter).await {
-                Some(Outcome::Value(value)) => _ = bulk.found.insert(wanted.key, V::clone(&value)),
-                _ => bulk.missing.push(wanted),
-            }
-        }
+        bulk.wait(&mut waiting).await;
         if let Some(loads) = bulk.claim() {
             break loads;
         }
@@ -163,7 +218,7 @@ where
         let missing = || loads.iter().map(|(wanted, _)| wanted.key.clone()).collect();
         let missing = id.run(missing);
         let loaded = drive(id, || loader(missing)).await;
-        match id.run(|| as_result(loaded).map(HashMap::from_iter)) {
+        match id.run(|| as_result(loaded).map(Pairs::from_iter)) {
             Ok(values) => bulk.fill(loads, values),
             Err(error) => bulk.fail(loads).then_some(()).ok_or(error)?,
         }

@@ -1,21 +1,39 @@
 //! A caller's answer for a key: the value, the load, or someone to wait for.
 
 use std::pin::pin;
-use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use equivalent::Equivalent;
-
-use super::guard::{Load, Purpose};
-use super::refresh::{self, Queued};
+use super::guard::Load;
+use super::key::{FetchKey, OwnedKey};
+use super::refresh;
 use crate::store::lookup::{self, Answer};
-use crate::store::{Joined, LoaderId, Locked, Outcome, Store, Waiter, nanoseconds};
+use crate::store::{Joined, LoaderId, Locked, Outcome, Purpose, Queue, Store, Waiter, nanoseconds};
 
-pub(crate) enum Claim<'a, K: Eq, V> {
+pub(super) enum Claim<'a, K: Eq, V, Q> {
     Hit(V),
     Lead(Load<'a, K, V>),
-    Wait(K, Waiter<V>),
+    /// The caller keeps its key, in case it has to look again.
+    Wait(Q, Waiter<V>),
+}
+
+/// What a caller claims a key for, beside the key itself.
+pub(super) struct Terms<'a, V> {
+    pub(super) purpose: Purpose,
+    /// The bulk load that it is part of.
+    pub(super) batch: Option<LoaderId>,
+    /// Whether it supersedes a load that is overdue. If not, it waits for that load.
+    pub(super) supersedes: bool,
+    /// The callers that it has been handed, who wait for whichever load it starts or joins.
+    pub(super) followers: &'a mut Queue<V>,
+}
+
+impl<'a, V> Terms<'a, V> {
+    /// Those of a loader for one key.
+    #[inline]
+    pub(super) fn load(followers: &'a mut Queue<V>) -> Self {
+        Self { purpose: Purpose::Load, batch: None, supersedes: true, followers }
+    }
 }
 
 #[cold]
@@ -23,58 +41,56 @@ pub(super) fn fail_on_recursion() -> ! {
     panic!("checache: a loader or an update asked for its own key, and would wait for itself")
 }
 
-/// Joins the key's pending load, or starts it. The key comes first so as to outlive the lock.
+/// Joins the key's pending load, or starts it. The key comes before the shard so as to outlive the lock.
 #[inline(always)]
-pub(super) fn join_or_start<'a, K: Eq, V>(
-    store: &'a Store<K, V>,
+pub(super) fn join_or_start<'a, K: Eq, V, Q: FetchKey<K>>(
     hash: u64,
-    key: K,
-    mut shard: Locked<K, V>,
-    purpose: Purpose,
-    batch: Option<LoaderId>,
-) -> Claim<'a, K, V> {
-    match shard.pending().join(hash, &key) {
-        None => {
-            let ticket = shard.pending().start(hash, key, batch);
-            drop(shard);
-            Claim::Lead(Load::new(store, ticket, purpose))
-        }
-        Some(joined) => {
+    key: Q,
+    Terms { purpose, batch, supersedes, followers }: Terms<V>,
+    mut shard: Locked<'a, K, V>,
+) -> Claim<'a, K, V, Q> {
+    if !shard.pending().is_empty() {
+        let clock = supersedes.then(|| shard.store().status().clock());
+        if let Some(joined) = shard.pending().join(hash, &key, clock, followers) {
             drop(shard);
             let Joined::Waiting(waiter) = joined else { fail_on_recursion() };
-            Claim::Wait(key, waiter)
+            return Claim::Wait(key, waiter);
         }
     }
+    Claim::Lead(Load::start(hash, key, purpose, batch, followers, shard))
 }
 
+/// Turns the answer to a request into a claim.
 #[inline(always)]
-fn follow<'a, K: Eq, V: Clone>(
+pub(super) fn follow<'a, K: Eq, V: Clone, Q: FetchKey<K>>(
     store: &'a Store<K, V>,
     hash: u64,
-    key: K,
-    answer: Answer<K, V>,
-) -> Claim<'a, K, V> {
+    key: Q,
+    answer: Answer<'a, K, V>,
+) -> Claim<'a, K, V, Q> {
     match answer {
         Answer::Hit(value, false) => Claim::Hit(value),
-        Answer::Hit(value, true) => claim_refresh(store, hash, key, value),
+        Answer::Hit(value, true) => {
+            refresh::claim(store, hash, key, None).map_or(Claim::Hit(value), Claim::Lead)
+        }
         Answer::Miss(shard, request) => {
-            let claim = join_or_start(store, hash, key, shard, Purpose::Load, None);
+            let claim = join_or_start(hash, key, Terms::load(&mut Queue::default()), shard);
             request.report(store);
             claim
         }
-        Answer::Gone => claim_again(store, hash, key, None),
+        Answer::Gone => claim_again(store, hash, key, Terms::load(&mut Queue::default())),
     }
 }
 
 /// Requests a key. Only a loader `refreshes`.
 #[inline(always)]
-pub(crate) fn claim<K: Eq, V: Clone>(
+pub(super) fn claim<K: Eq, V: Clone, Q: FetchKey<K>>(
     store: &Store<K, V>,
     hash: u64,
-    key: K,
+    key: Q,
     refreshes: bool,
-) -> Claim<'_, K, V> {
-    lookup::request::<_, _, K, _, _>(
+) -> Claim<'_, K, V, Q> {
+    lookup::request::<_, _, Q, _, _>(
         store,
         hash,
         key,
@@ -84,58 +100,19 @@ pub(crate) fn claim<K: Eq, V: Clone>(
     )
 }
 
-/// Requests a key. A value that is due for a refresh is a hit, and may come with the job to do that.
-pub(crate) fn claim_or_queue<K: Eq, V: Clone>(
-    store: &Arc<Store<K, V>>,
-    hash: u64,
-    key: K,
-) -> (Claim<'_, K, V>, Option<Queued<K, V>>) {
-    lookup::request::<_, _, K, _, _>(store, hash, key, true, |answer, key| match answer {
-        Answer::Hit(value, true) => (Claim::Hit(value), Queued::new(store, hash, key)),
-        answer => (follow(store, hash, key, answer), None),
-    })
-}
-
-/// Requests a key, and copies it, under no lock, only if it is to be loaded.
-#[inline(always)]
-pub(crate) fn claim_by_ref<'a, K: Eq, V: Clone, Q: Equivalent<K> + ToOwned<Owned = K> + ?Sized>(
-    store: &'a Store<K, V>,
-    hash: u64,
-    key: &Q,
-) -> Claim<'a, K, V> {
-    let found = lookup::request::<_, _, Q, _, _>(
-        store,
-        hash,
-        key,
-        true,
-        #[inline(always)]
-        |answer, _| answer.unlock(),
-    );
-    match found {
-        Some((value, false)) => Claim::Hit(value),
-        Some((value, true)) => claim_refresh(store, hash, key.to_owned(), value),
-        None => claim_again(store, hash, key.to_owned(), None),
-    }
-}
-
-#[cold]
-fn claim_refresh<K: Eq, V>(store: &Store<K, V>, hash: u64, key: K, old: V) -> Claim<'_, K, V> {
-    refresh::claim(store, hash, key, None).map_or(Claim::Hit(old), Claim::Lead)
-}
-
 /// For a caller that has made its request already.
 #[inline(never)]
-pub(super) fn claim_again<K: Eq, V: Clone>(
-    store: &Store<K, V>,
+pub(super) fn claim_again<'a, K: Eq, V: Clone, Q: FetchKey<K>>(
+    store: &'a Store<K, V>,
     hash: u64,
-    key: K,
-    batch: Option<LoaderId>,
-) -> Claim<'_, K, V> {
+    key: Q,
+    terms: Terms<V>,
+) -> Claim<'a, K, V, Q> {
     let shard = store.lock(hash);
-    match lookup::peek(store, &shard, hash, &key) {
-        Some((_, value)) => Claim::Hit(value.clone()),
-        None => join_or_start(store, hash, key, shard, Purpose::Load, batch),
+    if let Some((_, value)) = lookup::peek(store, &shard, hash, &key) {
+        return Claim::Hit(value.clone());
     }
+    join_or_start(hash, key, terms, shard)
 }
 
 /// How a caller waits. The calls that are not the hottest are written once, as async functions.
@@ -168,14 +145,16 @@ impl Waiting {
         hash: u64,
         key: K,
     ) -> Option<Result<V, Load<'_, K, V>>> {
-        let mut claim = claim(store, hash, key, false);
+        let mut claim = claim(store, hash, OwnedKey(key), false);
         loop {
             claim = match claim {
                 Claim::Hit(value) => return Some(Ok(value)),
                 Claim::Lead(load) => return Some(Err(load)),
                 Claim::Wait(key, waiter) => match self.on(waiter).await? {
                     Outcome::Value(value) => Claim::Hit(V::clone(&value)),
-                    _ => claim_again(store, hash, key, None),
+                    other => {
+                        claim_again(store, hash, key, Terms::load(&mut other.into_followers()))
+                    }
                 },
             }
         }

@@ -1,39 +1,50 @@
 //! The right and the duty to end one key's pending load.
 
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use crate::shard::Part;
+use super::key::FetchKey;
+use crate::shard::{Deadline, Part};
 use crate::store::{
-    Deferred, Exchange, LoaderId, Locked, PendingLoad, SharedError, Store, Ticket, Validity, Write,
-    lookup, removal,
+    Admission, Deferred, Exchange, LoaderId, Locked, PendingLoad, Purpose, Queue, SharedError,
+    Store, Ticket, Validity, Write, lookup, removal,
 };
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Purpose {
-    Load,
-    /// The key has a value, which others get meanwhile.
-    Refresh,
-    /// It counts as no load, and its waiters look again.
-    Update,
-}
 
 /// Dropped, it counts as a failure, and a waiter or the next caller takes over.
 pub(crate) struct Load<'a, K: Eq, V> {
     store: &'a Store<K, V>,
     ticket: Ticket,
     purpose: Purpose,
+    /// In a cache with hooks, a second reference to the key in the load's record.
+    shared_key: Option<Arc<K>>,
     started: u64,
     is_over: bool,
 }
 
+/// The key of an update that was overtaken, and what overtook it.
+pub(super) type Overtaken<K> = (K, Validity);
+
 impl<'a, K: Eq, V> Load<'a, K, V> {
-    /// Takes charge of a load that has just been made pending.
+    /// Starts the load of a key that no other load holds, unless that one is overdue. `followers` become
+    /// its waiters. The key comes before the shard so that, on a panic, it outlives the lock.
     #[inline(always)]
-    pub(super) fn new(store: &'a Store<K, V>, ticket: Ticket, purpose: Purpose) -> Self {
-        let started = if purpose == Purpose::Update { 0 } else { store.status().clock().now() };
-        Self { store, ticket, purpose, started, is_over: false }
+    pub(super) fn start(
+        hash: u64,
+        key: impl FetchKey<K>,
+        purpose: Purpose,
+        batch: Option<LoaderId>,
+        followers: &mut Queue<V>,
+        mut shard: Locked<'a, K, V>,
+    ) -> Self {
+        let store = shard.store();
+        shard.make_way(hash, &key, purpose, followers);
+        let (ticket, shared_key) =
+            shard.start_load(hash, key.into_owned(), purpose, batch, followers);
+        drop(shard);
+        let started = if purpose.is_update() { 0 } else { store.status().clock().now() };
+        Self { store, ticket, purpose, shared_key, started, is_over: false }
     }
 
     #[inline]
@@ -51,31 +62,36 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         self.store.status().clock().now().saturating_sub(self.started)
     }
 
-    /// The caller must drop the result under no lock.
+    #[inline]
+    fn validity(&self, record: &PendingLoad<K, V>) -> Validity {
+        record.validity(self.store.status().clock())
+    }
+
+    /// Takes its record out, which the caller must drop under no lock.
     #[inline(always)]
     fn end(&mut self, shard: &mut Locked<K, V>, took: u64) -> PendingLoad<K, V> {
-        self.is_over = true;
-        if self.purpose != Purpose::Update {
+        (self.is_over, self.shared_key) = (true, None);
+        if !self.purpose.is_update() {
             shard.gauges().loads.count();
             shard.gauges().load_time.add(took);
         }
         shard.pending().end(self.ticket)
     }
 
-    /// Ends it before its loader has run, as if it had not started.
+    /// Ends it as if it had not started.
     pub(super) fn withdraw(mut self) {
         self.is_over = true;
-        let _left = self.store.lock(self.ticket.hash).pending().end(self.ticket);
+        let _record = self.store.lock(self.ticket.hash).pending().end(self.ticket);
     }
 
     /// Ends it as a failure. Returns its record, and its shard still locked.
     fn give_up(&mut self, took: u64) -> (Locked<'a, K, V>, PendingLoad<K, V>) {
         let mut shard = self.store.lock(self.ticket.hash);
-        let left = self.end(&mut shard, took);
-        if self.purpose != Purpose::Update {
+        let record = self.end(&mut shard, took);
+        if !self.purpose.is_update() {
             shard.gauges().load_failures.count();
         }
-        (shard, left)
+        (shard, record)
     }
 
     /// Ends it with an error, which its waiters may share. After a refresh, it returns the value that
@@ -85,19 +101,19 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
     where
         V: Clone,
     {
-        let (store, mut left, mut shard);
-        (store, (shard, left)) = (self.store, self.give_up(took));
-        let key = left.key.as_ref().filter(|_| self.purpose == Purpose::Refresh);
-        let found = key.and_then(|key| lookup::peek(store, &shard, self.ticket.hash, key));
+        let (store, hash, mut record, mut shard);
+        (store, hash, (shard, record)) = (self.store, self.ticket.hash, self.give_up(took));
+        let key = record.key().filter(|_| self.purpose == Purpose::Refresh);
+        let found = key.and_then(|key| lookup::peek(store, &shard, hash, key));
         let (slot, held) = found.map(|(slot, value)| (slot, value.clone())).unzip();
-        if let Some(slot) = slot.filter(|_| left.validity() == Validity::Valid) {
+        if let Some(slot) = slot.filter(|_| record.is_current()) {
             shard.set_refresh(
                 slot,
-                store.now().saturating_add(store.expiry().lifetimes().to_refresh),
+                store.expiry().next_refresh(store.now(), store.shortening(hash)),
             );
         }
         drop(shard);
-        left.share_error(error);
+        record.share_error(error);
         held
     }
 
@@ -109,23 +125,63 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         absence: Option<SharedError>,
         deferred: &mut Deferred<K, V>,
     ) {
-        let mut left = self.remove(took, deferred);
-        left.share_error(absence);
-        deferred.drop_later(left.key.take(), None);
+        let mut record = self.remove(took, deferred);
+        record.share_error(absence);
+        deferred.drop_later(record.take_key(), None);
     }
 
     fn remove(&mut self, took: u64, deferred: &mut Deferred<K, V>) -> PendingLoad<K, V> {
-        let left;
+        let record;
         let mut shard = self.store.lock(self.ticket.hash);
-        left = self.end(&mut shard, took);
-        if let (Validity::Valid, Some(key)) = (left.validity(), &left.key) {
+        record = self.end(&mut shard, took);
+        if let (Validity::Valid, Some(key)) = (self.validity(&record), record.key()) {
+            shard.pending().cancel_jobs(self.ticket.hash, key);
             let removed = removal::remove_from(&mut shard, self.ticket.hash, key, deferred);
             removed.into_iter().for_each(|departure| deferred.departures().push(departure));
         }
-        left
+        record
     }
 
-    /// Offers a value to the cache, unless the load is stale. A loaded one goes to the waiters anyway.
+    /// Runs the cache's hooks on a value, as part of the loader's code.
+    #[inline(always)]
+    fn prepare(&mut self, write: &mut Write<K, V>, lifetime: Option<Duration>) {
+        let (store, shortening) = (self.store, self.store.shortening(self.ticket.hash));
+        match self.shared_key.take() {
+            Some(key) => {
+                self.loader().run(|| write.prepare_with(store, Some(&key), lifetime, shortening))
+            }
+            None => write.prepare_with(store, None, lifetime, shortening),
+        }
+    }
+
+    /// Ends it by placing a prepared write, unless the load is stale. `adjust` runs first, under the lock.
+    /// Returns what became of the value, and the load's record, whose key has moved to the write.
+    #[inline(always)]
+    fn place(
+        &mut self,
+        write: &mut Write<K, V>,
+        took: u64,
+        adjust: impl Fn(&mut Locked<K, V>, &mut Write<K, V>),
+    ) -> (Admission, PendingLoad<K, V>) {
+        let mut shard = write.lock(self.store);
+        let placed = write.apply(&mut shard, |shard, write| {
+            let record = shard.pending().get(self.ticket);
+            if let Some(key) = record.take_key() {
+                write.key = Some(key);
+            }
+            let is_valid = self.validity(record) == Validity::Valid;
+            if is_valid {
+                adjust(shard, write);
+            }
+            is_valid
+        });
+        if placed.is_none() {
+            write.refuse_as_outdated(&shard, self.purpose == Purpose::Load);
+        }
+        (placed.unwrap_or(Admission::Outdated), self.end(&mut shard, took))
+    }
+
+    /// Offers a loaded value to the cache. It goes to the waiters whether or not it is stored.
     #[inline(always)]
     fn write(
         &mut self,
@@ -133,37 +189,15 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         value: &V,
         lifetime: Option<Duration>,
         took: u64,
-    ) -> Validity
+    ) -> Admission
     where
         V: Clone,
     {
-        let (store, ticket, is_update) = (self.store, self.ticket, self.purpose == Purpose::Update);
-        if is_update {
-            write.force_into(Part::Main);
-        } else {
-            write.metadata.cost = took.max(1) as f32;
-        }
-        if store.has_hooks() {
-            write.key = store.lock(ticket.hash).pending().get(ticket).key.take();
-            ticket.loader.run(|| write.prepare(store, lifetime));
-        } else {
-            write.prepare(store, lifetime);
-        }
-        let mut shard = write.lock(store);
-        write.apply(&mut shard, |shard, write| {
-            let pending = shard.pending().get(ticket);
-            if let Some(key) = pending.key.take() {
-                write.key = Some(key);
-            }
-            pending.validity() == Validity::Valid
-        });
-        let left = self.end(&mut shard, took);
-        drop(shard);
-        let validity = left.validity();
-        if !is_update {
-            left.into_waiters().share(value);
-        }
-        validity
+        write.metadata.cost = took.max(1) as f32;
+        self.prepare(write, lifetime);
+        let (admission, record) = self.place(write, took, |_, _| {});
+        record.into_waiters().share(value);
+        admission
     }
 
     /// Ends it with a value, and leaves the listener to the caller.
@@ -178,7 +212,7 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
 
     /// Ends it with a value. `lifetime` outranks the cache's.
     #[inline(never)]
-    pub(crate) fn fill(&mut self, value: &V, lifetime: Option<Duration>)
+    pub(crate) fn fill(&mut self, value: &V, lifetime: Option<Duration>) -> Admission
     where
         V: Clone,
     {
@@ -186,9 +220,9 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         let (mut key, mut copy) = (None, value.clone());
         if lifetime.is_none() && !store.has_extras() {
             let mut shard = store.lock(ticket.hash);
-            let pending = shard.pending().get(ticket);
-            if pending.validity() == Validity::Valid && !store.has_extras() {
-                key = pending.key.take();
+            let record = shard.pending().get(ticket);
+            if self.validity(record) == Validity::Valid && !store.has_extras() {
+                key = record.take_key();
             }
             if let Some(own) = &key {
                 let found = shard.locate(ticket.hash, own);
@@ -198,48 +232,76 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
                         let waiters = self.end(&mut shard, took).into_waiters();
                         drop(shard);
                         waiters.share(value);
-                        return exchange.finish(store);
+                        exchange.finish(store);
+                        return Admission::Stored;
                     }
-                    Err(pair) => (key, copy) = (Some(pair.0), pair.1),
+                    Err(pair) => {
+                        shard.pending().get(ticket).return_key(pair.0);
+                        copy = pair.1;
+                    }
                 }
             }
         }
-        self.fill_in_general(Write::new(ticket.hash, key, copy), value, lifetime, took);
+        self.fill_in_general(copy, value, lifetime, took)
     }
 
     #[inline(never)]
     fn fill_in_general(
         &mut self,
-        mut write: Write<K, V>,
+        copy: V,
         value: &V,
         lifetime: Option<Duration>,
         took: u64,
-    ) where
-        V: Clone,
-    {
-        self.write(&mut write, value, lifetime, took);
-        write.finish(self.store);
-    }
-
-    /// Ends an update. If a write came in between, nothing changes, and the key comes back.
-    pub(super) fn commit(mut self, value: Option<&V>) -> Result<(), (K, Validity)>
+    ) -> Admission
     where
         V: Clone,
     {
-        let Some(value) = value else {
-            let mut deferred = Deferred::new();
-            let mut left = self.remove(0, &mut deferred);
-            let (key, validity) = (left.key.take(), left.validity());
-            drop(left);
-            self.store.finish(deferred);
-            return key
-                .filter(|_| validity != Validity::Valid)
-                .map_or(Ok(()), |key| Err((key, validity)));
-        };
-        let mut write = Write::new(self.ticket.hash, None, value.clone());
-        let validity = self.write(&mut write, value, None, 0);
-        let key = write.key.take_if(|_| validity != Validity::Valid);
+        let mut write = Write::new(self.ticket.hash, None, copy);
+        let admission = self.write(&mut write, value, lifetime, took);
         write.finish(self.store);
+        admission
+    }
+
+    /// Ends an update by removing its key. If a write came in between, nothing changes.
+    pub(super) fn commit_removal(mut self) -> Result<(), Overtaken<K>> {
+        let mut deferred = Deferred::new();
+        let mut record = self.remove(0, &mut deferred);
+        let (key, validity) = (record.take_key(), self.validity(&record));
+        drop(record);
+        self.store.finish(deferred);
+        key.filter(|_| validity != Validity::Valid).map_or(Ok(()), |key| Err((key, validity)))
+    }
+
+    /// Ends an update with a value. If a write came in between, nothing changes.
+    ///
+    /// If the update has read a value, `read` is the deadline that it had then. `inherit` then derives the new
+    /// value's life from the entry's deadline as it is now, or from `read` if the entry has left.
+    pub(super) fn commit(
+        mut self,
+        value: V,
+        read: Option<Deadline>,
+        inherit: fn(&mut Write<K, V>, &Store<K, V>, &Deadline),
+    ) -> Result<(), Overtaken<K>> {
+        let (store, hash) = (self.store, self.ticket.hash);
+        let mut write = Write::new(hash, None, value);
+        write.force_into(Part::Main);
+        self.prepare(&mut write, None);
+        let (admission, record) = self.place(&mut write, 0, |shard, write| {
+            shard.pending().cancel_jobs(hash, write.key());
+            if let Some(read) = read {
+                let old = shard.find(hash, write.key()).map_or(read, |slot| shard.deadline(slot));
+                inherit(write, store, &old);
+            }
+        });
+        let validity = self.validity(&record);
+        drop(record);
+        let key = match admission {
+            Admission::Outdated => {
+                store.listener().copy_key(write.key()).or_else(|| write.key.take())
+            }
+            _ => None,
+        };
+        write.finish(store);
         key.map_or(Ok(()), |key| Err((key, validity)))
     }
 }

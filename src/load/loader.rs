@@ -1,235 +1,148 @@
-//! Running a loader for one key, on a thread or in a task, and what becomes of its error.
+//! Running a loader for one key, on a thread or in a task.
 
 use std::marker::PhantomData;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
-use super::claim::{Claim, claim_again};
-use super::guard::{self, Load};
-use crate::store::{Deferred, Outcome, SharedError, Store, Waiter};
+use super::claim::{Claim, Terms, claim, claim_again};
+use super::form::Form;
+use super::guard;
+use super::key::FetchKey;
+use crate::store::Store;
 
-/// What a loader has come to. Short of a value, its caller gets `O`.
-pub(crate) enum Loaded<V, O> {
-    Value(V),
-    Nothing(O),
-    /// With what its waiters may share.
-    Failure(O, Option<SharedError>),
+/// What a request with a loader needs beside its key.
+pub(crate) struct Request<'a, K, V> {
+    pub(crate) store: &'a Store<K, V>,
+    pub(crate) hash: u64,
+    /// A time to live for the loaded value, in place of the cache's.
+    pub(crate) lifetime: Option<Duration>,
 }
 
-/// What the waiters of a loader that found nothing share.
-struct Absence;
-
-/// What the callers get of a loader that returns `T`.
-pub(crate) trait Errors<V, T> {
-    type Output;
-
-    fn value(value: V) -> Self::Output;
-
-    fn split(loaded: T) -> Loaded<V, Self::Output>;
-
-    /// What a waiter makes of another caller's error. With `None` it loads for itself.
-    fn shared(_: SharedError) -> Option<Self::Output> {
-        None
+impl<'a, K: Eq, V: Clone> Request<'a, K, V> {
+    /// Requests the key, and loads it or blocks while another caller does.
+    #[inline(always)]
+    pub(crate) fn load<F: Form<V, T>, T>(
+        self,
+        key: impl FetchKey<K>,
+        loader: impl FnOnce() -> T,
+    ) -> F::Output {
+        let claim = claim(self.store, self.hash, key, true);
+        self.follow::<F, _>(claim, loader)
     }
 
+    /// The same for a task. The request is made when the future is first polled.
+    #[inline(always)]
+    pub(crate) fn load_async<F, Q, L>(self, key: Q, loader: L) -> Loading<'a, F, K, V, Q, L> {
+        Loading { request: self, state: State::New(key), loader: Some(loader), form: PhantomData }
+    }
+
+    /// Follows a claim through, and blocks to wait.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn conclude<K: Eq>(mut load: Load<K, V>, loaded: T) -> Self::Output
-    where
-        V: Clone,
-    {
-        match Self::split(loaded) {
-            Loaded::Value(value) => {
-                load.fill(&value, None);
-                Self::value(value)
-            }
-            Loaded::Nothing(output) => {
-                let (store, took, mut deferred) = (load.store(), load.elapsed(), Deferred::new());
-                load.find_nothing(took, Some(Arc::new(Absence)), &mut deferred);
-                store.finish(deferred);
-                output
-            }
-            Loaded::Failure(output, error) => {
-                let took = load.elapsed();
-                load.fail(took, error).map_or(output, Self::value)
+    pub(super) fn follow<F: Form<V, T>, T>(
+        self,
+        mut claim: Claim<'a, K, V, impl FetchKey<K>>,
+        loader: impl FnOnce() -> T,
+    ) -> F::Output {
+        loop {
+            match claim {
+                Claim::Hit(value) => return F::value(value),
+                Claim::Lead(load) => {
+                    let loaded = load.loader().run(loader);
+                    return F::conclude(load, loaded, self.lifetime);
+                }
+                Claim::Wait(key, waiter) => {
+                    match F::receive(waiter.wait(None).expect("there is no time limit")) {
+                        Ok(output) => return output,
+                        Err(mut followers) => {
+                            claim = claim_again(
+                                self.store,
+                                self.hash,
+                                key,
+                                Terms::load(&mut followers),
+                            );
+                        }
+                    }
+                }
             }
         }
     }
 
-    fn receive(outcome: Outcome<V>) -> Option<Self::Output>
-    where
-        V: Clone,
-    {
-        match outcome {
-            Outcome::Value(value) => Some(Self::value(V::clone(&value))),
-            Outcome::Error(error) => Self::shared(error),
-            Outcome::Nothing => None,
+    /// The same for a task.
+    pub(super) fn follow_async<F, Q, L>(
+        self,
+        claim: Claim<'a, K, V, Q>,
+        loader: L,
+    ) -> Loading<'a, F, K, V, Q, L> {
+        Loading {
+            request: self,
+            state: State::Claimed(claim),
+            loader: Some(loader),
+            form: PhantomData,
         }
     }
 }
 
-/// The loader cannot fail.
-pub(crate) struct Infallible;
-/// An error goes to the loader's caller alone.
-pub(crate) struct Own;
-/// An error goes to all who wait with the same type of error.
-pub(crate) struct Shared;
-/// The loader may also find nothing, which goes to all who wait in this form.
-pub(crate) struct Optional;
-
-impl<V> Errors<V, V> for Infallible {
-    type Output = V;
-
-    fn value(value: V) -> V {
-        value
-    }
-
-    fn split(loaded: V) -> Loaded<V, V> {
-        Loaded::Value(loaded)
-    }
-}
-
-impl<V, E> Errors<V, Result<V, E>> for Own {
-    type Output = Result<V, E>;
-
-    fn value(value: V) -> Self::Output {
-        Ok(value)
-    }
-
-    fn split(loaded: Result<V, E>) -> Loaded<V, Self::Output> {
-        loaded.map_or_else(|error| Loaded::Failure(Err(error), None), Loaded::Value)
-    }
-}
-
-impl<V, E: Send + Sync + 'static> Errors<V, Result<V, E>> for Shared {
-    type Output = Result<V, Arc<E>>;
-
-    fn value(value: V) -> Self::Output {
-        Ok(value)
-    }
-
-    fn split(loaded: Result<V, E>) -> Loaded<V, Self::Output> {
-        let failure = |error: Arc<E>| Loaded::Failure(Err(Arc::clone(&error)), Some(error));
-        loaded.map_err(Arc::new).map_or_else(failure, Loaded::Value)
-    }
-
-    fn shared(error: SharedError) -> Option<Self::Output> {
-        error.downcast().ok().map(Err)
-    }
-}
-
-impl<V, E> Errors<V, Result<Option<V>, E>> for Optional {
-    type Output = Result<Option<V>, E>;
-
-    fn value(value: V) -> Self::Output {
-        Ok(Some(value))
-    }
-
-    fn split(loaded: Self::Output) -> Loaded<V, Self::Output> {
-        match loaded {
-            Ok(Some(value)) => Loaded::Value(value),
-            Ok(None) => Loaded::Nothing(loaded),
-            Err(_) => Loaded::Failure(loaded, None),
-        }
-    }
-
-    fn shared(error: SharedError) -> Option<Self::Output> {
-        error.is::<Absence>().then_some(Ok(None))
-    }
-}
-
-/// Follows a claim through, and blocks to wait.
-#[cfg_attr(not(debug_assertions), inline(always))]
-pub(crate) fn load<'a, E: Errors<V, T>, K: Eq, V: Clone, T>(
-    store: &'a Store<K, V>,
-    hash: u64,
-    mut claim: Claim<'a, K, V>,
-    loader: impl FnOnce() -> T,
-) -> E::Output {
-    loop {
-        match claim {
-            Claim::Hit(value) => return E::value(value),
-            Claim::Lead(load) => {
-                let loaded = load.loader().run(loader);
-                return E::conclude(load, loaded);
-            }
-            Claim::Wait(key, waiter) => match waiter.wait(None).and_then(E::receive) {
-                Some(output) => return output,
-                None => claim = claim_again(store, hash, key, None),
-            },
-        }
-    }
-}
-
-enum State<'a, K: Eq, V, C> {
-    /// With what makes the claim.
-    New(C),
-    Waiting(K, Waiter<V>),
-    Loading(Load<'a, K, V>),
+enum State<'a, K: Eq, V, Q> {
+    New(Q),
+    Claimed(Claim<'a, K, V, Q>),
     Over,
 }
 
 pin_project_lite::pin_project! {
-    /// [`load`] for a task. An `async fn` would hold the loader once for each level of calls.
-    pub(crate) struct Loading<'a, E, K: Eq, V, C, F> {
-        store: &'a Store<K, V>,
-        hash: u64,
-        state: State<'a, K, V, C>,
+    /// A task's request with a loader. An `async fn` would hold the loader once for each level of calls.
+    pub(crate) struct Loading<'a, F, K: Eq, V, Q, L> {
+        request: Request<'a, K, V>,
+        state: State<'a, K, V, Q>,
         #[pin]
-        loader: Option<F>,
-        errors: PhantomData<fn() -> E>,
+        loader: Option<L>,
+        form: PhantomData<fn() -> F>,
     }
 
-    impl<'a, E, K: Eq, V, C, F> PinnedDrop for Loading<'a, E, K, V, C, F> {
+    impl<'a, F, K: Eq, V, Q, L> PinnedDrop for Loading<'a, F, K, V, Q, L> {
         fn drop(this: Pin<&mut Self>) {
             let mut this = this.project();
-            if let State::Loading(load) = this.state {
+            if let State::Claimed(Claim::Lead(load)) = this.state {
                 load.loader().run(|| this.loader.set(None));
             }
         }
     }
 }
 
-impl<'a, E, K: Eq, V, C, F> Loading<'a, E, K, V, C, F> {
-    #[inline(always)]
-    pub(crate) fn new(store: &'a Store<K, V>, hash: u64, claim: C, loader: F) -> Self {
-        Self { store, hash, state: State::New(claim), loader: Some(loader), errors: PhantomData }
-    }
-}
-
-impl<'a, E, K: Eq, V: Clone, C, F: Future> Future for Loading<'a, E, K, V, C, F>
+impl<F, K: Eq, V: Clone, Q: FetchKey<K>, L: Future> Future for Loading<'_, F, K, V, Q, L>
 where
-    E: Errors<V, F::Output>,
-    C: FnOnce() -> Claim<'a, K, V>,
+    F: Form<V, L::Output>,
 {
-    type Output = E::Output;
+    type Output = F::Output;
 
     #[inline]
-    fn poll(self: Pin<&mut Self>, context: &mut Context) -> Poll<E::Output> {
+    fn poll(self: Pin<&mut Self>, context: &mut Context) -> Poll<F::Output> {
         let this = self.project();
+        let Request { store, hash, lifetime } = *this.request;
         // The state is taken out, so that a panic ends the load.
         let mut claim = match std::mem::replace(this.state, State::Over) {
-            State::New(claim) => claim(),
-            State::Waiting(key, waiter) => Claim::Wait(key, waiter),
-            State::Loading(load) => Claim::Lead(load),
+            State::New(key) => claim(store, hash, key, true),
+            State::Claimed(claim) => claim,
             State::Over => panic!("checache: a load was polled after it ended"),
         };
-        *this.state = loop {
+        *this.state = State::Claimed(loop {
             match claim {
-                Claim::Hit(value) => return Poll::Ready(E::value(value)),
+                Claim::Hit(value) => return Poll::Ready(F::value(value)),
                 Claim::Lead(load) => match guard::poll(load.loader(), this.loader, context) {
-                    Poll::Ready(loaded) => return Poll::Ready(E::conclude(load, loaded)),
-                    Poll::Pending => break State::Loading(load),
+                    Poll::Ready(loaded) => return Poll::Ready(F::conclude(load, loaded, lifetime)),
+                    Poll::Pending => break Claim::Lead(load),
                 },
                 Claim::Wait(key, mut waiter) => {
-                    match Pin::new(&mut waiter).poll(context).map(E::receive) {
-                        Poll::Ready(Some(output)) => return Poll::Ready(output),
-                        Poll::Ready(None) => claim = claim_again(this.store, *this.hash, key, None),
-                        Poll::Pending => break State::Waiting(key, waiter),
+                    match Pin::new(&mut waiter).poll(context).map(F::receive) {
+                        Poll::Ready(Ok(output)) => return Poll::Ready(output),
+                        Poll::Ready(Err(mut followers)) => {
+                            claim = claim_again(store, hash, key, Terms::load(&mut followers));
+                        }
+                        Poll::Pending => break Claim::Wait(key, waiter),
                     }
                 }
             }
-        };
+        });
         Poll::Pending
     }
 }

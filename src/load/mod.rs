@@ -6,7 +6,9 @@
 //! A file imports only from those in the groups above its own.
 
 mod guard;
+mod key;
 
+mod form;
 mod refresh;
 
 mod claim;
@@ -15,8 +17,16 @@ mod bulk;
 mod loader;
 mod update;
 
+mod spawning;
+
 pub(crate) use bulk::load_many;
-pub(crate) use claim::{Claim, Waiting, at_once, claim, claim_by_ref, claim_or_queue};
+pub(crate) use claim::{Waiting, at_once};
+pub(crate) use form::{
+    Certain, Form, OwnError, OwnErrorOrNothing, SharedError, SharedErrorOrNothing,
+};
 pub(crate) use guard::Load;
-pub(crate) use loader::{Errors, Infallible, Loading, Optional, Own, Shared, load};
-pub(crate) use update::update;
+pub use key::{BorrowedKey, FetchKey, OwnedKey};
+pub(crate) use loader::Request;
+pub(crate) use spawning::{AsyncJob, Job};
+pub use update::Change;
+pub(crate) use update::compute;

@@ -5,32 +5,19 @@
 
 use std::sync::{Arc, Weak};
 
-use super::guard::{Load, Purpose};
-use crate::shard::Deadline;
-use crate::store::{LoaderId, Locked, Store, lookup};
+use equivalent::Equivalent;
 
-/// The slot of a key that has a live entry, whose time to refresh passes `is_due`, and no load.
-fn due<K: Eq, V>(
-    shard: &mut Locked<K, V>,
-    hash: u64,
-    key: &K,
-    is_due: impl Fn(u64) -> bool,
-) -> Option<u32> {
-    let (slot, _) = lookup::peek(shard.store(), shard, hash, key)?;
-    (is_due(shard.deadline(slot).refresh) && !shard.pending().contains(hash, key)).then_some(slot)
-}
+use super::guard::Load;
+use super::key::{FetchKey, OwnedKey};
+use crate::store::{LoaderId, Locked, Purpose, Queue, Store, Ticket, lookup};
 
-/// The key comes first so as to outlive the lock.
-fn start<K: Eq, V>(
-    key: K,
-    mut shard: Locked<K, V>,
-    hash: u64,
-    batch: Option<LoaderId>,
-) -> Load<K, V> {
-    shard.gauges().refreshes.count();
-    let (store, ticket) = (shard.store(), shard.pending().start(hash, key, batch));
-    drop(shard);
-    Load::new(store, ticket, Purpose::Refresh)
+/// Whether a key has a live entry that is due for a refresh, and no other caller sees to that.
+fn needs_refresh<K: Eq, V>(shard: &mut Locked<K, V>, hash: u64, key: &impl Equivalent<K>) -> bool {
+    let (store, clock) = (shard.store(), shard.store().status().clock());
+    let slot = lookup::peek(store, shard, hash, key).map(|(slot, _)| slot);
+    slot.is_some_and(|slot| shard.deadline(slot).refresh <= store.now())
+        && !shard.pending().is_held(hash, key, Some(clock))
+        && !shard.pending().is_queued(hash, key, clock)
 }
 
 /// Starts to reload a key whose value is due for that, unless another caller has.
@@ -38,58 +25,58 @@ fn start<K: Eq, V>(
 pub(super) fn claim<K: Eq, V>(
     store: &Store<K, V>,
     hash: u64,
-    key: K,
+    key: impl FetchKey<K>,
     batch: Option<LoaderId>,
 ) -> Option<Load<'_, K, V>> {
+    let mut followers = Queue::default();
     let mut shard = store.lock(hash);
-    due(&mut shard, hash, &key, |time| time <= store.now())?;
-    Some(start(key, shard, hash, batch))
+    needs_refresh(&mut shard, hash, &key).then_some(())?;
+    shard.gauges().refreshes.count();
+    Some(Load::start(hash, key, Purpose::Refresh, batch, &mut followers, shard))
 }
 
-/// A reload that waits for its turn in the user's pool. It is no load until it starts, so no one waits
-/// for it: the pool's own threads may need the key. Dropped before that, it leaves the entry due.
-pub(crate) struct Queued<K: Eq, V> {
+/// A reload that waits for its turn in the user's pool, with a [record](Purpose::QueuedRefresh) of its own.
+/// Dropped before it starts, it leaves the entry due.
+pub(super) struct Queued<K: Eq, V> {
     store: Weak<Store<K, V>>,
-    hash: u64,
-    key: Option<K>,
+    /// `None` once the record has been taken out.
+    ticket: Option<Ticket>,
 }
 
 impl<K: Eq, V> Queued<K, V> {
     /// `None` if the key's value is not due, or another caller sees to it.
     #[cold]
-    pub(super) fn new(store: &Arc<Store<K, V>>, hash: u64, key: K) -> Option<Self> {
+    pub(super) fn new(store: &Arc<Store<K, V>>, hash: u64, key: impl FetchKey<K>) -> Option<Self> {
+        let (purpose, no_one) = (Purpose::QueuedRefresh, &mut Queue::default());
         let mut shard = store.lock(hash);
-        let slot = due(&mut shard, hash, &key, |time| time <= store.now())?;
-        shard.set_refresh(slot, Deadline::QUEUED);
-        Some(Self { store: Arc::downgrade(store), hash, key: Some(key) })
+        needs_refresh(&mut shard, hash, &key).then_some(())?;
+        shard.make_way(hash, &key, purpose, no_one);
+        let (ticket, _) = shard.start_load(hash, key.into_owned(), purpose, None, no_one);
+        Some(Self { store: Arc::downgrade(store), ticket: Some(ticket) })
     }
 
     /// `None` once the cache has been dropped.
-    pub(crate) fn store(&self) -> Option<Arc<Store<K, V>>> {
+    pub(super) fn store(&self) -> Option<Arc<Store<K, V>>> {
         self.store.upgrade()
     }
 
-    /// `None` if the entry has left or been written since.
-    pub(crate) fn start(mut self, store: &Store<K, V>) -> Option<Load<'_, K, V>> {
-        let key = self.key.take()?;
-        let shard = make_due(store, self.hash, &key)?;
-        Some(start(key, shard, self.hash, None))
+    /// `None` if the entry has left or been written since, or another job has taken this one's place.
+    pub(super) fn start(mut self, store: &Store<K, V>) -> Option<Load<'_, K, V>> {
+        let (ticket, mut followers, mut record) = (self.ticket.take()?, Queue::default(), None);
+        let mut shard = store.lock(ticket.hash);
+        let record = record.insert(shard.pending().end(ticket));
+        (record.is_current() && needs_refresh(&mut shard, ticket.hash, record.key()?))
+            .then_some(())?;
+        shard.gauges().refreshes.count();
+        let key = OwnedKey(record.take_key()?);
+        Some(Load::start(ticket.hash, key, Purpose::Refresh, None, &mut followers, shard))
     }
 }
 
 impl<K: Eq, V> Drop for Queued<K, V> {
     fn drop(&mut self) {
-        if let (Some(key), Some(store)) = (&self.key, self.store.upgrade()) {
-            make_due(&store, self.hash, key);
+        if let Some((ticket, store)) = self.ticket.zip(self.store.upgrade()) {
+            let _record = store.lock(ticket.hash).pending().end(ticket);
         }
     }
-}
-
-/// Takes a key's entry out of the queue. Returns its shard, if it may be reloaded now.
-fn make_due<'a, K: Eq, V>(store: &'a Store<K, V>, hash: u64, key: &K) -> Option<Locked<'a, K, V>> {
-    let mut shard = store.lock(hash);
-    let slot =
-        shard.find(hash, key).filter(|&it| shard.deadline(it).refresh == Deadline::QUEUED)?;
-    shard.set_refresh(slot, 0);
-    due(&mut shard, hash, key, |_| true).and(Some(shard))
 }

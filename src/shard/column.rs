@@ -45,6 +45,14 @@ impl<T> Column<T> {
         self.first.get_mut(slot as usize).or_else(|| later(&mut self.rest, slot as usize))
     }
 
+    /// The items of those of these slots that exist. The slots must lie in one chunk.
+    pub(super) fn within_chunk(&self, slots: std::ops::Range<u32>) -> &[T] {
+        let (at, start) = (slots.start as usize / Self::CHUNK, slots.start as usize % Self::CHUNK);
+        let chunk = if at == 0 { Some(&self.first) } else { self.rest.get(at - 1) };
+        let items = chunk.and_then(|chunk| chunk.get(start..)).unwrap_or_default();
+        &items[..items.len().min(slots.len())]
+    }
+
     /// Starts to fetch a slot of the first chunk. Any other is fetched when it is needed.
     #[inline]
     pub(super) fn prefetch(&self, slot: u32) {

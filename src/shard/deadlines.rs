@@ -5,6 +5,8 @@
 //! where a bound has passed, and puts the bounds right on its way up. So a bound may be too early, and
 //! putting an entry off, by a hit or a new value, only writes its time.
 
+use std::num::NonZeroU64;
+
 use super::column::Column;
 
 pub(crate) const NEVER: u64 = u64::MAX;
@@ -20,15 +22,12 @@ pub(crate) struct Deadline {
     pub(crate) latest: u64,
     /// A loader reloads it from this time on.
     pub(crate) refresh: u64,
-    /// Whether its write named its time to live, in place of the cache's options.
-    pub(crate) is_chosen: bool,
+    /// The time to live that a call named for it in place of the cache's options, before any jitter.
+    pub(crate) chosen: Option<NonZeroU64>,
 }
 
 impl Deadline {
-    pub(crate) const NONE: Self =
-        Self { due: NEVER, latest: NEVER, refresh: NEVER, is_chosen: false };
-    /// In place of a time to refresh: a job is to do that.
-    pub(crate) const QUEUED: u64 = NEVER - 1;
+    pub(crate) const NONE: Self = Self { due: NEVER, latest: NEVER, refresh: NEVER, chosen: None };
 
     /// That of an entry that is written now. Either time may be [`NEVER`].
     #[inline]
@@ -84,7 +83,7 @@ pub(super) struct Deadlines {
     /// `latest` and `refresh`, which most caches never have.
     limits: Column<[u64; 2]>,
     /// Nor do most have any of these.
-    chosen: Column<bool>,
+    chosen: Column<Option<NonZeroU64>>,
     /// Whether either of those two is in use.
     has_details: bool,
     /// From the bottom. The last has one line.
@@ -110,8 +109,8 @@ impl Deadlines {
     #[inline]
     pub(super) fn get(&self, slot: u32) -> Deadline {
         let [latest, refresh] = self.limits.get(slot).copied().unwrap_or([NEVER; 2]);
-        let is_chosen = self.chosen.get(slot) == Some(&true);
-        Deadline { due: self.due(slot), latest, refresh, is_chosen }
+        let chosen = self.chosen.get(slot).copied().flatten();
+        Deadline { due: self.due(slot), latest, refresh, chosen }
     }
 
     #[inline]
@@ -121,8 +120,8 @@ impl Deadlines {
 
     #[inline]
     pub(super) fn set(&mut self, slot: u32, deadline: &Deadline) {
-        let &Deadline { due, latest, refresh, is_chosen } = deadline;
-        if self.has_details || is_chosen || latest & refresh != NEVER {
+        let &Deadline { due, latest, refresh, chosen } = deadline;
+        if self.has_details || chosen.is_some() || latest & refresh != NEVER {
             self.set_details(slot, deadline);
         }
         let old = match self.times.0.get_mut(slot / LINE) {
@@ -135,10 +134,10 @@ impl Deadlines {
         }
     }
 
-    fn set_details(&mut self, slot: u32, &Deadline { latest, refresh, is_chosen, .. }: &Deadline) {
+    fn set_details(&mut self, slot: u32, &Deadline { latest, refresh, chosen, .. }: &Deadline) {
         self.has_details = true;
-        if is_chosen || self.chosen.get(slot).is_some() {
-            *self.chosen.get_or_extend(slot, || false) = is_chosen;
+        if chosen.is_some() || self.chosen.get(slot).is_some() {
+            *self.chosen.get_or_extend(slot, || None) = chosen;
         }
         if latest & refresh != NEVER || self.limits.get(slot).is_some() {
             *self.limits.get_or_extend(slot, || [NEVER; 2]) = [latest, refresh];

@@ -8,6 +8,7 @@
 //! | `tables` | Each key's slot, and the meta-caches |
 //! | `order` | Which entry leaves next |
 //! | `deadlines` | When each entry expires |
+//! | `groups` | A fingerprint of each entry's group |
 //! | `slab` | The entry in each slot |
 //!
 //! The only users' code that a shard runs is the comparison of keys, which changes nothing.
@@ -18,6 +19,7 @@ mod column;
 mod deadlines;
 mod dues;
 mod entry;
+mod groups;
 mod hand;
 mod hints;
 mod index;
@@ -50,6 +52,7 @@ pub(crate) use writes::Metadata;
 
 use deadlines::Deadlines;
 use dues::Standing;
+use groups::Groups;
 use order::Order;
 use slab::Slab;
 use tables::Tables;
@@ -59,6 +62,7 @@ pub(crate) struct Shard<K, V> {
     slab: Slab<K, V>,
     order: Order,
     deadlines: Option<Box<Deadlines>>,
+    groups: Option<Box<Groups>>,
     rules: Rules,
     /// Whether the cache has run out of room since it was last emptied or enlarged.
     full: bool,
@@ -222,6 +226,23 @@ impl<K, V> Shard<K, V> {
     pub(crate) fn slice(&self, first: u64) -> (impl Iterator<Item = u32>, Option<u64>) {
         let slots = self.tables.of(first).index().slots();
         (slots.filter(move |&slot| self.entry(slot).hash() >= first), self.tables.end_of(first))
+    }
+
+    /// The slots of about `enough` entries at most that may be in the group with this fingerprint, from
+    /// just below the slot `end`, and the `end` for the next call, unless that was all.
+    ///
+    /// Entries only ever move to lower slots, so a scan from `u32::MAX` down misses none, whatever happens to
+    /// the shard between the calls.
+    pub(crate) fn scan_group(
+        &self,
+        fingerprint: u16,
+        end: u32,
+        enough: usize,
+    ) -> (Vec<u32>, Option<u32>) {
+        let (mut found, end) = (Vec::new(), end.min(self.slab.slots()));
+        let next = self.groups.as_ref().map(|it| it.scan(end, fingerprint, enough, &mut found));
+        found.retain(|&slot| self.is_used(slot));
+        (found, next.filter(|&next| next > 0))
     }
 
     /// A part's slots, the next victim first.

@@ -14,8 +14,9 @@ const SCALE_SAMPLE: usize = 64;
 impl<K, V> Shard<K, V> {
     pub(crate) fn new(rules: Rules, seed: u64, hints: Arc<Hints>) -> Self {
         let (tables, slab, order) = (Tables::new(), Slab::new(rules.shape), Order::new(seed));
-        let (deadlines, full, typical_cost) = (None, false, None);
-        let mut shard = Self { tables, slab, order, deadlines, rules, full, typical_cost, hints };
+        let (deadlines, groups, full, typical_cost) = (None, None, false, None);
+        let mut shard =
+            Self { tables, slab, order, deadlines, groups, rules, full, typical_cost, hints };
         shard.set_rules(rules);
         shard.resized();
         shard
@@ -94,6 +95,7 @@ impl<K, V> Shard<K, V> {
             }
             self.order.shorten(last, moved);
             self.deadlines.iter_mut().for_each(|it| it.shorten(last, moved));
+            self.groups.iter_mut().for_each(|it| it.shorten(last, moved));
         }
         if self.tables.is_sparse() {
             let plan = Self::plan(&self.rules, self.full, &self.slab);

@@ -358,10 +358,14 @@ impl<K, V> Shard<K, V> {
         entry.set_marks(table.set_stages(entry.marks(), stages & self.rules.stages));
     }
 
+    pub(crate) fn set_group(&mut self, slot: u32, fingerprint: u16) {
+        self.groups.get_or_insert_default().set(slot, fingerprint);
+    }
+
     #[inline]
     pub(crate) fn set_deadline(&mut self, slot: u32, deadline: &Deadline) {
         if self.deadlines.is_some()
-            || deadline.is_chosen
+            || deadline.chosen.is_some()
             || deadline.due & deadline.latest & deadline.refresh != NEVER
         {
             self.deadlines.get_or_insert_with(|| Box::new(Deadlines::new())).set(slot, deadline);

@@ -4,12 +4,13 @@
 
 use super::listener::Departure;
 use super::loan::Chore;
-use super::signal::Wakeup;
+use super::signal::{Outcome, Queue};
 use super::status::Status;
 use crate::estimator::Event;
 
 struct Lists<K, V> {
-    wakeups: Vec<Wakeup<V>>,
+    /// Callers that are to look their key up again.
+    wakeups: Vec<Queue<V>>,
     chores: Vec<Chore>,
     events: Vec<Event>,
     departures: Vec<Departure<K, V>>,
@@ -46,8 +47,8 @@ impl<K, V> Deferred<K, V> {
         &mut self.lists().chores
     }
 
-    pub(super) fn wake(&mut self, wakeup: Wakeup<V>) {
-        self.lists().wakeups.push(wakeup);
+    pub(super) fn wake(&mut self, waiters: Queue<V>) {
+        self.lists().wakeups.push(waiters);
     }
 
     pub(crate) fn drop_later(&mut self, key: Option<K>, value: Option<V>) {
@@ -77,7 +78,9 @@ impl<K, V> Deferred<K, V> {
     pub(crate) fn finish(self, status: &Status, receive: impl FnMut(Departure<K, V>)) {
         if let Some(Lists { wakeups, chores, events, departures, .. }) = self.0.map(|lists| *lists)
         {
-            drop(wakeups);
+            for mut waiters in wakeups {
+                waiters.tell_all(|| Outcome::Retry(Queue::default()));
+            }
             chores.into_iter().for_each(|chore| chore());
             events.into_iter().for_each(|event| status.report(event));
             departures.into_iter().for_each(receive);

@@ -2,8 +2,11 @@
 //!
 //! Until some entry has a deadline, no lookup reads the clock and no shard has room for deadlines.
 
+use std::num::NonZeroU64;
+
 use crossbeam_utils::CachePadded;
 
+use super::jitter::{Jitter, Shortening};
 use crate::shard::{Deadline, NEVER};
 use crate::sync::{AcqRel, AtomicBool, AtomicU64, Relaxed};
 
@@ -19,15 +22,16 @@ pub(crate) struct Expiry {
     /// Set before the first deadline goes into a shard, so that shard's lock publishes it.
     used: AtomicBool,
     lifetimes: Lifetimes,
+    jitter: Jitter,
     /// [`NEVER`] while a sweep runs.
     next_sweep: CachePadded<AtomicU64>,
 }
 
 impl Expiry {
-    pub(super) fn new(lifetimes: Lifetimes, per_entry: bool) -> Self {
+    pub(super) fn new(lifetimes: Lifetimes, jitter: Jitter, per_entry: bool) -> Self {
         let Lifetimes { to_live, to_idle, to_refresh } = lifetimes;
         let used = AtomicBool::new(per_entry || to_live & to_idle & to_refresh != NEVER);
-        Self { used, lifetimes, next_sweep: CachePadded::new(AtomicU64::new(NEVER)) }
+        Self { used, lifetimes, jitter, next_sweep: CachePadded::new(AtomicU64::new(NEVER)) }
     }
 
     #[inline]
@@ -45,11 +49,33 @@ impl Expiry {
         &self.lifetimes
     }
 
+    #[inline]
+    pub(super) fn jitter(&self) -> &Jitter {
+        &self.jitter
+    }
+
     /// The deadline of an entry that is written now, with this time to live.
     #[inline]
-    pub(super) fn deadline(&self, now: u64, to_live: u64) -> Deadline {
-        let Lifetimes { to_idle, to_refresh, .. } = self.lifetimes;
-        Deadline { refresh: now.saturating_add(to_refresh), ..Deadline::new(now, to_live, to_idle) }
+    pub(super) fn deadline(&self, now: u64, to_live: u64, shortening: Shortening) -> Deadline {
+        let life = Deadline::new(now, shortening.apply(to_live), self.lifetimes.to_idle);
+        Deadline { refresh: self.next_refresh(now, shortening), ..life }
+    }
+
+    /// The same for a time to live that a call has named, and that an update will give the entry again.
+    pub(super) fn chosen_deadline(
+        &self,
+        now: u64,
+        to_live: u64,
+        shortening: Shortening,
+    ) -> Deadline {
+        let chosen = NonZeroU64::new(to_live).or(Some(NonZeroU64::MIN));
+        Deadline { chosen, ..self.deadline(now, to_live, shortening) }
+    }
+
+    /// When a value is due for a refresh, if its period starts now.
+    #[inline]
+    pub(crate) fn next_refresh(&self, now: u64, shortening: Shortening) -> u64 {
+        now.saturating_add(shortening.apply(self.lifetimes.to_refresh))
     }
 
     /// What is left of an entry's time to live.

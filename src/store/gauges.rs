@@ -67,6 +67,7 @@ pub(crate) struct Gauges {
     pub(super) parked_charge: Gauge,
     pub(super) too_heavy: Gauge,
     pub(super) all_pinned: Gauge,
+    pub(super) outdated: Gauge,
     pub(crate) load_failures: Gauge,
     pub(crate) refreshes: Gauge,
     /// The misses and admissions at the last try to open the lock.

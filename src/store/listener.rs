@@ -29,12 +29,34 @@ type Queue<K, V> = (usize, VecDeque<Departure<K, V>>);
 
 pub(crate) struct Listener<K, V> {
     on_evict: Option<OnEvict<K, V>>,
+    /// Present if the listener also gets the values that were not stored. An update that must run again
+    /// keeps its key, so the listener needs a copy.
+    copy_key: Option<fn(&K) -> K>,
     queues: Mutex<Vec<Queue<K, V>>>,
 }
 
 impl<K, V> Listener<K, V> {
-    pub(super) fn new(on_evict: Option<OnEvict<K, V>>) -> Self {
-        Self { on_evict, queues: Mutex::new(Vec::new()) }
+    pub(super) fn new(on_evict: Option<OnEvict<K, V>>, copy_key: Option<fn(&K) -> K>) -> Self {
+        let copy_key = copy_key.filter(|_| on_evict.is_some());
+        Self { on_evict, copy_key, queues: Mutex::new(Vec::new()) }
+    }
+
+    #[inline]
+    pub(crate) fn hears_refusals(&self) -> bool {
+        self.copy_key.is_some()
+    }
+
+    /// A copy of a key, if the listener hears of refusals.
+    pub(crate) fn copy_key(&self, key: &K) -> Option<K> {
+        self.copy_key.map(|copy| copy(key))
+    }
+
+    /// Drops a pair that was given to the cache and never written, or gives it to a listener that hears of
+    /// refusals. The caller holds no lock.
+    pub(crate) fn refuse(&self, key: K, value: V) {
+        if self.hears_refusals() {
+            self.tell((key, value, Cause::Refused));
+        }
     }
 
     #[inline]

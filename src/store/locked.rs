@@ -1,12 +1,18 @@
 //! A shard under its lock, and the bookkeeping that goes with a change to it.
 
 use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+use equivalent::Equivalent;
 
 use super::budget::Credit;
 use super::deferred::Deferred;
 use super::gauges::{Gauges, Hits};
 use super::pending::PendingLoads;
+use super::pending_load::{LoadKey, Purpose};
+use super::running::{LoaderId, Ticket};
 use super::shards::{ShardLock, State, Store};
+use super::signal::Queue;
 use crate::estimator::{Event, Kind};
 use crate::shard::{Deadline, NEVER, Shard, charge};
 use crate::sync::WriteGuard;
@@ -54,6 +60,12 @@ impl<K, V> Store<K, V> {
         shard
     }
 
+    /// Locks a shard for the next step of a long call, after the threads that were waiting for it.
+    pub(super) fn lock_after_waiters(&self, at: usize) -> Locked<'_, K, V> {
+        self.locks()[at].let_waiters_in();
+        self.lock_at(at)
+    }
+
     /// Makes every shard take up new rules now. After this, no write goes by the old ones.
     pub(crate) fn follow_rules(&self) {
         (0..self.shards()).for_each(|at| _ = self.lock_at(at));
@@ -62,7 +74,7 @@ impl<K, V> Store<K, V> {
     /// Makes every shard give back all the memory that it can spare. Other calls go on between the steps.
     pub(super) fn release_memory(&self) {
         for at in 0..self.shards() {
-            while self.lock_at(at).release_memory(NEVER) {}
+            while self.lock_after_waiters(at).release_memory(NEVER) {}
             self.lock_at(at).tidy();
         }
     }
@@ -79,7 +91,8 @@ impl<K, V> Store<K, V> {
             let counted = [&gauges.len, &gauges.weight, &gauges.parked].map(|gauge| gauge.get());
             assert_eq!(counted, [shard.len(), shard.weight(), shard.parked().0]);
             assert!(gauges.next_due() <= shard.next_due(), "a sweep is late");
-            assert!(shard.pending().is_empty(), "a load did not end");
+            let is_a_job = |purpose| purpose == Purpose::QueuedRefresh;
+            assert!(shard.pending().all().all(|load| is_a_job(load.purpose)), "a load did not end");
         }
         assert_eq!(used, self.status().budget().used(), "the room in use");
         assert!(used <= self.status().budget().capacity(), "the cache is over its capacity");
@@ -131,6 +144,58 @@ impl<'a, K, V> Locked<'a, K, V> {
     #[inline]
     pub(crate) fn pending(&mut self) -> &mut PendingLoads<K, V> {
         &mut self.guard.pending
+    }
+
+    /// The shard beside its pending loads.
+    pub(super) fn with_pending(&mut self) -> (&Shard<K, V>, &mut PendingLoads<K, V>) {
+        let State { shard, pending, .. } = &mut *self.guard;
+        (shard, pending)
+    }
+
+    /// Makes way for a load of a key that has none, or only one that is overdue. The callers that waited
+    /// for the overdue load are added to `followers`.
+    #[inline]
+    pub(crate) fn make_way(
+        &mut self,
+        hash: u64,
+        key: &impl Equivalent<K>,
+        purpose: Purpose,
+        followers: &mut Queue<V>,
+    ) {
+        if self.pending().is_empty() {
+            return;
+        }
+        // An update may yet leave the value as it is, and the value then still needs its refresh.
+        if !purpose.is_update() {
+            self.pending().cancel_jobs(hash, key);
+        }
+        if purpose != Purpose::QueuedRefresh {
+            self.pending().supersede(hash, key, followers);
+        }
+    }
+
+    /// Adds the record of a load, after [`Self::make_way`]. In a cache with hooks, the result includes a
+    /// second reference to the key, for the loader to run them with.
+    #[inline]
+    pub(crate) fn start_load(
+        &mut self,
+        hash: u64,
+        key: K,
+        purpose: Purpose,
+        batch: Option<LoaderId>,
+        followers: &mut Queue<V>,
+    ) -> (Ticket, Option<Arc<K>>) {
+        let overdue_at = match self.store.load_timeout() {
+            NEVER => NEVER,
+            timeout => self.store.status().clock().now().saturating_add(timeout),
+        };
+        let (key, shared) = if self.store.has_hooks() && purpose != Purpose::QueuedRefresh {
+            let shared = Arc::new(key);
+            (LoadKey::Shared(Arc::clone(&shared)), Some(shared))
+        } else {
+            (LoadKey::Owned(key), None)
+        };
+        (self.pending().start(hash, key, purpose, overdue_at, batch, followers), shared)
     }
 
     /// Sets the time from which a loader reloads an entry.

@@ -59,10 +59,10 @@ pub(crate) struct Request {
 
 /// The time to live that a reload of an entry would get, or at least that.
 #[cold]
-fn time_to_live<K, V>(store: &Store<K, V>, deadline: &Deadline, now: u64) -> u64 {
-    match deadline.is_chosen || store.hooks().lifetime.is_some() {
+fn time_to_live<K, V>(store: &Store<K, V>, hash: u64, deadline: &Deadline, now: u64) -> u64 {
+    match deadline.chosen.is_some() || store.hooks().lifetime.is_some() {
         true => store.expiry().time_left(deadline, now),
-        false => store.expiry().lifetimes().to_live,
+        false => store.shortening(hash).apply(store.expiry().lifetimes().to_live),
     }
 }
 
@@ -91,7 +91,7 @@ impl Request {
             hits.cost.set((f64::from_bits(hits.cost.get()) + f64::from(cost)).to_bits());
         }
         if now != 0 && store.status().follows(hash, request.weight) {
-            request.to_live = time_to_live(store, &shard.deadline(slot), now);
+            request.to_live = time_to_live(store, hash, &shard.deadline(slot), now);
         }
         request
     }
@@ -164,7 +164,7 @@ pub(crate) fn request<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, 
     let (hits, count) = (shard.counters(), shard.counters().count.get() + 1);
     let value = match found {
         Some(entry) if shard.is_fresh(entry, count) => entry.value.clone(),
-        _ => return beside_others(store, shard, hash, key, refreshes, then),
+        _ => return beside_others(store, hash, key, refreshes, then, shard),
     };
     hits.count.set(count);
     drop(shard);
@@ -173,14 +173,16 @@ pub(crate) fn request<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, 
 }
 
 /// The same, in an open lock. Readers can make most hits side by side.
+///
+/// The guard is the last parameter, so that a panic releases it before the key is dropped.
 #[inline(never)]
 fn beside_others<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
     store: &'a Store<K, V>,
-    shard: StripeGuard<State<K, V>, Gauges, Hits>,
     hash: u64,
     key: B,
     refreshes: bool,
     then: impl FnOnce(Answer<'a, K, V>, B) -> R,
+    shard: StripeGuard<State<K, V>, Gauges, Hits>,
 ) -> R {
     if let Ok((slot, entry)) = shard.probe(hash, key.borrow()) {
         let (hits, now) = (shard.counters(), store.now());

@@ -1,25 +1,28 @@
 //! The shards behind their locks, and the capacity that they share.
 //!
 //! Every call is one turn with one [`Locked`] shard: find, decide, apply. What must happen outside the lock
-//! is handed back to the caller as [`Deferred`] work. Users' `Eq` and `Clone`, the predicate of
-//! `retain` and the test for pins run under a shard's lock, at points where a panic leaves it sound.
-//! All their other code runs under none.
+//! is handed back to the caller as [`Deferred`] work. Users' `Eq` and `Clone`, what owns a borrowed
+//! key, and the tests for invalidation and pins run under a shard's lock, at points where a panic leaves it
+//! sound. All their other code runs under none.
 //!
 //! Locks are taken in this order: a pool's, the monitor's, the budget's turn, one shard, the rules.
 //!
 //! A file imports only from those in the groups above its own.
 
 mod clock;
-mod expiry;
 mod gauges;
+mod groups;
+mod jitter;
 mod listener;
 mod loan;
 mod running;
 mod signal;
 
 mod budget;
-mod pending;
+mod expiry;
+mod pending_load;
 
+mod pending;
 mod status;
 
 mod deferred;
@@ -34,6 +37,8 @@ pub(crate) mod sweep;
 pub(crate) mod lookup;
 mod room;
 
+pub(crate) mod invalidation;
+pub(crate) mod lives;
 pub(crate) mod removal;
 
 mod write;
@@ -43,13 +48,16 @@ pub use clock::ManualClock;
 pub(crate) use clock::{Clock, nanoseconds};
 pub(crate) use deferred::Deferred;
 pub(crate) use expiry::Lifetimes;
+pub(crate) use groups::GroupBy;
+pub(crate) use jitter::Shortening;
 pub(crate) use listener::OnEvict;
 pub(crate) use loan::{Chore, Lender, Loan, News};
 pub(crate) use locked::Locked;
-pub(crate) use pending::{Joined, PendingLoad, Validity};
+pub(crate) use pending::Joined;
+pub(crate) use pending_load::{PendingLoad, Purpose, Validity};
 pub(crate) use running::{LoaderId, Ticket};
 pub(crate) use shards::{Hooks, Parts, Store};
-pub(crate) use signal::{Outcome, SharedError, Waiter};
+pub(crate) use signal::{Outcome, Queue, SharedError, Waiter};
 pub(crate) use status::Status;
 pub use write::Admission;
 pub(crate) use write::{Exchange, Write};

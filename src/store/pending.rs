@@ -1,96 +1,17 @@
-//! A shard's keys that are being loaded or updated.
+//! A shard's table of [pending loads](super::pending_load).
 //!
-//! A write or a removal makes a key's pending load *stale*: its value is not cached. Callers that
-//! were already waiting still share it, unless the write left them a newer one. Later callers wait
-//! for it to end and then look again, so that the key never has two loaders.
-//!
-//! Most loads have no second caller, and most shards one load at most. Such a load allocates nothing.
-
-use std::sync::Arc;
+//! A key may have several records, but only one of them holds it: the others have been superseded, or are
+//! queued refreshes. Most loads have no second caller, and most shards one load at most. Such a load
+//! takes no allocation here.
 
 use equivalent::Equivalent;
 use hashbrown::HashTable;
 
+use super::clock::Clock;
+use super::pending_load::{LoadKey, PendingLoad, Purpose, Validity, Waiters};
 use super::running::{LoaderId, Ticket};
-use super::signal::{Outcome, SharedError, Waiter, Wakeup};
+use super::signal::{Queue, Waiter};
 use crate::shard::SHARD_BITS;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Validity {
-    Valid,
-    Stale,
-    /// Its own code wrote to the key.
-    StaleByItself,
-}
-
-pub(crate) struct PendingLoad<K, V> {
-    hash: u64,
-    number: u64,
-    loader: LoaderId,
-    /// `None` while the loader writes its value. Until that ends, it stands for any key of its hash.
-    pub(crate) key: Option<K>,
-    validity: Validity,
-    waiters: Waiters<V>,
-}
-
-/// Those who share a load's value, and those who came too late for that.
-pub(crate) struct Waiters<V> {
-    sharing: Option<Wakeup<V>>,
-    late: Option<Wakeup<V>>,
-}
-
-impl<V> Waiters<V> {
-    #[inline]
-    fn exist(&self) -> bool {
-        self.sharing.is_some() || self.late.is_some()
-    }
-
-    /// Wakes them, with the value if it is theirs. The caller holds no lock.
-    #[inline]
-    pub(crate) fn share(self, value: &V)
-    where
-        V: Clone,
-    {
-        #[cold]
-        fn wake<V: Clone>(Waiters { sharing, .. }: Waiters<V>, value: &V) {
-            sharing.into_iter().for_each(|it| it.send(Outcome::Value(Arc::new(value.clone()))));
-        }
-        if self.exist() {
-            wake(self, value);
-        }
-    }
-}
-
-impl<K, V> PendingLoad<K, V> {
-    #[inline]
-    pub(crate) fn validity(&self) -> Validity {
-        self.validity
-    }
-
-    /// What is left of a load whose key has been taken.
-    #[inline]
-    pub(crate) fn into_waiters(self) -> Waiters<V> {
-        debug_assert!(self.key.is_none());
-        self.waiters
-    }
-
-    /// Gives an error, if there is one, to those who wait for its value. The caller holds no lock.
-    pub(crate) fn share_error(&mut self, error: Option<SharedError>) {
-        if let Some((sharing, error)) = self.waiters.sharing.take().zip(error) {
-            sharing.send(Outcome::Error(error));
-        }
-    }
-
-    #[inline]
-    fn is_for(&self, hash: u64, key: &(impl Equivalent<K> + ?Sized)) -> bool {
-        self.hash == hash && self.key.as_ref().is_none_or(|own| key.equivalent(own))
-    }
-
-    fn outdate(&mut self) {
-        let by_itself = self.loader.is_running_here();
-        self.validity = if by_itself { Validity::StaleByItself } else { Validity::Stale };
-    }
-}
 
 /// The answer to a caller that finds its key pending.
 pub(crate) enum Joined<V> {
@@ -99,10 +20,10 @@ pub(crate) enum Joined<V> {
     Itself,
 }
 
-/// It must stay at one address.
+/// It must stay at one address, which is part of each [`LoaderId`].
 #[repr(C)]
 pub(crate) struct PendingLoads<K, V> {
-    /// The last one's number, and how many there are.
+    /// The number of the last load that was started.
     started: u64,
     len: usize,
     first: Option<PendingLoad<K, V>>,
@@ -136,40 +57,98 @@ impl<K, V> PendingLoads<K, V> {
         }
     }
 
+    pub(super) fn all(&mut self) -> impl Iterator<Item = &mut PendingLoad<K, V>> {
+        self.first.iter_mut().chain(&mut self.others)
+    }
+
     #[inline]
     pub(crate) fn get(&mut self, ticket: Ticket) -> &mut PendingLoad<K, V> {
         self.find(ticket.hash, |load| load.number == ticket.number).expect("the load is pending")
     }
 
-    pub(crate) fn contains(&mut self, hash: u64, key: &(impl Equivalent<K> + ?Sized)) -> bool {
-        self.find(hash, |load| load.is_for(hash, key)).is_some()
+    /// Whether a load or an update holds the key. Given a clock, it passes over one that is overdue.
+    pub(crate) fn is_held(
+        &mut self,
+        hash: u64,
+        key: &impl Equivalent<K>,
+        clock: Option<&Clock>,
+    ) -> bool {
+        let holder = self.find(hash, |load| load.holds_its_key() && load.is_for(hash, key));
+        holder.is_some_and(|load| !clock.is_some_and(|clock| load.may_be_superseded(clock)))
     }
 
-    /// Makes the caller a waiter, if the key is pending.
-    #[inline]
-    pub(crate) fn join(&mut self, hash: u64, key: &impl Equivalent<K>) -> Option<Joined<V>> {
-        if self.is_empty() { None } else { self.join_some(hash, key) }
+    /// Whether the key has a queued refresh that is not overdue.
+    pub(crate) fn is_queued(&mut self, hash: u64, key: &impl Equivalent<K>, clock: &Clock) -> bool {
+        let waits = |load: &PendingLoad<K, V>| load.is_queued() && !load.is_overdue(clock);
+        self.find(hash, |load| waits(load) && load.is_for(hash, key)).is_some()
     }
 
+    /// Makes the caller a waiter, with its `followers` behind it, if a load holds the key. Given a clock,
+    /// it passes over a load that is overdue, so that the caller can supersede it.
     #[inline(never)]
-    fn join_some(&mut self, hash: u64, key: &impl Equivalent<K>) -> Option<Joined<V>> {
-        let load = self.find(hash, |load| load.is_for(hash, key))?;
+    pub(crate) fn join(
+        &mut self,
+        hash: u64,
+        key: &impl Equivalent<K>,
+        clock: Option<&Clock>,
+        followers: &mut Queue<V>,
+    ) -> Option<Joined<V>> {
+        let load = self.find(hash, |load| load.holds_its_key() && load.is_for(hash, key))?;
         if load.loader.is_running_here() {
             return Some(Joined::Itself);
         }
-        let shares = load.validity == Validity::Valid && load.key.is_some();
-        let wakeup = if shares { &mut load.waiters.sharing } else { &mut load.waiters.late };
-        Some(Joined::Waiting(wakeup.get_or_insert_with(Wakeup::new).waiter()))
+        if clock.is_some_and(|clock| load.may_be_superseded(clock)) {
+            return None;
+        }
+        let shares = load.key().is_some() && load.validity == Validity::Valid;
+        let queue = if shares { &mut load.waiters.sharing } else { &mut load.waiters.late };
+        let waiter = queue.join();
+        queue.append(followers);
+        Some(Joined::Waiting(waiter))
     }
 
-    /// Starts the load of a key that is not pending, by itself or as part of a batch.
+    /// Makes way for a new load of a key. Any load that holds the key is overdue, and its waiters are
+    /// added to `followers`.
+    #[inline(never)]
+    pub(super) fn supersede(
+        &mut self,
+        hash: u64,
+        key: &impl Equivalent<K>,
+        followers: &mut Queue<V>,
+    ) {
+        while let Some(load) =
+            self.find(hash, |load| load.holds_its_key() && load.is_for(hash, key))
+        {
+            load.validity = Validity::Superseded;
+            followers.append(&mut load.waiters.take_all());
+        }
+    }
+
+    /// Makes sure that no job that has been queued to refresh the key will start.
+    #[inline(never)]
+    pub(crate) fn cancel_jobs(&mut self, hash: u64, key: &impl Equivalent<K>) {
+        while let Some(job) = self.find(hash, |load| load.is_queued() && load.is_for(hash, key)) {
+            job.validity = Validity::Superseded;
+        }
+    }
+
+    /// Adds the record of a key that no load holds, by itself or as part of a batch.
     #[inline]
-    pub(crate) fn start(&mut self, hash: u64, key: K, batch: Option<LoaderId>) -> Ticket {
+    pub(super) fn start(
+        &mut self,
+        hash: u64,
+        key: LoadKey<K>,
+        purpose: Purpose,
+        overdue_at: u64,
+        batch: Option<LoaderId>,
+        followers: &mut Queue<V>,
+    ) -> Ticket {
         (self.started, self.len) = (self.started + 1, self.len + 1);
-        let (number, key, validity) = (self.started, Some(key), Validity::Valid);
+        let (number, validity) = (self.started, Validity::Valid);
         let loader = batch.unwrap_or(LoaderId { table: std::ptr::from_ref(self).addr(), number });
-        let waiters = Waiters { sharing: None, late: None };
-        let load = PendingLoad { hash, number, loader, key, validity, waiters };
+        let waiters = Waiters { sharing: std::mem::take(followers), late: Queue::default() };
+        let load =
+            PendingLoad { hash, number, loader, key, purpose, validity, overdue_at, waiters };
         match &mut self.first {
             Some(_) => self.start_another(load),
             first => _ = first.get_or_insert(load),
@@ -202,29 +181,24 @@ impl<K, V> PendingLoads<K, V> {
         load
     }
 
-    /// Notes a removal of a key, or a write. After a write, `wake` takes those who wait for the key.
+    /// Notes a removal of a key, or a write. After a write, those who wait for the key move to `woken`.
     #[inline(never)]
     pub(super) fn outdate<Q: Equivalent<K> + ?Sized>(
         &mut self,
         hash: u64,
         key: &Q,
-        mut wake: Option<&mut dyn FnMut(Wakeup<V>)>,
+        mut woken: Option<&mut dyn FnMut(Queue<V>)>,
     ) {
-        let wakes = wake.is_some();
-        let is_due = |load: &PendingLoad<K, V>| {
+        let wakes = woken.is_some();
+        let is_affected = |load: &PendingLoad<K, V>| {
             (load.validity == Validity::Valid || wakes && load.waiters.exist())
                 && load.is_for(hash, key)
         };
-        while let Some(load) = self.find(hash, is_due) {
+        while let Some(load) = self.find(hash, is_affected) {
             load.outdate();
-            if let Some(wake) = &mut wake {
-                let Waiters { sharing, late } = &mut load.waiters;
-                [sharing.take(), late.take()].into_iter().flatten().for_each(wake);
+            if let Some(woken) = woken.as_mut().filter(|_| load.waiters.exist()) {
+                woken(load.waiters.take_all());
             }
         }
-    }
-
-    pub(super) fn outdate_all(&mut self) {
-        self.first.iter_mut().chain(&mut self.others).for_each(PendingLoad::outdate);
     }
 }

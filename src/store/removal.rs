@@ -1,14 +1,15 @@
-//! Taking entries out on request: by key, by a test, all of them, or down to a new capacity.
+//! Taking entries out on request: by key, all of them, or down to a new capacity.
 
 use equivalent::Equivalent;
 
 use super::deferred::Deferred;
 use super::locked::Locked;
+use super::pending_load::PendingLoad;
 use super::room::Gathering;
 use super::shards::Store;
 use super::{room, sweep};
 use crate::estimator::{Event, Kind};
-use crate::shard::charge;
+use crate::shard::{Shard, charge};
 use crate::sync::{Finally, Relaxed};
 use crate::telemetry::{Cause, Monitored};
 
@@ -60,40 +61,13 @@ pub(crate) fn remove<K, V: Clone, Q: Equivalent<K> + ?Sized>(
     value
 }
 
-/// It lets go of the lock after each slice of a shard, so that other calls go on.
-pub(crate) fn retain<K, V>(store: &Store<K, V>, mut keep: impl FnMut(&K, &V) -> bool) {
-    for at in 0..store.shards() {
-        // A value that is still loading cannot be tested.
-        store.lock_at(at).pending().outdate_all();
-        let mut next = Some(0);
-        while let Some(first) = next {
-            let mut deferred = Deferred::new();
-            let mut shard = store.lock_at(at);
-            let (now, (slots, rest)) = (store.now(), shard.slice(first));
-            let mut leaving: Vec<_> =
-                slots.map(|slot| (slot, shard.cause(slot, now, Cause::Removed))).collect();
-            leaving.retain(|&(slot, cause)| {
-                cause == Cause::Expired || !keep(&shard.entry(slot).key, &shard.entry(slot).value)
-            });
-            let mut credit = store.status().budget().credit();
-            leaving
-                .into_iter()
-                .for_each(|(slot, cause)| shard.expel(slot, cause, &mut credit, &mut deferred));
-            shard.tidy_fully();
-            drop((credit, shard));
-            store.finish(deferred);
-            next = rest;
-        }
-    }
-}
-
 pub(crate) fn clear<K, V>(store: &Store<K, V>) {
     let (status, now) = (&**store.status(), store.now());
     // Every shard is emptied before any user's code can panic.
     let empty = |at| {
         let mut shard = store.lock_at(at);
         let (gauges, mut credit) = (shard.gauges(), status.budget().credit());
-        shard.pending().outdate_all();
+        shard.pending().all().for_each(PendingLoad::outdate);
         for (slot, _) in shard.iter() {
             credit.earn(charge(shard.weight_of(slot)));
             gauges.departures[shard.cause(slot, now, Cause::Cleared) as usize].count();
@@ -106,9 +80,26 @@ pub(crate) fn clear<K, V>(store: &Store<K, V>) {
     let emptied: Vec<_> = (0..store.shards()).map(empty).collect();
     status.monitor().cleared(status);
     if store.keeps_departures() {
-        for (entry, due) in emptied.into_iter().flat_map(|shard| shard.into_entries()) {
-            let cause = if due <= now { Cause::Expired } else { Cause::Cleared };
-            store.listener().tell((entry.key, entry.value, cause));
+        emptied.into_iter().for_each(|shard| report_cleared(store, shard, now));
+    }
+}
+
+/// Gives the listener the entries of a shard that has been taken out of the cache.
+fn report_cleared<K, V>(store: &Store<K, V>, shard: Shard<K, V>, now: u64) {
+    for (entry, due) in shard.into_entries() {
+        let cause = if due <= now { Cause::Expired } else { Cause::Cleared };
+        store.listener().tell((entry.key, entry.value, cause));
+    }
+}
+
+/// A listener that keeps a ledger also gets the entries that the cache ends with.
+impl<K, V> Drop for Store<K, V> {
+    fn drop(&mut self) {
+        if self.listener().hears_refusals() {
+            for at in 0..self.shards() {
+                let shard = self.lock_at(at).reset();
+                report_cleared(self, shard, self.now());
+            }
         }
     }
 }

@@ -171,6 +171,8 @@ pub(super) fn shrink<K, V>(store: &Store<K, V>, deferred: &mut Deferred<K, V>) {
             // A call on the whole cache may look at as many pinned entries as there are.
             gathering.search = Search::of_all_shards();
         }
+        credit.settle();
+        store.locks().iter().for_each(|lock| lock.let_waiters_in());
     }
     for at in shards.cycle() {
         if fits(&mut credit) {

@@ -6,11 +6,14 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
+use equivalent::Equivalent;
 
 use super::clock::Clock;
 use super::deferred::Deferred;
 use super::expiry::{Expiry, Lifetimes};
 use super::gauges::{Gauges, Hits};
+use super::groups::Grouping;
+use super::jitter::{Jitter, Shortening};
 use super::listener::{Listener, OnEvict};
 use super::loan::Loan;
 use super::pending::PendingLoads;
@@ -29,12 +32,17 @@ pub(crate) struct Hooks<K, V> {
     pub(crate) lifetime: Hook<K, V, Option<Duration>>,
     pub(crate) cost: Hook<K, V, f64>,
     pub(crate) pinned: Hook<K, V, bool>,
+    pub(crate) grouping: Option<Box<dyn Grouping<K>>>,
 }
 
 impl<K, V> Hooks<K, V> {
     fn any(&self) -> bool {
-        let Self { weigher, lifetime, cost, pinned } = self;
-        weigher.is_some() || lifetime.is_some() || cost.is_some() || pinned.is_some()
+        let Self { weigher, lifetime, cost, pinned, grouping } = self;
+        weigher.is_some()
+            || lifetime.is_some()
+            || cost.is_some()
+            || pinned.is_some()
+            || grouping.is_some()
     }
 }
 
@@ -46,9 +54,15 @@ pub(crate) struct Parts<K, V> {
     pub(crate) stripes: usize,
     pub(crate) hooks: Hooks<K, V>,
     pub(crate) on_evict: Option<OnEvict<K, V>>,
+    /// Present if the listener also gets the values that were not stored.
+    pub(crate) copy_refused_key: Option<fn(&K) -> K>,
     /// Whether a caller wants the entries that leave, though no listener does.
     pub(crate) returns_victims: bool,
     pub(crate) lifetimes: Lifetimes,
+    /// The greatest part by which a life is shortened, from 0 to 1.
+    pub(crate) jitter: f64,
+    /// In nanoseconds, or [`NEVER`].
+    pub(crate) load_timeout: u64,
     pub(crate) clock: Clock,
     pub(crate) monitor: Monitor,
     pub(crate) random: Random,
@@ -96,6 +110,15 @@ impl<K, V> State<K, V> {
     }
 }
 
+/// A key with the means to compare it. See [`Store::comparable`].
+struct Comparable<'a, K>(&'a K, fn(&K, &K) -> bool);
+
+impl<K> Equivalent<K> for Comparable<'_, K> {
+    fn equivalent(&self, other: &K) -> bool {
+        self.1(self.0, other)
+    }
+}
+
 pub(super) type ShardLock<K, V> = Lock<State<K, V>, Gauges, Hits>;
 
 pub(crate) struct Store<K, V> {
@@ -107,6 +130,9 @@ pub(crate) struct Store<K, V> {
     keeps_departures: bool,
     /// Whether a panic has left the entries over the capacity. The turn orders it.
     pub(super) must_shrink: AtomicBool,
+    /// In nanoseconds, or [`NEVER`].
+    load_timeout: u64,
+    keys_are_equal: fn(&K, &K) -> bool,
     hooks: Hooks<K, V>,
     expiry: Expiry,
     listener: Listener<K, V>,
@@ -119,7 +145,10 @@ fn fraction(hash: u64) -> u32 {
 }
 
 impl<K, V> Store<K, V> {
-    pub(crate) fn new(parts: Parts<K, V>) -> Self {
+    pub(crate) fn new(parts: Parts<K, V>) -> Self
+    where
+        K: Eq,
+    {
         let Parts { capacity, shape, hooks, monitor, clock, mut random, .. } = parts;
         let rules = Rules::new(monitor.setting(), capacity, shape);
         let state = |_| State {
@@ -129,7 +158,8 @@ impl<K, V> Store<K, V> {
             pending: CachePadded::new(PendingLoads::new()),
         };
         let shards = Locks::new((0..shape.shards).map(state), parts.stripes);
-        let expiry = Expiry::new(parts.lifetimes, hooks.lifetime.is_some());
+        let jitter = Jitter::new(parts.jitter, random.u64());
+        let expiry = Expiry::new(parts.lifetimes, jitter, hooks.lifetime.is_some());
         let costs_are_times = hooks.cost.is_none();
         let status = Status::new(
             monitor,
@@ -147,9 +177,11 @@ impl<K, V> Store<K, V> {
             has_extras: sync::AtomicBool::new(hooks.any() || shape.costed || expiry.is_used()),
             keeps_departures: parts.returns_victims || parts.on_evict.is_some(),
             must_shrink: AtomicBool::new(false),
+            load_timeout: parts.load_timeout,
+            keys_are_equal: K::eq,
             expiry,
             hooks,
-            listener: Listener::new(parts.on_evict),
+            listener: Listener::new(parts.on_evict, parts.copy_refused_key),
         }
     }
 
@@ -163,7 +195,7 @@ impl<K, V> Store<K, V> {
         self.has_hooks
     }
 
-    /// Whether an entry may have a weight, a cost, a pin or a deadline. A call asks once, under its
+    /// Whether an entry may have a weight, a cost, a pin, a group or a deadline. A call asks once, under its
     /// shard's lock, in place of asking about each.
     #[inline]
     pub(crate) fn has_extras(&self) -> bool {
@@ -197,6 +229,25 @@ impl<K, V> Store<K, V> {
     #[inline]
     pub(crate) fn expiry(&self) -> &Expiry {
         &self.expiry
+    }
+
+    #[inline]
+    pub(super) fn load_timeout(&self) -> u64 {
+        self.load_timeout
+    }
+
+    /// The jitter of a life that starts now for this key. It differs from one write to the next.
+    #[inline]
+    pub(crate) fn shortening(&self, hash: u64) -> Shortening {
+        self.expiry.jitter().draw(hash, || {
+            let gauges = self.status.gauges().of_lock(self.shard_of(hash));
+            gauges.admissions.get() + gauges.load_failures.get()
+        })
+    }
+
+    /// Lets a key be looked up by a call whose public signature does not ask for `K: Eq`.
+    pub(super) fn comparable<'a>(&self, key: &'a K) -> impl Equivalent<K> + use<'a, K, V> {
+        Comparable(key, self.keys_are_equal)
     }
 
     pub(crate) fn listener(&self) -> &Listener<K, V> {

@@ -141,6 +141,7 @@ impl Monitored for Status {
             not_qualified: self.total(|shard| &shard.not_qualified),
             too_heavy: self.total(|shard| &shard.too_heavy),
             all_pinned: self.total(|shard| &shard.all_pinned),
+            outdated: self.total(|shard| &shard.outdated),
             weight_written: self.total(|shard| &shard.weight_written),
             refreshes: self.total(|shard| &shard.refreshes),
             load_time_saved: Duration::try_from_secs_f64(if self.costs_are_times {

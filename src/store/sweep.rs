@@ -65,6 +65,7 @@ pub(crate) fn all<K, V>(store: &Store<K, V>) {
         let mut deferred = Deferred::new();
         finished = slice(store, now, &mut deferred).1;
         store.finish(deferred);
+        store.locks().iter().for_each(|lock| lock.let_waiters_in());
     }
     store.release_memory();
 }

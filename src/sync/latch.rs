@@ -4,7 +4,7 @@
 //! eighth of the time of a short call. Here the holder only looks. If it misses a thread that is just
 //! falling asleep, the next holder wakes that thread, or else it wakes by itself after a [`NAP`].
 
-use std::sync::atomic::AtomicU32;
+use std::sync::atomic::{AtomicU16, AtomicU32};
 use std::time::Duration;
 
 use crossbeam_utils::Backoff;
@@ -19,13 +19,15 @@ pub(super) struct Latch {
     bed: Mutex<()>,
     /// loom does not see this one, so there no sleeper is missed.
     sleepers: AtomicU32,
+    /// How many sleepers have got the mutex, modulo 2^16.
+    served: AtomicU16,
     alarm: Condvar,
 }
 
 impl Latch {
     pub(super) fn new() -> Self {
         let (bed, sleepers, alarm) = (Mutex::new(()), AtomicU32::new(0), Condvar::new());
-        Self { held: AtomicBool::new(false), bed, sleepers, alarm }
+        Self { held: AtomicBool::new(false), bed, sleepers, served: AtomicU16::new(0), alarm }
     }
 
     #[inline]
@@ -48,6 +50,18 @@ impl Latch {
         }
     }
 
+    /// Waits until the threads that are asleep on the mutex now have had it. The caller does not hold it.
+    ///
+    /// A thread takes far longer to wake than the last holder takes to lock again. Without this, a caller
+    /// that locks in a loop would keep the sleepers out until the loop ended.
+    pub(super) fn let_waiters_in(&self) {
+        let (start, sleepers) = (self.served.load(SeqCst), self.sleepers.load(SeqCst));
+        let served = || u32::from(self.served.load(SeqCst).wrapping_sub(start));
+        while served() < sleepers && self.sleepers.load(SeqCst) > 0 && !cfg!(checache_loom) {
+            std::thread::yield_now();
+        }
+    }
+
     #[cold]
     fn wait(&self) {
         let backoff = Backoff::new();
@@ -62,7 +76,8 @@ impl Latch {
         while !self.try_lock() {
             bed = nap(&self.alarm, bed, NAP);
         }
-        self.sleepers.fetch_sub(1, Relaxed);
+        self.sleepers.fetch_sub(1, SeqCst);
+        self.served.fetch_add(1, SeqCst);
     }
 
     #[cold]

@@ -170,6 +170,11 @@ impl<T: Guarded, C, R> Lock<T, C, R> {
         self.open.load(SeqCst).then_some(guard)
     }
 
+    /// Waits until the threads that are asleep on the mutex now have had it.
+    pub(crate) fn let_waiters_in(&self) {
+        self.head.mutex.let_waiters_in();
+    }
+
     /// Takes the mutex.
     #[inline]
     pub(crate) fn read(&self) -> ReadGuard<'_, T, C, R> {

@@ -16,18 +16,22 @@ pub enum Cause {
     Expired,
     /// Its key was given a new value.
     Replaced,
-    /// `remove`, `retain` or `update` took it out.
+    /// `remove`, `remove_group`, `retain`, `retain_keys`, `update` or `compute` took it out.
     Removed,
     /// `clear` took it out.
     Cleared,
+    /// It was never stored. Only a listener with
+    /// [`report_refusals`](crate::Builder::report_refusals) hears of such values.
+    Refused,
 }
 
 impl Cause {
+    /// The causes for which an entry that was stored can leave.
     pub(crate) const ALL: [Self; 5] =
         [Self::Capacity, Self::Expired, Self::Replaced, Self::Removed, Self::Cleared];
 
     pub(crate) fn name(self) -> &'static str {
-        ["capacity", "expired", "replaced", "removed", "cleared"][self as usize]
+        ["capacity", "expired", "replaced", "removed", "cleared", "refused"][self as usize]
     }
 }
 
@@ -47,6 +51,8 @@ pub(crate) struct Counts {
     pub(crate) too_heavy: u64,
     /// Refusals because every entry that could have made room was pinned.
     pub(crate) all_pinned: u64,
+    /// Values of loads and updates that a write, a removal or the load timeout had overtaken.
+    pub(crate) outdated: u64,
     /// The weight of the values stored. Read only if the cache has weights.
     pub(crate) weight_written: u64,
     /// Loads that were started to replace a value that was still served.
@@ -146,19 +152,24 @@ impl Stats {
         self.counts.admissions
     }
 
-    /// Values that were refused.
+    /// Values that were refused, for any reason that an [`Admission`](crate::Admission) names.
     pub fn refusals(&self) -> u64 {
         self.refusals_by_reason().iter().map(|(_, count)| count).sum()
     }
 
-    pub(super) fn refusals_by_reason(&self) -> [(&'static str, u64); 3] {
-        let Counts { not_qualified, too_heavy, all_pinned, .. } = self.counts;
-        [("not_qualified", not_qualified), ("too_heavy", too_heavy), ("all_pinned", all_pinned)]
+    pub(super) fn refusals_by_reason(&self) -> [(&'static str, u64); 4] {
+        let Counts { not_qualified, too_heavy, all_pinned, outdated, .. } = self.counts;
+        [
+            ("not_qualified", not_qualified),
+            ("too_heavy", too_heavy),
+            ("all_pinned", all_pinned),
+            ("outdated", outdated),
+        ]
     }
 
-    /// Entries that left for this cause.
+    /// Entries that left for this cause. A refused value was never an entry: see [`refusals`](Self::refusals).
     pub fn evictions(&self, cause: Cause) -> u64 {
-        self.counts.departures[cause as usize]
+        self.counts.departures.get(cause as usize).copied().unwrap_or(0)
     }
 
     /// Loaders that have ended, in any way.

@@ -6,6 +6,8 @@
 
 #[path = "reference/calls.rs"]
 mod calls;
+#[path = "reference/changes.rs"]
+mod changes;
 #[path = "reference/loads.rs"]
 mod loads;
 
@@ -14,18 +16,16 @@ use std::hash::{BuildHasher, Hasher};
 use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;
 
-use checache::{Admission, Cache, Cause, Entry as Found, ManualClock};
+use checache::{Admission, Cache, Cause, Change, Entry as Found, ManualClock};
 
-use calls::pick;
 #[allow(unused_imports, reason = "the fuzzer has no use for the policies")]
 pub use calls::{Call, POLICIES, Setup};
-use loads::{Flight, Loading};
+use calls::{group_of, pick};
+use loads::{Flight, Loading, QueuedJob};
 
 /// From this length on, a victim is only among the oldest.
 const EXACT_BELOW: usize = 112;
 const NEVER: u64 = u64::MAX;
-/// In place of a time to refresh: a job is to do that.
-const QUEUED: u64 = NEVER - 1;
 
 #[derive(Clone, Copy)]
 struct Masked {
@@ -67,6 +67,19 @@ struct Entry {
     idles: u64,
     /// When a loader reloads it.
     ages: u64,
+    /// The time to live that a call has named for it.
+    chosen: Option<Option<u64>>,
+}
+
+/// A time to live in seconds, and where it comes from.
+#[derive(Clone, Copy)]
+enum Life {
+    /// The cache's options give it.
+    Own,
+    /// A call has named it, and so an update gives it again.
+    Chosen(Option<u64>),
+    /// What is left of this entry's.
+    Continued { dies: u64, ages: u64, chosen: Option<Option<u64>> },
 }
 
 impl Entry {
@@ -91,11 +104,15 @@ struct Reference {
     cache: Cache<u8, Value, Masked>,
     clock: ManualClock,
     departures: Receiver<(u8, Value, Cause)>,
+    /// What the listener has heard of as refused, and what it should have.
+    refusals: Receiver<(u8, Value)>,
+    refused: Vec<(u8, Value)>,
     /// The next victim comes first, if `ordered`.
     entries: Vec<Entry>,
     ordered: bool,
     flights: Vec<Flight>,
     loading: Vec<Loading>,
+    jobs: Vec<QueuedJob>,
     now: u64,
     serial: u64,
     hits: u64,
@@ -116,6 +133,7 @@ pub fn check(setup: Setup, calls: impl IntoIterator<Item = Call>) {
 impl Reference {
     fn new(setup: Setup) -> Self {
         let (clock, (listener, departures)) = (ManualClock::new(), channel());
+        let (ledger, refusals) = channel();
         let mut builder = Cache::builder()
             .seed(setup.seed.into())
             .hasher(Masked { mask: setup.hashed, state: setup.seed.into() })
@@ -123,7 +141,18 @@ impl Reference {
             .capacity(setup.capacity)
             .shards(setup.shards)
             .clock(&clock)
-            .on_evict(move |key, value, cause| listener.send((key, value, cause)).unwrap());
+            .jitter(if setup.jitter { 0.001 } else { 0.0 })
+            .report_refusals(setup.reports_refusals)
+            .on_evict(move |key, value, cause| match cause {
+                Cause::Refused => _ = ledger.send((key, value)),
+                _ => _ = listener.send((key, value, cause)),
+            });
+        if setup.groups {
+            builder = builder.group_by(|&key| group_of(key));
+        }
+        if let Some(seconds) = setup.load_timeout {
+            builder = builder.load_timeout(Duration::from_secs(seconds));
+        }
         if setup.weighted {
             builder = builder.weigher(|_, value: &Value| value.weight);
         }
@@ -146,7 +175,7 @@ impl Reference {
         let ordered = setup.shards == 1 && !setup.pins && ["lru", "fifo"].contains(&setup.policy);
         let (cache, entries) = (builder.build().unwrap(), Vec::new());
         let (now, serial, hits, misses) = (0, 0, 0, 0);
-        let (flights, loading) = Default::default();
+        let (flights, loading, jobs, refused) = Default::default();
         Self {
             setup,
             cache,
@@ -156,6 +185,9 @@ impl Reference {
             ordered,
             flights,
             loading,
+            jobs,
+            refusals,
+            refused,
             now,
             serial,
             hits,
@@ -189,7 +221,8 @@ impl Reference {
     /// Whether a loader call is to load a key.
     fn must_load(&self, key: u8) -> bool {
         let entry = self.live().find(|entry| entry.key == key);
-        !self.is_loading(key) && entry.is_none_or(|entry| entry.ages <= self.now)
+        !self.is_held(key)
+            && entry.is_none_or(|entry| entry.ages <= self.now && !self.is_queued(key))
     }
 
     fn set_refresh(&mut self, key: u8, time: u64) {
@@ -206,13 +239,17 @@ impl Reference {
     }
 
     fn make(&mut self, call: Call) {
-        let to_live = self.setup.to_live;
         match call {
-            // These would block.
-            Call::Load(key, _) | Call::Entry(key, _) | Call::Update(key, _)
+            // These would block, or take an overdue load over, which `loads` follows for async calls.
+            Call::Load(key, _)
+            | Call::Entry(key, _)
+            | Call::Update(key, _)
+            | Call::Compute(key, _)
                 if self.is_loading(key) => {}
             Call::Many(first, count, _) if (first..first + count).any(|it| self.is_loading(it)) => {
             }
+            // A bulk call that waits may have taken an overdue load over unseen, and given the key back.
+            Call::Import(..) | Call::Restart if self.has_overdue_load() => {}
             Call::Begin(form, key) => self.begin(form, key),
             Call::End(which, ending, weight) => self.end(which.into(), ending, weight),
             Call::Import(key, life, is_chosen) => self.import(key, life, is_chosen),
@@ -220,45 +257,58 @@ impl Reference {
             Call::Peek(key) => {
                 assert_eq!(self.cache.peek(&key), self.value_of(key));
                 let info = self.cache.peek_info(&key).map(|it| (it.weight(), it.time_left()));
+                let round_up =
+                    |left: Duration| Duration::from_secs(left.as_secs_f64().ceil() as u64);
+                let info = match self.setup.jitter {
+                    true => info.map(|(weight, left)| (weight, left.map(round_up))),
+                    false => info,
+                };
                 let left = |due| (due != NEVER).then(|| Duration::from_secs(due - self.now));
                 let entry = self.live().find(|entry| entry.key == key);
                 assert_eq!(info, entry.map(|it| (it.value.weight, left(it.dies.min(it.idles)))));
             }
             Call::Insert(key, weight) => {
                 let value = self.new_value(weight);
-                self.offered(key, value, to_live, self.cache.insert(key, value), false);
+                self.offered(key, value, Life::Own, self.cache.insert(key, value), false);
             }
             Call::InsertWithTtl(key, weight, seconds) => {
                 let value = self.new_value(weight);
                 let answer = self.cache.insert_with_ttl(key, value, Duration::from_secs(seconds));
-                self.offered(key, value, Some(seconds), answer, false);
+                self.offered(key, value, Life::Chosen(Some(seconds)), answer, false);
             }
             Call::ForceInsert(key, weight) => {
                 let value = self.new_value(weight);
-                self.offered(key, value, to_live, self.cache.force_insert(key, value), true);
+                self.offered(key, value, Life::Own, self.cache.force_insert(key, value), true);
             }
             Call::Load(key, weight) => {
                 let (found, loaded) = (self.request(key), weight.map(|it| self.new_value(it)));
                 let must_load = self.must_load(key);
                 let loaded_now = loaded.filter(|_| must_load);
-                let result = match key % 2 {
+                let result = match self.serial % 4 {
                     0 => self.cache.try_get_or_insert_with(key, || loaded.ok_or(())).ok(),
+                    1 => self.cache.fetch(key).or_try_load(|| loaded.ok_or(())).ok(),
+                    2 => self.cache.fetch_by_ref(&key).or_try_load(|| loaded.ok_or(())).ok(),
                     _ => self.cache.try_get_or_insert_shared(key, || loaded.ok_or(())).ok(),
                 };
                 assert_eq!(result, loaded_now.or(found));
+                if must_load {
+                    self.cancel_jobs(key);
+                }
                 if must_load && loaded.is_none() {
                     self.set_refresh(key, self.after(self.setup.to_refresh));
                 }
-                self.loaded(key, loaded_now);
+                self.loaded(key, loaded_now, Life::Own);
             }
             Call::Entry(key, weight) => {
                 let (found, value) = (self.request(key), weight.map(|it| self.new_value(it)));
-                let occupied = match self.cache.entry(key) {
-                    Found::Occupied(value) => Some(value),
-                    Found::Vacant(guard) => value.map(|value| guard.insert(value)).and(None),
+                let (occupied, admission) = match self.cache.entry(key) {
+                    Found::Occupied(value) => (Some(value), None),
+                    Found::Vacant(guard) => (None, value.map(|value| guard.offer(value))),
                 };
                 assert_eq!(occupied, found);
-                self.loaded(key, value.filter(|_| found.is_none()));
+                if let Some((value, admission)) = value.zip(admission) {
+                    self.offered(key, value, Life::Own, admission, false);
+                }
             }
             Call::Many(first, count, weight) => {
                 let (keys, value) = (first..first + count, self.new_value(weight));
@@ -273,17 +323,21 @@ impl Reference {
                     self.cache.get_or_insert_many(keys.clone().chain(keys), loader),
                     expected
                 );
+                missing.iter().for_each(|&key| self.cancel_jobs(key));
                 self.loaded_many(
                     missing.iter().map(|&it| (it, expected.get(&it).copied())).collect(),
+                    Life::Own,
                 );
             }
             Call::Restart => {
                 let (snapshot, live) = (self.cache.snapshot(), self.live().copied());
-                // A load is newer than the snapshot, and a job belongs to the entry that it was for.
-                let live = live.filter(|entry| !self.is_loading(entry.key));
-                let revive =
-                    |it: Entry| Entry { ages: if it.ages == QUEUED { 0 } else { it.ages }, ..it };
-                let live: Vec<_> = live.map(revive).collect();
+                // A load is newer than the snapshot, which keeps only what is left of a chosen life.
+                let (loading, live): (Vec<_>, Vec<_>) =
+                    live.partition(|it| self.is_loading(it.key));
+                let left = |it: &Entry| (it.dies != NEVER).then(|| it.dies - self.now);
+                let revive = |it: Entry| Entry { chosen: it.chosen.map(|_| left(&it)), ..it };
+                let live: Vec<_> = live.into_iter().map(revive).collect();
+                self.refused.extend(loading.iter().map(|it| (it.key, it.value)));
                 self.make(Call::Clear);
                 assert_eq!(self.cache.restore(snapshot), live.len());
                 self.entries = live;
@@ -292,15 +346,21 @@ impl Reference {
                 (0..count).for_each(|at| self.make(Call::Load(first.wrapping_add(at), Some(1))));
             }
             Call::Update(key, weight) => {
-                let (old, new) = (self.value_of(key), weight.map(|it| self.new_value(it)));
-                let mut seen = Vec::new();
-                assert_eq!(self.cache.update(key, |found| (seen.push(found), new).1), new);
-                assert_eq!(seen, [old]);
-                match new {
-                    Some(new) => self.offered(key, new, to_live, self.admission_of(key, new), true),
-                    None => self.removed(Cause::Removed, |other| other == key),
-                }
+                self.compute(key, weight.map_or(Change::Remove, Change::Put), true)
             }
+            Call::Compute(key, change) => self.compute(key, change, false),
+            Call::SetTtl(key, seconds) => self.set_ttl(key, seconds),
+            Call::RetainKeys(least) => {
+                self.cache.retain_keys(|&key| key >= least);
+                self.outdate(|key| key < least, false);
+                self.removed(Cause::Removed, |key| key < least);
+            }
+            Call::RemoveGroup(group) if self.setup.groups => {
+                self.cache.remove_group(&group);
+                self.outdate(|key| group_of(key) == group, false);
+                self.removed(Cause::Removed, |key| group_of(key) == group);
+            }
+            Call::RemoveGroup(_) => {}
             Call::Remove(key) => {
                 assert_eq!(self.cache.remove(&key), self.value_of(key));
                 self.outdate(|other| other == key, false);
@@ -308,7 +368,10 @@ impl Reference {
             }
             Call::Retain(least) => {
                 self.cache.retain(|&key, _| key >= least);
+                // A job has not read the source yet.
+                let jobs = std::mem::take(&mut self.jobs);
                 self.outdate(|_| true, false);
+                self.jobs = jobs;
                 self.removed(Cause::Removed, |key| key < least);
             }
             Call::Clear => {
@@ -356,9 +419,9 @@ impl Reference {
         found
     }
 
-    fn loaded(&mut self, key: u8, value: Option<Value>) {
+    fn loaded(&mut self, key: u8, value: Option<Value>, life: Life) {
         if let Some(value) = value {
-            self.offered(key, value, self.setup.to_live, self.admission_of(key, value), false);
+            self.offered(key, value, life, self.admission_of(key, value), false);
         }
     }
 
@@ -404,7 +467,7 @@ impl Reference {
         assert!(!self.entries.iter().any(|entry| goes(entry.key)), "an entry was not removed");
     }
 
-    fn offered(&mut self, key: u8, value: Value, life: Option<u64>, got: Admission, forced: bool) {
+    fn offered(&mut self, key: u8, value: Value, life: Life, got: Admission, forced: bool) {
         self.outdate(|other| other == key, true);
         let Setup { policy, capacity, .. } = self.setup;
         let is_owed = forced
@@ -420,8 +483,11 @@ impl Reference {
             assert!(got.is_stored() || got == Admission::NotQualified && !is_owed, "{got:?}");
         }
 
+        self.refused.extend((!got.is_stored()).then_some((key, value)));
+
         // One with no life evicts nothing. If there is no room for it, it leaves at once.
-        let (has_life, mut heard) = (life != Some(0), Vec::from_iter(self.departures.try_iter()));
+        let (has_life, mut heard) =
+            (!matches!(life, Life::Chosen(Some(0))), Vec::from_iter(self.departures.try_iter()));
         let has_left = !has_life && heard.last() == Some(&(key, value, Cause::Expired));
         heard.truncate(heard.len() - usize::from(has_left));
 
@@ -444,24 +510,28 @@ impl Reference {
         }
     }
 
-    fn new_entry(&self, key: u8, value: Value, life: Option<u64>) -> Entry {
-        let Setup { to_idle, to_refresh, .. } = self.setup;
-        let [dies, idles, ages] = [life, to_idle, to_refresh].map(|it| self.after(it));
-        Entry { key, value, dies, idles, ages }
+    fn new_entry(&self, key: u8, value: Value, life: Life) -> Entry {
+        let Setup { to_live, to_idle, to_refresh, .. } = self.setup;
+        let (dies, ages, chosen) = match life {
+            Life::Own => (self.after(to_live), self.after(to_refresh), None),
+            Life::Chosen(seconds) => (self.after(seconds), self.after(to_refresh), Some(seconds)),
+            Life::Continued { dies, ages, chosen } => (dies, ages, chosen),
+        };
+        Entry { key, value, dies, idles: self.after(to_idle), ages, chosen }
     }
 
     /// Follows a bulk load. Its writes come together, so their victims are checked only loosely.
-    fn loaded_many(&mut self, results: Vec<(u8, Option<Value>)>) {
+    fn loaded_many(&mut self, results: Vec<(u8, Option<Value>)>, life: Life) {
         match results[..] {
             [] => return,
-            [(key, value @ Some(_))] => return self.loaded(key, value),
+            [(key, value @ Some(_))] => return self.loaded(key, value, life),
             _ => self.ordered &= results.iter().all(|result| result.1.is_none()),
         }
         let new = Vec::from_iter(results.iter().filter_map(|&(key, it)| Some((key, it?))));
         let has_room = self.has_room_for(new.iter().map(|it| charge(it.1)).sum());
         let old: Vec<_> = results.iter().filter_map(|it| self.value_of(it.0)).collect();
         for &(key, value) in &new {
-            self.entries.push(self.new_entry(key, value, self.setup.to_live));
+            self.entries.push(self.new_entry(key, value, life));
         }
         self.hear(|_, key, cause| match results.iter().find(|it| it.0 == key) {
             _ if cause == Cause::Capacity => !has_room,
@@ -471,7 +541,10 @@ impl Reference {
         assert!(self.live().all(|entry| !old.contains(&entry.value)), "an old value is left");
         let refused = new.into_iter().filter(|it| !has_room && self.cache.peek(&it.0).is_none());
         for refused in Vec::from_iter(refused) {
+            // It may also have been stored, and evicted by a later one of the batch.
+            let entries = self.entries.len();
             self.entries.retain(|entry| (entry.key, entry.value) != refused);
+            self.refused.extend((self.entries.len() < entries).then_some(refused));
         }
     }
 
@@ -491,11 +564,21 @@ impl Reference {
         self.hear(|_, _, _| false);
         if is_owed {
             let limit = self.setup.to_live.filter(|_| !is_chosen);
-            self.entries.push(self.new_entry(key, value, life.into_iter().chain(limit).min()));
+            let entry =
+                self.new_entry(key, value, Life::Chosen(life.into_iter().chain(limit).min()));
+            self.entries.push(Entry { chosen: entry.chosen.filter(|_| is_chosen), ..entry });
+            self.cancel_jobs(key);
+        } else {
+            self.refused.push((key, value));
         }
     }
 
-    fn compare(&self) {
+    fn compare(&mut self) {
+        let mut heard = Vec::from_iter(self.refusals.try_iter());
+        self.refused.retain(|_| self.setup.reports_refusals);
+        heard.sort_unstable();
+        self.refused.sort_unstable();
+        assert_eq!(heard, std::mem::take(&mut self.refused), "the refused values");
         if self.loading.is_empty() {
             self.cache.check_invariants();
         }

@@ -2,12 +2,14 @@
 
 use std::hash::{BuildHasher, Hasher};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::pin::Pin;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, Weak};
+use std::task::{Context, Poll, Waker};
 use std::thread;
 use std::time::Duration;
 
-use checache::{Builder, Cache, Cause, Policy};
+use checache::{Builder, Cache, Cause, Entry, Policy, VacantEntry};
 
 pub use crate::reference::POLICIES;
 
@@ -113,6 +115,23 @@ pub fn contents(cache: &Numbers) -> Vec<(u64, u64)> {
     let mut contents: Vec<_> = cache.iter().collect();
     contents.sort_unstable();
     contents
+}
+
+/// The load of a key that is missing. It is under way until the guard is filled or dropped.
+pub fn start_load<K: std::hash::Hash + Eq, V: Clone>(
+    cache: &Cache<K, V>,
+    key: K,
+) -> VacantEntry<'_, K, V> {
+    let Entry::Vacant(guard) = cache.entry(key) else { panic!("the key has a value") };
+    guard
+}
+
+/// Polls a future once. `None` if it is pending.
+pub fn poll_once<F: Future + Unpin>(future: &mut F) -> Option<F::Output> {
+    match Pin::new(future).poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(output) => Some(output),
+        Poll::Pending => None,
+    }
 }
 
 /// What a listener has heard.

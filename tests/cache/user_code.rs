@@ -198,3 +198,37 @@ fn a_panic_at_any_point_leaves_the_cache_sound_and_leaks_nothing() {
         }
     });
 }
+
+#[test]
+fn a_clone_that_panics_in_a_shard_that_is_only_being_read_lets_go_before_the_key_is_dropped() {
+    use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+    static IS_BRITTLE: AtomicBool = AtomicBool::new(false);
+    static CACHE: std::sync::OnceLock<checache::Cache<Key, Value>> = std::sync::OnceLock::new();
+
+    /// Writes to the cache when it is dropped by the panic.
+    #[derive(Hash, PartialEq, Eq)]
+    struct Key(u64);
+    impl Drop for Key {
+        fn drop(&mut self) {
+            if IS_BRITTLE.swap(false, SeqCst) {
+                CACHE.get().unwrap().insert(Key(2), Value);
+            }
+        }
+    }
+    struct Value;
+    impl Clone for Value {
+        fn clone(&self) -> Self {
+            if IS_BRITTLE.load(SeqCst) { fail() } else { Self }
+        }
+    }
+
+    watched(|| {
+        let cache =
+            CACHE.get_or_init(|| builder(5000).shards(1).weigher(|_, _| 1).build().unwrap());
+        (10..1000).for_each(|key| _ = cache.insert(Key(key), Value));
+        (0..1000).for_each(|_| _ = cache.get(&Key(10)));
+        IS_BRITTLE.store(true, SeqCst);
+        assert_eq!(panic_of(|| cache.get_or_insert_with(Key(10), || Value)), "planned");
+        assert!(cache.contains_key(&Key(2)));
+    });
+}

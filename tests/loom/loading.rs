@@ -280,3 +280,46 @@ fn a_load_in_a_full_cache_against_an_insert() {
         assert_eq!(contents(&cache), [(1, 11)]);
     });
 }
+
+#[test]
+fn a_groups_removal_stops_its_own_load_and_no_other() {
+    let [[key, _], [far, _]] = *KEYS;
+    // A full cache has to drop the lock, to get room from the other shard.
+    for (is_full, is_its_group) in [(false, false), (false, true), (true, false), (true, true)] {
+        model(3, move || {
+            let cache = lru(1, 2).group_by(|&key| key).build().unwrap();
+            let source = Arc::new(AtomicU64::new(1));
+            if is_full {
+                cache.insert(far, 0);
+            }
+            let shared = Arc::clone(&source);
+            let other =
+                beside(&cache, move |it| it.get_or_insert_with(key, || shared.load(SeqCst)));
+            source.store(2, SeqCst);
+            cache.remove_group(&if is_its_group { key } else { u64::MAX });
+            let seen = cache.peek(&key);
+            let loaded = other.join().unwrap();
+            match is_its_group {
+                true => assert!(seen != Some(1) && !contents(&cache).contains(&(key, 1))),
+                false => assert_eq!(contents(&cache), [(key, loaded)]),
+            }
+        });
+    }
+}
+
+#[test]
+fn a_takeover_beside_the_late_result_leaves_no_one_waiting_and_stores_only_its_own() {
+    model(4, || {
+        let (clock, limit) = (ManualClock::new(), Duration::from_secs(1));
+        let cache = lru(1, 1).load_timeout(limit).clock(&clock).build().unwrap();
+        let Entry::Vacant(late) = cache.entry(1) else { panic!("the cache is empty") };
+        let mut waiter = pin!(cache.get_or_insert_with_async(1, async { 3 }));
+        assert!(waiter.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+        clock.advance(limit);
+        let next = beside(&cache, |cache| cache.get_or_insert_with(1, || 2));
+        assert!(!late.offer(1).is_stored());
+        // The waiter shares whichever load it was waiting for when that ended.
+        assert!([1, 2].contains(&block_on(waiter)));
+        assert_eq!((next.join().unwrap(), contents(&cache)), (2, vec![(1, 2)]));
+    });
+}

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
-use checache::{Cache, Cause, Entry, ManualClock};
+use checache::{Cache, Cause, Change, Entry, ManualClock};
 use futures_lite::future::block_on;
 
 use crate::{Heap, ROUNDS, assert_flat, operations};
@@ -18,12 +18,14 @@ const KEYS: u64 = 16_384;
 const CAPACITY: u64 = 8000;
 /// In seconds.
 const TO_LIVE: u64 = 8;
+const GROUPS: u64 = 1024;
 const POLICIES: [&str; 9] =
     ["auto", "auto", "auto:k", "auto:q", "lru", "fifo", "random", "k-lru:4", "k-random:2"];
 
 static CREATED: AtomicU64 = AtomicU64::new(0);
 static DROPPED: AtomicU64 = AtomicU64::new(0);
 static HEARD: AtomicU64 = AtomicU64::new(0);
+static REFUSED: AtomicU64 = AtomicU64::new(0);
 
 struct Value {
     key: u64,
@@ -44,9 +46,15 @@ struct Versions {
     floor: AtomicU64,
 }
 
+fn load_from(versions: &[Versions], key: u64) -> Arc<Value> {
+    CREATED.fetch_add(1, SeqCst);
+    let version = versions[key as usize].source.load(SeqCst);
+    Arc::new(Value { key, version, dead_by: AtomicU64::new(u64::MAX) })
+}
+
 struct World {
     cache: Cache<u64, Arc<Value>>,
-    versions: Vec<Versions>,
+    versions: Arc<[Versions]>,
     clock: ManualClock,
     /// The clock's second lies between these.
     earliest: AtomicU64,
@@ -66,8 +74,13 @@ impl World {
             .pinned(|key, value| key % 8 == 0 && Arc::strong_count(value) > 1)
             .clock(&clock)
             .background_thread(background)
-            .on_evict(|key, value, _| {
-                HEARD.fetch_add(u64::from(key == value.key), SeqCst);
+            .jitter(0.2)
+            .load_timeout(Duration::from_secs(1))
+            .group_by(|key| key % GROUPS)
+            .report_refusals(true)
+            .on_evict(|key, value, cause| {
+                let count = if cause == Cause::Refused { &REFUSED } else { &HEARD };
+                count.fetch_add(u64::from(key == value.key), SeqCst);
             });
         let versions = (0..KEYS).map(|_| Versions::default()).collect();
         let [earliest, latest] = Default::default();
@@ -75,9 +88,7 @@ impl World {
     }
 
     fn load(&self, key: u64) -> Arc<Value> {
-        CREATED.fetch_add(1, SeqCst);
-        let version = self.versions[key as usize].source.load(SeqCst);
-        Arc::new(Value { key, version, dead_by: AtomicU64::new(u64::MAX) })
+        load_from(&self.versions, key)
     }
 
     fn read(&self, key: u64, random: &mut fastrand::Rng) {
@@ -96,10 +107,22 @@ impl World {
             }
             7 => cache.try_get_or_insert_shared(key, || random.bool().then(load).ok_or(())).ok(),
             8 => cache.peek(&key),
-            9..16 => Some(cache.get_or_insert_with(key, load)),
+            9..13 => Some(cache.get_or_insert_with(key, load)),
+            13 => {
+                Some(cache.fetch_by_ref(&key).ttl(Duration::from_secs(TO_LIVE / 2)).or_load(load))
+            }
+            14 => block_on(cache.fetch(key).or_try_find_async(async { Ok::<_, ()>(Some(load())) }))
+                .unwrap(),
+            15 => {
+                // The job reads the source when it runs, which here is on this thread.
+                let (versions, run) =
+                    (Arc::clone(&self.versions), |job: Box<dyn FnOnce() + Send>| job());
+                Some(cache.fetch(key).spawner(run).or_load(move || load_from(&versions, key)))
+            }
             16 => Some(block_on(cache.get_or_insert_with_async(key, async { load() }))),
             17 => cache.try_get_or_insert_with(key, || Err(())).ok(),
             18 => cache.update(key, |old| old.is_none().then(load)),
+            _ if random.bool() => cache.compute(key, |old| old.map_or(Change::Keep, Change::Amend)),
             _ => cache.remove(&key),
         };
         if let Some(value) = found {
@@ -115,6 +138,12 @@ impl World {
         let (value, mut lifetime) = (self.load(key), TO_LIVE);
         let copy = || Arc::clone(&value);
         match random.u8(..6) {
+            0 if random.u16(..1000) == 0 => self.cache.retain_keys(|&other| other != key),
+            0 if random.u8(..20) == 0 => self.cache.remove_group(&(key % GROUPS)),
+            4 => {
+                self.cache.compute(key, |_| Change::Put(copy()));
+                self.cache.set_ttl(&key, Duration::from_secs(TO_LIVE));
+            }
             0 => drop(self.cache.remove(&key)),
             1 => drop(self.cache.update(key, |_| Some(copy()))),
             2 => _ = self.cache.force_insert(key, copy()),
@@ -190,6 +219,7 @@ fn mixed_calls_from_sixteen_threads() {
                 assert_eq!(alive, world.cache.len() as u64, "a value outlived its entry");
                 let stored = world.cache.stats().admissions();
                 assert_eq!(stored, HEARD.load(SeqCst) + alive, "the listener missed a value");
+                assert_eq!(world.cache.stats().refusals(), REFUSED.load(SeqCst), "or a refusal");
                 world.settle();
                 sizes.push(heap.grown());
             }

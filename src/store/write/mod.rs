@@ -4,19 +4,18 @@
 
 mod place;
 mod plain;
+mod preparation;
 mod rare;
-
-use std::time::Duration;
+mod refusal;
 
 pub(crate) use plain::Exchange;
 
-use super::clock::nanoseconds;
 use super::deferred::Deferred;
 use super::locked::Locked;
 use super::shards::Store;
 use super::{removal, sweep};
 use crate::estimator::{Event, Kind};
-use crate::shard::{Deadline, Metadata, Part, charge};
+use crate::shard::{Metadata, Part, charge};
 use crate::telemetry::{Cause, Monitored};
 
 /// What became of an insert.
@@ -32,6 +31,9 @@ pub enum Admission {
     /// Refused: the entries that could have made room for it are pinned. An older value of the key
     /// is gone too.
     AllPinned,
+    /// Refused: it is a loaded value, and its key was written or removed during the load, or the load took
+    /// longer than the [`load_timeout`](crate::Builder::load_timeout).
+    Outdated,
 }
 
 impl Admission {
@@ -51,6 +53,8 @@ pub(crate) struct Write<K, V> {
     cause: Option<Cause>,
     pub(crate) metadata: Metadata,
     is_pinned: bool,
+    /// The fingerprint of its key's group, if the cache has groups.
+    group: Option<u16>,
     /// Whether it only changes the weight of an entry, and so counts as no write.
     only_resizes: bool,
     /// Of its weight, what had been written before.
@@ -66,7 +70,7 @@ pub(crate) struct Write<K, V> {
 }
 
 impl<K, V> Write<K, V> {
-    /// The key may come later, under the lock, if the store has no hooks.
+    /// A load's key comes later, under the lock.
     #[inline]
     pub(crate) fn new(hash: u64, key: Option<K>, value: V) -> Self {
         Self {
@@ -76,6 +80,7 @@ impl<K, V> Write<K, V> {
             cause: None,
             metadata: Metadata::PLAIN,
             is_pinned: false,
+            group: None,
             only_resizes: false,
             written: 0,
             part: None,
@@ -84,36 +89,6 @@ impl<K, V> Write<K, V> {
             count: 0,
             deferred: Deferred::new(),
         }
-    }
-
-    /// Runs the user's code that a write needs. The caller holds no lock. `lifetime` outranks the
-    /// cache's.
-    #[inline(always)]
-    pub(crate) fn prepare(&mut self, store: &Store<K, V>, mut lifetime: Option<Duration>) {
-        let is_chosen = lifetime.is_some();
-        if store.has_hooks() {
-            lifetime = self.ask_hooks(store, lifetime);
-        }
-        if lifetime.is_some() {
-            store.start_expiring();
-        }
-        if let now @ 1.. = store.now() {
-            let to_live = lifetime.map_or(store.expiry().lifetimes().to_live, nanoseconds);
-            self.metadata.now = now;
-            self.metadata.deadline =
-                Deadline { is_chosen, ..store.expiry().deadline(now, to_live) };
-        }
-    }
-
-    fn ask_hooks(&mut self, store: &Store<K, V>, lifetime: Option<Duration>) -> Option<Duration> {
-        let (hooks, key, value) = (store.hooks(), self.key.as_ref()?, self.value.as_ref()?);
-        self.metadata.weight = hooks.weigher.as_ref().map_or(1, |weigher| weigher(key, value));
-        self.is_pinned = hooks.pinned.as_ref().is_some_and(|is_pinned| is_pinned(key, value));
-        if let Some(cost) = hooks.cost.as_ref().map(|cost| cost(key, value) as f32) {
-            self.metadata.cost =
-                if cost >= 0.0 { cost.clamp(f32::MIN_POSITIVE, f32::MAX) } else { 0.0 };
-        }
-        lifetime.or_else(|| hooks.lifetime.as_ref()?(key, value))
     }
 
     /// Lets it bypass admission.
@@ -211,7 +186,7 @@ impl<K: Eq, V> Write<K, V> {
     pub(crate) fn insert(&mut self, store: &Store<K, V>) -> Admission {
         let outdate = |shard: &mut Locked<K, V>, Self { hash, key, deferred, .. }: &mut Self| {
             if let Some(key) = key.as_ref().filter(|_| !shard.pending().is_empty()) {
-                shard.pending().outdate(*hash, key, Some(&mut |wakeup| deferred.wake(wakeup)));
+                shard.pending().outdate(*hash, key, Some(&mut |waiters| deferred.wake(waiters)));
             }
             true
         };

@@ -41,10 +41,14 @@ impl<K: Eq, V> Write<K, V> {
         };
         let Some(slot) = slot else {
             self.count = shard.gauges().not_qualified.count();
+            self.refuse(store);
             return Ok(Admission::NotQualified);
         };
         let Metadata { weight, deadline, .. } = self.metadata;
         shard.set_deadline(slot, &deadline);
+        if let Some(fingerprint) = self.group {
+            shard.set_group(slot, fingerprint);
+        }
         if self.is_pinned {
             shard.park(slot);
         } else if store.pinned().is_some() && shard.is_parked(slot) {

@@ -116,6 +116,9 @@ impl<K: Eq, V> Write<K, V> {
         } else {
             (Admission::AllPinned, &gauges.all_pinned)
         };
+        if !admission.is_stored() {
+            self.refuse(shard.store());
+        }
         (self.kind, self.count) = (Kind::Gone, count.count());
         admission
     }

@@ -1,5 +1,7 @@
 //! The caches and the calls that bytes stand for.
 
+use checache::Change;
+
 pub const POLICIES: [&str; 13] = [
     "lru",
     "fifo",
@@ -22,6 +24,10 @@ pub fn pick<T: Copy>(choices: &[T], byte: u8) -> T {
     choices[usize::from(byte) % choices.len()]
 }
 
+pub fn group_of(key: u8) -> u8 {
+    key % 3
+}
+
 /// How a cache is built. Times are in seconds.
 #[derive(Clone, Copy, Debug)]
 pub struct Setup {
@@ -34,6 +40,12 @@ pub struct Setup {
     pub to_refresh: Option<u64>,
     pub pins: bool,
     pub costs: bool,
+    /// Whether keys are in groups, by [`group_of`].
+    pub groups: bool,
+    /// Whether lives have a jitter, which is so small that each still ends in the same second.
+    pub jitter: bool,
+    pub reports_refusals: bool,
+    pub load_timeout: Option<u64>,
     /// The bits of a key that its hash depends on.
     pub hashed: u8,
     pub seed: u8,
@@ -51,6 +63,10 @@ impl From<[u8; 8]> for Setup {
             to_refresh: pick(&[None, Some(2)], bytes[4] / 3),
             pins: pick(&[false, false, false, true], bytes[3] / 2),
             costs: pick(&[false, false, true], bytes[5] / 3),
+            groups: pick(&[false, true], bytes[2] / 4),
+            jitter: pick(&[false, true], bytes[2] / 8),
+            reports_refusals: pick(&[false, true], bytes[2] / 16),
+            load_timeout: pick(&[None, Some(2)], bytes[6] / 4),
             hashed: pick(&[u8::MAX, u8::MAX, 3, 0], bytes[6]),
             seed: bytes[7],
         }
@@ -66,6 +82,28 @@ pub enum Form {
     Spawning,
     /// With its number of keys.
     Many(u8),
+    /// `fetch`, with a borrowed key and a life of [`FETCH_LIFE`].
+    FetchLoad,
+    FetchFind,
+    FetchSpawning,
+}
+
+/// In seconds.
+pub const FETCH_LIFE: u64 = 4;
+
+impl Form {
+    pub fn spawns(self) -> bool {
+        matches!(self, Self::Spawning | Self::FetchSpawning)
+    }
+
+    pub fn shares_errors(self) -> bool {
+        matches!(self, Self::Shared | Self::FetchLoad | Self::FetchFind | Self::FetchSpawning)
+    }
+
+    /// Whether its loader, for one key, may find nothing.
+    pub fn is_optional(self) -> bool {
+        self.spawns() || matches!(self, Self::Optional | Self::FetchFind)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -100,7 +138,12 @@ pub enum Call {
     /// Loads this many keys in a row.
     Scan(u8, u8),
     Update(u8, Option<u64>),
+    Compute(u8, Change<u64>),
+    SetTtl(u8, u64),
     Remove(u8),
+    /// Removes the keys below this, by `retain_keys`.
+    RetainKeys(u8),
+    RemoveGroup(u8),
     /// Removes the keys below this.
     Retain(u8),
     Clear,
@@ -119,7 +162,19 @@ impl From<[u8; 3]> for Call {
             0..12 => Self::Get(key),
             12..32 => {
                 use Form::*;
-                let forms = [Plain, Shared, Optional, Guard, Spawning, Many(1), Many(2), Many(4)];
+                let forms = [
+                    Plain,
+                    Shared,
+                    Optional,
+                    Guard,
+                    Spawning,
+                    Many(1),
+                    Many(2),
+                    Many(4),
+                    FetchLoad,
+                    FetchFind,
+                    FetchSpawning,
+                ];
                 Self::Begin(pick(&forms, second), first % 6)
             }
             32..48 => {
@@ -141,8 +196,16 @@ impl From<[u8; 3]> for Call {
             145..160 => Self::Get(key),
             160..185 => Self::Load(key, (second < 240).then_some(weight)),
             185..195 => Self::Scan(first, second),
-            195..210 => Self::Update(key, (second < 200).then_some(weight)),
-            210..230 => Self::Remove(key),
+            195..203 => Self::Update(key, (second < 200).then_some(weight)),
+            203..213 => {
+                let changes =
+                    [Change::Keep, Change::Put(weight), Change::Amend(weight), Change::Remove];
+                Self::Compute(key, pick(&changes, second / 12))
+            }
+            213..216 => Self::SetTtl(key, u64::from(second / 32)),
+            216..226 => Self::Remove(key),
+            226..228 => Self::RetainKeys(first),
+            228..230 => Self::RemoveGroup(group_of(first)),
             230..232 => Self::Retain(first),
             232 => Self::Clear,
             233..245 => Self::Advance(u64::from(first % 4)),

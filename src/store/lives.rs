@@ -1,0 +1,33 @@
+//! Changing an entry's life, and not its value.
+
+use equivalent::Equivalent;
+
+use super::lookup;
+use super::shards::Store;
+use super::sweep;
+use crate::estimator::{Event, Kind};
+use crate::shard::Deadline;
+
+/// Gives a live entry a time to live that starts now, and returns whether the key has such an entry. Its
+/// idle time starts again too, or it could expire before the new life ends. Its time to refresh stays.
+pub(crate) fn set_ttl<K, V, Q: Equivalent<K> + ?Sized>(
+    store: &Store<K, V>,
+    hash: u64,
+    key: &Q,
+    to_live: u64,
+) -> bool {
+    store.start_expiring();
+    let mut shard = store.lock(hash);
+    let Some((slot, _)) = lookup::peek(store, &shard, hash, key) else { return false };
+    let (now, refresh, weight) = (store.now(), shard.deadline(slot).refresh, shard.weight_of(slot));
+    let life = store.expiry().chosen_deadline(now, to_live, store.shortening(hash));
+    shard.set_deadline(slot, &Deadline { refresh, ..life });
+    shard.tidy();
+    drop(shard);
+    if store.status().follows(hash, weight) {
+        let to_live = store.expiry().time_left(&life, now);
+        store.status().report(Event { now, to_live, ..Event::new(hash, Kind::Insert, weight) });
+    }
+    sweep::if_due(store, now);
+    true
+}

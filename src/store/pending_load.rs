@@ -1,0 +1,194 @@
+//! The record that a shard keeps of one load, update or queued refresh, until that ends.
+//!
+//! A write or a removal makes a key's pending load *stale*: its value is not cached. Callers that
+//! were already waiting still share it, unless the write left them a newer one. Later callers wait
+//! for it to end and then look again, so that the key never has two loaders.
+//!
+//! With a load timeout, a load that is older is *overdue*. Its value is not cached either, and the next
+//! caller's load *supersedes* it and takes its waiters.
+
+use std::sync::Arc;
+
+use equivalent::Equivalent;
+
+use super::clock::Clock;
+use super::running::LoaderId;
+use super::signal::{Outcome, Queue, SharedError};
+use crate::shard::NEVER;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// To supply a missing value.
+    Load,
+    /// To replace a value, which other callers get meanwhile.
+    Refresh,
+    /// A refresh whose job has not started. No one waits for it, since the threads that are to run the
+    /// job may need the key themselves. It only keeps a second job from being queued.
+    QueuedRefresh,
+    /// To change a value, or its absence. It counts as no load, and its waiters look again.
+    Update { has_read_a_value: bool },
+}
+
+impl Purpose {
+    #[inline]
+    pub(crate) fn is_update(self) -> bool {
+        matches!(self, Self::Update { .. })
+    }
+}
+
+/// Whether a pending load may still store its value.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Validity {
+    Valid,
+    Stale,
+    /// Stale, because its own code wrote to the key.
+    StaleByItself,
+    /// Another load holds the key now.
+    Superseded,
+}
+
+/// A pending load's key. Keys need not be `Clone`, so there is one, which ends up in the entry.
+pub(super) enum LoadKey<K> {
+    Owned(K),
+    /// The loader has the other reference, so that it can run the cache's hooks under no lock.
+    Shared(Arc<K>),
+    /// The loader is writing its value. Until that ends, the record stands for any key of its hash.
+    Taken,
+}
+
+/// Those who share a load's result, and those who came after it had become stale.
+pub(crate) struct Waiters<V> {
+    pub(super) sharing: Queue<V>,
+    pub(super) late: Queue<V>,
+}
+
+impl<V> Waiters<V> {
+    #[inline]
+    pub(super) fn exist(&self) -> bool {
+        !(self.sharing.is_empty() && self.late.is_empty())
+    }
+
+    pub(super) fn take_all(&mut self) -> Queue<V> {
+        let mut all = std::mem::take(&mut self.sharing);
+        all.append(&mut self.late);
+        all
+    }
+
+    /// Wakes them, with the value if it is theirs. The caller holds no lock.
+    #[inline]
+    pub(crate) fn share(mut self, value: &V)
+    where
+        V: Clone,
+    {
+        #[cold]
+        fn wake<V: Clone>(sharing: &mut Queue<V>, value: &V) {
+            let value = Arc::new(value.clone());
+            sharing.tell_all(|| Outcome::Value(Arc::clone(&value)));
+        }
+        if !self.sharing.is_empty() {
+            wake(&mut self.sharing, value);
+        }
+    }
+}
+
+pub(crate) struct PendingLoad<K, V> {
+    pub(super) hash: u64,
+    /// Its number in its shard.
+    pub(super) number: u64,
+    pub(super) loader: LoaderId,
+    pub(super) key: LoadKey<K>,
+    pub(super) purpose: Purpose,
+    pub(super) validity: Validity,
+    /// The time from which it is overdue, or [`NEVER`].
+    pub(super) overdue_at: u64,
+    pub(super) waiters: Waiters<V>,
+}
+
+impl<K, V> PendingLoad<K, V> {
+    /// An overdue update stays valid until it is superseded. It would only run again, and be as slow.
+    #[inline]
+    pub(crate) fn validity(&self, clock: &Clock) -> Validity {
+        match self.validity {
+            Validity::Valid if self.is_overdue(clock) && !self.purpose.is_update() => {
+                Validity::Stale
+            }
+            validity => validity,
+        }
+    }
+
+    /// Whether nothing has happened to its key since it started, however long ago that was.
+    pub(crate) fn is_current(&self) -> bool {
+        self.validity == Validity::Valid
+    }
+
+    #[inline]
+    pub(super) fn is_overdue(&self, clock: &Clock) -> bool {
+        self.overdue_at != NEVER && self.overdue_at <= clock.now()
+    }
+
+    /// One that has taken its key is about to end, and its waiters may be those of several keys.
+    pub(super) fn may_be_superseded(&self, clock: &Clock) -> bool {
+        self.key().is_some() && self.is_overdue(clock)
+    }
+
+    /// Whether other callers of its key wait for it, as long as it is not overdue.
+    #[inline]
+    pub(super) fn holds_its_key(&self) -> bool {
+        self.validity != Validity::Superseded && self.purpose != Purpose::QueuedRefresh
+    }
+
+    /// Whether it is a refresh that will start when its job is run.
+    pub(super) fn is_queued(&self) -> bool {
+        self.validity == Validity::Valid && self.purpose == Purpose::QueuedRefresh
+    }
+
+    #[inline]
+    pub(crate) fn key(&self) -> Option<&K> {
+        match &self.key {
+            LoadKey::Owned(key) => Some(key),
+            LoadKey::Shared(key) => Some(key),
+            LoadKey::Taken => None,
+        }
+    }
+
+    /// The loader must have dropped its reference to a shared key.
+    #[inline]
+    pub(crate) fn take_key(&mut self) -> Option<K> {
+        match std::mem::replace(&mut self.key, LoadKey::Taken) {
+            LoadKey::Owned(key) => Some(key),
+            LoadKey::Shared(key) => Some(Arc::into_inner(key).expect("the loader has let go")),
+            LoadKey::Taken => None,
+        }
+    }
+
+    /// Undoes [`Self::take_key`], in a cache with no hooks.
+    pub(crate) fn return_key(&mut self, key: K) {
+        self.key = LoadKey::Owned(key);
+    }
+
+    /// What is left of a load whose key has been taken.
+    #[inline]
+    pub(crate) fn into_waiters(self) -> Waiters<V> {
+        debug_assert!(self.key().is_none());
+        self.waiters
+    }
+
+    /// Gives an error, if there is one, to those who wait for its value. The caller holds no lock.
+    pub(crate) fn share_error(&mut self, error: Option<SharedError>) {
+        if let Some(error) = error {
+            self.waiters.sharing.tell_all(|| Outcome::Error(Arc::clone(&error)));
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_for(&self, hash: u64, key: &(impl Equivalent<K> + ?Sized)) -> bool {
+        self.hash == hash && self.key().is_none_or(|own| key.equivalent(own))
+    }
+
+    pub(super) fn outdate(&mut self) {
+        if self.validity != Validity::Superseded {
+            let by_itself = self.loader.is_running_here();
+            self.validity = if by_itself { Validity::StaleByItself } else { Validity::Stale };
+        }
+    }
+}
