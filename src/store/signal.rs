@@ -5,7 +5,7 @@
 //!
 //! When a load has a value or an error to share, the whole queue is woken. When it has none, only one
 //! caller can load next, and waking all of them for each load would be quadratic work. So the first
-//! caller is woken and handed the rest of the queue. It adds those callers to the load that it starts or
+//! caller of a long queue is woken and handed the rest of the queue. It adds those callers to the load that it starts or
 //! joins. If it drops the queue, as when it is cancelled, the next caller is woken in the same way.
 
 use std::any::Any;
@@ -17,6 +17,10 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use crate::sync::{Condvar, Mutex, wait_while};
+
+/// A queue of up to this many callers is woken whole. That is little work, and a future that is woken but not
+/// polled then holds up no one. Under loom, which can run only a few threads, every queue is handed over.
+const FEW: usize = if cfg!(checache_loom) { 1 } else { 4 };
 
 pub(crate) type SharedError = Arc<dyn Any + Send + Sync>;
 
@@ -138,6 +142,9 @@ impl<V> Queue<V> {
     /// sleeps elsewhere gets no one, since two such callers could each hold up the other's queue.
     #[cold]
     fn hand_over(&mut self) {
+        if self.0.as_ref().is_some_and(|wakeups| wakeups.len() <= FEW) {
+            return self.tell_all(|| Outcome::Retry(Self::default()));
+        }
         while let Some(first) = self.0.as_mut().and_then(|wakeups| wakeups.pop_front()) {
             pass_on(first.tell(|is_asleep| {
                 Outcome::Retry(Self(self.0.take_if(|rest| is_asleep && !rest.is_empty())))

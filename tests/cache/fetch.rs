@@ -84,7 +84,7 @@ fn only_the_caller_that_loads_a_borrowed_key_owns_it() {
     let mut waiter = Box::pin(fetch().or_load_async(async { 2 }));
     assert_eq!([poll_once(&mut leader), poll_once(&mut waiter)], [None; 2]);
     assert_eq!([poll_once(&mut leader), poll_once(&mut waiter)], [Some(1); 2]);
-    assert_eq!((fetch().or_load(|| 3), copies.into_inner()), (1, 1));
+    assert_eq!((fetch().or_load(|| 3), copies.load(SeqCst)), (1, 1));
 }
 
 #[test]
