@@ -4,8 +4,9 @@
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::thread;
+use std::time::Duration;
 
-use checache::{Admission, BuildError, Cache, Decision, Engine};
+use checache::{Admission, BuildError, Cache, Decision, Engine, ManualClock};
 use proptest::prelude::*;
 
 const POLICIES: [&str; 7] = ["auto", "auto:k", "lru", "fifo", "random", "q-lru:0.3", "k-lru:2"];
@@ -132,4 +133,50 @@ fn bad_options_are_errors() {
     assert!(matches!(Engine::<u64>::builder().build(), Err(BuildError::NoCapacity)));
     let no_shards = Engine::<u64>::builder().capacity(1).shards(0).build();
     assert!(matches!(no_shards, Err(BuildError::Shards(0))));
+}
+
+#[test]
+fn an_expired_object_is_a_miss_that_keeps_its_room() {
+    let (clock, minute) = (ManualClock::new(), Duration::from_secs(60));
+    let engine = Engine::builder().capacity(100).clock(&clock).build().unwrap();
+    assert!(engine.offer_with_ttl("brief", 30, minute).should_store());
+    assert!(engine.offer("lasting", 40).should_store());
+    assert_eq!(engine.lookup("brief"), Some(30));
+    clock.advance(minute);
+    assert_eq!(["brief", "lasting"].map(|key| engine.lookup(key)), [None, Some(40)]);
+    assert_eq!((engine.peek("brief"), engine.weight()), (Some(30), 70));
+
+    let again = engine.offer_with_ttl("brief", 50, Duration::MAX);
+    assert!(again.should_store() && again.victims().is_empty());
+    clock.advance(1000 * minute);
+    assert_eq!((engine.lookup("brief"), engine.stats().misses()), (Some(50), 1));
+}
+
+/// An engine that has had a request each millisecond, and its hit ratio over the second half.
+fn with_lives(capacity: u64, policy: &str, ttl: Duration) -> (Engine<u64>, f64) {
+    const REQUESTS: usize = 120_000;
+    let (clock, mut hits) = (ManualClock::new(), 0);
+    let builder = Engine::builder().capacity(capacity).policy(policy.parse().unwrap());
+    let engine = builder.shards(2).seed(3).clock(&clock).build().unwrap();
+    for (at, (key, size)) in traffic(1, REQUESTS).enumerate() {
+        clock.advance(Duration::from_millis(1));
+        let is_hit = engine.request_with_ttl(key, size, ttl).is_hit();
+        hits += usize::from(is_hit && at >= REQUESTS / 2);
+    }
+    (engine, hits as f64 / (REQUESTS / 2) as f64)
+}
+
+#[test]
+fn the_prediction_and_the_what_if_hold_under_expiry() {
+    for (policy, seconds) in [("auto", 1), ("auto", 5), ("lru", 2), ("k-lru:2", 5)] {
+        let run = |capacity| with_lives(capacity, policy, Duration::from_secs(seconds));
+        let ((engine, achieved), (_, doubled)) = (run(1_000_000), run(2_000_000));
+        let advice = engine.advice();
+        let predicted = advice.current().unwrap().hit_ratio();
+        let what_if =
+            advice.by_capacity().iter().find(|it| it.capacity() == 2_000_000).unwrap().hit_ratio();
+        let case = format!("{policy}, {seconds} s: {predicted} {achieved}, {what_if} {doubled}");
+        println!("{case}");
+        assert!((predicted - achieved).abs() < 0.02 && (what_if - doubled).abs() < 0.02, "{case}");
+    }
 }

@@ -138,6 +138,7 @@ impl<K, V> Options<K, V> {
             capacity,
             weighted,
             to_idle: self.time_to_idle.map(|_| to_idle),
+            keeps_expired: self.write_cost.is_some(),
             seed: random.u64(),
             seeded: self.seed.is_some(),
             manual_clock: self.clock.is_some(),

@@ -4,11 +4,13 @@ use std::fmt;
 use std::hash::Hash;
 use std::sync::{Arc, Mutex, PoisonError};
 
+use super::life::Object;
 use super::{Engine, Lost};
 use crate::cache::{Builder, Cache};
 use crate::error::BuildError;
 use crate::policy::{Objective, Policy};
 use crate::pool::Pool;
+use crate::store::ManualClock;
 use crate::telemetry::Cause;
 
 /// Configures an [`Engine`]. Only a capacity or a pool is required.
@@ -21,7 +23,7 @@ use crate::telemetry::Cause;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[must_use]
-pub struct EngineBuilder<K>(Builder<K, u64>, Option<Lost<K>>);
+pub struct EngineBuilder<K>(Builder<K, Object>, Option<Lost<K>>);
 
 impl<K> EngineBuilder<K> {
     pub(super) fn new() -> Self {
@@ -41,7 +43,7 @@ impl<K> EngineBuilder<K> {
     {
         let lost = Arc::new(Mutex::new(Vec::new()));
         let shared = Arc::clone(&lost);
-        let keep = move |key, size, cause| {
+        let keep = move |key, Object { size, .. }, cause| {
             if cause == Cause::Capacity {
                 shared.lock().unwrap_or_else(PoisonError::into_inner).push((key, size));
             }
@@ -88,12 +90,18 @@ impl<K> EngineBuilder<K> {
         Self(self.0.seed(seed), self.1)
     }
 
+    /// See [`Builder::clock`].
+    pub fn clock(self, clock: &ManualClock) -> Self {
+        Self(self.0.clock(clock), self.1)
+    }
+
     /// Makes the engine.
     pub fn build(self) -> Result<Engine<K>, BuildError>
     where
         K: Hash + Eq,
     {
-        Ok(Engine { cache: self.0.weigher(|_, &size| size).build_scoped()?, lost: self.1 })
+        let cache = self.0.weigher(|_, object| object.size).build_scoped()?;
+        Ok(Engine { cache, lost: self.1, has_lives: false.into() })
     }
 }
 

@@ -1,16 +1,20 @@
 //! The cache's decisions without its values, for a caller that has its own store.
 //!
-//! An engine is a cache whose values are sizes. It hands evicted keys back to the call that
-//! evicted them, where a cache would tell its listener.
+//! An engine is a cache whose values are sizes and deadlines. It hands evicted keys back to the call
+//! that evicted them, where a cache would tell its listener.
 
 mod builder;
+mod counting;
 mod decision;
+mod life;
 #[cfg(feature = "pingora")]
 mod steps;
 
 use std::fmt;
 use std::hash::Hash;
 use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
 
 use equivalent::Equivalent;
 
@@ -19,11 +23,13 @@ pub use decision::Decision;
 #[cfg(feature = "pingora")]
 pub(crate) use steps::{Gate, Pass};
 
+use life::Object;
+
 use crate::cache::Cache;
 use crate::model::Traffic;
 use crate::policy::Policy;
-use crate::shard::Part;
-use crate::store::{Admission, Deferred, Write, lookup, removal};
+use crate::shard::{Deadline, NEVER, Part};
+use crate::store::{Admission, Deferred, Write, removal};
 use crate::telemetry::{Cause, Series, Stats};
 use crate::tuner::Advice;
 
@@ -53,8 +59,10 @@ use crate::tuner::Advice;
 /// assert_eq!(store.values().map(Vec::len).sum::<usize>() as u64, engine.weight());
 /// ```
 pub struct Engine<K> {
-    cache: Cache<K, u64>,
+    cache: Cache<K, Object>,
     lost: Option<Lost<K>>,
+    /// Whether any object was given a lifetime. Until then, no call reads the clock.
+    has_lives: AtomicBool,
 }
 
 /// Takes the objects whose room has gone to other members of a pool.
@@ -69,15 +77,41 @@ impl<K: Hash + Eq> Engine<K> {
     /// Reports a request for an object of a known size: a [`lookup`](Self::lookup) and, on a miss,
     /// an [`offer`](Self::offer). An object whose size has changed is offered again.
     pub fn request(&self, key: K, size: u64) -> Decision<K> {
+        self.request_object(key, Object { size, expires: NEVER })
+    }
+
+    /// Like [`request`](Self::request), for an object that is fresh for `ttl` from when it is fetched.
+    ///
+    /// A request for an expired object is a miss, and its decision is to store the object again.
+    /// Until then the object keeps its room and its place, so the store can validate it or serve it
+    /// stale. The predictions allow for both.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use checache::{Engine, ManualClock};
+    ///
+    /// let (clock, minute) = (ManualClock::new(), Duration::from_secs(60));
+    /// let engine = Engine::builder().capacity(1 << 30).clock(&clock).build()?;
+    /// assert!(engine.request_with_ttl("/news", 5120, minute).should_store());
+    /// assert!(engine.request_with_ttl("/news", 5120, minute).is_hit());
+    /// clock.advance(minute);
+    /// assert!(engine.request_with_ttl("/news", 5120, minute).should_store());
+    /// # Ok::<(), checache::BuildError>(())
+    /// ```
+    pub fn request_with_ttl(&self, key: K, size: u64, ttl: Duration) -> Decision<K> {
+        self.request_object(key, Object { size, expires: self.deadline_after(ttl) })
+    }
+
+    fn request_object(&self, key: K, object: Object) -> Decision<K> {
         let hash = self.cache.hash(&key);
-        match lookup::get(self.cache.store(), hash, &key) {
-            Some(known) if known == size => Decision::new(None, Vec::new()),
-            _ => self.write(hash, key, size, |_| {}),
+        match self.look_up(hash, &key, Some(object.size)) {
+            Some(known) if known == object.size => Decision::new(None, Vec::new()),
+            _ => self.write(hash, key, object, |_| {}),
         }
     }
 
     /// Reports a request whose size is not known yet, and returns the size if the store should
-    /// have the object. If not, [`offer`](Self::offer) it once it is fetched.
+    /// have the object, and it has not expired. If not, [`offer`](Self::offer) it once it is fetched.
     ///
     /// ```
     /// let engine = checache::Engine::new(1 << 30);
@@ -86,48 +120,57 @@ impl<K: Hash + Eq> Engine<K> {
     /// assert_eq!(engine.lookup("/logo"), Some(5120));
     /// ```
     pub fn lookup<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<u64> {
-        self.cache.get(key)
+        self.look_up(self.cache.hash(key), key, None)
     }
 
     /// Asks whether to store an object. It is not a request. An object that is held already takes
     /// the new size; if that is over the capacity, it is among the victims.
     pub fn offer(&self, key: K, size: u64) -> Decision<K> {
-        self.write(self.cache.hash(&key), key, size, |_| {})
+        self.write(self.cache.hash(&key), key, Object { size, expires: NEVER }, |_| {})
+    }
+
+    /// Like [`offer`](Self::offer), for an object that is fresh for `ttl`. See
+    /// [`request_with_ttl`](Self::request_with_ttl).
+    pub fn offer_with_ttl(&self, key: K, size: u64, ttl: Duration) -> Decision<K> {
+        let object = Object { size, expires: self.deadline_after(ttl) };
+        self.write(self.cache.hash(&key), key, object, |_| {})
     }
 
     /// Like [`offer`](Self::offer), but without asking the policy: for objects that the store
     /// held before the engine started. Only an object over the capacity is refused.
     pub fn force(&self, key: K, size: u64) -> Decision<K> {
-        self.write(self.cache.hash(&key), key, size, |write| write.force_into(Part::Main))
+        let object = Object { size, expires: NEVER };
+        self.write(self.cache.hash(&key), key, object, |write| write.force_into(Part::Main))
     }
 
-    /// The size of an object that the store should have. It is not a request.
+    /// The size of an object that the store should have, expired or not. It is not a request.
     pub fn peek<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<u64> {
-        self.cache.peek(key)
+        self.cache.peek(key).map(|object| object.size)
     }
 
     /// Reports that the store dropped an object by itself, and returns the size that it had.
     pub fn remove<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<u64> {
-        self.cache.remove(key)
+        self.cache.remove(key).map(|object| object.size)
     }
 
     fn write(
         &self,
         hash: u64,
         key: K,
-        size: u64,
-        adjust: impl FnOnce(&mut Write<K, u64>),
+        object: Object,
+        adjust: impl FnOnce(&mut Write<K, Object>),
     ) -> Decision<K> {
-        let mut write = Write::new(hash, Some(key), size);
+        let mut write = Write::new(hash, Some(key), object);
         adjust(&mut write);
-        self.decide(write, |write| Some(write.insert(self.cache.store())))
+        self.decide(write, object.expires, |write| Some(write.insert(self.cache.store())))
     }
 
     /// `place` gives `None` if it withdraws the write.
     fn decide(
         &self,
-        mut write: Write<K, u64>,
-        place: impl FnOnce(&mut Write<K, u64>) -> Option<Admission>,
+        mut write: Write<K, Object>,
+        expires: u64,
+        place: impl FnOnce(&mut Write<K, Object>) -> Option<Admission>,
     ) -> Decision<K> {
         write.prepare(self.cache.store(), None);
         let admission = place(&mut write);
@@ -135,6 +178,9 @@ impl<K: Hash + Eq> Engine<K> {
             self.victims(write.take_deferred(), admission.is_some_and(Admission::is_stored));
         victims
             .extend(self.take_victims().into_iter().filter(|it| !self.cache.contains_key(&it.0)));
+        // Only the model learns of the deadline. A shard that knew it would sweep the entry out.
+        write.metadata.now = self.now();
+        write.metadata.deadline = Deadline { due: expires, ..Deadline::NONE };
         write.report(self.cache.store());
         Decision::new(admission, victims)
     }
@@ -147,9 +193,9 @@ impl<K> Engine<K> {
     }
 
     /// What the store must delete. An object that was stored over its older self is not that.
-    fn victims(&self, deferred: Deferred<K, u64>, stored: bool) -> Vec<(K, u64)> {
+    fn victims(&self, deferred: Deferred<K, Object>, stored: bool) -> Vec<(K, u64)> {
         let mut victims = Vec::new();
-        deferred.finish(self.cache.store().status(), |(key, size, cause)| {
+        deferred.finish(self.cache.store().status(), |(key, Object { size, .. }, cause)| {
             if !(stored && cause == Cause::Replaced) {
                 victims.push((key, size));
             }

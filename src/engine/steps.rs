@@ -1,15 +1,19 @@
 //! A request in smaller steps, for a store that looks keys up itself and reports what it found.
 
 use std::hash::Hash;
+use std::time::SystemTime;
 
+use super::life::{Object, time_left};
 use super::{Decision, Engine};
 use crate::cache::in_order;
 use crate::estimator::{Event, Kind};
 use crate::policy::Setting;
-use crate::shard::charge;
+use crate::shard::{NEVER, Part, charge};
 use crate::store::Write;
-use crate::store::lookup::Request;
 use crate::telemetry::Monitored;
+
+/// Two deadlines this close, in nanoseconds, are the same one read from the system's clock twice.
+const SAME_DEADLINE: u64 = 100_000_000;
 
 /// What the policy says of a missing object before its size is known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,6 +29,8 @@ pub(crate) enum Pass {
     Undecided,
     /// It has qualified, and q's coin must not be tossed again.
     Qualified,
+    /// No miss announced it, so the policy is not asked.
+    Forced,
 }
 
 impl<K: Hash + Eq> Engine<K> {
@@ -32,8 +38,19 @@ impl<K: Hash + Eq> Engine<K> {
         self.cache.hash(key)
     }
 
+    /// A time of the system's as a deadline on the engine's clock. It may have passed.
+    pub(crate) fn deadline_at(&self, time: SystemTime) -> u64 {
+        match time.duration_since(SystemTime::now()) {
+            Ok(left) => self.deadline_after(left),
+            Err(past) => {
+                let now = self.deadline_after(Default::default());
+                now.saturating_sub(crate::store::nanoseconds(past.duration())).max(1)
+            }
+        }
+    }
+
     /// Counts a request for an object that the store lacks, and evicts nothing.
-    pub(crate) fn missed(&self, hash: u64, size: Option<u64>) -> Gate {
+    pub(crate) fn missed(&self, hash: u64, size: Option<u64>, expires: u64) -> Gate {
         let (store, status) = (self.cache.store(), self.cache.store().status());
         let used = status.budget().used();
         let expected = charge(size.unwrap_or_else(|| used / self.len().max(1) as u64));
@@ -43,7 +60,9 @@ impl<K: Hash + Eq> Engine<K> {
 
         let mut shard = store.lock(hash);
         let vacancy = shard.vacancy(hash);
-        let (request, gauges) = (Request::miss(&mut shard, &vacancy, 0), shard.gauges());
+        shard.miss(&vacancy);
+        let gauges = shard.gauges();
+        let count = gauges.misses.count();
         // The miss may have resized the table.
         let vacancy = shard.vacancy(hash);
         let gate = if has_room || shard.window_takes(least) {
@@ -52,29 +71,55 @@ impl<K: Hash + Eq> Engine<K> {
             Gate::Open(Pass::Qualified)
         } else {
             shard.note_full();
-            gauges.not_qualified.count();
             Gate::Closed
         };
         drop(shard);
-        request.report(store);
+        self.report(Event { now: self.now(), ..Event::new(hash, Kind::Missed, 0) }, count);
         if gate == Gate::Closed {
-            self.report_refusal(hash, expected);
+            self.refuse(hash, expected, expires);
         }
         gate
     }
 
-    /// No write follows a refusal, yet the model must store the object under other settings.
-    fn report_refusal(&self, hash: u64, size: u64) {
+    /// Counts an object as refused, and its size as missed. No write follows, yet the model must
+    /// store the object under other settings.
+    pub(crate) fn refuse(&self, hash: u64, size: u64, expires: u64) {
+        let shard = self.cache.store().lock(hash);
+        shard.gauges().not_qualified.count();
+        shard.gauges().weight_missed.add(size);
+        drop(shard);
+        self.report_write(Event::new(hash, Kind::Insert, size), self.now(), expires);
+    }
+
+    /// Tells the model of a value that was loaded at the time `now`, with no write to a shard.
+    fn report_write(&self, event: Event, now: u64, expires: u64) {
         let status = self.cache.store().status();
-        if status.follows(hash, size) {
-            status.report(Event::new(hash, Kind::Insert, size));
+        if status.follows(event.hash, event.weight) {
+            status.report(Event { now, to_live: time_left(expires, now), ..event });
         }
     }
 
-    /// Counts an object that [`Self::missed`] let through as refused after all.
-    pub(crate) fn refuse(&self, hash: u64, size: u64) {
-        self.cache.store().lock(hash).gauges().not_qualified.count();
-        self.report_refusal(hash, size);
+    /// Counts a miss on something of this size that no setting could store. The key must be one
+    /// that no object has.
+    pub(crate) fn pass(&self, unused_key: &K, size: u64) {
+        let hash = self.hash(unused_key);
+        let mut shard = self.cache.store().lock(hash);
+        let vacancy = shard.vacancy(hash);
+        shard.miss(&vacancy);
+        shard.gauges().weight_missed.add(size);
+        let count = shard.gauges().misses.count();
+        drop(shard);
+        self.report(Event { now: self.now(), ..Event::new(hash, Kind::Missed, size) }, count);
+    }
+
+    /// Renews an object's place in the order of eviction. It is no request.
+    pub(crate) fn touch(&self, key: &K) {
+        let hash = self.hash(key);
+        let mut shard = self.cache.store().lock(hash);
+        if let Some(slot) = shard.find(hash, key) {
+            let count = shard.gauges().misses.get();
+            shard.hit(hash, slot, count);
+        }
     }
 
     /// Whether the policy chooses its own setting.
@@ -84,25 +129,48 @@ impl<K: Hash + Eq> Engine<K> {
 
     /// Counts a request for an object that the store has. A stale one is a miss that keeps its
     /// place, since it is refreshed where it stands.
-    pub(crate) fn found(&self, key: &K, size: u64, fresh: bool) {
-        let (store, hash) = (self.cache.store(), self.hash(key));
-        let request = Request::found(&mut store.lock(hash), hash, key, size, fresh);
-        if !fresh && store.status().follows(hash, size) {
-            store.status().report(Event::new(hash, Kind::Gone, size));
+    pub(crate) fn found(&self, key: &K, size: u64, is_fresh: bool) {
+        let hash = self.hash(key);
+        let shard = self.cache.store().lock(hash);
+        let slot = shard.find(hash, key);
+        let size = slot.filter(|_| is_fresh || size == 0).map_or(size, |it| shard.weight_of(it));
+        self.count_found(shard, hash, slot, size, is_fresh);
+    }
+
+    /// Takes on the store's deadline for an object, if the engine has another: the store has
+    /// validated the object, or has held it since before the engine started.
+    pub(crate) fn learn_deadline(&self, key: &K, expires: u64) {
+        if expires == NEVER {
+            return;
         }
-        request.report(store);
+        let (hash, now) = (self.hash(key), self.now());
+        let mut shard = self.cache.store().lock(hash);
+        let Some(slot) = shard.find(hash, key) else { return };
+        let known = shard.entry(slot).value;
+        let (kind, loaded) = if expires.saturating_sub(known.expires) > SAME_DEADLINE {
+            // The request that found it stale, and so had it validated, left its time there.
+            (Kind::Insert, known.expires.min(now))
+        } else if known.expires.saturating_sub(expires.max(now)) > SAME_DEADLINE {
+            (Kind::Forced, now)
+        } else {
+            return;
+        };
+        shard.value_mut(slot).expires = expires;
+        drop(shard);
+        self.report_write(Event::new(hash, kind, known.size), loaded, expires);
     }
 
     /// Changes the size of an object that is held. It is no request, admission or replacement, but
     /// the model learns the size. Returns what must leave: the object too, if it can never fit.
     pub(crate) fn reweigh(&self, key: K, size: u64) -> Vec<(K, u64)> {
-        let mut write = Write::new(self.hash(&key), Some(key), size);
+        let expires = self.cache.peek(&key).map_or(NEVER, |object| object.expires);
+        let mut write = Write::new(self.hash(&key), Some(key), Object { size, expires });
         write.only_resize();
-        let place = |write: &mut Write<K, u64>| {
+        let place = |write: &mut Write<K, Object>| {
             let mut shard = write.lock(self.cache.store());
             write.apply(&mut shard, |shard, write| shard.find(write.hash(), write.key()).is_some())
         };
-        self.decide(write, place).into_victims()
+        self.decide(write, expires, place).into_victims()
     }
 
     /// What a pass that was given without the size is worth. It holds for a light object. A heavy
@@ -113,12 +181,29 @@ impl<K: Hash + Eq> Engine<K> {
         if is_heavy && !has_coin() { Pass::Undecided } else { pass }
     }
 
-    /// Offers an object that [`Self::missed`] let through.
-    pub(crate) fn offer_with(&self, pass: Pass, key: K, size: u64) -> Decision<K> {
-        match pass {
-            Pass::Undecided => self.offer(key, size),
-            Pass::Qualified => self.write(self.hash(&key), key, size, Write::permit),
+    /// Offers an object, with whatever permission it has.
+    pub(crate) fn offer_with(&self, pass: Pass, key: K, size: u64, expires: u64) -> Decision<K> {
+        let hash = self.hash(&key);
+        if pass == Pass::Qualified {
+            // A write counts its size as missed only when it asks the policy.
+            self.cache.store().lock(hash).gauges().weight_missed.add(size);
         }
+        self.write(hash, key, Object { size, expires }, |write| match pass {
+            Pass::Undecided => {}
+            Pass::Qualified => write.permit(),
+            Pass::Forced => write.force_into(Part::Main),
+        })
+    }
+
+    /// Counts a miss on an object that was fetched anew, and offers it.
+    pub(crate) fn fetched(&self, key: K, size: u64, expires: u64) -> Decision<K> {
+        if self.cache.contains_key(&key) {
+            self.learn_deadline(&key, self.deadline_at(SystemTime::UNIX_EPOCH));
+            self.found(&key, size, false);
+        } else {
+            self.lookup(&key);
+        }
+        self.offer_with(Pass::Undecided, key, size, expires)
     }
 
     /// Has a policy that tunes go on from a setting of an earlier run.
@@ -133,7 +218,7 @@ impl<K: Hash + Eq> Engine<K> {
         K: Clone,
     {
         in_order(self.cache.store(), |shard, slot| {
-            Some((shard.entry(slot).key.clone(), shard.entry(slot).value))
+            Some((shard.entry(slot).key.clone(), shard.entry(slot).value.size))
         })
     }
 }

@@ -32,6 +32,7 @@ struct Miniature {
     units: u64,
     halves: u64,
     uses: u64,
+    keeps_expired: bool,
 }
 
 impl Miniature {
@@ -60,7 +61,7 @@ impl Miniature {
     fn observe(&mut self, observed: &Observed, mass: Mass, to_idle: u64) -> (bool, bool) {
         let &Observed { tag, kind, weight, cost, now, to_live, .. } = observed;
         let (hash, weight) = (tag.hash(), weight as u64);
-        if self.shard.next_due() <= now {
+        if self.shard.next_due() <= now && !self.keeps_expired {
             let mut slots = [0; SWEEP];
             self.shard
                 .expired(now, &mut { SWEEP }, &mut slots)
@@ -69,16 +70,22 @@ impl Miniature {
         }
         let is_lost = kind == Kind::Gone || kind.has_value() && weight > self.capacity;
         let mut found = self.shard.locate(hash, &tag);
-        if let Some(slot) = found.ok().filter(|&it| is_lost || self.shard.is_expired(it, now)) {
+        let is_expired = found.as_ref().is_ok_and(|&it| self.shard.is_expired(it, now));
+        if let Some(slot) = found.ok().filter(|_| is_lost || is_expired && !self.keeps_expired) {
             self.remove(slot);
             found = Err(self.shard.vacancy(hash));
         }
         let weight = weight.min(HEAVIEST);
         let metadata =
             Metadata { weight, cost, now, deadline: Deadline::new(now, to_live, to_idle) };
-        let mut is_stored = false;
+        let is_stored;
         match found {
-            Ok(slot) => self.renew(slot, observed, mass, (&metadata, to_idle)),
+            Ok(slot) => {
+                is_stored = is_expired && kind.has_value();
+                let observed =
+                    Observed { overwrites: observed.overwrites || is_stored, ..*observed };
+                self.renew(slot, &observed, mass, (&metadata, to_idle));
+            }
             Err(vacancy) => {
                 kind.is_request().then(|| self.shard.miss(&vacancy));
                 is_stored = kind.has_value()
@@ -89,7 +96,7 @@ impl Miniature {
         if self.shard.is_sparse() {
             self.shard.shrink(u32::MAX);
         }
-        (found.is_err(), is_stored)
+        (found.is_err() || is_expired, is_stored)
     }
 
     fn renew(
@@ -191,6 +198,7 @@ impl Miniatures {
             units: 0,
             halves: 0,
             uses: 0,
+            keeps_expired: task.keeps_expired,
         };
         let all: Vec<_> =
             (0..SCALES.len()).map(|lane| (lane, followed)).chain(ranked).map(miniature).collect();

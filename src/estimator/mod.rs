@@ -89,6 +89,8 @@ pub(crate) struct Task {
     pub(crate) objective: Objective,
     pub(crate) write_cost: f64,
     pub(crate) to_idle: u64,
+    /// Whether an expired entry keeps its room and its place, and is reloaded where it stands.
+    pub(crate) keeps_expired: bool,
     /// The most entries that the sample stands for.
     pub(crate) sample_size: f64,
 }
@@ -182,7 +184,7 @@ impl Estimator {
             sample: Sample::new(fill.capacity, heavy_keys),
             fill,
             miniatures: Miniatures::new(&task, current, seed).map(Box::new),
-            timers: Timers::new(layout, task.to_idle, seed),
+            timers: Timers::new(layout, &task, seed),
             rates: Rates::new(),
             tally: Tally::new(task.is_uneven()),
             time: 0.0,
@@ -371,8 +373,10 @@ impl Estimator {
             }
         }
         let cost = f64::from(cost);
+        // A miss has a weight only if it was for a value that no setting could store.
+        let is_weighed = kind.has_value() || kind == Kind::Missed && weight > 1.0;
         let weight =
-            if kind.has_value() { self.sample.stands_for(weight, self.sample.level) } else { 0.0 };
+            if is_weighed { self.sample.stands_for(weight, self.sample.level) } else { 0.0 };
         let (missed, written) = match self.task.objective {
             Objective::Requests => (if kind.is_request() { keys } else { 0.0 }, keys),
             Objective::Bytes => (weight, weight),

@@ -12,7 +12,7 @@ use super::lives::Life;
 use super::records::Record;
 use super::sample::Sample;
 use super::stages::Stages;
-use super::{Kind, Observed, Step, work};
+use super::{Kind, Observed, Step, Task, work};
 use crate::policy::Setting;
 use crate::random::Random;
 
@@ -24,20 +24,27 @@ pub(super) struct Timers {
     pub(super) stages: Stages,
     pub(super) limits: Limits,
     to_idle: u64,
+    keeps_expired: bool,
     /// The sampled keys whose values LRU has lost to expiry or removal.
     pub(super) lapses: u32,
     random: Random,
 }
 
 impl Timers {
-    pub(super) fn new(layout: Layout, to_idle: u64, seed: u64) -> Self {
+    pub(super) fn new(
+        layout: Layout,
+        &Task { to_idle, keeps_expired, .. }: &Task,
+        seed: u64,
+    ) -> Self {
         let (stages, limits, random) = (Stages::new(), Limits::new(), Random::with_seed(seed));
-        Self { layout, stages, limits, to_idle, lapses: 0, random }
+        Self { layout, stages, limits, to_idle, keeps_expired, lapses: 0, random }
     }
 
     /// Frees the room of some values that have expired, as the cache's sweeps do.
     pub(super) fn sweep(&mut self, sample: &Sample, now: u64) {
-        self.stages.sweep(sample, now, |lanes| self.lapses += lanes >> LRU & 1);
+        if !self.keeps_expired {
+            self.stages.sweep(sample, now, |lanes| self.lapses += lanes >> LRU & 1);
+        }
     }
 
     /// It completes the event with what it knows of the key's life.
@@ -51,16 +58,23 @@ impl Timers {
         let mut life =
             (now != 0).then(|| known.map_or(Life::ENDLESS, |at| self.stages.records.life(at)));
         let mut lapsed = if kind == Kind::Gone { Lanes::MAX } else { 0 };
+        // The lanes that go on holding an expired value. They miss, and reload it once there is a new one.
+        let mut stale = 0;
         if let Some(life) = &mut life {
-            lapsed |= life.expire(now);
+            match self.keeps_expired {
+                true => stale = life.clone().expire(now) & before.values(),
+                false => lapsed |= life.expire(now),
+            }
             life.note(observed, self.to_idle);
         }
-        self.lapses += (lapsed & before.values()) >> LRU & 1;
+        let reloaded = if kind.has_value() { stale } else { 0 };
+        self.lapses += (lapsed & before.values() | reloaded) >> LRU & 1;
 
         // Most requests are for a few keys that every stage holds, far from its end.
         let (seen, age) = (self.layout.seen[tag.half()], self.stages.epochs_since(&old));
         let (age, kept) = (known.and(age), before.within(seen).without(lapsed));
         let is_settled = kept == self.layout.settled(seen)
+            && stale == 0
             && age.is_some_and(|age| age <= FRESH_EPOCHS)
             && (kind, weight) == (Kind::Served, old.weight);
         if let Some(at) = known.filter(|_| is_settled) {
@@ -71,11 +85,12 @@ impl Timers {
         let (held, waiting) = self.advance(observed, &old, kept);
         let absent = seen.values() & !kept.values();
         let stored = absent & held.values();
+        let reloaded = reloaded & held.values();
         let weight = if kind.has_value() { weight } else { old.weight };
         let new = Record { weight, ..old }.holding(held, waiting);
         let at = known.unwrap_or_else(|| self.stages.claim(sample, tag));
         if let Some(life) = &mut life {
-            let loaded = if observed.overwrites { held.values() } else { stored };
+            let loaded = if observed.overwrites { held.values() } else { stored | reloaded };
             life.load(loaded, held.values(), now.saturating_add(observed.to_live));
             self.stages.records.set_life(at, life);
         }
@@ -92,7 +107,7 @@ impl Timers {
             self.limits.close_epoch(&mut self.stages, &self.layout, sample, time);
             work += work::TRIM;
         }
-        Step { absent: absent.into(), stored: stored.into(), work }
+        Step { absent: (absent | stale).into(), stored: (stored | reloaded).into(), work }
     }
 
     /// The rules of admission, in all lanes at once. Returns the stages that hold a key after an event,

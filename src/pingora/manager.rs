@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::SystemTime;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
@@ -19,8 +19,10 @@ use super::passes::Passes;
 use super::surplus::Surplus;
 use super::variants::Variants;
 use super::{Key, state};
-use crate::engine::{Decision as Verdict, Engine, Gate};
+use crate::engine::{Decision as Verdict, Engine, Gate, Pass};
 use crate::policy::Policy;
+use crate::shard::NEVER;
+use crate::store::nanoseconds;
 use crate::telemetry::Stats;
 use crate::tuner::Advice;
 
@@ -40,7 +42,8 @@ const BULKY: u64 = 10;
 ///   miss announced, as after a refresh or a cache put, is admitted without asking the policy.
 /// - Under a policy that tunes, an object over a tenth of the capacity evicts nothing at its first
 ///   miss. Unless there is room, it is its own victim too.
-/// - A request for a stale object counts as a miss.
+/// - A request for a stale object counts as a miss, and the predictions allow for each object's
+///   `fresh_until`.
 /// - A request for a URL that was last uncacheable is a miss that skips the cache and its lock.
 /// - A URL's other variants leave with its first, since Pingora can no longer reach them.
 /// - `save` writes the setting and the objects, in order, to `checache.state`, atomically.
@@ -49,7 +52,8 @@ const BULKY: u64 = 10;
 ///
 /// Pingora asks about a miss before its size is known, and reports an object after it is written.
 /// A storage that wants to ask in between does not hand the manager to Pingora. It reports each
-/// request itself, once, with `access`, [`request`](Self::request) or [`pass`](Self::pass).
+/// request itself, once, with `access`, [`request_until`](Self::request_until),
+/// [`ask_until`](Self::ask_until) or [`pass_sized`](Self::pass_sized).
 pub struct Manager {
     engine: Engine<Key>,
     passes: Passes,
@@ -60,6 +64,8 @@ pub struct Manager {
     uncacheable: Predictor<PREDICTOR_SHARDS>,
     /// Makes reading a size, or the capacity, and changing it one step.
     resizing: Mutex<()>,
+    /// In nanoseconds.
+    last_ttl: AtomicU64,
     passed: AtomicUsize,
     evicted_items: AtomicUsize,
     evicted_size: AtomicUsize,
@@ -76,6 +82,7 @@ impl Manager {
             variants: Some(Variants::default()),
             uncacheable: Predictor::new(PREDICTOR_SHARD_URLS, None),
             resizing: Mutex::new(()),
+            last_ttl: AtomicU64::new(NEVER),
             passed: AtomicUsize::new(0),
             evicted_items: AtomicUsize::new(0),
             evicted_size: AtomicUsize::new(0),
@@ -108,9 +115,23 @@ impl Manager {
     /// Returns what must leave the storage, as `admit` does. If the object is among that, it is
     /// refused. If it is not, and the write fails, `remove` it.
     pub fn request(&self, item: CacheEntryKey, size: usize) -> Vec<CacheEntryKey> {
-        let (key, size) = (Key(item), size as u64);
+        self.fetched(Key(item), size as u64, NEVER)
+    }
+
+    /// Like [`request`](Self::request), for an object that expires. Call it also when a stale
+    /// object has been replaced or validated, with its new size and time.
+    pub fn request_until(
+        &self,
+        item: CacheEntryKey,
+        size: usize,
+        fresh_until: SystemTime,
+    ) -> Vec<CacheEntryKey> {
+        self.fetched(Key(item), size as u64, self.engine.deadline_at(fresh_until))
+    }
+
+    fn fetched(&self, key: Key, size: u64, expires: u64) -> Vec<CacheEntryKey> {
         self.surplus.remove(&key);
-        let verdict = self.engine.request(key.clone(), size);
+        let verdict = self.engine.fetched(key.clone(), size, expires);
         self.evict(self.settle(key, size, verdict))
     }
 
@@ -118,8 +139,17 @@ impl Manager {
     ///
     /// Use it for a large object, whose fetch may never end. `admit` it once it is complete.
     pub fn ask(&self, item: &CacheEntryKey, size: usize) -> bool {
-        let (hash, size) = (self.engine.hash(item.key()), size as u64);
-        let Gate::Open(pass) = self.engine.missed(hash, Some(size)) else { return false };
+        self.asked(item, size as u64, NEVER)
+    }
+
+    /// Like [`ask`](Self::ask), for an object that expires.
+    pub fn ask_until(&self, item: &CacheEntryKey, size: usize, fresh_until: SystemTime) -> bool {
+        self.asked(item, size as u64, self.engine.deadline_at(fresh_until))
+    }
+
+    fn asked(&self, item: &CacheEntryKey, size: u64, expires: u64) -> bool {
+        let hash = self.engine.hash(item.key());
+        let Gate::Open(pass) = self.engine.missed(hash, Some(size), expires) else { return false };
         self.passes.issue(hash, pass);
         self.cleared.issue(hash, pass);
         true
@@ -138,11 +168,14 @@ impl Manager {
 
     /// Counts a miss whose response will not be stored.
     pub fn pass(&self, item: &CacheEntryKey) {
+        self.pass_sized(item, self.engine.peek(&Key(item.clone())).unwrap_or(0) as usize);
+    }
+
+    /// Like [`pass`](Self::pass), and counts the response's bytes as missed.
+    pub fn pass_sized(&self, item: &CacheEntryKey, size: usize) {
         let key = Key(item.clone());
-        match self.engine.peek(&key) {
-            Some(size) => self.engine.found(&key, size, false),
-            None => _ = self.engine.lookup(&self.alias(key)),
-        }
+        self.engine.touch(&key);
+        self.engine.pass(&self.alias(key), size as u64);
     }
 
     /// Like `load`, for a storage that has listed what it holds, oldest first, with the sizes.
@@ -162,7 +195,7 @@ impl Manager {
         let known: Vec<_> = known.collect();
         let newcomers = held.iter().filter_map(|(key, _)| sizes.remove_entry(key));
         for (key, size) in newcomers.chain(known) {
-            self.track(&Key(key.clone()), size as u64);
+            self.track(&Key(key.clone()), size as u64, NEVER);
         }
         Ok(self.evict(Vec::new()))
     }
@@ -189,20 +222,19 @@ impl Manager {
     }
 
     /// Tells the engine of an object that is in the storage, and returns what must leave it.
-    fn place(&self, key: Key, size: u64, asks: bool) -> Vec<(Key, u64)> {
+    fn place(&self, key: Key, size: u64, expires: u64, asks: bool) -> Vec<(Key, u64)> {
         let hash = self.engine.hash(&key);
-        let verdict = match asks.then(|| self.passes.redeem(hash)).flatten() {
-            Some(pass) if self.cleared.redeem(hash).is_some() => {
-                self.engine.offer_with(pass, key.clone(), size)
-            }
+        let pass = match asks.then(|| self.passes.redeem(hash)).flatten() {
+            Some(pass) if self.cleared.redeem(hash).is_some() => pass,
             Some(pass) if self.must_ask_twice(&key, size) => {
                 self.cleared.issue(hash, pass);
-                self.engine.refuse(hash, size);
+                self.engine.refuse(hash, size, expires);
                 return self.with_orphans(vec![(key, size)]);
             }
-            Some(pass) => self.engine.offer_with(self.engine.review(pass, size), key.clone(), size),
-            None => self.engine.force(key.clone(), size),
+            Some(pass) => self.engine.review(pass, size),
+            None => Pass::Forced,
         };
+        let verdict = self.engine.offer_with(pass, key.clone(), size, expires);
         self.settle(key, size, verdict)
     }
 
@@ -262,12 +294,12 @@ impl Manager {
     }
 
     /// Tracks an object without evicting, and returns whether it was tracked before.
-    fn track(&self, key: &Key, size: u64) -> bool {
+    fn track(&self, key: &Key, size: u64, expires: u64) -> bool {
         if self.engine.peek(key).is_some() {
             return true;
         }
         let waiting = self.surplus.remove(key);
-        self.surplus.add(self.place(key.clone(), waiting.unwrap_or(size), false));
+        self.surplus.add(self.place(key.clone(), waiting.unwrap_or(size), expires, false));
         waiting.is_some()
     }
 }
@@ -276,7 +308,10 @@ impl AdmissionPolicy for Manager {
     /// The engine keeps no count for a key, so `observed` is always 1: this request.
     fn observe(&self, key: &CacheKey) -> Decision {
         let hash = self.engine.hash(&key.to_compact());
-        match self.engine.missed(hash, None) {
+        // Pingora reports nothing more of a deferred miss, so the model takes it to live as long as
+        // the last object that was admitted.
+        let expires = self.engine.deadline_after(Duration::from_nanos(self.last_ttl.load(Relaxed)));
+        match self.engine.missed(hash, None, expires) {
             Gate::Open(pass) => {
                 self.passes.issue(hash, pass);
                 Decision::Ready { observed: 1 }
@@ -338,10 +373,17 @@ impl EvictionManager for Manager {
         self.evicted_items.load(Relaxed)
     }
 
-    fn admit(&self, item: CacheEntryKey, size: usize, _: SystemTime) -> Vec<CacheEntryKey> {
-        let key = Key(item);
+    fn admit(
+        &self,
+        item: CacheEntryKey,
+        size: usize,
+        fresh_until: SystemTime,
+    ) -> Vec<CacheEntryKey> {
+        let (key, expires) = (Key(item), self.engine.deadline_at(fresh_until));
+        let ttl = fresh_until.duration_since(SystemTime::now()).unwrap_or_default();
+        self.last_ttl.store(nanoseconds(ttl), Relaxed);
         self.surplus.remove(&key);
-        self.evict(self.place(key, size as u64, true))
+        self.evict(self.place(key, size as u64, expires, true))
     }
 
     fn increment_weight(
@@ -357,7 +399,7 @@ impl EvictionManager for Manager {
         let size = old.saturating_add(delta).min(max_weight.unwrap_or(usize::MAX)).max(old).max(1);
         match held {
             Some(_) => self.evict(self.with_orphans(self.engine.reweigh(key, size as u64))),
-            None => self.admit(key.0, size, SystemTime::UNIX_EPOCH),
+            None => self.evict(self.place(key, size as u64, NEVER, true)),
         }
     }
 
@@ -369,8 +411,9 @@ impl EvictionManager for Manager {
     }
 
     fn access(&self, item: &CacheEntryKey, size: usize, fresh_until: SystemTime) -> bool {
-        let key = Key(item.clone());
-        let known = self.track(&key, size as u64);
+        let (key, expires) = (Key(item.clone()), self.engine.deadline_at(fresh_until));
+        let known = self.track(&key, size as u64, expires);
+        self.engine.learn_deadline(&key, expires);
         self.engine.found(&key, size as u64, SystemTime::now() <= fresh_until);
         known
     }
@@ -393,7 +436,7 @@ impl EvictionManager for Manager {
         let saved = off_the_runtime(move || state::load(&directory)).await?;
         saved.setting.into_iter().for_each(|setting| self.engine.resume(setting));
         for (key, size) in saved.objects {
-            self.track(&key, size);
+            self.track(&key, size, NEVER);
         }
         Ok(())
     }

@@ -38,7 +38,7 @@ impl Gauge {
 #[repr(C)]
 pub(crate) struct Hits {
     pub(crate) count: Gauge,
-    pub(super) weight: Gauge,
+    pub(crate) weight: Gauge,
     /// The bits of an `f64`.
     pub(super) cost: Gauge,
 }
@@ -56,7 +56,7 @@ pub(crate) struct Gauges {
     /// In nanoseconds.
     pub(crate) load_time: Gauge,
     pub(crate) not_qualified: Gauge,
-    pub(super) weight_missed: Gauge,
+    pub(crate) weight_missed: Gauge,
     pub(super) weight_written: Gauge,
     pub(super) len: Gauge,
     pub(super) weight: Gauge,

@@ -102,27 +102,6 @@ impl Request {
         Self::new(vacancy.hash(), Kind::Missed, shard.gauges().misses.count(), now)
     }
 
-    /// One that a store of the caller's has answered from an object of this weight. If that was
-    /// stale, it is a miss that keeps its place.
-    #[cfg(feature = "pingora")]
-    pub(crate) fn found<K: Eq, V>(
-        shard: &mut Locked<K, V>,
-        hash: u64,
-        key: &K,
-        weight: u64,
-        fresh: bool,
-    ) -> Self {
-        let (slot, gauges) = (shard.find(hash, key), shard.gauges());
-        let weight = slot.map_or(weight, |slot| shard.weight_of(slot));
-        let (count, total) = match fresh {
-            true => (gauges.hits.count.count(), &gauges.hits.weight),
-            false => (gauges.misses.count(), &gauges.weight_missed),
-        };
-        slot.inspect(|&slot| shard.hit(hash, slot, count));
-        total.add(weight);
-        Self { weight, ..Self::new(hash, Kind::Served, count, 0) }
-    }
-
     /// The caller holds no lock.
     #[inline(always)]
     pub(crate) fn report<K, V>(self, store: &Store<K, V>) {

@@ -109,11 +109,20 @@ fn full_sample_size(candidates: &[Setting]) -> f64 {
 
 impl Tuner {
     pub(crate) fn new(options: Options) -> Self {
-        let Options { policy, objective, write_cost, capacity, weighted, .. } = options;
+        let Options { policy, objective, write_cost, capacity, weighted, keeps_expired, .. } =
+            options;
         let candidates = candidates::candidates(weighted, objective, write_cost);
         let sample_size = full_sample_size(candidates);
         let to_idle = options.to_idle.unwrap_or(NEVER);
-        let task = Task { candidates, weighted, objective, write_cost, to_idle, sample_size };
+        let task = Task {
+            candidates,
+            weighted,
+            objective,
+            write_cost,
+            to_idle,
+            keeps_expired,
+            sample_size,
+        };
         Self {
             task,
             policy,

@@ -15,6 +15,8 @@ pub(crate) struct Options {
     pub(crate) weighted: bool,
     /// In nanoseconds.
     pub(crate) to_idle: Option<u64>,
+    /// Whether expired entries stay until they are evicted, as an engine's do.
+    pub(crate) keeps_expired: bool,
     pub(crate) seed: u64,
     /// Whether the user gave a seed, and so expects the same requests to give the same result.
     pub(crate) seeded: bool,

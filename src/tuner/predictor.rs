@@ -83,7 +83,15 @@ impl Predictor {
     fn start((capacity, mean_weight): (u64, u64), setting: Setting, objective: Objective) -> Self {
         let candidates = candidates(mean_weight > 1, objective, 0.0);
         let (weighted, write_cost, to_idle, sample_size) = (true, 0.0, NEVER, SAMPLE_SIZE);
-        let task = Task { candidates, weighted, objective, write_cost, to_idle, sample_size };
+        let task = Task {
+            candidates,
+            weighted,
+            objective,
+            write_cost,
+            to_idle,
+            keeps_expired: false,
+            sample_size,
+        };
         let effective = if mean_weight > 1 { setting } else { setting.among_equals() };
         Self {
             task,

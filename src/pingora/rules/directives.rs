@@ -6,13 +6,38 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use http::HeaderMap;
 use http::header::CACHE_CONTROL;
+use http::{HeaderMap, HeaderName};
 use sfv::{BareItem, ListEntry};
 
 use super::fields;
 
 const IN_SECONDS: [&str; 4] = ["max-age", "s-maxage", "stale-while-revalidate", "stale-if-error"];
+
+const TARGETED: HeaderName = HeaderName::from_static("cdn-cache-control");
+/// The directives with which an origin keeps a response from others.
+const BANS: [&str; 3] = ["private", "no-store", "no-cache"];
+
+/// Whether a member of the list is a name, alone or with one token or quoted string.
+fn is_well_formed(member: &[u8]) -> bool {
+    let mut parts = member.splitn(2, |&byte| byte == b'=');
+    parts.next().is_some_and(fields::is_token)
+        && parts.next().is_none_or(|it| fields::is_token(it) || fields::is_quoted(it))
+}
+
+/// Whether a response names one of [`BANS`] where a parser would miss it, as in `private; max-age=0`.
+pub(super) fn garble_a_ban(headers: &HeaderMap) -> bool {
+    let names_a_ban = |member: &[u8]| {
+        let names =
+            |ban: &str| member.windows(ban.len()).any(|it| it.eq_ignore_ascii_case(ban.as_bytes()));
+        BANS.into_iter().any(names)
+    };
+    let is_garbled = |member| !is_well_formed(member) && names_a_ban(member);
+    fields::list(headers, CACHE_CONTROL).any(is_garbled)
+        || fields::list(headers, TARGETED).any(|member| {
+            is_garbled(member) || names_a_ban(member) && Directives::targeted(headers).is_none()
+        })
+}
 
 struct Directive<'a> {
     name: Cow<'a, [u8]>,
@@ -41,7 +66,7 @@ impl<'a> Directives<'a> {
 
     /// `None` if the field is absent, empty or malformed.
     fn targeted(headers: &HeaderMap) -> Option<Self> {
-        let lines = headers.get_all("cdn-cache-control").into_iter();
+        let lines = headers.get_all(TARGETED).into_iter();
         let text = lines.map(|line| line.as_bytes()).collect::<Vec<_>>().join(&b',');
         let members = sfv::Parser::parse_dictionary(&text).ok().filter(|all| !all.is_empty())?;
         let mut list = Vec::new();
@@ -83,6 +108,14 @@ impl<'a> Directives<'a> {
     pub(super) fn seconds(&self, name: &str) -> Option<Duration> {
         let argument = self.arguments(name).next()?;
         Some(argument.and_then(fields::seconds).unwrap_or_default())
+    }
+
+    /// Whether any reading of them gives no lifetime: one is zero after a first that is not, or a
+    /// name is malformed.
+    pub(super) fn contradict_their_lifetime(&self) -> bool {
+        let name = if self.has("s-maxage") { "s-maxage" } else { "max-age" };
+        self.arguments(name).any(|it| it.and_then(fields::number).unwrap_or(0) == 0)
+            || !self.list.iter().all(|directive| fields::is_token(&directive.name))
     }
 
     /// The names of the fields that must not be reused for another request.

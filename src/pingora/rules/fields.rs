@@ -26,6 +26,24 @@ pub(super) fn members(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     line.split(ends_member).map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
 }
 
+/// RFC 9110, 5.6.2.
+pub(super) fn is_token(text: &[u8]) -> bool {
+    let is_allowed = |byte: &u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(byte);
+    !text.is_empty() && text.iter().all(is_allowed)
+}
+
+/// Whether it is exactly one quoted string (RFC 9110, 5.6.4).
+pub(super) fn is_quoted(text: &[u8]) -> bool {
+    let mut escaped = false;
+    let closes = |&byte: &u8| {
+        let closes = byte == b'"' && !escaped;
+        escaped = byte == b'\\' && !escaped;
+        closes
+    };
+    text.strip_prefix(b"\"")
+        .is_some_and(|rest| rest.iter().position(closes).is_some_and(|at| at + 1 == rest.len()))
+}
+
 pub(super) fn number(digits: &[u8]) -> Option<u64> {
     let add = |sum: u64, digit: &u8| sum.saturating_mul(10).saturating_add(u64::from(digit - b'0'));
     (!digits.is_empty() && digits.iter().all(u8::is_ascii_digit))

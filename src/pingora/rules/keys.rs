@@ -1,30 +1,27 @@
 //! Which stored response a request stands for (RFC 9111, 2, 4.1 and 4.4).
 
 use http::header::{ACCEPT_CHARSET, ACCEPT_ENCODING, ACCEPT_LANGUAGE};
-use http::header::{CONTENT_LOCATION, HOST, LOCATION, VARY};
+use http::header::{CONTENT_LOCATION, LOCATION, VARY};
 use http::{HeaderName, Uri};
 use pingora_cache::key::HashBinary;
 use pingora_cache::{CacheKey, VarianceBuilder};
 use pingora_http::{RequestHeader, ResponseHeader};
 
 use super::fields;
+use super::spelling::{USUAL_PORTS, host_and_target, normal_host, normal_target};
 
 /// Lists in which case and space carry no meaning, and weights say what order would.
 const WEIGHTED: [HeaderName; 3] = [ACCEPT_CHARSET, ACCEPT_ENCODING, ACCEPT_LANGUAGE];
 
 /// The host and the target. A proxy that serves both `http` and `https` must keep them apart.
 pub fn key(request: &RequestHeader) -> CacheKey {
-    key_at(request, request.raw_path())
+    let (host, target) = host_and_target(request);
+    key_at(host, &target)
 }
 
-fn key_at(request: &RequestHeader, target: &[u8]) -> CacheKey {
+fn key_at(host: &[u8], target: &[u8]) -> CacheKey {
     // Neither part can hold a newline, so no two requests run together into one key.
-    CacheKey::new([&host(request).to_ascii_lowercase(), target].join(&b'\n'), "")
-}
-
-fn host(request: &RequestHeader) -> &[u8] {
-    let named = request.headers.get(HOST).map(|host| host.as_bytes());
-    named.or(request.uri.authority().map(|host| host.as_str().as_bytes())).unwrap_or_default()
+    CacheKey::new([&host.to_ascii_lowercase(), target].join(&b'\n'), "")
 }
 
 /// The fields that a response's `Vary` names, sorted.
@@ -60,43 +57,46 @@ pub fn variance(names: &[HeaderName], request: &RequestHeader) -> Option<HashBin
 }
 
 /// What an unsafe request that succeeded has outdated, in all variants: its own URL, and those of
-/// `Location` and `Content-Location` on the same host.
+/// `Location` and `Content-Location` on the same host. Each comes as it is spelled, and in the form
+/// that [`normalize`](super::normalize) gives it under either scheme.
 pub fn invalidated(request: &RequestHeader, response: &ResponseHeader) -> Vec<CacheKey> {
     if request.method.is_safe() || !(200..400).contains(&response.status.as_u16()) {
         return Vec::new();
     }
+    let (host, target) = host_and_target(request);
     let named = [LOCATION, CONTENT_LOCATION].into_iter().filter_map(|name| {
-        let target = resolve(request, response.headers.get(name)?.to_str().ok()?)?;
-        Some(key_at(request, target.as_bytes()))
+        let target = resolve(request, host, response.headers.get(name)?.to_str().ok()?)?;
+        Some(target.into_bytes())
     });
-    named.chain([key(request)]).collect()
+    let mut keys: Vec<CacheKey> = Vec::new();
+    for target in named.chain([target.into_owned()]) {
+        let normal =
+            USUAL_PORTS.map(|port| key_at(&normal_host(host, port), &normal_target(&target)));
+        for key in normal.into_iter().chain([key_at(host, &target)]) {
+            if keys.iter().all(|known| known.primary_key() != key.primary_key()) {
+                keys.push(key);
+            }
+        }
+    }
+    keys
 }
 
-/// The path and query of a reference (RFC 3986, 5.2), unless it leads to another host.
-fn resolve(request: &RequestHeader, reference: &str) -> Option<String> {
+/// The path and query of a reference (RFC 3986, 5.2), unless it leads to another host. Its dot
+/// segments are still in it.
+fn resolve(request: &RequestHeader, host: &[u8], reference: &str) -> Option<String> {
     let reference = reference.split('#').next().filter(|it| !it.is_empty())?;
     let (path, query) = reference.split_at(reference.find('?').unwrap_or(reference.len()));
     let base = request.uri.path();
     let path = match path.split_once("//") {
         Some((scheme, rest)) if matches!(&*scheme.to_lowercase(), "" | "http:" | "https:") => {
             let uri: Uri = format!("http://{rest}").parse().ok()?;
-            let is_ours = uri.authority()?.as_str().as_bytes().eq_ignore_ascii_case(host(request));
-            is_ours.then(|| uri.path().to_owned())?
+            let theirs = uri.authority()?.as_str().as_bytes();
+            let is_ours = |port| normal_host(theirs, port) == normal_host(host, port);
+            USUAL_PORTS.into_iter().any(is_ours).then(|| uri.path().to_owned())?
         }
         _ if path.is_empty() => base.to_owned(),
         _ if path.starts_with('/') => path.to_owned(),
         _ => format!("{}/{path}", base.rsplit_once('/')?.0),
     };
-    let mut segments = Vec::new();
-    for segment in path.split('/').skip(1) {
-        match segment {
-            "." => {}
-            ".." => _ = segments.pop(),
-            _ => segments.push(segment),
-        }
-    }
-    if path.ends_with("/.") || path.ends_with("/..") {
-        segments.push("");
-    }
-    Some(format!("/{}{query}", segments.join("/")))
+    Some(path + query)
 }

@@ -5,7 +5,7 @@
 //!
 //! | Phase | Call |
 //! |---|---|
-//! | `request_cache_filter` | [`may_use_cache`], [`may_wait`] |
+//! | `request_cache_filter` | [`may_use_cache`], [`normalize`], [`may_wait`] |
 //! | `cache_key_callback`, `cache_vary_filter` | [`key`], [`varies_by`], [`variance`] |
 //! | `cache_hit_filter` | [`freshness_for`] |
 //! | `cache_not_modified_filter` | [`not_modified`] |
@@ -33,8 +33,11 @@
 mod directives;
 mod fields;
 mod keys;
+mod lifetime;
 mod outcome;
+mod privacy;
 mod reuse;
+mod spelling;
 mod storing;
 mod updates;
 
@@ -43,5 +46,6 @@ pub use outcome::Outcome;
 pub use reuse::{
     freshness_for, may_forward, may_serve_stale, may_use_cache, may_wait, not_modified,
 };
+pub use spelling::normalize;
 pub use storing::{cacheable, cacheable_with_default};
 pub use updates::{ask_as_the_client_did, completed, freshened, receive};

@@ -14,6 +14,7 @@ pub struct Outcome {
     /// Why what was found would not do, if it would not.
     objection: Option<&'static str>,
     found_stale: bool,
+    bypassed: bool,
     forwarded: bool,
     origin_status: Option<StatusCode>,
     stored: bool,
@@ -24,6 +25,11 @@ impl Outcome {
     pub fn found(&mut self, is_fresh: bool, forced: Option<ForcedFreshness>) {
         self.found_stale = !is_fresh;
         self.objection = if is_fresh { forced.map(|_| "request") } else { Some("stale") };
+    }
+
+    /// When a rule of the operator's keeps the request from the cache.
+    pub fn bypassed(&mut self) {
+        self.bypassed = true;
     }
 
     /// When the request leaves for the origin.
@@ -61,6 +67,7 @@ impl Outcome {
         if self.forwarded {
             let reason = match cache.phase() {
                 _ if !pingora_cache::filters::request_cacheable(request) => "method",
+                _ if self.bypassed => "bypass",
                 CachePhase::Disabled(NoCacheReason::NeverEnabled) => "request",
                 _ => self.objection.unwrap_or_else(|| match cache.maybe_cache_key() {
                     Some(key) if key.get_variance_key().is_some() => "vary-miss",

@@ -12,8 +12,7 @@ use pingora_error::{Error, ErrorSource, ErrorType};
 use pingora_http::{RequestHeader, ResponseHeader};
 
 use super::directives::Directives;
-use super::fields;
-use super::storing::{gives_lifetime, is_personal};
+use super::{fields, privacy};
 
 /// Whether to enable the cache.
 ///
@@ -49,13 +48,7 @@ pub fn may_forward(request: &RequestHeader) -> bool {
 
 /// Where a request overrules the stored response's own freshness.
 pub fn freshness_for(request: &RequestHeader, stored: &CacheMeta) -> Option<ForcedFreshness> {
-    let given = || Directives::of_response(stored.headers());
-    // HTTP allows the reuse, but origins often forget `Vary: Authorization`.
-    if request.headers.contains_key(AUTHORIZATION) && !given().allow_sharing() {
-        return Some(ForcedFreshness::ForceMiss);
-    }
-    // A lifetime that the origin did not give holds only among clients that it cannot tell apart.
-    if is_personal(request) && !gives_lifetime(stored.headers(), &given()) {
+    if !privacy::may_reuse(request, stored.headers()) {
         return Some(ForcedFreshness::ForceMiss);
     }
     // A copy that is fresh by its own account can still stand in if the origin is down.
@@ -72,9 +65,16 @@ pub fn freshness_for(request: &RequestHeader, stored: &CacheMeta) -> Option<Forc
         true => Some(Duration::MAX),
         false => asked.seconds("max-stale"),
     };
-    let needed_until = SystemTime::now() + min_fresh.unwrap_or_default();
+    let now = SystemTime::now();
+    let needed_until = now + min_fresh.unwrap_or_default();
     let Ok(overdue) = needed_until.duration_since(stored.fresh_until()) else { return None };
-    if max_stale.is_some_and(|limit| overdue <= limit) && !given().forbid_stale() {
+    let has_grace = stored.is_fresh(now)
+        || stored.serve_stale_if_error(now)
+        || stored.serve_stale_while_revalidate(now);
+    if max_stale.is_some_and(|limit| overdue <= limit)
+        && has_grace
+        && !Directives::of_response(stored.headers()).forbid_stale()
+    {
         return Some(ForcedFreshness::ForceFresh);
     }
     // A client that sets any limit has said how stale a response it takes.
@@ -83,8 +83,8 @@ pub fn freshness_for(request: &RequestHeader, stored: &CacheMeta) -> Option<Forc
 
 /// Whether a stale response may stand in for this error or, with none, while it is revalidated.
 ///
-/// An origin that cannot be reached is covered for a day, unless the response sets another limit
-/// or must be revalidated. A 500, 502, 503 or 504 is covered only under `stale-if-error`. A fresh
+/// An origin that cannot be reached is covered for a day, unless the response sets another limit,
+/// must be revalidated or was fetched with credentials. A 500, 502, 503 or 504 is covered only under `stale-if-error`. A fresh
 /// response that the client wanted validated covers them all.
 pub fn may_serve_stale(request: &RequestHeader, stored: &CacheMeta, error: Option<&Error>) -> bool {
     let now = SystemTime::now();
@@ -95,10 +95,10 @@ pub fn may_serve_stale(request: &RequestHeader, stored: &CacheMeta, error: Optio
         (ErrorType::HTTPStatus(status), _) if !matches!(status, 500 | 502..=504) => false,
         _ if is_fresh => true,
         (_, Some(limit)) => now <= stored.fresh_until() + limit,
-        (ErrorType::HTTPStatus(_), None) => {
-            Directives::of_response(stored.headers()).has("stale-if-error")
-        }
-        (_, None) => true,
+        _ if Directives::of_response(stored.headers()).has("stale-if-error") => true,
+        (ErrorType::HTTPStatus(_), None) => false,
+        // Not if it was stale when it arrived.
+        (_, None) => stored.fresh_until() > stored.updated(),
     };
     is_wanted
         && *error.esource() == ErrorSource::Upstream

@@ -1,29 +1,26 @@
-//! Whether a response may be stored, and how long it is fresh (RFC 9111, 3 and 4.2).
+//! Whether a response may be stored, and in which form (RFC 9111, 3).
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use http::header::{AGE, AUTHORIZATION, COOKIE, DATE, ETAG, EXPIRES, LAST_MODIFIED};
-use http::header::{SET_COOKIE, VARY};
-use http::{HeaderMap, HeaderName};
+use http::HeaderName;
+use http::header::{AGE, ETAG, LAST_MODIFIED, SET_COOKIE, VARY};
 use pingora_cache::{CacheMeta, NoCacheReason, RespCacheable};
 use pingora_http::{RequestHeader, ResponseHeader};
 
 use super::directives::Directives;
-use super::{fields, updates, variance, varies_by};
+use super::keys::{variance, varies_by};
+use super::{fields, lifetime, privacy, updates};
 
-/// RFC 9110, 15.1.
-const HEURISTICALLY_CACHEABLE: [u16; 11] = [200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501];
 /// They answer one client's range, condition or expectation, or RFC 6585 forbids storing them.
 const NEVER_STORED: [u16; 9] = [206, 304, 412, 416, 417, 428, 429, 431, 511];
-/// The share of the time since `Last-Modified` that RFC 9111, 4.2.2 suggests.
-const HEURISTIC_DIVISOR: u32 = 10;
-/// Bounds what the origin did not ask for: a heuristic lifetime, and stale copies while it is down.
-const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// What to store of a response to GET, which was asked for at the time `sent`.
 ///
 /// The result has its freshness, its age and its variance, and none of the fields that must not be
 /// stored. Give it the response after [`receive`](super::receive).
+///
+/// A response to a request with `Cookie` or `Authorization` is stored only if the origin gave it a
+/// lifetime above zero.
 pub fn cacheable(
     request: &RequestHeader,
     response: &ResponseHeader,
@@ -56,12 +53,11 @@ fn stored_form(
     if !is_permitted(request, response, &control) {
         return None;
     }
-    let date = fields::date(headers, DATE).unwrap_or(now);
-    if is_personal(request) && !gives_lifetime(headers, &control) {
+    let lifetime = lifetime::of(response, &control, default)?;
+    let age = lifetime::initial_age(headers, sent);
+    if !privacy::may_store(request, headers, age < lifetime) {
         return None;
     }
-    let lifetime = lifetime(response, &control, date, default)?;
-    let age = initial_age(headers, date, sent);
 
     let grace = |name, unasked| match control.seconds(name) {
         _ if control.demand_validation() => Duration::ZERO,
@@ -69,9 +65,10 @@ fn stored_form(
         given => given.unwrap_or(unasked),
     };
     let updating = grace("stale-while-revalidate", Duration::ZERO);
-    let failing = grace("stale-if-error", if age < lifetime { DAY } else { Duration::ZERO });
+    let failing = grace("stale-if-error", privacy::unasked_grace(request, lifetime));
+    let asked_for = updating.max(grace("stale-if-error", Duration::ZERO));
     let has_validator = headers.contains_key(ETAG) || headers.contains_key(LAST_MODIFIED);
-    if age >= lifetime + updating.max(failing) && !has_validator {
+    if age >= lifetime + asked_for && !has_validator {
         return None;
     }
 
@@ -112,56 +109,6 @@ fn is_permitted(request: &RequestHeader, response: &ResponseHeader, control: &Di
         && !NEVER_STORED.contains(&status.as_u16())
         && !control.has_bare("private")
         && !Directives::of_request(&request.headers).has("no-store")
-        && (control.allow_sharing() || !request.headers.contains_key(AUTHORIZATION))
         && fields::list(&response.headers, VARY).all(is_matchable)
         && !hides_vary
-}
-
-/// Whether the origin may tell who is asking.
-pub(super) fn is_personal(request: &RequestHeader) -> bool {
-    request.headers.contains_key(COOKIE) || request.headers.contains_key(AUTHORIZATION)
-}
-
-/// Whether the origin has said how long a response is fresh.
-pub(super) fn gives_lifetime(headers: &HeaderMap, control: &Directives) -> bool {
-    control.has("s-maxage")
-        || control.has("max-age")
-        || control.has_bare("no-cache")
-        || (headers.contains_key(EXPIRES) && !control.are_targeted())
-}
-
-/// RFC 9111, 4.2.1. `None` if the response gives nothing to go by.
-fn lifetime(
-    response: &ResponseHeader,
-    control: &Directives,
-    date: SystemTime,
-    default: Option<Duration>,
-) -> Option<Duration> {
-    let headers = &response.headers;
-    let expires = || {
-        let time = (headers.contains_key(EXPIRES) && !control.are_targeted())
-            .then(|| fields::date(headers, EXPIRES).unwrap_or(date))?;
-        Some(time.duration_since(date).unwrap_or_default())
-    };
-    let explicit = control.seconds("s-maxage").or(control.seconds("max-age")).or_else(expires);
-    let may_guess =
-        control.has("public") || HEURISTICALLY_CACHEABLE.contains(&response.status.as_u16());
-    match explicit {
-        None if !may_guess => None,
-        _ if control.has_bare("no-cache") => Some(Duration::ZERO),
-        Some(lifetime) => Some(lifetime),
-        None if default.is_some() => default.map(|lifetime| lifetime.min(fields::LONGEST)),
-        None => {
-            let unchanged = date.duration_since(fields::date(headers, LAST_MODIFIED)?);
-            Some((unchanged.unwrap_or_default() / HEURISTIC_DIVISOR).min(DAY))
-        }
-    }
-}
-
-/// RFC 9111, 4.2.3 and 5.1.
-fn initial_age(headers: &HeaderMap, date: SystemTime, sent: SystemTime) -> Duration {
-    // A date is rounded down to a second, so the time since then is too.
-    let apparent = Duration::from_secs(date.elapsed().unwrap_or_default().as_secs());
-    let claimed = fields::list(headers, AGE).next().and_then(fields::seconds).unwrap_or_default();
-    apparent.max(claimed + sent.elapsed().unwrap_or_default())
 }

@@ -6,10 +6,11 @@ use http::header::{CONNECTION, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, 
 use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LAST_MODIFIED, RANGE};
 use http::header::{TRANSFER_ENCODING, VARY};
 use http::{HeaderName, StatusCode};
-use pingora_error::Result;
+use pingora_error::{Error, ErrorType, Result};
 use pingora_http::{RequestHeader, ResponseHeader};
 
-use super::{fields, varies_by};
+use super::fields;
+use super::keys::varies_by;
 
 /// They speak of one connection, or to one proxy.
 const HOP_BY_HOP: [&str; 9] = [
@@ -34,11 +35,21 @@ pub(super) fn remove_all<'a>(response: &mut ResponseHeader, names: impl Iterator
 
 /// Readies a final response from the origin: drops the fields of the connection, and makes sure
 /// of a `Date` in the preferred form. Pingora frames the body anew.
+///
+/// It fails for a transfer coding other than `chunked`, which Pingora would pass on undecoded.
 pub fn receive(response: &mut ResponseHeader) -> Result<()> {
     if response.status.is_informational() {
         return Ok(());
     }
     if response.headers.contains_key(TRANSFER_ENCODING) {
+        let codings = fields::list(&response.headers, TRANSFER_ENCODING);
+        let codings: Vec<_> = codings.filter(|it| !it.eq_ignore_ascii_case(b"identity")).collect();
+        let is_plain =
+            codings.len() < 2 && codings.iter().all(|it| it.eq_ignore_ascii_case(b"chunked"));
+        if !is_plain && !matches!(response.status.as_u16(), 204 | 304) {
+            let cause = "it used a transfer coding other than chunked, which was not asked for";
+            return Err(Error::explain(ErrorType::InvalidHTTPHeader, cause).into_up());
+        }
         response.remove_header(&CONTENT_LENGTH);
     }
     let named: Vec<_> = fields::list(&response.headers, CONNECTION).map(Vec::from).collect();
