@@ -10,7 +10,9 @@ use std::process::Command;
 const CAPACITY: u64 = 20_000;
 const CALLS: u64 = 1_000_000;
 /// Each kind of call, and the highest ratio that passes.
-const LIMITS: [(&str, f64); 2] = [("hit", 1.3), ("miss", 1.1)];
+const LIMITS: [(&str, f64); 3] = [("hit", 1.3), ("miss", 1.1), (WEIGHTED, 1.9)];
+const WEIGHTED: &str = "request with weights";
+const HEAVIEST: u64 = 4096;
 
 /// The only function in which callgrind counts.
 #[inline(never)]
@@ -33,18 +35,58 @@ fn run(kind: &str, request: impl Fn(u64) -> bool, holds: impl Fn(u64) -> bool) {
     assert_eq!(counted(&keys, &request), hits);
 }
 
+fn weight(key: &u64) -> u64 {
+    1 + (key >> 20) % HEAVIEST
+}
+
+#[derive(Clone)]
+struct Weighter;
+
+impl quick_cache::Weighter<u64, u64> for Weighter {
+    fn weight(&self, key: &u64, _: &u64) -> u64 {
+        weight(key)
+    }
+}
+
+/// Counts Zipf requests to a warm cache, of which about three in four hit.
+fn run_weighted(request: impl Fn(u64) -> bool) {
+    const EXPONENT: f64 = 0.95;
+    let (mut random, top) =
+        (fastrand::Rng::with_seed(1), (12.0 * CAPACITY as f64).powf(1.0 - EXPONENT));
+    let mut draw = || (1.0 + random.f64() * (top - 1.0)).powf((1.0 - EXPONENT).recip()) as u64;
+    let keys = Vec::from_iter((0..2 * CALLS).map(|_| draw().wrapping_mul(0x9e37_79b9_7f4a_7c15)));
+    let (warming, keys) = keys.split_at(CALLS as usize);
+    warming.iter().for_each(|&key| _ = request(key));
+    let hits = counted(keys, &request);
+    assert!((72..78).contains(&(100 * hits / CALLS)), "{hits} hits");
+}
+
 fn run_one(cache: &str, kind: &str) -> Result<(), Box<dyn Error>> {
     macro_rules! run {
         ($cache:ident) => {{
             let miss = |key| ($cache.insert(key, key), false).1;
             let request = |key| black_box($cache.get(&key)).is_some() || miss(key);
-            run(kind, request, |key| $cache.peek(&key).is_some());
+            match kind {
+                WEIGHTED => run_weighted(request),
+                _ => run(kind, request, |key| $cache.peek(&key).is_some()),
+            }
         }};
     }
+    let total_weight = CAPACITY * HEAVIEST / 2;
     if cache == "checache" {
-        let builder = || checache::Cache::<u64, u64>::builder().capacity(CAPACITY).seed(1);
+        let builder = || {
+            let builder = checache::Cache::<u64, u64>::builder().seed(1).shards(16);
+            match kind {
+                WEIGHTED => builder.capacity(total_weight).weigher(|key, _| weight(key)),
+                _ => builder.capacity(CAPACITY),
+            }
+        };
         let start = builder().build()?.stats().setting();
         let cache = builder().policy(start.into()).estimator(false).build()?;
+        run!(cache);
+    } else if kind == WEIGHTED {
+        let cache =
+            quick_cache::sync::Cache::with_weighter(CAPACITY as usize, total_weight, Weighter);
         run!(cache);
     } else {
         let cache = quick_cache::sync::Cache::<u64, u64>::new(CAPACITY as usize);

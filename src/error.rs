@@ -61,7 +61,7 @@ impl fmt::Display for BuildError {
             ),
             Self::NoLoads(objective) => write!(
                 f,
-                "an engine runs no loaders, so its objective is `requests` or `bytes`, not `{objective}`"
+                "an engine runs no loaders, so its objective is `balanced`, `requests` or `bytes`, not `{objective}`"
             ),
             Self::WriteCost(cost) => write!(f, "the write cost must be finite and at least 0, not {cost}"),
             Self::Jitter(part) => write!(f, "`jitter` is the part of a life to take off, from 0 to 1, not {part}"),

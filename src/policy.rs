@@ -3,7 +3,7 @@
 mod ranking;
 mod text;
 
-pub(crate) use ranking::Ranking;
+pub(crate) use ranking::{RANK_POINT, Rank, Ranking, Worth};
 pub use text::PolicyError;
 
 /// Which entry a full stage gives up.
@@ -41,6 +41,7 @@ pub struct Setting {
     timely: bool,
     gamma: f64,
     boost: f64,
+    counted: bool,
     count_factor: Option<f64>,
 }
 
@@ -49,7 +50,7 @@ impl Setting {
     pub(crate) const MAX_K: u32 = 8;
     /// The largest history: it bounds the meta-caches' memory.
     pub(crate) const MAX_HISTORY: f64 = 16.0;
-    /// Beyond these, timers would run out of ranks.
+    /// Beyond these, the timers of the entries that compete for room would not fit a cell.
     pub(crate) const MAX_GAMMA: f64 = 2.0;
     pub(crate) const MAX_BOOST: f64 = 4.0;
     pub(crate) const MAX_COUNT_FACTOR: f64 = 64.0;
@@ -91,6 +92,7 @@ impl Setting {
             timely: false,
             gamma: 0.0,
             boost: 1.0,
+            counted: false,
             count_factor: None,
         }
     }
@@ -152,8 +154,8 @@ impl Setting {
         Self { timely: true, ..self }.of_one_kind()
     }
 
-    /// Multiplies an entry's timer by `(cost / weight)^gamma`, for gamma in [0, 2]. The cost is 1
-    /// unless the objective is [`Objective::LoadTime`]. LRU order only, and with no window.
+    /// Multiplies an entry's timer by `(cost / weight)^gamma`, for gamma in [0, 2]. The cost is that
+    /// of a miss under the cache's [`Objective`]. LRU order only, and with no window.
     pub fn with_gamma(self, gamma: f64) -> Result<Self, PolicyError> {
         self.check("gamma", gamma, (0.0..=Self::MAX_GAMMA).contains(&gamma))?;
         Self { gamma: gamma.abs(), ..self }.of_one_kind()
@@ -164,6 +166,14 @@ impl Setting {
     pub fn with_boost(self, boost: f64) -> Result<Self, PolicyError> {
         self.check("boost", boost, (1.0..=Self::MAX_BOOST).contains(&boost))?;
         Self { boost, ..self }.of_one_kind()
+    }
+
+    /// Makes a key's stage a count of its requests, which one history keeps in place of a meta-cache for each
+    /// stage. That takes less time and memory. Requests in quick succession count as one. It takes effect with a
+    /// [boost](Self::with_boost). LRU order only.
+    pub fn with_counted_stages(self) -> Result<Self, PolicyError> {
+        self.check("counted", 0.0, true)?;
+        Ok(Self { counted: true, ..self })
     }
 
     /// Keeps an entry longer the more often it was requested. Its key's second request multiplies
@@ -243,6 +253,11 @@ impl Setting {
     /// The factor in an entry's timer for each stage that its key has reached.
     pub fn boost(&self) -> f64 {
         self.boost
+    }
+
+    /// Whether a key's stage is a count that one history keeps.
+    pub fn counts_stages(&self) -> bool {
+        self.counted
     }
 
     /// The factor of [`Self::with_count_timers`], if timers go by count.
@@ -368,4 +383,15 @@ pub enum Objective {
     Bytes,
     /// The time spent in loaders, or whatever else the cache was told that a miss costs.
     LoadTime,
+    /// Both the number of misses and their weight, as when a miss costs a round trip and a transfer. Missing an
+    /// entry costs `1 + weight / mean weight`. It is what a cache with weights saves unless it is told otherwise.
+    Balanced,
+}
+
+impl Objective {
+    /// What missing an entry costs under [`Self::Balanced`], in round trips.
+    #[inline]
+    pub(crate) fn balanced_cost(weight: f32, mean_weight: f32) -> f32 {
+        1.0 + weight / mean_weight
+    }
 }

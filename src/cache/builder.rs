@@ -10,7 +10,7 @@ use super::{Cache, RandomState};
 use crate::error::BuildError;
 use crate::policy::{Objective, Policy};
 use crate::pool::{Application, Pool};
-use crate::store::{GroupBy, ManualClock};
+use crate::store::{GroupBy, ManualClock, Sharding};
 use crate::telemetry::Cause;
 
 /// Configures a [`Cache`]. Only a capacity or a pool is required.
@@ -206,7 +206,8 @@ impl<K, V, S> Builder<K, V, S> {
         self
     }
 
-    /// What a policy that tunes is to save. The default is [`Objective::Requests`].
+    /// What a policy that tunes is to save. The default is [`Objective::Balanced`] with a
+    /// [`weigher`](Self::weigher), and else [`Objective::Requests`].
     pub fn objective(mut self, objective: Objective) -> Self {
         self.options.objective = Some(objective);
         self
@@ -254,11 +255,20 @@ impl<K, V, S> Builder<K, V, S> {
         self
     }
 
-    /// The number of locks that keys are spread over, from 1 to 4,096. The default grows with
-    /// the capacity and the number of cores. Shards share one capacity.
+    /// The most locks that keys are spread over, from 1 to 4,096. The default grows with the number of cores.
+    ///
+    /// Shards share one capacity. A cache starts with one, and then takes as many as cost it no hits at its
+    /// length: a power of two, up to 256.
     #[doc(alias = "segments")]
     pub fn shards(mut self, shards: usize) -> Self {
-        self.options.shards = Some(shards);
+        self.options.sharding = Some(Sharding::AtMost(shards));
+        self
+    }
+
+    /// Gives the cache this many shards, rounded down to a power of two, however few entries it has. For tests.
+    #[doc(hidden)]
+    pub fn fixed_shards(mut self, shards: usize) -> Self {
+        self.options.sharding = Some(Sharding::Fixed(shards));
         self
     }
 

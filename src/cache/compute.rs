@@ -133,6 +133,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// Gives a key's entry a new time to live, longer or shorter, which starts now. Returns false if the key has
     /// no live entry. The value, its place and its time to refresh stay as they are, and its idle time ends.
     ///
+    /// If the life is cut short, a refresh that is running is not cached, and an update runs again.
+    ///
     /// ```
     /// use std::time::Duration;
     ///

@@ -21,8 +21,8 @@ impl<K, V, S> Cache<K, V, S> {
     ///
     /// # Panics
     ///
-    /// If the cache has no `group_by`, or if `group` is not of the type that it returns. A borrowed form will
-    /// do, such as a `str` for a `String`. An invalidation that silently matched nothing would be worse.
+    /// If the cache has no `group_by`, or if `group` is not of the type that it returns. A `str` will do for a
+    /// `String` and a slice for a `Vec`, but a group that is an `Arc<str>` must be given as one. An invalidation that silently matched nothing would be worse.
     pub fn remove_group<G: ToOwned<Owned: Any> + ?Sized>(&self, group: &G) {
         invalidation::remove_group(&self.store, &group.to_owned());
     }

@@ -2,12 +2,15 @@
 
 use std::fmt;
 use std::iter::FusedIterator;
+use std::sync::Arc;
 
 use crate::store::{Store, lookup};
 
 /// Copies of a cache's entries, in no order. See [`Cache::iter`](super::Cache::iter).
 pub struct Iter<'a, K, V> {
     store: &'a Store<K, V>,
+    /// Keeps each key in its shard.
+    _shards: Arc<()>,
     shard: usize,
     /// The hash that the shard's next slice starts at.
     next: Option<u64>,
@@ -17,7 +20,7 @@ pub struct Iter<'a, K, V> {
 
 impl<'a, K, V> Iter<'a, K, V> {
     pub(super) fn new(store: &'a Store<K, V>) -> Self {
-        Self { store, shard: 0, next: Some(0), keys: Vec::new() }
+        Self { store, _shards: store.hold_shards(), shard: 0, next: Some(0), keys: Vec::new() }
     }
 }
 
@@ -25,7 +28,7 @@ impl<K: Clone + Eq, V: Clone> Iterator for Iter<'_, K, V> {
     type Item = (K, V);
 
     fn next(&mut self) -> Option<(K, V)> {
-        let Self { store, shard, next, keys } = self;
+        let Self { store, shard, next, keys, .. } = self;
         while *shard < store.shards() {
             if let Some((hash, key)) = keys.pop() {
                 let value =

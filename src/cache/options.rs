@@ -11,15 +11,12 @@ use crate::pool::{Application, Terms};
 use crate::random::Random;
 use crate::shard::{NEVER, Shape};
 use crate::store::{
-    Clock, Hooks, Lifetimes, Loan, ManualClock, OnEvict, Parts, Store, nanoseconds,
+    Clock, Hooks, Lifetimes, Loan, ManualClock, OnEvict, Parts, Sharding, Store, nanoseconds,
+    resharding,
 };
 use crate::telemetry::{self, Monitor};
 
-/// By default a shard holds at least this many entries, or its order would cost hits.
-const SHORTEST_SHARD: u64 = 128;
-/// A large cache gets shards of about this length, so that threads seldom meet.
-const LONG_SHARD: u64 = 4096;
-/// A member of a pool has the shards of a cache with this part of the pool's capacity.
+/// A member of a pool has the stripes of a cache with this part of the pool's capacity.
 const POOL_SHARE: u64 = 4;
 /// A stripe of readers takes 128 bytes, so there is one for this many entries at most.
 const ENTRIES_PER_STRIPE: u64 = 8;
@@ -46,7 +43,7 @@ pub(super) struct Options<K, V> {
     pub(super) load_timeout: Option<Duration>,
     pub(super) clock: Option<ManualClock>,
     pub(super) name: Option<String>,
-    pub(super) shards: Option<usize>,
+    pub(super) sharding: Option<Sharding>,
     pub(super) seed: Option<u64>,
     pub(super) estimator: bool,
     pub(super) background: bool,
@@ -77,21 +74,12 @@ impl<K, V> Default for Options<K, V> {
             load_timeout: None,
             clock: None,
             name: None,
-            shards: None,
+            sharding: None,
             seed: None,
             estimator: true,
             background: false,
         }
     }
-}
-
-fn default_shards(capacity: u64, weighted: bool) -> usize {
-    // With weights the number of entries is unknown, so there are fewer.
-    let wanted = match weighted {
-        true => (4 * *CORES).min(32),
-        false => (8 * *CORES).max(capacity / LONG_SHARD).min(256),
-    };
-    wanted.min(capacity / SHORTEST_SHARD).max(1) as usize
 }
 
 impl<K: Eq, V> Options<K, V> {
@@ -106,7 +94,9 @@ impl<K: Eq, V> Options<K, V> {
                 Err(BuildError::UnusedCost(it))
             }
             (Some(it), _) => Ok(it),
-            (None, _) => Ok(if has_cost { Objective::LoadTime } else { Objective::Requests }),
+            (None, _) if has_cost => Ok(Objective::LoadTime),
+            (None, _) if self.hooks.weigher.is_some() => Ok(Objective::Balanced),
+            (None, _) => Ok(Objective::Requests),
         }
     }
 
@@ -132,9 +122,9 @@ impl<K: Eq, V> Options<K, V> {
 
     fn store(self, capacity: u64, loan: Option<Loan>) -> Result<Arc<Store<K, V>>, BuildError> {
         let (weighted, objective) = (self.hooks.weigher.is_some(), self.objective()?);
-        let shards = self.shards.unwrap_or_else(|| default_shards(capacity, weighted));
-        if !(1..=MAX_SHARDS).contains(&shards) {
-            return Err(BuildError::Shards(shards));
+        let sharding = self.sharding.unwrap_or(Sharding::ForCores(*CORES));
+        if let Sharding::AtMost(shards) = sharding {
+            (1..=MAX_SHARDS).contains(&shards).then_some(()).ok_or(BuildError::Shards(shards))?;
         }
         if !self.estimator && self.policy.setting().is_none() {
             return Err(BuildError::NeedsEstimator(self.policy));
@@ -160,10 +150,13 @@ impl<K: Eq, V> Options<K, V> {
             manual_clock: self.clock.is_some(),
         };
         let stripes = (2 * *CORES).min(capacity / ENTRIES_PER_STRIPE).clamp(2, 64) as usize;
-        Ok(Arc::new(Store::new(Parts {
+        let (costed, balanced) =
+            (objective == Objective::LoadTime, objective == Objective::Balanced);
+        let store = Arc::new(Store::new(Parts {
             capacity,
             loan,
-            shape: Shape { shards, weighted, costed: objective == Objective::LoadTime },
+            shape: Shape { shards: 1, weighted, costed, balanced },
+            sharding,
             stripes: if cfg!(checache_loom) { 1 } else { stripes },
             hooks: self.hooks,
             on_evict: self.listener,
@@ -175,6 +168,10 @@ impl<K: Eq, V> Options<K, V> {
             clock: Clock::new(self.clock),
             monitor: Monitor::new(self.name.unwrap_or_else(|| "default".into()), options),
             random,
-        })))
+        }));
+        if let Sharding::Fixed(_) = sharding {
+            resharding::review(&store);
+        }
+        Ok(store)
     }
 }

@@ -76,6 +76,7 @@ pub(crate) fn in_order<K, V, T>(
     copy: impl Fn(&Shard<K, V>, u32) -> Option<T>,
 ) -> Vec<T> {
     let mut ranked = Vec::with_capacity(store.status().len() as usize);
+    let _shards = store.hold_shards();
     for at in 0..store.shards() {
         let shard = store.read_at(at);
         for part in [Part::Window, Part::Main] {

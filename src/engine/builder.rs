@@ -63,7 +63,7 @@ impl<K> EngineBuilder<K> {
         Self(self.0.policy(policy), self.1)
     }
 
-    /// Whether a policy that tunes is to save requests, which is the default, or bytes.
+    /// What a policy that tunes is to save: requests, bytes or, by default, [both](Objective::Balanced).
     pub fn objective(self, objective: Objective) -> Self {
         Self(self.0.objective(objective), self.1)
     }

@@ -93,6 +93,10 @@ impl Ages {
         totals
     }
 
+    pub(super) fn totals_of(&self, kind: usize) -> [u32; LANES] {
+        std::array::from_fn(|lane| self.closed[kind][lane].wrapping_add(self.open[kind][lane]))
+    }
+
     /// When the oldest record of a stage was requested.
     pub(super) fn oldest(&self, kind: usize, lane: usize) -> f64 {
         let is_empty = self.closed[kind][lane] == 0;

@@ -5,6 +5,7 @@ use std::array::from_fn;
 use super::Times;
 use super::lanes::{self, Holders, KINDS, LANES, Lanes, MAIN, Sums, WINDOW};
 use super::layout::{self, FOLLOWER, LRU, Layout};
+use super::records::LAST_PHASE;
 use super::sample::Sample;
 use super::stages::Stages;
 use crate::policy::Setting;
@@ -39,6 +40,11 @@ pub(super) struct Limits {
     /// When the last one closed, and by lane how long before that a key was last timely.
     closed: f64,
     timely: [f32; LANES],
+    /// How long the last epoch lasted.
+    duration: f64,
+    /// By lane, the units that its window held when the epoch began, and those that it has room for.
+    window_start: [u32; LANES],
+    window_room: [u32; LANES],
     /// The epochs so far, and when the present [`BURST`] began.
     epochs: u32,
     pub(super) burst: f64,
@@ -125,6 +131,36 @@ impl Limits {
         lanes::those(|lane| age <= self.timely[lane])
     }
 
+    /// How far the open epoch has come, where one as long as the last ends at half of [`LAST_PHASE`].
+    fn progress(&self, time: f64) -> f64 {
+        (time - self.closed) / self.duration.max(1.0) * f64::from(LAST_PHASE / 2)
+    }
+
+    pub(super) fn phase(&self, time: f64) -> u8 {
+        (self.progress(time) as u8).min(LAST_PHASE)
+    }
+
+    /// The lanes whose window has turned over since this phase of the open epoch.
+    ///
+    /// Stages are only trimmed when an epoch ends, so one that is shorter than an epoch would seem as long as that.
+    /// Keys are taken to have entered each window evenly through the epoch.
+    pub(super) fn turned_windows(&self, stages: &Stages, phase: u8, time: f64) -> Lanes {
+        let since = (1.0 - (f64::from(phase) + 0.5) / self.progress(time).max(1.0)) as f32;
+        let windows = stages.windows();
+        let entered =
+            |lane: usize| windows[lane].wrapping_sub(self.window_start[lane]) as i32 as f32 * since;
+        if phase == LAST_PHASE {
+            0
+        } else {
+            lanes::those(|lane| entered(lane) > self.window_room[lane] as i32 as f32)
+        }
+    }
+
+    /// Whether a key that was last requested at this time was so in the open epoch.
+    pub(super) fn is_in_open_epoch(&self, time: f64) -> bool {
+        time >= self.closed
+    }
+
     /// Counts an event: whether its key moved, whether it entered a stage, and the units that it
     /// added. Returns whether the epoch is over.
     pub(super) fn count(&mut self, moves: bool, enters: bool, units: u32) -> bool {
@@ -148,6 +184,7 @@ impl Limits {
     ) {
         let trimmed = stages.trim(sample, &self.limits(stages, layout, sample, time), time);
         self.trimmed = Holders(from_fn(|kind| self.trimmed.0[kind] | trimmed.0[kind]));
+        self.duration = time - self.closed;
         (self.epoch, self.closed, self.epochs) =
             (Epoch::default(), time, (self.epochs + 1) % BURST);
         self.burst = if self.epochs == 0 { time } else { self.burst };
@@ -156,6 +193,8 @@ impl Limits {
         let main = mains(&totals);
         self.filling &= !trimmed.main() & lanes::those(|at| main[at] < sizes[at] - windows[at]);
         self.roomy = lanes::those(|at| main[at] < sizes[at] - sizes[at] / HAS_ROOM);
+        self.window_start = totals[WINDOW];
+        self.window_room = from_fn(|at| windows[at].max(sizes[at].saturating_sub(main[at])));
         self.too_wide = layout.timely & lanes::those(|at| totals[WINDOW][at] / 2 > windows[at]);
         for lane in lanes::each(layout.timely & !self.filling) {
             let longest = main_time(stages, (lane, layout.setting(lane)), time);
@@ -179,7 +218,17 @@ impl Limits {
             limits[kind] = from_fn(|at| below(self.sizes[kind][at], totals[kind][at], halves));
         }
         // Either part may use room that the other leaves.
-        let room: [u32; LANES] = from_fn(|at| sizes[at] - windows[at].min(window[at]));
+        let mut room: [u32; LANES] = from_fn(|at| sizes[at] - windows[at].min(window[at]));
+        // What is left in the window of a follower that has switched to admitting all keys leaves in its turn, by age.
+        if layout.current.admits_all() {
+            for lane in (0..LRU).filter(|&lane| window[lane] > 0) {
+                if time - stages.oldest(WINDOW, lane)
+                    < main_time(stages, (lane, &layout.current), time) * layout.current.timers()[0]
+                {
+                    room[lane] = sizes[lane].saturating_sub(window[lane]);
+                }
+            }
+        }
         limits[WINDOW] = from_fn(|at| below(sizes[at] - room[at].min(main[at]), window[at], units));
         limits[MAIN + 1] = from_fn(|at| below(room[at], main[at], units));
         let counted = lanes::those(|at| main[at] != totals[MAIN + 1][at]) & layout.used();

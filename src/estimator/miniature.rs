@@ -185,8 +185,9 @@ impl Miniatures {
         let ranked = candidates.filter(|(_, setting)| setting.is_ranked());
         let mut settings = [current].into_iter().chain(task.candidates.iter().copied());
         let followed = settings.find(|setting| !layout::has_lane(setting))?;
-        let shape =
-            Shape { shards: 1, weighted: true, costed: task.objective == Objective::LoadTime };
+        // A sample favours heavy keys, so its shards cannot find the mean weight themselves.
+        let costed = matches!(task.objective, Objective::LoadTime | Objective::Balanced);
+        let shape = Shape { shards: 1, weighted: true, costed, balanced: false };
         let mut random = Random::with_seed(seed);
         let miniature = |(lane, setting)| Miniature {
             lane,

@@ -241,7 +241,16 @@ impl Estimator {
     }
 
     fn mean_weight(&self) -> f64 {
-        if self.newcomers.1 > 0.0 { (self.newcomers.0 / self.newcomers.1).max(1.0) } else { 1.0 }
+        self.mean_weight_or(1.0).into()
+    }
+
+    /// The mean weight of the keys that LRU has lately stored, or `guess` if there are none yet.
+    fn mean_weight_or(&self, guess: f32) -> f32 {
+        if self.newcomers.1 > 0.0 {
+            (self.newcomers.0 / self.newcomers.1).max(1.0) as f32
+        } else {
+            guess
+        }
     }
 
     /// Follows the cache's size. The sample is thinned if the cache has outgrown it.
@@ -314,7 +323,13 @@ impl Estimator {
                 kind = if kind == Kind::Insert { Kind::Filled } else { kind };
             }
             let weight = if self.task.weighted { charge(weight) as f32 } else { 1.0 };
-            let cost = if cost > 0.0 { cost.min(LARGEST_COST) } else { 1.0 };
+            let cost = match self.task.objective {
+                Objective::Balanced => {
+                    Objective::balanced_cost(weight, self.mean_weight_or(weight))
+                }
+                _ if cost > 0.0 => cost.min(LARGEST_COST),
+                _ => 1.0,
+            };
             let (tag, overwrites) = (Tag::new(hash), matches!(kind, Kind::Insert | Kind::Forced));
             batch[length] = Observed { tag, kind, weight, cost, now, to_live, overwrites };
             length += 1;
@@ -369,7 +384,10 @@ impl Estimator {
         let is_new_to_lru = step.stored >> LRU & 1 == 1;
         if let (count @ ..FIRST, least, most) = self.first {
             if is_new_to_lru {
-                self.first = (count + 1, least.min(cost / weight), most.max(cost / weight));
+                // The balanced cost rests on a mean that is not known yet.
+                let worth =
+                    if self.task.objective == Objective::Balanced { 1.0 } else { cost } / weight;
+                self.first = (count + 1, least.min(worth), most.max(worth));
             }
         }
         let cost = f64::from(cost);
@@ -380,6 +398,10 @@ impl Estimator {
         let (missed, written) = match self.task.objective {
             Objective::Requests => (if kind.is_request() { keys } else { 0.0 }, keys),
             Objective::Bytes => (weight, weight),
+            Objective::Balanced => {
+                let transfer = weight / f64::from(self.mean_weight_or(observed.weight));
+                (if kind.is_request() { keys } else { 0.0 } + transfer, keys + transfer)
+            }
             Objective::LoadTime => (if kind.has_value() { keys * cost } else { 0.0 }, keys * cost),
         };
         self.tally.add(Measure::Loss, step.absent, missed);

@@ -22,7 +22,11 @@ pub(super) struct Record {
     pub(super) level: Level,
     /// Flips each time the stamps are renumbered.
     pub(super) era: bool,
+    /// How far its epoch had come when it was requested, up to [`LAST_PHASE`]. Only a key in a window has one.
+    pub(super) phase: u8,
 }
+
+pub(super) const LAST_PHASE: u8 = u8::MAX >> 2;
 
 impl Record {
     pub(super) fn waiting(&self) -> Lanes {
@@ -50,15 +54,15 @@ struct Packed {
     states: [Lanes; 2],
     stamp: u16,
     level: Level,
-    /// The era, and above it whether the weight is known.
+    /// From the lowest bit: the era, whether the weight is known, and the phase.
     flags: u8,
 }
 
 impl Packed {
-    fn new(Record { bits, weight, stamp, level, era }: Record) -> Self {
+    fn new(Record { bits, weight, stamp, level, era, phase }: Record) -> Self {
         let Holders([low, high, window, first, second, third, last]) = bits;
         let (counted, states) = (second | third | last, [window | third, first | last]);
-        let flags = u8::from(era) | u8::from(weight > 0.0) << 1;
+        let flags = u8::from(era) | u8::from(weight > 0.0) << 1 | phase << 2;
         Self { metas: [low, high], counted, states, stamp, level, flags }
     }
 
@@ -67,7 +71,14 @@ impl Packed {
         let Self { metas: [low, high], counted, states: [a, b], stamp, level, flags } = self;
         let (window, first, second) = (a & !counted, b & !counted, counted & !(a | b));
         let bits = Holders([low, high, window, first, second, a & counted, b & counted]);
-        Record { bits, weight: (flags >> 1).into(), stamp, level, era: flags & 1 == 1 }
+        Record {
+            bits,
+            weight: (flags >> 1 & 1).into(),
+            stamp,
+            level,
+            era: flags & 1 == 1,
+            phase: flags >> 2,
+        }
     }
 }
 

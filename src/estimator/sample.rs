@@ -6,7 +6,7 @@
 //! keys that were counted at different rates.
 
 use crate::random::Random;
-use crate::shard::SHARD_BITS;
+use crate::shard::DROPPED_BITS;
 
 /// The threshold at which every key is sampled.
 const ALL: u64 = 1 << 32;
@@ -16,7 +16,7 @@ const UNITS: f64 = (1 << 28) as f64;
 /// Where a key falls among all keys, below [`ALL`].
 #[inline]
 fn point(hash: u64) -> u64 {
-    (hash >> SHARD_BITS) % ALL
+    (hash >> DROPPED_BITS) % ALL
 }
 
 #[inline]
@@ -74,7 +74,7 @@ impl Tag {
         let even = (2 * (point(hash) as u32).leading_zeros() as u8).min(Level::THINNEST);
         let level = even + u8::from(is_sampled(hash, Level(even + 1).threshold()));
         let level = level.min(Level::THINNEST);
-        let mixed = Random::with_seed(hash >> SHARD_BITS).u64() as u32;
+        let mixed = Random::with_seed(hash >> DROPPED_BITS).u64() as u32;
         Self(mixed / Self::LEVELS * Self::LEVELS + u32::from(level) + 1)
     }
 
@@ -174,7 +174,7 @@ mod tests {
         let edges = (0..=Level::THINNEST).map(|level| Level(level).threshold());
         let points = edges.flat_map(|edge| [edge - 1, edge % ALL]).chain([0]);
         for point in points.chain((0..2000).map(|at| (random.u64() % ALL) >> (at % 32))) {
-            let hash = point << SHARD_BITS;
+            let hash = point << DROPPED_BITS;
             assert!(Tag::new(hash).level() <= Level(Level::THINNEST));
             for level in (0..=Level::THINNEST).map(Level) {
                 assert_eq!(Tag::new(hash).level() >= level, is_sampled(hash, level.threshold()));

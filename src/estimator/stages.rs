@@ -4,7 +4,7 @@
 //! order, and after that `ages` does.
 
 use super::ages::Ages;
-use super::lanes::{self, Holders, Lanes, Sums};
+use super::lanes::{self, Holders, LANES, Lanes, Sums, WINDOW};
 use super::recency::Recency;
 use super::records::{Record, Records, WAYS};
 use super::sample::{Mass, Sample, Tag};
@@ -93,6 +93,14 @@ impl Stages {
         match &self.order {
             Order::Exact(recency) => recency.totals,
             Order::Coarse(ages) => ages.totals(),
+        }
+    }
+
+    /// By lane, the units in its window.
+    pub(super) fn windows(&self) -> [u32; LANES] {
+        match &self.order {
+            Order::Exact(recency) => recency.totals[WINDOW],
+            Order::Coarse(ages) => ages.totals_of(WINDOW),
         }
     }
 

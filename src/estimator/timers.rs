@@ -82,12 +82,19 @@ impl Timers {
             return Step::default();
         }
 
+        let is_recent =
+            kept.window() != 0 && self.limits.is_in_open_epoch(self.stages.time_of(&old));
+        let turned =
+            if is_recent { self.limits.turned_windows(&self.stages, old.phase, time) } else { 0 };
+        let kept = kept.without(turned & kept.window() & !self.limits.filling);
+
         let (held, waiting) = self.advance(observed, &old, kept);
         let absent = seen.values() & !kept.values();
         let stored = absent & held.values();
         let reloaded = reloaded & held.values();
         let weight = if kind.has_value() { weight } else { old.weight };
-        let new = Record { weight, ..old }.holding(held, waiting);
+        let phase = if held.window() == 0 { 0 } else { self.limits.phase(time) };
+        let new = Record { weight, phase, ..old }.holding(held, waiting);
         let at = known.unwrap_or_else(|| self.stages.claim(sample, tag));
         if let Some(life) = &mut life {
             let loaded = if observed.overwrites { held.values() } else { stored | reloaded };

@@ -106,7 +106,7 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         let key = record.key().filter(|_| self.purpose == Purpose::Refresh);
         let found = key.and_then(|key| lookup::peek(store, &shard, hash, key));
         let (slot, held) = found.map(|(slot, value)| (slot, value.clone())).unzip();
-        if let Some(slot) = slot.filter(|_| record.is_current()) {
+        if let Some(slot) = slot.filter(|&slot| shard.deadline(slot).refresh <= store.now()) {
             shard.set_refresh(
                 slot,
                 store.expiry().next_refresh(store.now(), store.shortening(hash)),

@@ -7,7 +7,7 @@ use super::{Choice, Objective, Order, Policy, Search, Setting};
 
 const ACCEPTED: &str = "auto, auto:k, auto:q, lru, fifo, random, q-lru:Q, k-lru:K or k-random:K";
 const OPTIONS: &str =
-    "q=Q, window=W, history=H, merge-bursts, timely, by-count=F, gamma=G or boost=B";
+    "q=Q, window=W, history=H, merge-bursts, timely, by-count=F, gamma=G, boost=B or counted";
 
 /// Why a policy or a setting is not valid. The message says what is accepted.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -84,6 +84,7 @@ fn parse_setting(text: &str) -> Result<Setting, PolicyError> {
             "history" => setting.with_history(number(name, value)?),
             "merge-bursts" if value.is_none() => setting.with_merged_bursts(),
             "timely" if value.is_none() => setting.with_timely_admission(),
+            "counted" if value.is_none() => setting.with_counted_stages(),
             "by-count" => setting.with_count_timers(number(name, value)?),
             "gamma" => setting.with_gamma(number(name, value)?),
             "boost" => setting.with_boost(number(name, value)?),
@@ -154,6 +155,9 @@ impl Display for Setting {
         if boost != 1.0 {
             text += &format!(":boost={boost}");
         }
+        if self.counted {
+            text += ":counted";
+        }
         f.pad(&text)
     }
 }
@@ -177,8 +181,9 @@ impl FromStr for Objective {
             "requests" => Ok(Self::Requests),
             "bytes" => Ok(Self::Bytes),
             "load-time" => Ok(Self::LoadTime),
+            "balanced" => Ok(Self::Balanced),
             _ => Err(PolicyError(format!(
-                "unknown objective {text:?}; expected requests, bytes or load-time"
+                "unknown objective {text:?}; expected balanced, requests, bytes or load-time"
             ))),
         }
     }
@@ -190,6 +195,7 @@ impl Display for Objective {
             Self::Requests => "requests",
             Self::Bytes => "bytes",
             Self::LoadTime => "load-time",
+            Self::Balanced => "balanced",
         })
     }
 }

@@ -188,11 +188,11 @@ impl Ages {
         }
     }
 
-    /// Evicts all but the first stage's records from this stamp on. It needs no counts.
-    pub(super) fn keep_first_from(&mut self, stamp: u8) {
+    /// Evicts the records before this stamp from all stages, which then share one frontier. It needs no counts.
+    pub(super) fn keep_from(&mut self, stamp: u8) {
         let first = self.first_frontier().max(stamp);
         self.frontiers = [self.now.into(); 8];
-        self.frontiers[0] = first.into();
+        self.frontiers[..self.stages.into()].fill(first.into());
     }
 
     /// The caller must restamp its records, and [advance](Self::advance).

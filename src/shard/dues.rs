@@ -4,7 +4,7 @@
 //! time, or a timer later if it has a rank. The time's low bits hold two more numbers:
 //!
 //! - Its *heat* counts some of its hits. So a clock that moves slowly still tells hot from warm.
-//! - Its *count*, from 0, is of the [`BURST`]s in which it was used. Under timers by count it sets the *pace*
+//! - Its *count*, from 0, is of the *bursts* in which it was used. Under timers by count it sets the *pace*
 //!   at which the entry ages: one with twice the timer seems to have been used half as long ago.
 //!
 //! A slot's *cell* has 31 bits of its time, which stand for the last such time up to the *horizon*.
@@ -23,8 +23,6 @@ const COUNTS: u64 = Setting::COUNTS as u64;
 /// The bits of the count, and those of the heat and the count.
 const COUNT: u32 = COUNTS as u32 - 1;
 const LOW: u64 = TICK - 1;
-/// Uses within one stretch of this length count as one. It is a fraction of a turnover.
-const BURST: u32 = 4 * TICK as u32;
 /// The cells in a cache line.
 pub(super) const LINE: u32 = 16;
 
@@ -54,6 +52,8 @@ pub(super) struct Dues {
     now: u64,
     /// No entry is due later.
     horizon: u64,
+    /// Uses within one stretch of this length, a power of two, count as one burst.
+    burst: u32,
     lines: Column<Line>,
     paces: Option<Paces>,
 }
@@ -85,7 +85,7 @@ impl Dues {
     pub(super) fn new() -> Self {
         // Late enough that no cell stands for a time before 0.
         let now = Setting::MAX_COUNT_FACTOR as u64 * (1 << u32::BITS);
-        Self { now, horizon: now + LOW, lines: Column::default(), paces: None }
+        Self { now, horizon: now + LOW, burst: TICK as u32, lines: Column::default(), paces: None }
     }
 
     #[inline]
@@ -102,6 +102,11 @@ impl Dues {
     /// Entries that are due later than this allows then seem the oldest, in the order that they had.
     pub(super) fn set_timers(&mut self, longest: u64, paces: Option<Paces>) {
         (self.horizon, self.paces) = (self.now + longest + LOW, paces);
+    }
+
+    /// Makes a burst last about this many ticks.
+    pub(super) fn set_burst(&mut self, ticks: u32) {
+        self.burst = ticks.next_power_of_two() * TICK as u32;
     }
 
     #[inline(always)]
@@ -185,7 +190,7 @@ impl Dues {
         let (cell, time) = (self.cell(slot), ((self.now + timer) & !LOW) as u32 & TIME);
         let old = cell.load(Relaxed);
         if old < QUEUED {
-            let counts = (old ^ time >= BURST) & (old & COUNT != COUNT);
+            let counts = (old ^ time >= self.burst) & (old & COUNT != COUNT);
             cell.store((time | old & LOW as u32) + u32::from(counts), Relaxed);
         }
         old < QUEUED

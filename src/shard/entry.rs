@@ -3,7 +3,7 @@
 use std::num::NonZeroU16;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
-use super::marks::{Marks, SHARD_BITS};
+use super::marks::{DROPPED_BITS, Marks};
 
 /// Keeps an entry's marks above zero, so that a vacant slot costs no extra byte. Only a pointer has
 /// another use for this bit.
@@ -25,7 +25,7 @@ pub(crate) fn charge(weight: u64) -> u64 {
 pub(crate) struct Entry<K, V> {
     pub(crate) key: K,
     pub(crate) value: V,
-    /// The hash, but for the bits that choose the shard.
+    /// The hash, but for its [`DROPPED_BITS`].
     hash_high: u32,
     hash_low: u8,
     /// The tick of its last use. Readers write it side by side, and any of their values is right, so
@@ -37,15 +37,15 @@ pub(crate) struct Entry<K, V> {
 impl<K, V> Entry<K, V> {
     #[inline]
     pub(super) fn new(hash: u64, key: K, value: V, marks: Marks) -> Self {
-        let (hash_high, hash_low) = ((hash >> u32::BITS) as u32, (hash >> SHARD_BITS) as u8);
+        let (hash_high, hash_low) = ((hash >> u32::BITS) as u32, (hash >> DROPPED_BITS) as u8);
         let (tick, marks) = (AtomicU8::new(UNUSED), OCCUPIED | marks.bits());
         Self { key, value, hash_high, hash_low, tick, marks }
     }
 
-    /// The key's hash, but for the bits that choose the shard.
+    /// The key's hash, but for its [`DROPPED_BITS`].
     #[inline]
     pub(crate) fn hash(&self) -> u64 {
-        u64::from(self.hash_high) << u32::BITS | u64::from(self.hash_low) << SHARD_BITS
+        u64::from(self.hash_high) << u32::BITS | u64::from(self.hash_low) << DROPPED_BITS
     }
 
     #[inline]

@@ -15,6 +15,10 @@ const BLOCK: usize = 64;
 pub(super) struct Groups(Column<u16>);
 
 impl Groups {
+    pub(super) fn get(&self, slot: u32) -> u16 {
+        self.0[slot]
+    }
+
     pub(super) fn set(&mut self, slot: u32, fingerprint: u16) {
         *self.0.get_or_extend(slot, || 0) = fingerprint;
     }

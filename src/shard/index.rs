@@ -9,7 +9,7 @@
 
 use super::ages::Ages;
 use super::bucket::{Bucket, ENTRY, FINGERPRINT_BITS, WAYS};
-use super::marks::{Marks, SHARD_BITS};
+use super::marks::{DROPPED_BITS, Marks};
 use crate::sync::prefetch;
 
 /// Each doubling that keeps the pointers costs a bit of fingerprint. At this loss, about 1% of
@@ -88,7 +88,7 @@ impl Index {
     /// second result says whether it can.
     pub(super) fn new(buckets: usize, depth: u32, old: Option<&Self>) -> (Self, bool) {
         let bits = (FINGERPRINT_BITS + buckets.ilog2()).min(u32::BITS);
-        let finest = (u64::BITS - depth - bits).max(SHARD_BITS);
+        let finest = (u64::BITS - depth - bits).max(DROPPED_BITS);
         let inherited = old.map(|old| old.shift).filter(|&old| old < finest + MOST_BITS_LOST);
         let shift = finest.max(inherited.unwrap_or(0));
         let bits = u64::BITS - depth - shift;
@@ -215,7 +215,7 @@ impl Index {
         lost
     }
 
-    /// Adds a pointer in place of the oldest at home, if only the first stage is in use.
+    /// Adds a pointer in place of the oldest at home, if there is one history.
     #[inline(always)]
     pub(super) fn replace_oldest(&mut self, home: Home, marks: Marks) {
         let bucket = &mut self.buckets[home.at];

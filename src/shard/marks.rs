@@ -1,7 +1,7 @@
 //! What the meta-caches remember of a key, whether or not the shard holds its value.
 
-/// The low bits of a hash choose the shard, and are not kept.
-pub(crate) const SHARD_BITS: u32 = 24;
+/// An entry does not keep this many low bits of its hash. The eight bits above them choose its shard.
+pub(crate) const DROPPED_BITS: u32 = 24;
 
 /// Bit i is the meta-cache of stage i + 1.
 pub(super) const STAGES: u8 = 0x7f;

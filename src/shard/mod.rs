@@ -31,8 +31,10 @@ mod scale;
 mod slab;
 mod table;
 mod tables;
+mod weights;
 
 // What a `Shard` does, beyond being read.
+mod moving;
 mod requests;
 mod upkeep;
 mod writes;
@@ -45,7 +47,7 @@ pub(crate) use deadlines::{Deadline, NEVER};
 pub(crate) use entry::{Entry, charge};
 pub(crate) use hints::Hints;
 pub(crate) use index::Vacancy;
-pub(crate) use marks::SHARD_BITS;
+pub(crate) use marks::DROPPED_BITS;
 pub(crate) use order::Part;
 pub(crate) use rules::{Rules, SLACK, Shape};
 pub(crate) use writes::Metadata;
@@ -94,7 +96,7 @@ impl<K, V> Shard<K, V> {
 
     /// Whether each hit changes the order.
     pub(crate) fn is_exact(&self) -> bool {
-        self.order.must_tick(false)
+        self.order.is_exact()
     }
 
     pub(crate) fn hints(&self) -> Arc<Hints> {
@@ -206,7 +208,7 @@ impl<K, V> Shard<K, V> {
 
     /// The slot of some entry with this hash.
     pub(crate) fn find_hash(&self, hash: u64) -> Option<u32> {
-        let has_hash = |slot| (self.entry(slot).hash() ^ hash) >> SHARD_BITS == 0;
+        let has_hash = |slot| (self.entry(slot).hash() ^ hash) >> DROPPED_BITS == 0;
         self.tables.of(hash).index().find(hash, has_hash)
     }
 

@@ -3,7 +3,7 @@
 //! | An entry is | And leaves |
 //! |---|---|
 //! | In the main part, with a time that it is due | When the `hand` finds it due |
-//! | In the window, a queue | From the front, unless it was used since it joined: then it goes round again |
+//! | In the window, a queue | From the front. A use sends it to the back: at once, or when it reaches the front if the user was one of several readers |
 //! | *Parked* in another queue, because it is pinned | Not for room |
 //!
 //! A hit gives an entry of the main part a new time. FIFO and RANDOM leave that out, and RANDOM draws
@@ -18,7 +18,7 @@ use super::queue::Queue;
 use super::rules::Rules;
 use super::scale::{self, Mean};
 use super::slab::{MAX_SLOTS, Slab};
-use crate::policy::Order as Kind;
+use crate::policy::{Order as Kind, Rank};
 use crate::random::Random;
 
 /// Below this length each use is a tick, and the victim is the very first that is due: a few
@@ -26,8 +26,11 @@ use crate::random::Random;
 pub(super) const EXACT_BELOW: u32 = 112;
 /// A tick lasts for this part of the length, in misses. An admission to the main part counts twice.
 const TICKS_PER_TURNOVER: u32 = 8;
-/// One hit in this many adds to its entry's heat. The clock also ticks after one such hit for each
-/// entry: hits evict nothing, so they need no finer time.
+/// Uses within this many ticks count as one: a fraction of a turnover.
+const TICKS_PER_BURST: u32 = 4;
+/// One hit in this many adds to its entry's heat. Where timers go by count or by rank, the clock also ticks after
+/// one such hit for each entry: counts and heat then tell the entries apart, so hits need no finer time. Under any
+/// other setting it ticks when hits have renewed as many entries as a tick has misses.
 pub(super) const WARMING: u64 = 64;
 /// The most entries that a search passes over: used ones in the window, or RANDOM's draws in vain.
 const PATIENCE: usize = 64;
@@ -68,8 +71,10 @@ pub(super) struct Order {
     is_exact: bool,
     /// Whether a use changes the order.
     renews: bool,
+    /// Whether the clock ticks by the entries that hits renew, and not only by the warming hits.
+    ticks_by_renewals: bool,
     /// See `scale`.
-    base: i32,
+    base: Rank,
     dues: Dues,
     parts: Parts,
 }
@@ -92,7 +97,15 @@ impl Order {
             cooled,
             parked,
         };
-        Self { tick: u8::MAX, is_exact: true, renews: true, base: 0, dues: Dues::new(), parts }
+        Self {
+            tick: u8::MAX,
+            is_exact: true,
+            renews: true,
+            ticks_by_renewals: false,
+            base: 0,
+            dues: Dues::new(),
+            parts,
+        }
     }
 
     #[inline]
@@ -104,6 +117,10 @@ impl Order {
     #[inline]
     pub(super) fn tick_for(&self, is_settled: bool) -> u8 {
         self.tick ^ (SETTLED * u8::from(!is_settled))
+    }
+
+    pub(super) fn is_exact(&self) -> bool {
+        self.is_exact
     }
 
     pub(super) fn now(&self) -> u64 {
@@ -148,19 +165,20 @@ impl Order {
     }
 
     #[inline]
-    fn timer(&self, rank: Option<u8>) -> u64 {
+    fn timer(&self, rank: Option<Rank>) -> u64 {
         rank.map_or(0, |rank| scale::timer(rank, self.base))
     }
 
     /// Whether a use needs [`Self::next_tick`] after it, and so the shard to itself.
     #[inline]
     pub(super) fn must_tick(&self, warms: bool) -> bool {
-        self.is_exact || warms && self.parts.until_tick_by_hits.load(Relaxed) == 0
+        self.is_exact
+            || (warms || self.ticks_by_renewals) && self.parts.until_tick_by_hits.load(Relaxed) == 0
     }
 
     /// A use of an entry. Returns false if it is known to be in a queue, where it stays.
     #[inline(always)]
-    pub(super) fn touch(&self, slot: u32, rank: Option<u8>) -> bool {
+    pub(super) fn touch(&self, slot: u32, rank: Option<Rank>) -> bool {
         !self.renews || self.dues.renew(slot, self.timer(rank))
     }
 
@@ -171,12 +189,21 @@ impl Order {
         }
     }
 
-    /// Adds to an entry's heat, and halves that of another. Each has its turn at that.
-    #[cold]
-    pub(super) fn warm(&self, slot: u32, slots: u32) {
+    /// Whether a use that was not [fresh](super::Shard::is_fresh) needs [`Self::count_use`] or a tick after it.
+    #[inline]
+    pub(super) fn counts_use(&self, warms: bool) -> bool {
+        warms | self.is_exact | self.ticks_by_renewals
+    }
+
+    /// Brings the next tick nearer. A use that `warms` adds to its entry's heat, and halves that of another entry,
+    /// each in its turn.
+    #[inline(never)]
+    pub(super) fn count_use(&self, slot: u32, slots: u32, warms: bool) {
+        let Parts { until_tick_by_hits: left, cooled, .. } = &self.parts;
         if self.renews {
-            let Parts { until_tick_by_hits: left, cooled, .. } = &self.parts;
             left.store(left.load(Relaxed).saturating_sub(1), Relaxed);
+        }
+        if self.renews && warms {
             cooled.store(
                 Some(cooled.load(Relaxed) + 1).filter(|&it| it < slots).unwrap_or(0),
                 Relaxed,
@@ -195,6 +222,19 @@ impl Order {
         }
     }
 
+    /// A burst is to last for about half a turnover of the full shard, however fast the clock ticks.
+    fn ticks_per_burst(&self, len: u32, rules: &Rules) -> u32 {
+        let faster = match self.is_exact {
+            true => len / TICKS_PER_TURNOVER,
+            // Each miss is then an admission too.
+            false => 1 + u32::from(rules.admits_all),
+        };
+        // Ticks go by the length, so they come sooner in a shard that is still filling.
+        let still_to_grow =
+            rules.share / (self.parts.charge.saturating_add(self.parts.window.charge).max(1));
+        TICKS_PER_BURST * faster * still_to_grow.clamp(1, 16) as u32
+    }
+
     #[inline(never)]
     pub(super) fn next_tick(&mut self, len: u32, rules: &Rules) {
         self.dues.pass(self.dues.now() + TICK - 1);
@@ -203,7 +243,12 @@ impl Order {
         self.is_exact = len < EXACT_BELOW && rules.ranking.is_none() && self.renews;
         self.tick = self.tick.checked_add(2).unwrap_or((USED + 2) | SETTLED);
         self.parts.until_tick = if len < EXACT_BELOW { 0 } else { len / TICKS_PER_TURNOVER };
-        *self.parts.until_tick_by_hits.get_mut() = len + 1;
+        if rules.paces.is_some() {
+            self.dues.set_burst(self.ticks_per_burst(len, rules));
+        }
+        self.ticks_by_renewals = self.renews && rules.ranking.is_none() && rules.paces.is_none();
+        let uses = if self.ticks_by_renewals { len / TICKS_PER_TURNOVER } else { len };
+        *self.parts.until_tick_by_hits.get_mut() = uses + 1;
     }
 }
 
@@ -227,7 +272,7 @@ impl Order {
         &mut self,
         slot: u32,
         charge: u64,
-        rank: Option<u8>,
+        rank: Option<Rank>,
         has_returned: bool,
     ) {
         if let Some(base) = rank.and_then(|rank| self.parts.mean.add(rank, self.base)) {
@@ -241,7 +286,7 @@ impl Order {
     /// The first ranks say little of the later ones, so their timers are corrected. In a long shard
     /// the ranks have changed instead, and old timers may as well keep their lengths.
     #[cold]
-    fn rebase(&mut self, base: i32) {
+    fn rebase(&mut self, base: Rank) {
         let (rise, now) = (base - std::mem::replace(&mut self.base, base), self.dues.now());
         if self.dues.has(REACH) {
             return;
@@ -251,6 +296,16 @@ impl Order {
                 self.dues.set(slot, Standing::Due(now + scale::rescaled(left, rise)));
             }
         }
+    }
+
+    /// Makes an entry the newest of the window, if it is in the window. Returns whether it is.
+    pub(super) fn renew_in_window(&mut self, slot: u32) -> bool {
+        let Standing::Window(position) = self.standing(slot) else { return false };
+        if !self.parts.window.is_among_newest(position) {
+            self.leave(slot, 0);
+            self.enter_window(slot, 0);
+        }
+        true
     }
 
     /// [`NO_SLOT`] if that is not known at once.
@@ -320,7 +375,7 @@ impl Order {
     }
 
     /// Takes up a setting. `ranks` are those of some entries, if it ranks them in a new way.
-    pub(super) fn follow_rules(&mut self, len: u32, ranks: &[u8], rules: &Rules) {
+    pub(super) fn follow_rules(&mut self, len: u32, ranks: &[Rank], rules: &Rules) {
         self.dues.set_timers(rules.ranking.map_or(0, |_| scale::LONGEST), rules.paces);
         if !ranks.is_empty() {
             self.parts.mean = Mean::default();

@@ -46,6 +46,12 @@ impl Queue {
         self.places[position as usize & (self.places.len() - 1)]
     }
 
+    /// Whether an item is so near the end that moving it there would hardly change its turn.
+    #[inline]
+    pub(super) fn is_among_newest(&self, position: u32) -> bool {
+        (self.end as u32).wrapping_sub(position) & POSITION <= self.len / 16 + 1
+    }
+
     /// What is this far from the front, as a guess: it may be [`NO_SLOT`].
     #[inline(always)]
     pub(super) fn ahead(&self, by: usize) -> u32 {

@@ -1,15 +1,15 @@
 //! What a request does to a shard: it moves its key one stage on, and renews its entry.
 
-use super::entry::{Entry, SETTLED, USED, charge};
+use super::entry::{Entry, UNUSED, USED};
 use super::order::{Part, WARMING};
 use super::{Shard, Vacancy};
+use crate::policy::Rank;
 
 impl<K, V> Shard<K, V> {
     /// An entry's rank, if there are ranks. Its last request `found` it in these stages.
     #[inline(always)]
-    pub(super) fn rank(&self, slot: u32, found: u8) -> Option<u8> {
-        let (ranking, cost) = (self.rules.ranking?, self.cost_of(slot).unwrap_or(1.0));
-        Some(ranking.rank(cost, charge(self.weight_of(slot)), found))
+    pub(super) fn rank(&self, slot: u32, found: u8) -> Option<Rank> {
+        Some(self.rules.ranking?.rank(self.slab.worth_of(slot), found))
     }
 
     #[inline]
@@ -33,7 +33,7 @@ impl<K, V> Shard<K, V> {
             && (order.touch(slot, self.rank(slot, self.rules.stages)) || self.rules.merges_bursts);
         if is_done {
             entry.set_tick(order.tick());
-            warms.then(|| order.warm(slot, self.slab.slots()));
+            order.counts_use(warms).then(|| order.count_use(slot, self.slab.slots(), warms));
         }
         is_done
     }
@@ -42,42 +42,50 @@ impl<K, V> Shard<K, V> {
     #[inline(always)]
     pub(crate) fn hit(&mut self, hash: u64, slot: u32, count: u64) {
         let entry = self.slab.get_mut(slot);
+        if self.rules.counts_stages && entry.tick() == self.order.tick() {
+            // A warming hit, in a tick whose requests have been counted as one already.
+            return self.end_use(slot, count);
+        }
         let (found, marks) = self.tables.of_mut(hash).hit(entry.marks(), &self.rules);
         entry.set_marks(marks);
-        let is_renewed = self.rules.merges_bursts && entry.tick() | SETTLED == self.order.tick();
         // Until every stage has found the key, each of its requests changes something.
-        entry.set_tick(self.order.tick_for(found == self.rules.stages));
-        if !is_renewed
-            && !self.order.touch(slot, self.rank(slot, found))
-            && !self.rules.merges_bursts
-        {
-            self.promote(slot, found);
+        entry.set_tick(self.order.tick_for(found == self.rules.stages || self.rules.counts_stages));
+        if !self.order.touch(slot, self.rank(slot, found)) {
+            self.hit_in_queue(slot, found);
         }
         self.end_use(slot, count);
     }
 
-    /// Moves an entry from the window to the main part, if its request qualified it.
+    /// Moves an entry of the window to the main part if its request qualified it, and else to the window's back.
     #[inline(never)]
-    fn promote(&mut self, slot: u32, found: u8) {
-        if !self.is_parked(slot) && self.rules.passes_gate(found) && self.coin() {
+    fn hit_in_queue(&mut self, slot: u32, found: u8) {
+        let may_qualify = !self.rules.merges_bursts && !self.is_parked(slot);
+        if may_qualify && self.rules.passes_gate(found) && self.coin() {
             self.reorder(slot, Part::Main, found, false);
         } else {
-            self.entry(slot).set_tick(self.order.tick_for(false));
+            self.renew_in_queue(slot);
         }
+    }
+
+    /// Follows a use of an entry that stays in the window, or stays parked.
+    pub(super) fn renew_in_queue(&mut self, slot: u32) {
+        let has_moved = self.order.renew_in_window(slot);
+        self.entry(slot).set_tick(if has_moved { UNUSED } else { self.order.tick_for(false) });
     }
 
     #[inline]
     pub(super) fn end_use(&mut self, slot: u32, count: u64) {
         #[inline(never)]
         fn rest<K, V>(Shard { order, slab, rules, .. }: &mut Shard<K, V>, slot: u32, warms: bool) {
-            if order.must_tick(warms) {
-                order.next_tick(slab.len(), rules);
+            if !order.must_tick(warms) {
+                return order.count_use(slot, slab.slots(), warms);
+            }
+            order.next_tick(slab.len(), rules);
+            if slab.get(slot).tick() != UNUSED {
                 slab.get(slot).set_tick(USED);
-            } else {
-                order.warm(slot, slab.slots());
             }
         }
-        if count % WARMING == 0 || self.order.must_tick(false) {
+        if self.order.counts_use(count % WARMING == 0) {
             rest(self, slot, count % WARMING == 0);
         }
     }

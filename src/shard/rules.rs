@@ -9,13 +9,15 @@ const NEAR: usize = 4096;
 /// removals would keep room moving.
 pub(crate) const SLACK: u64 = 16;
 
-/// What never changes about a cache's shards.
+/// How many shards a cache has, and what their entries carry.
 #[derive(Clone, Copy)]
 pub(crate) struct Shape {
     pub(crate) shards: usize,
     /// Whether entries have weights of their own, and whether they have costs.
     pub(crate) weighted: bool,
     pub(crate) costed: bool,
+    /// Whether an entry's cost follows from its weight, by [`Objective::Balanced`](crate::Objective::Balanced).
+    pub(crate) balanced: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -34,9 +36,11 @@ pub(crate) struct Rules {
     pub(super) stores_all: bool,
     pub(super) merges_bursts: bool,
     pub(super) timely: bool,
+    /// Whether a key's stages are a count of the ticks in which it was requested. They then share one history.
+    pub(super) counts_stages: bool,
     /// Whether pointers may fill the index, each new one pushing out the oldest in its bucket. That is
-    /// near enough to LRU if most ways hold pointers of one stage, whose gate goes by time anyway.
-    /// The index's size is then the stage's limit, so requests need not count its records.
+    /// near enough to LRU if there is one history, and most ways hold its pointers.
+    /// The index's size is then the history's limit, so requests need not count its records.
     pub(super) fills_index: bool,
     pub(super) shape: Shape,
     /// q, of 2^64.
@@ -69,6 +73,7 @@ impl Rules {
             ((window.max(Setting::LIGHT_ENTRY) * capacity as f64).ceil() as u64).max(1);
         let ranking = setting.is_ranked().then(|| Ranking::new(setting));
         let share = capacity.div_ceil(shape.shards as u64);
+        let counts_stages = setting.counts_stages() && setting.boost() > 1.0;
         let guards = ranking.is_some_and(Ranking::wants_second_request);
         Self {
             order: setting.order(),
@@ -80,9 +85,9 @@ impl Rules {
             stores_all: setting.stores_all() && capacity > 0,
             merges_bursts: setting.merges_bursts() && window > 0.0,
             timely: setting.is_timely() && setting.gate() > 0,
-            fills_index: setting.is_timely()
-                && setting.meta_caches() == 1
-                && setting.history() > 2.0,
+            counts_stages,
+            fills_index: counts_stages
+                || setting.is_timely() && setting.meta_caches() == 1 && setting.history() > 2.0,
             shape,
             chance: setting.chance(),
             window: (window * 2_f64.powi(32)).ceil() as u64,

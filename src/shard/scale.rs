@@ -1,39 +1,50 @@
 //! Turns ranks into timers that fit a cell.
 //!
 //! Ranks span far more powers of two than a cell has bits. But those that compete for room are near
-//! the mean rank of the newcomers, so timers are measured from that.
+//! the mean rank of the newcomers, so timers are measured from a *base* rank that follows that mean.
+
+use crate::policy::{RANK_POINT, Rank};
 
 /// The timer of an entry of the base rank is 2 to this power, and none is longer than [`LONGEST`].
-const TYPICAL: i32 = 19;
+const TYPICAL: Rank = 19 << RANK_POINT;
 pub(super) const LONGEST: u64 = 1 << 29;
-/// The base follows the mean once that is this many ranks away.
-const DRIFT: f32 = 3.0;
+/// The base follows the mean once their timers differ by a factor of 8.
+const DRIFT: Rank = 3 << RANK_POINT;
 /// The mean is over about this many newcomers. A change of base is unfair to older timers, so it
 /// must not follow a passing phase.
-const MEAN_OVER: u32 = 8192;
+const MEAN_OVER: i64 = 8192;
 
+/// The running mean of the newcomers' ranks.
 #[derive(Default)]
 pub(super) struct Mean {
-    rank: f32,
-    count: u32,
+    /// The mean times `count`.
+    sum: i64,
+    count: i64,
 }
 
 impl Mean {
     /// Counts a newcomer. Returns the new base, if this one no longer serves.
     #[inline]
-    pub(super) fn add(&mut self, rank: u8, base: i32) -> Option<i32> {
-        self.count = MEAN_OVER.min(self.count + 1);
-        self.rank += (f32::from(rank) - self.rank) / self.count as f32;
-        ((self.rank - base as f32).abs() > DRIFT).then_some(self.rank as i32)
+    pub(super) fn add(&mut self, rank: Rank, base: Rank) -> Option<Rank> {
+        (self.sum, self.count) = (self.sum + i64::from(rank), self.count + 1);
+        if self.count == 2 * MEAN_OVER {
+            (self.sum, self.count) = (self.sum / 2, MEAN_OVER);
+        }
+        let has_drifted =
+            (self.sum - i64::from(base) * self.count).abs() > i64::from(DRIFT) * self.count;
+        has_drifted.then(|| (self.sum / self.count) as Rank)
     }
 }
 
+/// Between two powers of two, the timer rises in a straight line.
 #[inline]
-pub(super) fn timer(rank: u8, base: i32) -> u64 {
-    1 << (i32::from(rank) - base + TYPICAL).clamp(0, LONGEST.ilog2() as i32)
+pub(super) fn timer(rank: Rank, base: Rank) -> u64 {
+    const ONE: u64 = 1 << RANK_POINT;
+    let exponent = (rank - base + TYPICAL).clamp(0, (LONGEST.ilog2() << RANK_POINT) as Rank) as u64;
+    ((ONE + exponent % ONE) << (exponent / ONE)) / ONE
 }
 
 /// What is left of a timer, after the base has risen by this much.
-pub(super) fn rescaled(left: u64, rise: i32) -> u64 {
-    ((left as f64 * 0.5_f64.powi(rise)) as u64).min(LONGEST)
+pub(super) fn rescaled(left: u64, rise: Rank) -> u64 {
+    ((left as f64 * (-f64::from(rise) / f64::from(1 << RANK_POINT)).exp2()) as u64).min(LONGEST)
 }

@@ -1,12 +1,17 @@
 //! A shard's entries by slot, with their weights and costs if they have any.
 
 use super::column::Column;
-use super::entry::Entry;
+use super::entry::{Entry, charge};
 use super::rules::Shape;
+use super::weights::Weights;
+use crate::policy::{Objective, Worth};
 
 pub(super) const MAX_SLOTS: u32 = 1 << 30;
 /// Entries are moved together once this part of the slots is vacant.
 const SPARSE: u32 = 16;
+
+/// The mean weight is over about this many writes.
+const MEAN_OVER: f32 = 1024.0;
 
 /// What changes with inserts, kept off the cache lines that every lookup reads.
 #[derive(Default)]
@@ -16,6 +21,9 @@ struct Counts {
     /// Used or vacant.
     slots: u32,
     weight: u64,
+    /// A running mean of the weights that were written, and the part that the next write has in it.
+    mean_weight: f32,
+    next_part: f32,
     /// The vacant slots, and some that have been given up since.
     vacant: Vec<u32>,
 }
@@ -25,15 +33,18 @@ pub(super) struct Slab<K, V> {
     entries: Column<Option<Entry<K, V>>>,
     weighted: bool,
     costed: bool,
-    weights: Column<u64>,
+    balanced: bool,
+    /// In use if entries have weights or costs.
+    weights: Weights,
     costs: Column<f32>,
     counts: Counts,
 }
 
 impl<K, V> Slab<K, V> {
-    pub(super) fn new(Shape { weighted, costed, .. }: Shape) -> Self {
-        let (entries, weights, costs, counts) = Default::default();
-        Self { entries, weighted, costed, weights, costs, counts }
+    pub(super) fn new(Shape { weighted, costed, balanced, .. }: Shape) -> Self {
+        let (entries, weights, costs) = Default::default();
+        let counts = Counts { next_part: 1.0, ..Counts::default() };
+        Self { entries, weighted, costed, balanced, weights, costs, counts }
     }
 
     #[inline]
@@ -79,7 +90,12 @@ impl<K, V> Slab<K, V> {
 
     #[inline]
     pub(super) fn weight_of(&self, slot: u32) -> u64 {
-        if self.weighted { self.weights[slot] } else { 1 }
+        if self.weighted { self.weights.weight(slot) } else { 1 }
+    }
+
+    #[inline]
+    pub(super) fn worth_of(&self, slot: u32) -> Worth {
+        if self.weighted | self.costed { self.weights.worth(slot) } else { Worth(0) }
     }
 
     #[inline]
@@ -90,13 +106,36 @@ impl<K, V> Slab<K, V> {
     /// Gives a slot a weight and a cost, if entries have those. Returns its old weight.
     #[inline(always)]
     pub(super) fn measure(&mut self, slot: u32, weight: u64, cost: f32) -> u64 {
-        if self.costed {
-            self.costs[slot] = cost;
-        }
-        if !self.weighted {
+        if !(self.weighted | self.costed) {
             return 1;
         }
-        let old = std::mem::replace(&mut self.weights[slot], weight);
+        // No weight is so large that its last bits matter here, and a signed number converts in one instruction.
+        let charge = charge(weight).min(i64::MAX as u64) as i64 as f32;
+        let cost = if self.costed {
+            self.costs[slot] = cost;
+            cost
+        } else if self.balanced {
+            Objective::balanced_cost(charge, self.add_to_mean(charge))
+        } else {
+            1.0
+        };
+        self.set_weight(slot, weight, Worth::new(cost, charge))
+    }
+
+    #[inline(always)]
+    fn add_to_mean(&mut self, charge: f32) -> f32 {
+        let Counts { mean_weight, next_part, .. } = &mut self.counts;
+        *mean_weight += (charge - *mean_weight) * *next_part;
+        if *next_part > 1.0 / MEAN_OVER {
+            *next_part /= 1.0 + *next_part;
+        }
+        *mean_weight
+    }
+
+    /// Entries must have weights or costs. Returns the slot's old weight.
+    #[inline(always)]
+    fn set_weight(&mut self, slot: u32, weight: u64, worth: Worth) -> u64 {
+        let old = self.weights.replace(slot, weight, worth);
         self.counts.weight = self.counts.weight - old + weight;
         old
     }
@@ -129,7 +168,7 @@ impl<K, V> Slab<K, V> {
         let slot = self.slots();
         assert!(slot < MAX_SLOTS, "a shard holds 2^30 entries; ask for more shards");
         self.entries.get_or_extend(slot, || None);
-        self.weighted.then(|| self.weights.get_or_extend(slot, || 0));
+        (self.weighted | self.costed).then(|| self.weights.extend(slot));
         self.costed.then(|| self.costs.get_or_extend(slot, || 0.0));
         self.counts.slots += 1;
         slot
@@ -142,7 +181,9 @@ impl<K, V> Slab<K, V> {
 
     #[inline]
     pub(super) fn take(&mut self, slot: u32) -> Entry<K, V> {
-        self.measure(slot, 0, 0.0);
+        if self.weighted | self.costed {
+            self.set_weight(slot, 0, Worth(0));
+        }
         self.counts.len -= 1;
         self.counts.vacant.push(slot);
         self.entries[slot].take().expect("the slot is in use")
@@ -164,9 +205,10 @@ impl<K, V> Slab<K, V> {
         let last = self.slots() - 1;
         let moved = self.try_get(last).is_some().then(|| self.claim());
         if let Some(slot) = moved {
-            let (weight, cost) = (self.weight_of(last), self.cost_of(last).unwrap_or(0.0));
+            let (weight, worth) = (self.weight_of(last), self.worth_of(last));
             self.entries[slot] = Some(self.take(last));
-            self.measure(slot, weight, cost);
+            (self.weighted | self.costed).then(|| self.set_weight(slot, weight, worth));
+            self.costed.then(|| self.costs[slot] = self.costs[last]);
         }
         self.entries.truncate(last);
         self.weights.truncate(last);

@@ -125,7 +125,8 @@ impl Table {
     #[inline(always)]
     pub(super) fn hit(&mut self, old: Marks, rules: &Rules) -> (u8, Marks) {
         if rules.fills_index {
-            return (old.stages() & u8::from(old.stamp() >= self.frontier), self.settled);
+            let found = if old.stamp() >= self.frontier { old.stages() & rules.stages } else { 0 };
+            return (found, self.settled.within(found << 1 | 1));
         }
         let found = self.counts.ages.remove(old);
         (found, self.counts.ages.add(rules.advanced(found)))
@@ -145,7 +146,7 @@ impl Table {
             let qualified = u8::from(found & rules.gate != 0) * QUALIFIED;
             self.index.set_marks(place, Marks::new(new.stages() | qualified, new.stamp()));
         } else if rules.fills_index {
-            self.index.replace_oldest(vacancy.home, self.settled);
+            self.index.replace_oldest(vacancy.home, self.settled.within(1));
         } else {
             let marks = self.counts.ages.add(1);
             self.counts.added += 1;
@@ -232,7 +233,10 @@ impl Table {
 
     fn epoch_length(&self, plan: &Plan) -> u32 {
         // A timely gate goes by time, so it gains nothing from an exact size.
-        let is_exact = plan.length < EXACT_BELOW && plan.rules.stages != 0 && !plan.rules.timely;
+        let is_exact = plan.length < EXACT_BELOW
+            && plan.rules.stages != 0
+            && !plan.rules.timely
+            && !plan.rules.fills_index;
         let epochs = if is_exact { 4 * EPOCHS } else { EPOCHS };
         let length = self.len().min(self.stage_limit(plan)) / epochs;
         // Random evictions from the meta-caches take no epochs, and follow every change.
@@ -304,7 +308,7 @@ impl Table {
     /// Evicts the oldest from the meta-caches, and from the one at the gate all before the stamp `first`.
     fn trim_stages(&mut self, plan: &Plan, first: u8) {
         if plan.rules.fills_index {
-            return self.counts.ages.keep_first_from(first);
+            return self.counts.ages.keep_from(first);
         }
         let (growth, totals) = (self.epoch_length(plan), self.counts.ages.totals());
         for stage in (0..totals.len()).filter(|&stage| totals[stage] > 0) {

@@ -7,6 +7,7 @@ use super::slab::Slab;
 use super::table::Plan;
 use super::tables::Tables;
 use super::{Hints, NEVER, Rules, Shard};
+use crate::random::Random;
 
 /// The entries whose ranks set the scale of a new ranking's timers.
 const SCALE_SAMPLE: usize = 64;
@@ -28,6 +29,11 @@ impl<K, V> Shard<K, V> {
         std::mem::replace(self, empty)
     }
 
+    /// Random numbers for another shard, which a seeded cache repeats.
+    pub(crate) fn fork_random(&mut self) -> Random {
+        Random::with_seed(self.order.random().u64())
+    }
+
     /// Changes the setting or the capacity. No entry leaves.
     pub(crate) fn set_rules(&mut self, rules: Rules) {
         self.full &= rules.share <= self.rules.share;
@@ -35,7 +41,7 @@ impl<K, V> Shard<K, V> {
         let plan = Self::plan(&self.rules, self.full, &self.slab);
         self.tables.all().iter_mut().for_each(|table| table.follow_plan(&plan));
         let sample = self.iter().take(if is_new { SCALE_SAMPLE } else { 0 });
-        let ranks: Vec<u8> = sample.filter_map(|(slot, _)| self.rank_as_it_stands(slot)).collect();
+        let ranks: Vec<_> = sample.filter_map(|(slot, _)| self.rank_as_it_stands(slot)).collect();
         self.order.follow_rules(self.slab.len(), &ranks, &rules);
     }
 

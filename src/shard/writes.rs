@@ -4,9 +4,12 @@
 use super::deadlines::{Deadline, Deadlines, Expired, NEVER};
 use super::entry::{Entry, SETTLED, UNUSED, charge};
 use super::marks::QUALIFIED;
-use super::order::Part;
+use super::order::{Part, WARMING};
 use super::{Shard, Vacancy};
-use crate::policy::Setting;
+use crate::policy::{Rank, Setting};
+
+/// The entries that leave an unwanted window for the main part, with each eviction.
+const DISSOLVED_PER_VICTIM: u32 = 16;
 
 /// What a write says of its entry.
 #[derive(Clone, Copy)]
@@ -126,7 +129,7 @@ impl<K, V> Shard<K, V> {
     /// The entry to give up for one of this charge that enters `part`.
     #[inline(always)]
     pub(crate) fn victim(&mut self, part: Part, charge: u64) -> Option<u32> {
-        if self.order.is_window_over(part, charge, &self.rules) {
+        if self.order.is_window_over(part, charge, &self.rules) && !self.dissolve_window() {
             if let Some(slot) = self.order.window_victim(&self.slab) {
                 return Some(slot);
             }
@@ -136,6 +139,26 @@ impl<K, V> Shard<K, V> {
             self.fetch(self.order.ahead(Part::Main, 1), self.order.ahead(Part::Main, 2));
         }
         victim.or_else(|| self.order.window_victim(&self.slab))
+    }
+
+    /// Moves a few entries of the window to the main part, if the setting has no use for a window and the main part
+    /// has a victim to give. Returns whether that is so. The window holds the newest keys, which a switch to LRU must
+    /// not be the first to evict.
+    #[inline(always)]
+    fn dissolve_window(&mut self) -> bool {
+        #[cold]
+        fn move_some<K, V>(shard: &mut Shard<K, V>) {
+            for _ in 0..DISSOLVED_PER_VICTIM {
+                if let Some(slot) = shard.order.window_victim(&shard.slab) {
+                    shard.reorder(slot, Part::Main, shard.stages_of(slot) >> 1, false);
+                }
+            }
+        }
+        let dissolves = self.rules.admits_all && self.order.charge(Part::Main) > 0;
+        if dissolves {
+            move_some(self);
+        }
+        dissolves
     }
 
     /// Starts to fetch what the window's next eviction will need. A miss does that, since its core is
@@ -272,7 +295,14 @@ impl<K, V> Shard<K, V> {
 
     /// Makes an entry that is not in the order the newest of a part.
     #[inline(always)]
-    fn enter(&mut self, slot: u32, part: Part, charge: u64, rank: Option<u8>, has_returned: bool) {
+    fn enter(
+        &mut self,
+        slot: u32,
+        part: Part,
+        charge: u64,
+        rank: Option<Rank>,
+        has_returned: bool,
+    ) {
         if part == Part::Window {
             return self.order.enter_window(slot, charge);
         }
@@ -315,8 +345,10 @@ impl<K, V> Shard<K, V> {
             (std::mem::replace(&mut entry.key, key), std::mem::replace(&mut entry.value, value));
         if entry.tick() | SETTLED != self.order.tick() || changed.is_some() {
             self.remeasure(slot, changed);
+            self.end_use(slot, count);
+        } else if count % WARMING == 0 {
+            self.end_use(slot, count);
         }
-        self.end_use(slot, count);
         old
     }
 
@@ -326,12 +358,14 @@ impl<K, V> Shard<K, V> {
             let old = self.slab.measure(slot, weight, cost);
             self.order.recharge(slot, charge(old), charge(weight));
         }
-        self.order.touch(slot, self.rank_as_it_stands(slot));
-        self.entry(slot).set_tick(self.order.tick_for(false));
+        match self.order.touch(slot, self.rank_as_it_stands(slot)) {
+            true => self.entry(slot).set_tick(self.order.tick_for(false)),
+            false => self.renew_in_queue(slot),
+        }
     }
 
     #[inline]
-    pub(super) fn rank_as_it_stands(&self, slot: u32) -> Option<u8> {
+    pub(super) fn rank_as_it_stands(&self, slot: u32) -> Option<Rank> {
         self.rules.ranking.and_then(|_| self.rank(slot, self.stages_of(slot) >> 1))
     }
 

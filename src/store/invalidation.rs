@@ -2,8 +2,11 @@
 //!
 //! Each call goes through one shard after another. It first stops the pending loads that it must, and then
 //! takes entries out a slice at a time, with the lock released in between so that other calls go on.
+//!
+//! A listener that panics must not leave stale entries behind, so its panic is passed on only once the call is complete.
 
 use std::any::{Any, type_name};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use super::deferred::Deferred;
 use super::locked::Locked;
@@ -18,25 +21,25 @@ const GROUP_SLICE: usize = 128;
 /// Removes the entries for which `keep` is false. A value that is still loading cannot be tested, so no
 /// load that is running is stored. An update is only stopped if the value that it read goes.
 pub(crate) fn retain<K, V>(store: &Store<K, V>, mut keep: impl FnMut(&K, &V) -> bool) {
-    for at in 0..store.shards() {
+    in_each_shard(store, |at, panic| {
         let mut shard = store.lock_at(at);
         let loads = shard.pending().all();
         loads
             .filter(|it| matches!(it.purpose, Purpose::Load | Purpose::Refresh))
             .for_each(|it| it.outdate());
         drop(shard);
-        remove_where(store, at, 0, slice_by_hash, |key, value| {
+        remove_where(store, at, panic, 0, slice_by_hash, |key, value| {
             value.is_none_or(|value| !keep(key, value))
         });
-    }
+    });
 }
 
 /// Removes the entries, and stops the loads, of the keys for which `keep` is false.
 pub(crate) fn retain_keys<K, V>(store: &Store<K, V>, mut keep: impl FnMut(&K) -> bool) {
-    for at in 0..store.shards() {
+    in_each_shard(store, |at, panic| {
         stop_loads(store, at, |key| !keep(key));
-        remove_where(store, at, 0, slice_by_hash, |key, _| !keep(key));
-    }
+        remove_where(store, at, panic, 0, slice_by_hash, |key, _| !keep(key));
+    });
 }
 
 /// Removes the entries, and stops the loads, of the keys in a group.
@@ -47,13 +50,24 @@ pub(crate) fn remove_group<K, V, G: Any>(store: &Store<K, V>, group: &G) {
     let fingerprint = grouping.fingerprint_of_group(group).unwrap_or_else(|expected| {
         let given = type_name::<G>();
         panic!(
-            "checache: `remove_group` was given a `{given}`, but `group_by` returns a `{expected}`"
+            "checache: `remove_group` takes its argument for a `{given}`, but `group_by` returns a `{expected}`"
         )
     });
-    for at in 0..store.shards() {
+    in_each_shard(store, |at, panic| {
         stop_loads(store, at, |key| grouping.is_in(key, group));
         let slice = |shard: &Locked<K, V>, end| shard.scan_group(fingerprint, end, GROUP_SLICE);
-        remove_where(store, at, u32::MAX, slice, |key, _| grouping.is_in(key, group));
+        remove_where(store, at, panic, u32::MAX, slice, |key, _| grouping.is_in(key, group));
+    });
+}
+
+/// The first panic of a listener or a destructor.
+type Panic = Option<Box<dyn Any + Send>>;
+
+fn in_each_shard<K, V>(store: &Store<K, V>, mut invalidate: impl FnMut(usize, &mut Panic)) {
+    let (_shards, mut panic) = (store.hold_shards(), None);
+    (0..store.shards()).for_each(|at| invalidate(at, &mut panic));
+    if let Some(panic) = panic {
+        resume_unwind(panic);
     }
 }
 
@@ -71,11 +85,15 @@ fn stop_loads<K, V>(store: &Store<K, V>, at: usize, mut matches: impl FnMut(&K) 
         match load.key() {
             Some(key) if matches(key) => load.outdate(),
             Some(_) => {}
-            None => writing.push(load.number),
+            None => writing.push((load.hash, load.number)),
         }
     }
     while !writing.is_empty()
-        && store.lock_after_waiters(at).pending().all().any(|it| writing.contains(&it.number))
+        && store
+            .lock_after_waiters(at)
+            .pending()
+            .all()
+            .any(|it| writing.contains(&(it.hash, it.number)))
     {
         yield_now();
     }
@@ -88,6 +106,7 @@ fn stop_loads<K, V>(store: &Store<K, V>, at: usize, mut matches: impl FnMut(&K) 
 fn remove_where<K, V, Cursor>(
     store: &Store<K, V>,
     at: usize,
+    panic: &mut Panic,
     first: Cursor,
     slice: impl Fn(&Locked<K, V>, Cursor) -> (Vec<u32>, Option<Cursor>),
     mut goes: impl FnMut(&K, Option<&V>) -> bool,
@@ -111,7 +130,11 @@ fn remove_where<K, V, Cursor>(
         }
         shard.tidy_fully();
         drop((credit, shard));
-        store.finish(deferred);
+        deferred.finish(store.status(), |departure| {
+            if let Err(new) = catch_unwind(AssertUnwindSafe(|| store.listener().tell(departure))) {
+                panic.get_or_insert(new);
+            }
+        });
     }
 }
 

@@ -10,6 +10,8 @@ use crate::shard::Deadline;
 
 /// Gives a live entry a time to live that starts now, and returns whether the key has such an entry. Its
 /// idle time starts again too, or it could expire before the new life ends. Its time to refresh stays.
+///
+/// Cutting a life short is a removal in advance, so it stops any refresh or update that could bring the entry back.
 pub(crate) fn set_ttl<K, V, Q: Equivalent<K> + ?Sized>(
     store: &Store<K, V>,
     hash: u64,
@@ -20,6 +22,9 @@ pub(crate) fn set_ttl<K, V, Q: Equivalent<K> + ?Sized>(
     let mut shard = store.lock(hash);
     let Some((slot, _)) = lookup::peek(store, &shard, hash, key) else { return false };
     let (now, refresh, weight) = (store.now(), shard.deadline(slot).refresh, shard.weight_of(slot));
+    if to_live < store.expiry().time_left(&shard.deadline(slot), now) {
+        shard.pending().outdate(hash, key, None);
+    }
     let life = store.expiry().chosen_deadline(now, to_live, store.shortening(hash));
     shard.set_deadline(slot, &Deadline { refresh, ..life });
     shard.tidy();

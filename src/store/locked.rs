@@ -15,7 +15,7 @@ use super::shards::{ShardLock, State, Store};
 use super::signal::Queue;
 use crate::estimator::{Event, Kind};
 use crate::shard::{Deadline, NEVER, Shard, charge};
-use crate::sync::WriteGuard;
+use crate::sync::{WriteGuard, yield_now};
 use crate::telemetry::Cause;
 
 /// The most slots that a sweep gives up at once. Each may move an entry, at a few cache misses.
@@ -55,14 +55,14 @@ impl<K, V> Store<K, V> {
     }
 
     pub(crate) fn lock_at(&self, at: usize) -> Locked<'_, K, V> {
-        let mut shard = Locked { store: self, guard: self.locks()[at].write() };
+        let mut shard = Locked { store: self, guard: self.shards.at(at).write() };
         shard.follow_rules();
         shard
     }
 
     /// Locks a shard for the next step of a long call, after the threads that were waiting for it.
     pub(super) fn lock_after_waiters(&self, at: usize) -> Locked<'_, K, V> {
-        self.locks()[at].let_waiters_in();
+        self.shards.at(at).let_waiters_in();
         self.lock_at(at)
     }
 
@@ -84,9 +84,13 @@ impl<K, V> Store<K, V> {
     where
         K: Eq,
     {
-        let mut used = 0;
+        let (mut used, _shards) = (0, self.hold_shards());
         for mut shard in (0..self.shards()).map(|at| self.lock_at(at)) {
             used += shard.check();
+            assert!(
+                shard.iter().all(|(_, entry)| shard.guard.has_key_of(entry.hash())),
+                "an entry's shard"
+            );
             let gauges = shard.gauges();
             let counted = [&gauges.len, &gauges.weight, &gauges.parked].map(|gauge| gauge.get());
             assert_eq!(counted, [shard.len(), shard.weight(), shard.parked().0]);
@@ -104,7 +108,39 @@ impl<'a, K, V> Locked<'a, K, V> {
     #[inline(always)]
     pub(super) fn for_key(store: &'a Store<K, V>, lock: &'a ShardLock<K, V>, hash: u64) -> Self {
         lock.label().prefetch(hash);
+        let mut shard = Self { store, guard: lock.write() };
+        shard.follow_key(hash);
+        shard
+    }
+
+    /// Locks a shard by its lock, whether or not it is in use.
+    pub(super) fn new(store: &'a Store<K, V>, lock: &'a ShardLock<K, V>) -> Self {
         Self { store, guard: lock.write() }
+    }
+
+    /// Moves on to the key's shard, if the number of shards has changed since this one was chosen.
+    #[inline(always)]
+    fn follow_key(&mut self, hash: u64) {
+        #[cold]
+        #[inline(never)]
+        fn chase<'a, K, V>(
+            store: &'a Store<K, V>,
+            guard: &mut WriteGuard<'a, State<K, V>, Gauges, Hits>,
+            hash: u64,
+        ) {
+            while !guard.has_key_of(hash) {
+                // The entries may still be on their way.
+                guard.unlocked(yield_now);
+                guard.move_to(store.lock_of(hash));
+            }
+        }
+        if !self.guard.has_key_of(hash) {
+            chase(self.store, &mut self.guard, hash);
+        }
+    }
+
+    pub(super) fn state(&mut self) -> &mut State<K, V> {
+        &mut self.guard
     }
 
     #[inline]
@@ -124,9 +160,10 @@ impl<'a, K, V> Locked<'a, K, V> {
         }
     }
 
-    /// Lets go of the lock while `work` runs.
-    pub(super) fn unlocked<R>(&mut self, work: impl FnOnce() -> R) -> R {
+    /// Lets go of the lock while `work` runs, and then has the shard of this key again.
+    pub(super) fn unlocked<R>(&mut self, hash: u64, work: impl FnOnce() -> R) -> R {
         let result = self.guard.unlocked(work);
+        self.follow_key(hash);
         self.follow_rules();
         result
     }

@@ -8,7 +8,7 @@ use super::deferred::Deferred;
 use super::gauges::{Gauges, Hits};
 use super::locked::Locked;
 use super::shards::{ShardLock, State, Store};
-use super::sweep;
+use super::{resharding, sweep};
 use crate::estimator::{Event, Kind};
 use crate::shard::{Deadline, NEVER, Shard, Vacancy};
 use crate::sync::StripeGuard;
@@ -238,7 +238,10 @@ fn look_up<'a, const EXTRAS: bool, K, V: Clone, Q: Equivalent<K> + ?Sized>(
         shard.set_deadline(slot, &deadline);
     }
     if count % OPENING == 0 {
-        shard.try_open()
+        shard.try_open();
+        if count % resharding::HITS_PER_REVIEW == 0 {
+            resharding::review_if_single(store);
+        }
     } else {
         drop(shard)
     }

@@ -32,6 +32,7 @@ mod shards;
 mod locked;
 
 mod pins;
+pub(crate) mod resharding;
 pub(crate) mod sweep;
 
 pub(crate) mod lookup;
@@ -56,7 +57,7 @@ pub(crate) use locked::Locked;
 pub(crate) use pending::Joined;
 pub(crate) use pending_load::{PendingLoad, Purpose, Validity};
 pub(crate) use running::{LoaderId, Ticket};
-pub(crate) use shards::{Hooks, Parts, Store};
+pub(crate) use shards::{Hooks, Parts, Sharding, Store};
 pub(crate) use signal::{Outcome, Queue, SharedError, Waiter};
 pub(crate) use status::Status;
 pub use write::Admission;

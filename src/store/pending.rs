@@ -11,7 +11,6 @@ use super::clock::Clock;
 use super::pending_load::{LoadKey, PendingLoad, Purpose, Validity, Waiters};
 use super::running::{LoaderId, Ticket};
 use super::signal::{Queue, Waiter};
-use crate::shard::SHARD_BITS;
 
 /// The answer to a caller that finds its key pending.
 pub(crate) enum Joined<V> {
@@ -28,11 +27,6 @@ pub(crate) struct PendingLoads<K, V> {
     len: usize,
     first: Option<PendingLoad<K, V>>,
     others: HashTable<PendingLoad<K, V>>,
-}
-
-/// The table wants entropy in the low bits, which a shard's keys share.
-fn spread(hash: u64) -> u64 {
-    hash.rotate_right(SHARD_BITS)
 }
 
 impl<K, V> PendingLoads<K, V> {
@@ -53,7 +47,7 @@ impl<K, V> PendingLoads<K, V> {
     ) -> Option<&mut PendingLoad<K, V>> {
         match &mut self.first {
             Some(first) if test(first) => Some(first),
-            _ => self.others.find_mut(spread(hash), test),
+            _ => self.others.find_mut(hash, test),
         }
     }
 
@@ -63,7 +57,7 @@ impl<K, V> PendingLoads<K, V> {
 
     #[inline]
     pub(crate) fn get(&mut self, ticket: Ticket) -> &mut PendingLoad<K, V> {
-        self.find(ticket.hash, |load| load.number == ticket.number).expect("the load is pending")
+        self.find(ticket.hash, |load| load.has(ticket)).expect("the load is pending")
     }
 
     /// Whether a load or an update holds the key. Given a clock, it passes over one that is overdue.
@@ -158,14 +152,26 @@ impl<K, V> PendingLoads<K, V> {
 
     #[inline(never)]
     fn start_another(&mut self, load: PendingLoad<K, V>) {
-        self.others.insert_unique(spread(load.hash), load, |load| spread(load.hash));
+        self.others.insert_unique(load.hash, load, |load| load.hash);
+    }
+
+    /// Moves every record out, for another shard to take in.
+    pub(super) fn move_out(&mut self, moving: &mut Vec<PendingLoad<K, V>>) {
+        self.len = 0;
+        moving.extend(self.first.take().into_iter().chain(std::mem::take(&mut self.others)));
+    }
+
+    pub(super) fn move_in(&mut self, load: PendingLoad<K, V>) {
+        // No later load of its key may get its number.
+        (self.started, self.len) = (self.started.max(load.number), self.len + 1);
+        self.start_another(load);
     }
 
     /// The caller must drop the result under no lock.
     #[inline]
     pub(crate) fn end(&mut self, ticket: Ticket) -> PendingLoad<K, V> {
         self.len -= 1;
-        match self.first.take_if(|load| load.number == ticket.number) {
+        match self.first.take_if(|load| load.has(ticket)) {
             Some(load) => load,
             None => self.end_another(ticket),
         }
@@ -173,10 +179,10 @@ impl<K, V> PendingLoads<K, V> {
 
     #[inline(never)]
     fn end_another(&mut self, ticket: Ticket) -> PendingLoad<K, V> {
-        let found = self.others.find_entry(spread(ticket.hash), |it| it.number == ticket.number);
+        let found = self.others.find_entry(ticket.hash, |load| load.has(ticket));
         let (load, _) = found.ok().expect("the load is pending").remove();
         if self.others.capacity() > 4 * self.others.len() + 16 {
-            self.others.shrink_to(2 * self.others.len(), |load| spread(load.hash));
+            self.others.shrink_to(2 * self.others.len(), |load| load.hash);
         }
         load
     }

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use equivalent::Equivalent;
 
 use super::clock::Clock;
-use super::running::LoaderId;
+use super::running::{LoaderId, Ticket};
 use super::signal::{Outcome, Queue, SharedError};
 use crate::shard::NEVER;
 
@@ -93,7 +93,7 @@ impl<V> Waiters<V> {
 
 pub(crate) struct PendingLoad<K, V> {
     pub(super) hash: u64,
-    /// Its number in its shard.
+    /// Its number in the shard where it started, which no other record of its hash has.
     pub(super) number: u64,
     pub(super) loader: LoaderId,
     pub(super) key: LoadKey<K>,
@@ -114,6 +114,11 @@ impl<K, V> PendingLoad<K, V> {
             }
             validity => validity,
         }
+    }
+
+    #[inline]
+    pub(super) fn has(&self, ticket: Ticket) -> bool {
+        self.number == ticket.number && self.hash == ticket.hash
     }
 
     /// Whether nothing has happened to its key since it started, however long ago that was.

@@ -7,7 +7,7 @@ use super::locked::Locked;
 use super::pending_load::PendingLoad;
 use super::room::Gathering;
 use super::shards::Store;
-use super::{room, sweep};
+use super::{resharding, room, sweep};
 use crate::estimator::{Event, Kind};
 use crate::shard::{Shard, charge};
 use crate::sync::{Finally, Relaxed};
@@ -77,7 +77,9 @@ pub(crate) fn clear<K, V>(store: &Store<K, V>) {
         shard.tidy_fully();
         old
     };
+    let held = store.hold_shards();
     let emptied: Vec<_> = (0..store.shards()).map(empty).collect();
+    drop(held);
     status.monitor().cleared(status);
     if store.keeps_departures() {
         emptied.into_iter().for_each(|shard| report_cleared(store, shard, now));
@@ -112,6 +114,7 @@ pub(crate) fn set_capacity<K, V>(store: &Store<K, V>, capacity: u64) -> Deferred
         Some(loan) => loan.lender.set_ceiling(capacity),
         None => resize(store, capacity, &mut deferred),
     }
+    resharding::review(store);
     deferred
 }
 

@@ -8,7 +8,7 @@ use super::budget::Credit;
 use super::deferred::Deferred;
 use super::locked::Locked;
 use super::pins::{self, Search};
-use super::shards::Store;
+use super::shards::{Store, shard_number};
 use super::sweep;
 use crate::shard::{Part, SLACK};
 use crate::sync::{Finally, yield_now};
@@ -32,7 +32,8 @@ pub(super) fn can_pay<K, V>(shard: &Locked<K, V>, charge: u64) -> bool {
     let (status, writes) = (store.status(), shard.gauges().admissions.get());
     // Another shard's length is in another core's cache, so a long shard seldom looks.
     let looks = writes & ((len / BATCH / SLACK + 1).next_power_of_two() - 1) == 0;
-    let other = || status.gauges().of_lock(store.shard_of(writes.wrapping_mul(0x9e_3779)));
+    let other =
+        || store.shards.at(shard_number(writes.wrapping_mul(0x9e37_79b9)).into()).counters();
     let is_short = looks && other().len.get() > len + len / SLACK + 1;
     charge <= status.budget().capacity().saturating_sub(shard.parked().1)
         && (store.shards() == 1 || !is_short && charge <= shard.weight().max(len) / BULKY)
@@ -104,7 +105,7 @@ impl<'a, K, V> Gathering<'a, K, V> {
             return true;
         }
         let spared_in = |at| spared.filter(|spared| spared.0 == at);
-        let lengths = status.gauges().of_locks().enumerate();
+        let lengths = store.locks().iter().map(|lock| lock.counters()).enumerate();
         let lengths = lengths
             .map(|(at, it)| (it.evictable().saturating_sub(spared_in(at).is_some().into()), at));
         let (longest, at) = lengths.max().unwrap_or_default();

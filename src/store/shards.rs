@@ -19,7 +19,7 @@ use super::loan::Loan;
 use super::pending::PendingLoads;
 use super::status::Status;
 use crate::random::Random;
-use crate::shard::{Hints, NEVER, Rules, SHARD_BITS, Shape, Shard};
+use crate::shard::{DROPPED_BITS, Hints, NEVER, Rules, Shape, Shard};
 use crate::sync::{self, Guarded, Lock, Locks, ReadGuard, Relaxed};
 use crate::telemetry::Monitor;
 
@@ -46,11 +46,22 @@ impl<K, V> Hooks<K, V> {
     }
 }
 
+/// How many shards a cache may have. It starts with one, and `resharding` keeps the number to its length.
+#[derive(Clone, Copy)]
+pub(crate) enum Sharding {
+    /// As many as this many cores can use.
+    ForCores(u64),
+    AtMost(usize),
+    /// This many from the start and whatever the length, for tests of what happens between shards.
+    Fixed(usize),
+}
+
 /// What a [`Store`] is made from.
 pub(crate) struct Parts<K, V> {
     pub(crate) capacity: u64,
     pub(crate) loan: Option<Loan>,
     pub(crate) shape: Shape,
+    pub(crate) sharding: Sharding,
     pub(crate) stripes: usize,
     pub(crate) hooks: Hooks<K, V>,
     pub(crate) on_evict: Option<OnEvict<K, V>>,
@@ -71,7 +82,11 @@ pub(crate) struct Parts<K, V> {
 /// What a shard's lock guards. It reads as the shard.
 pub(crate) struct State<K, V> {
     pub(super) shard: Shard<K, V>,
-    /// That of the rules that it runs.
+    /// The shard has the keys whose [`shard_number`], under `mask`, is `number`. One that is not in use has a
+    /// number that no key can match.
+    pub(super) mask: u8,
+    pub(super) number: u16,
+    /// The version of the rules that the shard runs, to compare with the latest in [`Status`].
     version: u64,
     /// It keeps the memory of entries that have expired until this time, unless that is [`NEVER`].
     pub(super) shrink_at: u64,
@@ -95,7 +110,23 @@ impl<K, V> Guarded for State<K, V> {
     }
 }
 
+/// The number of a shard that is not in use.
+pub(super) const UNUSED_SHARD: u16 = u16::MAX;
+
 impl<K, V> State<K, V> {
+    /// An empty shard that has every key.
+    pub(super) fn new(rules: Rules, version: u64, seed: u64) -> Self {
+        let (shard, pending) =
+            (Shard::new(rules, seed, Arc::default()), CachePadded::new(PendingLoads::new()));
+        Self { shard, mask: 0, number: 0, version, shrink_at: NEVER, pending }
+    }
+
+    /// Whether this is the key's shard. The number of shards may have changed since the caller chose it.
+    #[inline]
+    pub(super) fn has_key_of(&self, hash: u64) -> bool {
+        u16::from(shard_number(hash) & self.mask) == self.number
+    }
+
     /// Takes up the latest rules.
     #[inline]
     pub(super) fn follow(&mut self, status: &Status) {
@@ -122,7 +153,7 @@ impl<K> Equivalent<K> for Comparable<'_, K> {
 pub(super) type ShardLock<K, V> = Lock<State<K, V>, Gauges, Hits>;
 
 pub(crate) struct Store<K, V> {
-    shards: Locks<State<K, V>, Gauges, Hits>,
+    pub(super) shards: Locks<State<K, V>, Gauges, Hits>,
     status: Arc<Status>,
     has_hooks: bool,
     /// See [`Self::has_extras`].
@@ -133,15 +164,18 @@ pub(crate) struct Store<K, V> {
     /// In nanoseconds, or [`NEVER`].
     load_timeout: u64,
     keys_are_equal: fn(&K, &K) -> bool,
+    pub(super) sharding: Sharding,
+    /// Each call that is going through the shards by their numbers has a clone. See [`Self::hold_shards`].
+    pub(super) walkers: Arc<()>,
     hooks: Hooks<K, V>,
     expiry: Expiry,
     listener: Listener<K, V>,
 }
 
-/// The bits of a hash that choose its shard, as a fraction of 2^32.
+/// The bits of a hash that choose its shard. An entry keeps them, so it can move without its key being hashed.
 #[inline]
-fn fraction(hash: u64) -> u32 {
-    (hash as u32) << (u32::BITS - SHARD_BITS)
+pub(super) fn shard_number(hash: u64) -> u8 {
+    (hash >> DROPPED_BITS) as u8
 }
 
 impl<K, V> Store<K, V> {
@@ -151,25 +185,12 @@ impl<K, V> Store<K, V> {
     {
         let Parts { capacity, shape, hooks, monitor, clock, mut random, .. } = parts;
         let rules = Rules::new(monitor.setting(), capacity, shape);
-        let state = |_| State {
-            version: 0,
-            shrink_at: NEVER,
-            shard: Shard::new(rules, random.u64(), Arc::default()),
-            pending: CachePadded::new(PendingLoads::new()),
-        };
-        let shards = Locks::new((0..shape.shards).map(state), parts.stripes);
+        let (shards, counters) = Locks::new(State::new(rules, 0, random.u64()), parts.stripes);
         let jitter = Jitter::new(parts.jitter, random.u64());
         let expiry = Expiry::new(parts.lifetimes, jitter, hooks.lifetime.is_some());
         let costs_are_times = hooks.cost.is_none();
-        let status = Status::new(
-            monitor,
-            clock,
-            shape,
-            costs_are_times,
-            shards.counters(),
-            capacity,
-            parts.loan,
-        );
+        let status =
+            Status::new(monitor, clock, shape, costs_are_times, counters, capacity, parts.loan);
         Self {
             status: Arc::new(status),
             shards,
@@ -179,6 +200,8 @@ impl<K, V> Store<K, V> {
             must_shrink: AtomicBool::new(false),
             load_timeout: parts.load_timeout,
             keys_are_equal: K::eq,
+            sharding: parts.sharding,
+            walkers: Arc::new(()),
             expiry,
             hooks,
             listener: Listener::new(parts.on_evict, parts.copy_refused_key),
@@ -240,7 +263,7 @@ impl<K, V> Store<K, V> {
     #[inline]
     pub(crate) fn shortening(&self, hash: u64) -> Shortening {
         self.expiry.jitter().draw(hash, || {
-            let gauges = self.status.gauges().of_lock(self.shard_of(hash));
+            let gauges = self.lock_of(hash).counters();
             gauges.admissions.get() + gauges.load_failures.get()
         })
     }
@@ -260,33 +283,50 @@ impl<K, V> Store<K, V> {
         if self.expiry.is_used() { self.status.clock().now() } else { 0 }
     }
 
+    /// The number of shards. It stays the same only for a caller that has the turn, or [holds](Self::hold_shards) it.
     #[inline]
     pub(crate) fn shards(&self) -> usize {
-        self.shards.all().len()
+        self.locks().len()
     }
 
+    /// Keeps each key in its shard for as long as the result lives. The caller holds no lock.
+    #[must_use]
+    pub(crate) fn hold_shards(&self) -> Arc<()> {
+        // A change that has begun has the turn until it ends.
+        let _turn = self.status.budget().turn();
+        Arc::clone(&self.walkers)
+    }
+
+    /// Most likely the lock of a key's shard: see [`State::has_key_of`].
     #[inline]
     pub(super) fn lock_of(&self, hash: u64) -> &ShardLock<K, V> {
-        self.shards.at(fraction(hash))
+        self.shards.at(shard_number(hash).into())
     }
 
     #[inline]
     pub(super) fn shard_of(&self, hash: u64) -> usize {
-        self.shards.place_of(fraction(hash))
+        usize::from(shard_number(hash)) & (self.shards() - 1)
     }
 
+    #[inline]
     pub(super) fn locks(&self) -> &[ShardLock<K, V>] {
-        self.shards.all()
+        self.shards.in_use()
     }
 
     /// Locks a key's shard, for a caller that changes nothing.
     pub(crate) fn read(&self, hash: u64) -> ReadGuard<'_, State<K, V>, Gauges, Hits> {
-        self.lock_of(hash).label().prefetch(hash);
-        self.lock_of(hash).read()
+        loop {
+            let lock = self.lock_of(hash);
+            lock.label().prefetch(hash);
+            if let Some(shard) = Some(lock.read()).filter(|shard| shard.has_key_of(hash)) {
+                return shard;
+            }
+            sync::yield_now();
+        }
     }
 
     pub(crate) fn read_at(&self, at: usize) -> ReadGuard<'_, State<K, V>, Gauges, Hits> {
-        self.locks()[at].read()
+        self.shards.at(at).read()
     }
 
     /// Whether anything is to be done with an entry that leaves.

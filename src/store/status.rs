@@ -10,16 +10,18 @@ use super::budget::Budget;
 use super::clock::Clock;
 use super::gauges::{Gauge, Gauges, Hits};
 use super::loan::Loan;
-use crate::estimator::Event;
+use crate::estimator::{Event, Fill};
 use crate::policy::Setting;
 use crate::shard::{Rules, Shape};
-use crate::sync::{Acquire, AtomicU64, Counters, Mutex, Release};
+use crate::sync::{Acquire, AtomicU64, AtomicUsize, Counters, Mutex, Relaxed, Release};
 use crate::telemetry::{Counts, Monitor, Monitored, Reading, Share};
 
 pub(crate) struct Status {
     monitor: Monitor,
     clock: Clock,
+    /// Its number of shards is the first, and `shards` the present one.
     shape: Shape,
+    shards: AtomicUsize,
     /// Whether costs are the nanoseconds that loads took.
     costs_are_times: bool,
     counters: Counters<Gauges, Hits>,
@@ -43,7 +45,8 @@ impl Status {
         let (version, budget) =
             (AtomicU64::new(0), CachePadded::new(Budget::new(capacity, spares, loan)));
         let rules = Mutex::new(Rules::new(monitor.setting(), capacity, shape));
-        Self { monitor, clock, shape, costs_are_times, counters, version, rules, budget }
+        let shards = AtomicUsize::new(shape.shards);
+        Self { monitor, clock, shape, shards, costs_are_times, counters, version, rules, budget }
     }
 
     #[inline]
@@ -71,6 +74,12 @@ impl Status {
         self.version.load(Acquire)
     }
 
+    /// Makes the rules those for this many shards. Like [`Monitored::apply`], it needs the tuner's lock.
+    pub(super) fn set_shards(&self, shards: usize, setting: Setting) {
+        self.shards.store(shards, Relaxed);
+        self.apply(setting);
+    }
+
     pub(super) fn rules(&self) -> Rules {
         *self.rules.lock()
     }
@@ -85,6 +94,10 @@ impl Status {
 
     pub(crate) fn weight(&self) -> u64 {
         self.total(|shard| &shard.weight)
+    }
+
+    pub(super) fn fill(&self) -> Fill {
+        Fill { capacity: self.budget.capacity(), len: self.len(), weight: self.weight() }
     }
 
     fn hits(&self) -> impl Iterator<Item = &Hits> {
@@ -165,7 +178,8 @@ impl Monitored for Status {
     }
 
     fn apply(&self, setting: Setting) {
-        *self.rules.lock() = Rules::new(setting, self.budget.capacity(), self.shape);
+        let shape = Shape { shards: self.shards.load(Relaxed), ..self.shape };
+        *self.rules.lock() = Rules::new(setting, self.budget.capacity(), shape);
         self.version.fetch_add(1, Release);
     }
 }

@@ -61,6 +61,7 @@ pub(super) fn make_room<K, V>(
 /// Takes out everything that has expired, a slice at a time.
 pub(crate) fn all<K, V>(store: &Store<K, V>) {
     let (now @ 1.., mut finished) = (store.now(), false) else { return };
+    let _shards = store.hold_shards();
     while !finished {
         let mut deferred = Deferred::new();
         finished = slice(store, now, &mut deferred).1;
@@ -80,9 +81,9 @@ pub(super) fn slice<K, V>(
     // A manual clock may never move again, so nothing waits for it.
     let is_real = matches!(status.clock(), Clock::System(_));
     // No shard is always the last. The sweep is over once a whole round has found none due.
-    let (mut at, mut passed, mut next) = (store.shard_of(now), 0, NEVER);
+    let (mut at, mut passed, mut next) = ((now >> 16) as usize % store.shards(), 0, NEVER);
     while passed < store.shards() {
-        let due = status.gauges().of_lock(at).next_due();
+        let due = store.shards.at(at).counters().next_due();
         (passed, next) = if due > now { (passed + 1, next.min(due)) } else { (0, NEVER) };
         if due <= now {
             let (mut shard, mut credit) = (store.lock_at(at), status.budget().credit());

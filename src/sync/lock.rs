@@ -40,43 +40,28 @@ pub(crate) fn leave_stripe() {
     STRIPE.with(|mine| mine.set(mine.get().wrapping_add(1)));
 }
 
-struct Stripe<R> {
+pub(super) struct Stripe<R> {
     /// The address of the lock being read, or `FREE`.
     reading: AtomicUsize,
-    counters: R,
+    pub(super) counters: R,
+}
+
+/// Makes at least this many stripes.
+pub(super) fn new_stripes<R: Default>(count: usize) -> Stripes<R> {
+    let stripe =
+        |_| CachePadded::new(Stripe { reading: AtomicUsize::new(FREE), counters: R::default() });
+    (0..count.next_power_of_two()).map(stripe).collect()
 }
 
 /// What every holder of a mutex writes, from the start of a cache line.
 #[repr(C)]
-struct Head<C> {
+pub(super) struct Head<C> {
     mutex: Latch,
-    counters: C,
+    pub(super) counters: C,
 }
 
 /// A power of two of them.
-type Stripes<R> = Arc<[CachePadded<Stripe<R>>]>;
-
-/// The part of a row of [`Locks`] that anyone may read: counters `C` for each lock, and `R` for each
-/// stripe. Each has one writer at a time, and shares a cache line with what that writer has locked.
-pub(crate) struct Counters<C, R> {
-    heads: Box<[Arc<CachePadded<Head<C>>>]>,
-    stripes: Stripes<R>,
-}
-
-impl<C, R> Counters<C, R> {
-    #[inline]
-    pub(crate) fn of_lock(&self, at: usize) -> &C {
-        &self.heads[at].counters
-    }
-
-    pub(crate) fn of_locks(&self) -> impl ExactSizeIterator<Item = &C> {
-        self.heads.iter().map(|head| &head.counters)
-    }
-
-    pub(crate) fn of_stripes(&self) -> impl Iterator<Item = &R> {
-        self.stripes.iter().map(|stripe| &stripe.counters)
-    }
-}
+pub(super) type Stripes<R> = Arc<[CachePadded<Stripe<R>>]>;
 
 /// What a lock guards.
 pub(crate) trait Guarded {
@@ -86,13 +71,13 @@ pub(crate) trait Guarded {
     fn label(&self) -> Self::Label;
 }
 
-/// One of a row of [`Locks`].
+/// One of a cache's [`Locks`](super::Locks).
 #[repr(C, align(64))]
 pub(crate) struct Lock<T: Guarded, C, R> {
     /// Changes only under the mutex.
     open: AtomicBool,
-    head: Arc<CachePadded<Head<C>>>,
-    stripes: Stripes<R>,
+    pub(super) head: Arc<CachePadded<Head<C>>>,
+    pub(super) stripes: Stripes<R>,
     label: T::Label,
     guarded: UnsafeCell<T>,
 }
@@ -100,54 +85,26 @@ pub(crate) struct Lock<T: Guarded, C, R> {
 // SAFETY: as for a read-write lock. Threads share `&T`, and one at a time gets `&mut T`.
 unsafe impl<T: Guarded + Send + Sync, C: Send + Sync, R: Send + Sync> Sync for Lock<T, C, R> {}
 
-/// A row of locks that share their stripes. Each guards a `T`.
-pub(crate) struct Locks<T: Guarded, C, R>(Box<[Lock<T, C, R>]>);
-
-impl<T: Guarded, C: Default, R: Default> Locks<T, C, R> {
-    pub(crate) fn new(contents: impl Iterator<Item = T>, stripes: usize) -> Self {
-        let stripe = |_| {
-            CachePadded::new(Stripe { reading: AtomicUsize::new(FREE), counters: R::default() })
-        };
-        let stripes: Stripes<R> = (0..stripes.next_power_of_two()).map(stripe).collect();
-        let lock = |it: T| Lock {
+impl<T: Guarded, C, R> Lock<T, C, R> {
+    pub(super) fn new(guarded: T, stripes: &Stripes<R>) -> Self
+    where
+        C: Default,
+    {
+        Self {
             open: AtomicBool::new(false),
             head: Arc::new(Head { mutex: Latch::new(), counters: C::default() }.into()),
-            stripes: Arc::clone(&stripes),
-            label: it.label(),
-            guarded: UnsafeCell::new(it),
-        };
-        let locks: Box<[_]> = contents.map(lock).collect();
-        assert!(!locks.is_empty());
-        Self(locks)
+            stripes: Arc::clone(stripes),
+            label: guarded.label(),
+            guarded: UnsafeCell::new(guarded),
+        }
     }
-}
 
-impl<T: Guarded, C, R> Locks<T, C, R> {
+    /// The counters that the lock's holder writes, and anyone may read.
     #[inline]
-    pub(crate) fn all(&self) -> &[Lock<T, C, R>] {
-        &self.0
+    pub(crate) fn counters(&self) -> &C {
+        &self.head.counters
     }
 
-    /// A view that does not depend on `T`, and may outlive the locks.
-    pub(crate) fn counters(&self) -> Counters<C, R> {
-        let heads = self.0.iter().map(|lock| Arc::clone(&lock.head)).collect();
-        Counters { heads, stripes: Arc::clone(&self.0[0].stripes) }
-    }
-
-    /// The place of the lock that a fraction of 2^32 falls on.
-    #[inline]
-    pub(crate) fn place_of(&self, fraction: u32) -> usize {
-        ((u64::from(fraction) * self.0.len() as u64) >> u32::BITS) as usize
-    }
-
-    #[inline]
-    pub(crate) fn at(&self, fraction: u32) -> &Lock<T, C, R> {
-        // SAFETY: the fraction is below 1, and there is at least one lock.
-        unsafe { self.0.get_unchecked(self.place_of(fraction)) }
-    }
-}
-
-impl<T: Guarded, C, R> Lock<T, C, R> {
     #[inline]
     pub(crate) fn label(&self) -> &T::Label {
         &self.label
@@ -283,6 +240,14 @@ impl<'a, T: Guarded, C, R> WriteGuard<'a, T, C, R> {
     #[inline]
     pub(crate) fn open(self) {
         self.0.lock.open.store(true, Release);
+    }
+
+    /// Lets go of this lock, and then takes another.
+    pub(crate) fn move_to(&mut self, lock: &'a Lock<T, C, R>) {
+        self.0.head.mutex.unlock();
+        lock.head.mutex.lock();
+        (self.0.head, self.0.lock) = (&lock.head, lock);
+        lock.exclude_readers();
     }
 
     /// Lets go of the lock while `work` runs, and takes it again even after a panic.

@@ -6,6 +6,7 @@
 mod cpu;
 mod latch;
 mod lock;
+mod locks;
 #[cfg_attr(checache_loom, path = "checked.rs")]
 mod primitives;
 #[cfg_attr(all(target_arch = "x86_64", target_feature = "sse2"), path = "vector_sse2.rs")]
@@ -13,8 +14,9 @@ mod vector;
 
 pub(crate) use cpu::{cycles, prefetch, prefetch_at};
 pub(crate) use lock::{
-    Counters, Guarded, Lock, Locks, ReadGuard, StripeGuard, WriteGuard, leave_stripe, own_stripe,
+    Guarded, Lock, ReadGuard, StripeGuard, WriteGuard, leave_stripe, own_stripe,
 };
+pub(crate) use locks::{Counters, Locks};
 pub(crate) use primitives::*;
 pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 pub(crate) use vector::{Vector, wide_signs};

@@ -15,19 +15,20 @@ const EVEN: &[&str] = &[
     // Any return is a good sign, however late.
     "k-lru:2:window=0.15:history=4:by-count=16",
     "k-lru:3:window=0.1:history=4:by-count=8",
+    // Nearly every key that returns does so soon, so new keys need most of the room.
+    "lru:history=3:by-count=5",
     "lru:history=3:by-count=16",
-    "lru:history=3:by-count=6",
-    // Popularity fades, so counts mislead.
-    "k-lru:2:window=0.1:history=2",
+    "lru:history=3:by-count=2.5",
+    // Keys that come exactly twice need a window as long as their gap.
+    "k-lru:2:window=0.45:history=3:merge-bursts:timely:by-count=8",
+    "k-lru:2:window=0.67:history=3:merge-bursts:timely",
     // Loops and scans.
     "k-lru:2:window=0.02:history=2:merge-bursts:timely",
     "k-lru:2:window=0.02:history=4:merge-bursts:timely",
     // Steady traffic.
     "k-lru:4:window=0.005:history=2:merge-bursts:timely",
-    "k-lru:4:window=0.005:merge-bursts:timely",
     "k-lru:6:window=0.005:merge-bursts:timely",
-    // These refuse keys: one for stores that pay for writes, and the pure settings.
-    "k-lru:2:history=2:timely",
+    // The pure settings, which refuse keys.
     "k-lru:2",
     "k-lru:3",
     "k-lru:4",
@@ -45,20 +46,32 @@ const EVEN: &[&str] = &[
 /// For entries that differ in weight or cost. A gamma above 1 makes up for timers that a hit renews:
 /// a key's chance of a hit grows more slowly than its timer.
 const RANKED: &[&str] = &[
-    "lru:gamma=1.5:boost=2.5",
-    "lru:history=8:gamma=1.5:boost=2",
-    "lru:gamma=0.75:boost=2",
+    "lru:history=3:gamma=1.5:boost=3:counted",
+    "lru:history=8:gamma=1.5:boost=2.5:counted",
+    "lru:history=3:gamma=0.75:boost=2:counted",
     // The rest refuse keys, and are tracked only if writes cost.
-    "k-lru:2:gamma=1.5:boost=2",
-    "k-lru:3:gamma=1.5:boost=2",
-    "k-lru:4:gamma=1.5:boost=2",
+    "k-lru:2:history=3:gamma=1.5:boost=2:counted",
+    "k-lru:3:history=3:gamma=1.5:boost=2:counted",
+    "k-lru:4:history=3:gamma=1.5:boost=2:counted",
 ];
 const RANKED_THAT_STORE_ALL: usize = 3;
 
-/// An array, so that the first cache does not pay for it on the heap.
-static ALL: LazyLock<[Setting; EVEN.len() + RANKED.len()]> = LazyLock::new(|| {
-    let text = |at: usize| EVEN.get(at).unwrap_or_else(|| &RANKED[at - EVEN.len()]);
-    std::array::from_fn(|at| text(at).parse().expect("the candidates are valid"))
+/// The estimator has no lane to spare. A store that pays for writes has little use for the widest window, and so
+/// tracks the second of these in place of the first.
+const WHERE_WRITES_COST: (&str, &str) =
+    ("k-lru:2:window=0.67:history=3:merge-bursts:timely", "k-lru:2:history=2:timely");
+
+/// All candidates, where writes are free and where they cost. They are arrays, so that the first cache does not pay for
+/// them on the heap.
+static ALL: LazyLock<[[Setting; EVEN.len() + RANKED.len()]; 2]> = LazyLock::new(|| {
+    [false, true].map(|writes_cost| {
+        std::array::from_fn(|at| {
+            let text = *EVEN.get(at).unwrap_or_else(|| &RANKED[at - EVEN.len()]);
+            let text =
+                if writes_cost && text == WHERE_WRITES_COST.0 { WHERE_WRITES_COST.1 } else { text };
+            text.parse().expect("the candidates are valid")
+        })
+    })
 });
 
 /// The candidates for a cache. Ranks by size gain nothing where each byte counts the same.
@@ -69,11 +82,11 @@ pub(super) fn candidates(
 ) -> &'static [Setting] {
     let ranked = match objective {
         Objective::Bytes => 0,
-        Objective::Requests if !weighted => 0,
+        Objective::Requests | Objective::Balanced if !weighted => 0,
         _ if write_cost > 0.0 => RANKED.len(),
         _ => RANKED_THAT_STORE_ALL,
     };
-    &ALL[..EVEN.len() + ranked]
+    &ALL[usize::from(write_cost > 0.0)][..EVEN.len() + ranked]
 }
 
 /// Each candidate, with its lane.

@@ -26,9 +26,6 @@ const POINTERS: f64 = 0.00005;
 /// A gain must pass this many standard errors of the loss. Lanes see the same requests, so their
 /// difference is far less noisy than either.
 const MARGIN: f64 = 0.15;
-/// The model is wrong, and not merely unlucky in its sample, if a hit ratio is off by this much, or
-/// if a setting that refuses keys has lost this many misses for each entry.
-const REFUTED: f64 = 0.08;
 
 /// How many turnovers some requests are, for a cache of this many entries.
 pub(crate) fn turnovers(misses: f64, requests: f64, entries: f64) -> f64 {
@@ -40,6 +37,12 @@ fn misses_to_switch(from: Setting, to: Setting) -> f64 {
     if to.gamma() != from.gamma() || from.stores_all() && !to.stores_all() {
         return LEAP;
     }
+    // Proven keys keep most of their advantage, and the window's keys stay too, so nothing is given up.
+    let keeps_counts =
+        from.count_factor().zip(to.count_factor()).is_some_and(|(old, new)| 2.0 * new >= old);
+    if keeps_counts && to.admits_all() && !from.admits_all() {
+        return 0.0;
+    }
     // The room for keys on their first request.
     let window = |it: Setting| if it.admits_all() { it.timers()[0] } else { it.window() };
     let growth = (to.history() - from.history()).max(0.0);
@@ -48,56 +51,34 @@ fn misses_to_switch(from: Setting, to: Setting) -> f64 {
         + DISPLACEMENT * (window(to) - window(from)).max(0.0)
 }
 
-/// It fades by turnovers, which is how fast a cache can follow its traffic.
+/// The candidates' recent losses. They fade by turnovers, which is how fast a cache can follow its traffic.
 pub(super) struct Evidence {
     recent: Outcome,
-    /// The cache's own misses.
-    achieved: f64,
-    /// Since the last switch.
-    turnovers: f64,
-    /// What the cache has saved over LRU, by the model, since it last stored every key.
-    saved: f64,
     entries: f64,
 }
 
 impl Evidence {
     pub(super) fn new(task: &Task) -> Self {
-        Self { recent: Outcome::new(task), achieved: 0.0, turnovers: 0.0, saved: 0.0, entries: 1.0 }
+        Self { recent: Outcome::new(task), entries: 1.0 }
     }
 
-    /// Adds a period, in which a cache of this many entries had this many misses.
-    pub(super) fn add(&mut self, period: &Period, entries: f64, misses: f64, refuses: bool) {
+    /// Adds a period of a cache of this many entries.
+    pub(super) fn add(&mut self, period: &Period, entries: f64) {
         let turnovers =
             turnovers(period.tally.get(Measure::Misses, FOLLOWER), period.requests, entries);
-        let keep = (-turnovers / DECISION_TURNOVERS).exp();
-        self.recent.fade_in(keep, period);
-        self.achieved = self.achieved * keep + misses;
-        let loss = |lane| period.tally.get(Measure::Loss, lane);
-        self.saved = if refuses { self.saved * keep + loss(LRU) - loss(FOLLOWER) } else { 0.0 };
-        self.turnovers += turnovers;
+        self.recent.fade_in((-turnovers / DECISION_TURNOVERS).exp(), period);
         self.entries = entries;
     }
 
-    pub(super) fn note_switch(&mut self) {
-        (self.achieved, self.turnovers) = (self.recent.misses(FOLLOWER), 0.0);
-    }
-
-    /// Whether refusing keys has backfired, or the cache does far worse than the model says it does and
-    /// than LRU would. That happens when most gaps sit right at a characteristic time, where shards differ.
-    pub(super) fn is_refuted(&self) -> bool {
-        let modelled = self.recent.misses(FOLLOWER).max(self.recent.misses(LRU));
-        -self.saved > REFUTED * self.entries * self.recent.loss(LRU) / self.recent.misses(LRU)
-            || self.turnovers >= DECISION_TURNOVERS / 4.0
-                && self.achieved > modelled + REFUTED * self.recent.requests
-    }
-
     /// The candidate that gains most over `current`, if that is clear of the noise and pays for the
-    /// switch.
+    /// switch. To leave LRU, it must also have gained the cache's `debt`: the misses for each entry that earlier
+    /// settings have lost to LRU.
     pub(super) fn better(
         &self,
         (task, search): (&Task, Search),
         current: Setting,
         forecast: &Forecast,
+        debt: f64,
     ) -> Option<(usize, Setting)> {
         // The longer that traffic is steady, the smaller the gains that can be told from noise.
         let steady = forecast.get()?;
@@ -112,7 +93,8 @@ impl Evidence {
         // A cache that seldom misses has little to lose.
         let at_stake = outcome.loss(lane) * (self.entries / outcome.misses(lane)).min(0.5);
         let price = |&(lane, setting): &(usize, Setting)| {
-            with_pointers(lane, setting) + misses_to_switch(current, setting) * at_stake
+            let debt = if lane != LRU && current == Setting::lru() { debt } else { 0.0 };
+            with_pointers(lane, setting) + (misses_to_switch(current, setting) + debt) * at_stake
         };
         let (price, best) =
             search.among(task).map(|it| (price(&it), it)).min_by(|a, b| a.0.total_cmp(&b.0))?;

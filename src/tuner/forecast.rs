@@ -14,6 +14,8 @@ const SETTLING: f64 = 0.6;
 const JUDGED_PERIODS: f64 = 48.0;
 /// The averages differ by this many standard errors only if the traffic changed.
 const CHANGE: f64 = 4.0;
+/// When the traffic is known to have turned, the brief average keeps this part of its weight: two periods' worth.
+const KEPT_AFTER_CHANGE: f64 = 2.0 / BRIEF_PERIODS;
 
 /// The model's misses, and the traffic that they are a part of.
 ///
@@ -32,12 +34,18 @@ impl Outcome {
         Self { tally: Tally::new(task.is_uneven()), requests: 0.0, weight: 0.0 }
     }
 
+    /// Keeps this part of the sums.
+    fn fade(&mut self, keep: f64) {
+        self.tally.fade(keep);
+        (self.requests, self.weight) = (self.requests * keep, self.weight * keep);
+    }
+
     /// Keeps this part of the sums, and adds a period.
     pub(super) fn fade_in(&mut self, keep: f64, period: &Period) {
-        self.tally.fade(keep);
+        self.fade(keep);
         self.tally.absorb(period.tally);
-        self.requests = self.requests * keep + period.requests;
-        self.weight = self.weight * keep + period.weight;
+        (self.requests, self.weight) =
+            (self.requests + period.requests, self.weight + period.weight);
     }
 
     pub(super) fn misses(&self, lane: usize) -> f64 {
@@ -104,6 +112,12 @@ impl Forecast {
         if (self.brief.hit_ratio(LRU) - self.steady.hit_ratio(LRU)).abs() > CHANGE * error {
             self.steady.clone_from(&self.brief);
         }
+    }
+
+    /// Forgets all but the latest periods, since the traffic has turned.
+    pub(super) fn note_change(&mut self) {
+        self.brief.fade(KEPT_AFTER_CHANGE);
+        self.steady.clone_from(&self.brief);
     }
 
     /// Credits the current setting with the record of the candidate that it now is.

@@ -4,7 +4,7 @@
 //! three things with the model's misses. It scores them: that is the *prediction* for the requests
 //! that just came. It adds them to the *forecast*, from which advice is made. And it adds them to
 //! the `evidence`, and switches if a candidate is clearly better. The achieved hit ratio enters
-//! neither a prediction nor a forecast. It only sends the cache back to LRU if it refutes the model.
+//! neither a prediction nor a forecast. Only the `safeguard` uses it, to send the cache back to LRU.
 
 mod advice;
 mod allowance;
@@ -13,6 +13,7 @@ mod evidence;
 mod forecast;
 mod options;
 mod predictor;
+mod safeguard;
 mod score;
 mod steady;
 
@@ -26,7 +27,7 @@ pub use steady::SteadyState;
 
 use std::sync::Arc;
 
-use crate::estimator::{Estimator, Event, FOLLOWER, HotKey, Measure, SCALES, Task, work};
+use crate::estimator::{Estimator, Event, FOLLOWER, HotKey, LRU, Measure, SCALES, Task, work};
 use crate::policy::{Choice, Order, Policy, Search, Setting};
 use crate::random::Random;
 use crate::shard::NEVER;
@@ -34,6 +35,7 @@ use advice::Basis;
 use allowance::Allowance;
 use evidence::Evidence;
 use forecast::{Forecast, Period};
+use safeguard::{Alarm, Safeguard};
 use score::{Misses, Scorer};
 use steady::Measured;
 
@@ -51,6 +53,8 @@ const WARM_UP: f64 = 1.5;
 /// A resumed setting is kept for this many turnovers: it was chosen on a long past, which the model
 /// lacks. But the meta-caches lack it too, and until they fill a more open setting may hit more.
 const GRACE: f64 = WARM_UP / 2.0;
+/// After an alarm, LRU runs for at least this many turnovers, which replace the stale contents.
+const FALLBACK: f64 = 1.0;
 /// One request in this many counts towards the hot keys: with work to spare, and without.
 const HOT_KEY_SPACING: [u64; 2] = [8, 256];
 
@@ -73,6 +77,7 @@ struct Knowledge {
     estimator: Estimator,
     evidence: Evidence,
     forecast: Forecast,
+    safeguard: Safeguard,
 }
 
 pub(crate) struct Tuner {
@@ -82,7 +87,7 @@ pub(crate) struct Tuner {
     pub(crate) switches: u64,
     /// Whether the setting was taken before anything was known of the entries.
     is_guess: bool,
-    /// What is left of the [`GRACE`].
+    /// What is left of the [`GRACE`] or the [`FALLBACK`], in which there is no switch.
     grace: f64,
     /// Whether to predict for a fixed policy too.
     advises: bool,
@@ -182,7 +187,7 @@ impl Tuner {
         let knowledge = self.knowledge.get_or_insert_with(|| {
             let estimator = Estimator::new(task, setting, fill, self.random.u64());
             let (evidence, forecast) = (Evidence::new(&task), Forecast::new(&task));
-            Box::new(Knowledge { estimator, evidence, forecast })
+            Box::new(Knowledge { estimator, evidence, forecast, safeguard: Safeguard::default() })
         });
         knowledge.estimator.observe_all(events);
         self.events += events.len() as f64;
@@ -192,11 +197,17 @@ impl Tuner {
 
     /// Whether the period is long enough, if the cache has had this many requests in it.
     fn is_due(&self, requests: f64) -> bool {
-        let Some(Knowledge { estimator, .. }) = self.knowledge.as_deref() else { return true };
+        let Some(Knowledge { estimator, .. }) = self.knowledge.as_deref() else {
+            return true;
+        };
         let keys = estimator.keys_per_sampled();
         let length = SHORTEST_PERIOD.max(PERIOD_PER_ENTRY * self.start.len as f64 / keys);
+        let behind_lru = estimator.tally.get(Measure::Misses, FOLLOWER)
+            - estimator.tally.get(Measure::Misses, LRU);
         // Writes alone end it too, and so do requests that the sample happens not to get.
         estimator.tally.observed.max(self.events / 3.0).max(requests / keys / 3.0) >= length
+            || self.policy.setting().is_none()
+                && Safeguard::is_urgent(behind_lru / self.start.len.max(1) as f64)
     }
 
     /// Takes stock. It may change the setting and the interest.
@@ -272,7 +283,9 @@ impl Tuner {
             self.allowance.settle(reading.now, calls.max(keys * self.events / 2.0), work);
         }
         (self.start, self.events, self.dropped) = (*reading, 0.0, 0.0);
-        if let Some(better) = self.choice().filter(|&better| better != self.setting) {
+        if let Some(alarm) = self.alarm() {
+            self.fall_back(alarm);
+        } else if let Some(better) = self.choice().filter(|&better| better != self.setting) {
             self.take(better);
         }
         self.is_guess &=
@@ -281,7 +294,8 @@ impl Tuner {
 
     /// Adds the period to what is known. Returns the work that observing it took.
     fn learn(&mut self, reading: &Reading) -> f64 {
-        let Some(Knowledge { estimator, evidence, forecast }) = self.knowledge.as_deref_mut()
+        let Some(Knowledge { estimator, evidence, forecast, safeguard }) =
+            self.knowledge.as_deref_mut()
         else {
             return 0.0;
         };
@@ -299,7 +313,13 @@ impl Tuner {
             self.unseen -= turnovers * entries;
         } else if requests > 0.0 {
             let misses = reading.misses.saturating_sub(self.start.misses) as f64;
-            evidence.add(&period, entries, seen * misses, !self.setting.stores_all());
+            evidence.add(&period, entries);
+            safeguard.add(
+                &period,
+                entries,
+                seen * misses,
+                candidates::lane_of(&self.task, self.setting),
+            );
             let loss = |lane| self.losses.1[lane] + tally.get(Measure::Loss, lane);
             self.losses = (self.losses.0 + requests, std::array::from_fn(loss));
             forecast.add(&period, requests / estimator.keys_per_sampled());
@@ -315,7 +335,8 @@ impl Tuner {
             Choice::Fixed(_) => Search::Family,
         };
         let knowledge = self.knowledge.as_ref().filter(|_| self.grace <= 0.0)?;
-        knowledge.evidence.better((&self.task, search), self.effective(), &knowledge.forecast)
+        let debt = knowledge.safeguard.debt();
+        knowledge.evidence.better((&self.task, search), self.effective(), &knowledge.forecast, debt)
     }
 
     /// The setting that a tuned policy should take now.
@@ -327,9 +348,24 @@ impl Tuner {
                 Some(search.start(&self.task, knowledge.estimator.are_alike()?))
             }
             Choice::Tuned(_) if !self.is_predicting() => None,
-            Choice::Tuned(_) if knowledge.evidence.is_refuted() => Some(Setting::lru()),
             Choice::Tuned(_) => self.better().map(|(_, setting)| setting),
         }
+    }
+
+    /// Why a policy that tunes must go back to LRU now, if it must.
+    fn alarm(&self) -> Option<Alarm> {
+        let may_fall_back = self.policy.setting().is_none() && self.setting != Setting::lru();
+        self.knowledge.as_ref().filter(|_| may_fall_back)?.safeguard.alarm()
+    }
+
+    /// Runs LRU until it has replaced the cache's contents.
+    fn fall_back(&mut self, alarm: Alarm) {
+        if let Some(knowledge) = self.knowledge.as_mut().filter(|_| alarm == Alarm::BehindLru) {
+            knowledge.evidence = Evidence::new(&self.task);
+            knowledge.forecast.note_change();
+        }
+        self.take(Setting::lru());
+        (self.grace, self.is_guess) = (FALLBACK, false);
     }
 
     fn take(&mut self, setting: Setting) {
@@ -337,11 +373,7 @@ impl Tuner {
         self.setting = setting;
         let setting = self.effective();
         if let Some(knowledge) = &mut self.knowledge {
-            if knowledge.evidence.is_refuted() && self.policy.setting().is_none() {
-                knowledge.evidence = Evidence::new(&self.task);
-                knowledge.forecast = Forecast::new(&self.task);
-            }
-            knowledge.evidence.note_switch();
+            knowledge.safeguard.note_switch();
             knowledge.estimator.follow(setting);
         }
     }

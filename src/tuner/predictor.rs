@@ -56,9 +56,11 @@ impl Predictor {
     }
 
     /// For a cache of this total weight. `mean_weight` is that of a typical entry, and a rough one
-    /// will do. If it is above 1, settings that go by weight are among the candidates.
+    /// will do. If it is above 1, settings that go by weight are among the candidates, and the objective is
+    /// [`Objective::Balanced`], as in a cache with weights.
     pub fn weighted(capacity: u64, mean_weight: u64, setting: Setting) -> Self {
-        Self::start((capacity, mean_weight.max(1)), setting, Objective::Requests)
+        let objective = if mean_weight > 1 { Objective::Balanced } else { Objective::Requests };
+        Self::start((capacity, mean_weight.max(1)), setting, objective)
     }
 
     /// Recommends for this objective, and forgets any requests so far. Requests have no costs here,
@@ -76,7 +78,8 @@ impl Predictor {
     /// ```
     #[must_use]
     pub fn with_objective(self, objective: Objective) -> Self {
-        let objective = if objective == Objective::Bytes { objective } else { Objective::Requests };
+        let objective =
+            if objective == Objective::LoadTime { Objective::Requests } else { objective };
         Self::start((self.capacity, self.mean_weight), self.setting, objective)
     }
 

@@ -90,8 +90,10 @@ impl Measured {
                 write_ratio: None,
             })
         };
-        let worth = |it: &Prediction| {
-            it.byte_hit_ratio.filter(|_| task.objective == Objective::Bytes).unwrap_or(it.hit_ratio)
+        let worth = |it: &Prediction| match (task.objective, it.byte_hit_ratio) {
+            (Objective::Bytes, Some(bytes)) => bytes,
+            (Objective::Balanced, Some(bytes)) => it.hit_ratio + bytes,
+            _ => it.hit_ratio,
         };
         let best = |search: Search| {
             let all = search.among(task).filter_map(|(_, setting)| predict(setting));

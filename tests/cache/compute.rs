@@ -56,11 +56,26 @@ fn set_ttl_changes_the_life_alone() {
 #[test]
 fn an_amendment_keeps_a_life_that_was_set_while_it_ran() {
     let cache: Numbers = builder(10).clock(&ManualClock::new()).build().unwrap();
-    cache.insert(1, 0);
+    cache.insert_with_ttl(1, 0, SECOND);
     let mut runs = 0;
     cache.compute(1, |_| {
         runs += u32::from(cache.set_ttl(&1, 7 * SECOND));
         Change::Amend(1)
     });
     assert_eq!((runs, seconds_left(&cache, 1)), (1, Some(7)));
+}
+
+#[test]
+fn neither_an_update_nor_a_refresh_brings_back_an_entry_whose_life_was_cut_short() {
+    let clock = ManualClock::new();
+    let cache: Numbers = builder(10).refresh_after(SECOND).clock(&clock).build().unwrap();
+    let revoke = |key| (cache.set_ttl(&key, 0 * SECOND), cache.maintain()).0;
+    (1..3).for_each(|key| _ = cache.insert(key, 0));
+    assert_eq!(
+        cache.compute(1, |old| (revoke(1), old.map_or(Change::Keep, Change::Amend)).1),
+        None
+    );
+    clock.advance(SECOND);
+    assert_eq!(cache.get_or_insert_with(2, || revoke(2).into()), 1);
+    assert!(cache.is_empty());
 }

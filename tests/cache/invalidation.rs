@@ -97,7 +97,7 @@ fn a_group_that_could_match_nothing_is_an_error() {
     let cache: Numbers = builder(10).group_by(|key| key % 2).build().unwrap();
     assert!(
         panic_of(|| cache.remove_group(&1_u8))
-            .contains("given a `u8`, but `group_by` returns a `u64`")
+            .contains("for a `u8`, but `group_by` returns a `u64`")
     );
 }
 
@@ -175,4 +175,35 @@ fn a_get_waits_for_a_slice_or_two_of_a_long_retain() {
             *key == 0
         }
     }
+}
+
+#[test]
+fn a_listener_that_panics_stops_no_invalidation_and_hears_of_every_entry() {
+    let by_value: fn(&Numbers) = |it| it.retain(|key, _| key % 10 != 3);
+    for remove in BY_KEY.into_iter().chain([by_value]) {
+        let log = Log::default();
+        let listener = log.listener();
+        let builder = builder(10_000).fixed_shards(8).group_by(|key| key % 10);
+        let cache = builder
+            .on_evict(move |key, value, cause| (listener(key, value, cause), fail()).0)
+            .build()
+            .unwrap();
+        (0..5000).for_each(|key| _ = cache.insert(key, key));
+        let loads = Vec::from_iter((500..550).map(|key| start_load(&cache, 10 * key + 3)));
+        assert_eq!(panic_of(|| remove(&cache)), "planned");
+        assert!(loads.into_iter().all(|guard| guard.offer(0) == Admission::Outdated));
+        assert_eq!((cache.len(), log.len()), (4500, 500));
+    }
+}
+
+#[test]
+fn a_refresh_that_fails_beside_a_retain_is_put_off_all_the_same() {
+    let clock = checache::ManualClock::new();
+    let cache: Numbers = builder(10).refresh_after(SECOND).clock(&clock).build().unwrap();
+    cache.insert(1, 1);
+    clock.advance(SECOND);
+    for _ in 0..10 {
+        assert_eq!(cache.fetch(1).or_try_load(|| (cache.retain(|_, _| true), Err(())).1), Ok(1));
+    }
+    assert_eq!(cache.stats().loads(), 1);
 }

@@ -147,6 +147,9 @@ impl Reference {
                 Cause::Refused => _ = ledger.send((key, value)),
                 _ => _ = listener.send((key, value, cause)),
             });
+        if setup.shards <= 4 {
+            builder = builder.fixed_shards(setup.shards);
+        }
         if setup.groups {
             builder = builder.group_by(|&key| group_of(key));
         }

@@ -96,7 +96,7 @@ fn timers_that_were_put_off_are_filed_anew_a_slice_at_a_time() {
 #[test]
 fn entries_expire_at_their_own_times_at_every_scale() {
     let (clock, mut random) = (ManualClock::new(), fastrand::Rng::with_seed(1));
-    let cache: Numbers = builder(10_000).shards(2).clock(&clock).build().unwrap();
+    let cache: Numbers = builder(10_000).fixed_shards(2).clock(&clock).build().unwrap();
     let (mut now, mut dues) = (0, vec![0; 500]);
     for _ in 0..3000 {
         let [life, step] = [50, 44].map(|bits| random.u64(..1 << bits) >> random.u32(..bits));

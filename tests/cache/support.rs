@@ -35,7 +35,7 @@ impl Shape {
     pub fn builder<K, V>(self, capacity: u64) -> Builder<K, V> {
         let builder = builder(capacity).policy(policy(self.0));
         match self.1 {
-            Some(shards) => builder.shards(shards),
+            Some(shards) => builder.fixed_shards(shards),
             None => builder,
         }
     }
@@ -54,7 +54,7 @@ impl Shape {
 pub fn for_every_shape(test: fn(Shape)) {
     watch(Box::new(move || {
         for policy in POLICIES {
-            for shards in [Some(1), None, Some(13)] {
+            for shards in [Some(1), None, Some(16)] {
                 println!("{policy} with shards {shards:?}");
                 test(Shape(policy, shards));
             }

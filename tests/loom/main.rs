@@ -40,7 +40,7 @@ fn beside<R: Send + 'static>(
 
 /// LRU with no estimator, so that a test pays only for the steps that it is about.
 fn lru(capacity: u64, shards: usize) -> Builder<u64, u64> {
-    let builder = Cache::builder().seed(1).capacity(capacity).shards(shards);
+    let builder = Cache::builder().seed(1).capacity(capacity).fixed_shards(shards);
     builder.policy("lru".parse().unwrap()).estimator(false)
 }
 

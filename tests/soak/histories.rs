@@ -124,7 +124,7 @@ fn each_key_behaves_as_a_register_that_may_forget() {
     let (_alone, mut overlaps) = (Heap::take(), 0);
     for round in 0..operations() / 500 {
         let (capacity, policy) = [(KEYS, "auto"), (1, "lru"), (2, "k-lru:2")][round as usize % 3];
-        let builder = Cache::builder().capacity(capacity).shards(1 + round as usize % 2);
+        let builder = Cache::builder().capacity(capacity).fixed_shards(1 + round as usize % 2);
         let cache = builder.policy(policy.parse().unwrap()).build().unwrap();
         let (time, start) = (AtomicU64::new(0), std::sync::Barrier::new(THREADS as usize));
         let run = |thread| (start.wait(), make_calls(&cache, &time, round * THREADS + thread)).1;

@@ -13,7 +13,7 @@ pub(crate) use plain::Exchange;
 use super::deferred::Deferred;
 use super::locked::Locked;
 use super::shards::Store;
-use super::{removal, sweep};
+use super::{removal, resharding, sweep};
 use crate::estimator::{Event, Kind};
 use crate::shard::{Metadata, Part, charge};
 use crate::telemetry::{Cause, Monitored};
@@ -63,6 +63,8 @@ pub(crate) struct Write<K, V> {
     part: Option<Part>,
     /// The times that it may still ask a pool for room, which another write can take first.
     loans_left: u8,
+    /// Whether it took room from other shards, as most writes do if shards are too short.
+    has_gathered: bool,
     /// What the monitor hears of it, and the shard's count of the writes that ended as it did.
     kind: Kind,
     count: u64,
@@ -85,6 +87,7 @@ impl<K, V> Write<K, V> {
             written: 0,
             part: None,
             loans_left: 4,
+            has_gathered: false,
             kind: Kind::Insert,
             count: 0,
             deferred: Deferred::new(),
@@ -166,7 +169,7 @@ impl<K, V> Write<K, V> {
         std::mem::replace(&mut self.deferred, Deferred::new())
     }
 
-    /// Tells the monitor how it ended, unless it was withdrawn. The caller holds no lock.
+    /// Tells the monitor how it ended, unless it was withdrawn, and now and then reviews the shards. The caller holds no lock.
     #[inline(always)]
     pub(crate) fn report(&self, store: &Store<K, V>) {
         let (status, &Self { hash, kind, count, .. }) = (&**store.status(), self);
@@ -176,6 +179,9 @@ impl<K, V> Write<K, V> {
             let to_live = store.expiry().time_left(&deadline, now);
             let event = Event { hash, kind, weight, cost, now, to_live };
             status.monitor().observe(status, event, count);
+        }
+        if count % resharding::WRITES_PER_REVIEW == 0 || self.has_gathered {
+            resharding::review(store);
         }
     }
 }

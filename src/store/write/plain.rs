@@ -5,7 +5,7 @@
 
 use crate::estimator::{Event, Kind};
 use crate::shard::Vacancy;
-use crate::store::{Locked, Store};
+use crate::store::{Locked, Store, resharding};
 use crate::telemetry::{Cause, Monitored};
 
 /// A value that is in its place, with what is left to do once the lock is released.
@@ -56,6 +56,8 @@ impl<K, V> Exchange<K, V> {
         }
         if status.monitor().wants(hash, count) {
             status.monitor().observe(status, Event::new(hash, Kind::Insert, 1), count);
+            // Only a cache that is written over and over, and never grows, has not been reviewed by other writes.
+            resharding::review_if_single(store);
         }
     }
 }

@@ -25,7 +25,8 @@ impl<K: Eq, V> Write<K, V> {
             Failure::Lacks(_) => self.gather(shard, stands),
             Failure::MayGrow(charge) => {
                 let lender = &shard.store().status().budget().loan()?.lender;
-                let fits = shard.unlocked(|| lender.lend(charge, self.deferred.chores()));
+                let fits =
+                    shard.unlocked(self.hash, || lender.lend(charge, self.deferred.chores()));
                 self.loans_left = if fits { self.loans_left - 1 } else { 0 };
                 self.apply(shard, stands)
             }
@@ -74,8 +75,8 @@ impl<K: Eq, V> Write<K, V> {
         let budget = store.status().budget();
         shard.tidy();
         // A pool's lock comes before the turn.
-        self.loans_left = 0;
-        let _turn = shard.unlocked(|| budget.turn());
+        (self.loans_left, self.has_gathered) = (0, true);
+        let _turn = shard.unlocked(hash, || budget.turn());
         let mut gathering = Gathering::new(store, self.metadata.now);
         let (mut credit, mut has_hope) = (budget.credit(), true);
         while stands(shard, self) {
@@ -92,8 +93,8 @@ impl<K: Eq, V> Write<K, V> {
             let find = |shard: &Locked<K, V>| shard.find(hash, self.key.as_ref()?);
             let spared = (is_parked == Some(false)).then_some((store.shard_of(hash), &find as _));
             let enough = |credit: &mut Credit| credit.covers(missing);
-            has_hope =
-                shard.unlocked(|| gathering.step(spared, &mut credit, &mut self.deferred, enough));
+            has_hope = shard
+                .unlocked(hash, || gathering.step(spared, &mut credit, &mut self.deferred, enough));
         }
         None
     }

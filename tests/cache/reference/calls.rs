@@ -2,7 +2,7 @@
 
 use checache::Change;
 
-pub const POLICIES: [&str; 13] = [
+pub const POLICIES: [&str; 14] = [
     "lru",
     "fifo",
     "auto",
@@ -16,6 +16,7 @@ pub const POLICIES: [&str; 13] = [
     "k-lru:2:window=0.15:history=3:merge-bursts",
     "k-lru:3:q=0.5:window=0.9:history=0.1",
     "lru:gamma=1.5:boost=2",
+    "lru:history=3:gamma=1.5:boost=3:counted",
 ];
 const CAPACITIES: [u64; 12] = [5, 0, 1, 2, 12, 30, 60, 90, 150, 1000, 1 << 63, u64::MAX];
 const WEIGHTS: [u64; 12] = [1, 0, 1, 2, 2, 3, 5, 10, 60, 900, 1 << 63, u64::MAX];
@@ -33,6 +34,7 @@ pub fn group_of(key: u8) -> u8 {
 pub struct Setup {
     pub policy: &'static str,
     pub capacity: u64,
+    /// Up to 4 it is the number of shards. Above that it is the most, and the number follows the capacity.
     pub shards: usize,
     pub weighted: bool,
     pub to_live: Option<u64>,
@@ -56,7 +58,7 @@ impl From<[u8; 8]> for Setup {
         Self {
             policy: pick(&POLICIES, bytes[0]),
             capacity: pick(&CAPACITIES, bytes[1]),
-            shards: pick(&[1, 1, 2, 7], bytes[2]),
+            shards: pick(&[1, 1, 2, 4, 7, 7], bytes[2] / 32 + bytes[2] % 4),
             weighted: pick(&[false, true], bytes[3]),
             to_live: pick(&[None, None, Some(6)], bytes[4]),
             to_idle: pick(&[None, None, Some(3)], bytes[5]),

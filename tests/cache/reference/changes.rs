@@ -45,6 +45,9 @@ impl Reference {
 
     pub(super) fn set_ttl(&mut self, key: u8, seconds: u64) {
         let is_live = self.value_of(key).is_some();
+        if self.live().any(|entry| entry.key == key && self.now + seconds < entry.dies) {
+            self.outdate(|other| other == key, false);
+        }
         assert_eq!(self.cache.set_ttl(&key, Duration::from_secs(seconds)), is_live);
         let (dies, idles) = (self.now + seconds, self.after(self.setup.to_idle));
         for entry in self.entries.iter_mut().filter(|entry| is_live && entry.key == key) {

@@ -322,8 +322,10 @@ impl Reference {
         } else {
             assert!(answer.is_err() || flight.stage == Stage::Job, "a failure gave {answer:?}");
         }
-        for load in own.iter().filter(|load| load.is_valid) {
-            self.set_refresh(load.key, self.after(self.setup.to_refresh));
+        for load in own.iter().filter(|load| load.is_refresh) {
+            if self.live().any(|entry| entry.key == load.key && entry.ages <= self.now) {
+                self.set_refresh(load.key, self.after(self.setup.to_refresh));
+            }
         }
     }
 

@@ -1,0 +1,58 @@
+//! Moving entries from one shard to another, when a cache changes its number of shards.
+//!
+//! An entry keeps its part, its stages, its life and roughly its place in the order. The keys that a shard only
+//! remembers are left behind, since a pointer has too little of its key's hash to find its new shard.
+
+use super::{Entry, Metadata, Part, Shard};
+
+/// An entry between two shards.
+pub(crate) struct Moving<K, V> {
+    entry: Entry<K, V>,
+    /// How far along it was in its part's order, from 0 for the next victim to 1.
+    pub(crate) place: f32,
+    part: Part,
+    is_parked: bool,
+    stages: u8,
+    metadata: Metadata,
+    group: Option<u16>,
+}
+
+impl<K, V> Moving<K, V> {
+    pub(crate) fn hash(&self) -> u64 {
+        self.entry.hash()
+    }
+}
+
+impl<K, V> Shard<K, V> {
+    /// Moves every entry out, of a shard that is then to be dropped.
+    pub(crate) fn move_out(mut self, moving: &mut Vec<Moving<K, V>>) {
+        for slots in [Part::Window, Part::Main].map(|part| self.in_order(part)) {
+            for (index, &slot) in slots.iter().enumerate() {
+                let (weight, cost) = (self.weight_of(slot), self.cost_of(slot).unwrap_or(0.0));
+                moving.push(Moving {
+                    place: (index as f32 + 0.5) / slots.len() as f32,
+                    part: self.part_of(slot),
+                    is_parked: self.is_parked(slot),
+                    stages: self.stages_of(slot),
+                    metadata: Metadata { weight, cost, now: 0, deadline: self.deadline(slot) },
+                    group: self.groups.as_ref().map(|groups| groups.get(slot)),
+                    entry: self.slab.take(slot),
+                });
+            }
+        }
+    }
+
+    /// Makes an entry the newest of its part. No code of the user's runs.
+    pub(crate) fn move_in(&mut self, moving: Moving<K, V>) {
+        let Moving { entry, part, is_parked, stages, metadata, group, .. } = moving;
+        let (vacancy, part) = (self.vacancy(entry.hash()), self.part_for(part));
+        let (slot, _) = self.insert(&vacancy, None, part, (entry.key, entry.value), &metadata);
+        self.set_stages(slot, stages);
+        if self.rules.ranking.is_some() {
+            self.reorder(slot, part, stages >> 1, false);
+        }
+        self.set_deadline(slot, &metadata.deadline);
+        group.inspect(|&fingerprint| self.set_group(slot, fingerprint));
+        is_parked.then(|| self.park(slot));
+    }
+}

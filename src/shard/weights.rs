@@ -1,0 +1,73 @@
+//! The weight and the [`Worth`] of each entry, by slot.
+//!
+//! A hit reads both, so they share a word, and the word is small so that many stay near the processor:
+//!
+//! ```text
+//! 31                      8 7       0
+//! |        weight:24       | worth:8 |
+//! ```
+//!
+//! A weight that does not fit is kept in a map, with [`LARGE`] in its place.
+
+use std::collections::BTreeMap;
+
+use super::column::Column;
+use crate::policy::Worth;
+
+const LARGE: u32 = u32::MAX >> u8::BITS;
+
+#[derive(Default)]
+pub(super) struct Weights {
+    words: Column<u32>,
+    large: BTreeMap<u32, u64>,
+}
+
+impl Weights {
+    #[inline]
+    pub(super) fn weight(&self, slot: u32) -> u64 {
+        #[cold]
+        fn large(weights: &Weights, slot: u32) -> u64 {
+            weights.large[&slot]
+        }
+        match self.words[slot] >> u8::BITS {
+            LARGE => large(self, slot),
+            weight => weight.into(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn worth(&self, slot: u32) -> Worth {
+        Worth(self.words[slot] as i8)
+    }
+
+    /// Returns the slot's old weight.
+    #[inline(always)]
+    pub(super) fn replace(&mut self, slot: u32, weight: u64, worth: Worth) -> u64 {
+        #[cold]
+        fn replace_large(large: &mut BTreeMap<u32, u64>, slot: u32, weight: u64) -> Option<u64> {
+            if weight >= LARGE.into() { large.insert(slot, weight) } else { large.remove(&slot) }
+        }
+        let new = weight.min(LARGE.into()) as u32;
+        let word = new << u8::BITS | u32::from(worth.0 as u8);
+        let old = std::mem::replace(&mut self.words[slot], word) >> u8::BITS;
+        if old == LARGE || new == LARGE {
+            return replace_large(&mut self.large, slot, weight).unwrap_or(old.into());
+        }
+        old.into()
+    }
+
+    /// Makes sure that a slot exists. A new one weighs 0.
+    pub(super) fn extend(&mut self, slot: u32) {
+        self.words.get_or_extend(slot, || 0);
+    }
+
+    /// Forgets the slots from `len` on, which must weigh 0.
+    pub(super) fn truncate(&mut self, len: u32) {
+        self.words.truncate(len);
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, slot: u32) {
+        self.words.prefetch(slot);
+    }
+}

@@ -1,0 +1,129 @@
+//! Keeps the number of shards in step with the number of entries.
+//!
+//! Each shard evicts by its own order, so together they act as one cache only while each has many entries. More
+//! shards let more threads work at once. A cache therefore starts with one shard, which is also all that an unused
+//! cache pays for. After its first writes it knows roughly how many entries it will hold, and spreads them over as
+//! many shards as suit that length. It does so again if its capacity or its entries' weights change greatly.
+//!
+//! A change takes every entry out of its shard and puts it into its new one, while other calls on the cache wait. So
+//! it is only made while the cache is short. By the time that a cache is long, any number of shards suits its hit ratio.
+
+use std::sync::Arc;
+
+use super::locked::Locked;
+use super::shards::{ShardLock, Sharding, State, Store, UNUSED_SHARD, shard_number};
+use crate::shard::NEVER;
+use crate::telemetry::Monitored;
+
+/// A shard's writes from one review to the next.
+pub(super) const WRITES_PER_REVIEW: u64 = 128;
+/// The hits after which a cache that has had few writes gets its shards.
+pub(super) const HITS_PER_REVIEW: u64 = 4096;
+/// An entry keeps eight bits of its hash to choose a shard by.
+const MOST_SHARDS: u64 = 1 << u8::BITS;
+/// A shard is to have at least this many entries, or its order would cost hits.
+const SHORTEST_SHARD: u64 = 120;
+/// In a longer cache a shard is to have at least this many entries for each shard that there is. What many short
+/// shards cost in hits is then the same on any machine, since only long caches have more shards on more cores.
+const ENTRIES_PER_SHARD_SQUARED: u64 = 16;
+/// With this many shards for each core, threads seldom meet.
+const SHARDS_PER_CORE: u64 = 8;
+/// A long cache gets shards of about this length even on few cores, since their arrays are then quicker to grow.
+const LONG_SHARD: u64 = 2048;
+/// The most entries that a change moves, which takes a few milliseconds.
+const MOST_MOVED: u64 = 20_000;
+
+impl Sharding {
+    /// The number of shards for a cache of this many entries: a power of two.
+    fn for_length(self, length: u64) -> usize {
+        let harmless = (length / SHORTEST_SHARD).min((length / ENTRIES_PER_SHARD_SQUARED).isqrt());
+        let most = match self {
+            Self::ForCores(cores) => {
+                harmless.min((SHARDS_PER_CORE * cores).max(length / LONG_SHARD))
+            }
+            Self::AtMost(shards) => harmless.min(shards as u64),
+            Self::Fixed(shards) => shards as u64,
+        };
+        1 << most.clamp(1, MOST_SHARDS).ilog2()
+    }
+}
+
+/// The number of shards to change to, if any. A cache keeps its shards until it is half as long as they need, so
+/// that it does not go back and forth.
+fn better_count<K, V>(store: &Store<K, V>) -> Option<usize> {
+    let fill = store.status().fill();
+    let length = fill.full_length() as u64;
+    let [fewest, most] = [length, length.saturating_mul(2)].map(|it| store.sharding.for_length(it));
+    let is_short = fill.len <= MOST_MOVED;
+    (is_short && !(fewest..=most).contains(&store.shards())).then_some(fewest)
+}
+
+/// Changes the number of shards if another suits the cache better. The caller holds no lock.
+#[cold]
+pub(crate) fn review<K, V>(store: &Store<K, V>) {
+    let is_long = store.locks()[0].counters().len.get() * store.shards() as u64 > 2 * MOST_MOVED;
+    if is_long || Arc::strong_count(&store.walkers) > 1 || better_count(store).is_none() {
+        return;
+    }
+    let status = &**store.status();
+    status.monitor().resize(status, |setting| {
+        let _turn = status.budget().turn();
+        if let Some(count) = better_count(store).filter(|_| Arc::strong_count(&store.walkers) == 1)
+        {
+            status.set_shards(count, setting);
+            spread(store, count);
+        }
+    });
+}
+
+/// The same, for a caller that only needs to see to a cache that still has its first shard.
+#[inline]
+pub(super) fn review_if_single<K, V>(store: &Store<K, V>) {
+    if store.shards() == 1 {
+        review(store);
+    }
+}
+
+/// Moves every entry and pending load into this many shards. The caller has the turn. No code of the user's runs.
+///
+/// Each old shard is emptied and marked as unused, under its lock. A caller that finds it so waits until it is sent
+/// to a shard that has its key, and those are complete by then.
+fn spread<K, V>(store: &Store<K, V>, count: usize) {
+    let (mut entries, mut loads, mut was_full) = (Vec::new(), Vec::new(), false);
+    for lock in store.locks() {
+        let mut shard = Locked::new(store, lock);
+        (shard.state().number, shard.state().shrink_at) = (UNUSED_SHARD, NEVER);
+        was_full |= shard.is_full();
+        shard.reset().move_out(&mut entries);
+        shard.pending().move_out(&mut loads);
+        shard.measure();
+        shard.tidy();
+    }
+    let number = |hash| usize::from(shard_number(hash)) % count;
+    entries
+        .sort_by(|a, b| number(a.hash()).cmp(&number(b.hash())).then(a.place.total_cmp(&b.place)));
+    loads.sort_by_key(|load| number(load.hash));
+    let (mut entries, mut loads) = (entries.into_iter().peekable(), loads.into_iter().peekable());
+    let fill = |locks: &[ShardLock<K, V>]| {
+        for (at, lock) in locks.iter().enumerate() {
+            let mut shard = Locked::new(store, lock);
+            shard.follow_rules();
+            while let Some(entry) = entries.next_if(|entry| number(entry.hash()) == at) {
+                shard.move_in(entry);
+            }
+            while let Some(load) = loads.next_if(|load| number(load.hash) == at) {
+                shard.pending().move_in(load);
+            }
+            was_full.then(|| shard.note_full());
+            (shard.state().mask, shard.state().number) = ((count - 1) as u8, at as u16);
+            shard.measure();
+            shard.tidy();
+        }
+    };
+    let (status, mut random) =
+        (store.status(), Locked::new(store, &store.locks()[0]).fork_random());
+    let new_shard = || State::new(status.rules(), status.version(), random.u64());
+    store.shards.use_first(count, status.gauges(), new_shard, fill);
+    // A sweep that ran meanwhile has seen none of the entries.
+    store.locks().iter().for_each(|lock| store.expiry().expect(lock.counters().next_due()));
+}
