@@ -2,8 +2,8 @@
 //!
 //! No miss waits for company: a batch has those of the tasks that were ready to run. A task of its
 //! own sends it, so a caller that is dropped or no longer polled holds up no other. That task only
-//! costs time where misses come one by one, so those go straight out. So do a cluster's, where the
-//! keys of an `MGET` must share a slot.
+//! costs time where misses come one by one, so those go straight out. So do all misses to a
+//! server that takes no batches: a node of a cluster, or a Redis before 6.2.7.
 
 use std::future::poll_fn;
 use std::mem;

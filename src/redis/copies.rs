@@ -52,6 +52,10 @@ impl Copies {
         let [Value::Array(keys)] = body else { return flush() };
         for key in keys {
             let Value::BulkString(key) = key else { return flush() };
+            // The first releases of Redis 6.0 announce a flush as this key (redis/redis#7463).
+            if key == b"\0" {
+                return flush();
+            }
             // A fill that refreshes runs while the old copy is still served.
             if !self.was_expected(key) || self.cache.contains_key(&key[..]) {
                 // A listener's panic must not end the task that reads the connection.

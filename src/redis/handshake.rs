@@ -6,10 +6,10 @@ use redis::aio::MultiplexedConnection;
 use redis::{Client, ConnectionAddr, FromRedisValue, Pipeline, ServerError, Value};
 
 use super::cached::unexpected;
-use super::connector;
+use super::dial;
 use super::error::{Error, ErrorKind};
 use super::options::Options;
-use super::slots::View;
+use super::slots::{self, View};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Role {
@@ -19,12 +19,23 @@ pub(super) enum Role {
     Node,
 }
 
+/// What a server has said of itself on connecting.
+pub(super) struct Greeting {
+    pub(super) role: Role,
+    /// Whether any keys may be read in one `MGET`. In a cluster they would have to share a slot.
+    pub(super) takes_batches: bool,
+}
+
+/// Older servers put the invalidation of a key that has expired inside the reply to an `MGET`,
+/// which gives the later keys each other's values (redis/redis#8935).
+const FIRST_VERSION_FOR_BATCHES: [u32; 3] = [6, 2, 7];
+
 /// Turns tracking on, and checks that reads will be permitted.
 pub(super) async fn track(
     client: &Client,
     connection: &mut MultiplexedConnection,
     options: &Options,
-) -> Result<Role, Error> {
+) -> Result<Greeting, Error> {
     let server = client.get_connection_info().addr();
     let mut commands = Pipeline::new();
     commands.cmd("HELLO").arg(3).cmd("DISCARD");
@@ -36,6 +47,11 @@ pub(super) async fn track(
 
     let hello = expect(server, "HELLO", replies.next())?;
     let role = role(server, &hello)?;
+    if role != Role::Primary && options.sentinels.is_some() {
+        // This is an outage: in a failover the sentinels learn of the new roles after the servers.
+        let message = format!("the sentinels name the server at {server}, which is no primary");
+        return Err(Error::new(ErrorKind::Connection, message));
+    }
     if role == Role::Replica && !options.allows_replica {
         return Err(unsupported(server, "is a replica: connect to a primary, or allow replicas"));
     }
@@ -63,7 +79,15 @@ pub(super) async fn track(
             return Err(refusal(server, name, error));
         }
     }
-    Ok(role)
+    let takes_batches = role != Role::Node && version(&hello)[..] >= FIRST_VERSION_FOR_BATCHES[..];
+    Ok(Greeting { role, takes_batches })
+}
+
+/// The numbers of the server's version, as far as they can be read.
+fn version(hello: &HashMap<String, Value>) -> Vec<u32> {
+    let text = hello.get("version").and_then(|it| String::from_redis_value_ref(it).ok());
+    let text = text.unwrap_or_default();
+    text.split('.').map_while(|part| part.parse().ok()).collect()
 }
 
 /// What tells this run of this server from any other, if the user may ask for it.
@@ -90,12 +114,12 @@ pub(super) fn ping(role: Role) -> Pipeline {
 }
 
 /// Fails unless the server still hears of every write to its keys. A node of a cluster says which
-/// those are.
+/// those are, and whether it [is cut off](slots::is_cut_off).
 pub(super) fn check_ping(
     server: &ConnectionAddr,
     was: Role,
     replies: Vec<Value>,
-) -> Result<Option<View>, Error> {
+) -> Result<Option<(View, bool)>, Error> {
     let mut replies = replies.into_iter();
     match replies.next() {
         // The next reply proves as much.
@@ -119,7 +143,8 @@ pub(super) fn check_ping(
             let nodes: String = expect(server, "CLUSTER NODES", replies.next())?;
             let slots: Value = expect(server, "CLUSTER SLOTS", replies.next())?;
             let view = View::parse(&nodes, &slots, server);
-            view.map(Some).ok_or_else(|| unsupported(server, "gave a slot map of an unknown form"))
+            view.map(|view| Some((view, slots::is_cut_off(&nodes))))
+                .ok_or_else(|| unsupported(server, "gave a slot map of an unknown form"))
         }
     }
 }
@@ -130,7 +155,7 @@ async fn ask(
     commands: &Pipeline,
 ) -> Result<Vec<Value>, Error> {
     let replies = connection.send_packed_commands(commands, 0, commands.len()).await;
-    replies.map_err(|error| connector::failure(client, &error))
+    replies.map_err(|error| dial::failure(client, &error))
 }
 
 fn role(server: &ConnectionAddr, hello: &HashMap<String, Value>) -> Result<Role, Error> {

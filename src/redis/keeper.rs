@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
@@ -14,7 +14,7 @@ use redis::Value;
 use tokio::task::JoinHandle;
 use tokio::time;
 
-use super::connector::Address;
+use super::address::Address;
 use super::copies::Copies;
 use super::error::{Error, ErrorKind};
 use super::link::{Link, Owner, State, Status};
@@ -25,6 +25,9 @@ use super::slots::{self, SLOTS, View, slot};
 const PINGS_PER_TIMEOUT: u32 = 4;
 /// However many redirects come, a node is asked for its slots no more often than this.
 const SHORTEST_PING_GAP: Duration = Duration::from_millis(100);
+/// How long a new connection may seem cut off. A node does for a moment when it has just pinged
+/// most of the others.
+const FIRST_PING_PATIENCE: Duration = Duration::from_millis(300);
 /// The pause before an attempt to reconnect is random, up to a limit that doubles between these.
 const PAUSES: [Duration; 2] = [Duration::from_millis(4), Duration::from_millis(256)];
 
@@ -72,6 +75,15 @@ impl Backoff {
 
 impl Keeper {
     async fn run(self) {
+        match self.link.connector().sentinels() {
+            Some(sentinels) => {
+                tokio::join!(self.keep_all(), sentinels.watch(|| self.link.close_all()));
+            }
+            None => self.keep_all().await,
+        }
+    }
+
+    async fn keep_all(&self) {
         loop {
             let view = self.keep(&Address::Given).await.expect("it is never let go");
             self.learn(view);
@@ -106,14 +118,55 @@ impl Keeper {
         None
     }
 
+    /// Starts again if a reconnection is asked for meanwhile: the address may now lead elsewhere.
     async fn open(&self, address: &Address) -> Result<Opened, Error> {
-        let (link, generation) = (&self.link, self.link.state().generation);
+        let mut changes = self.link.changes();
+        loop {
+            let generation = self.link.state().generation;
+            let outdated = async { _ = changes.wait_for(|it| it.generation != generation).await };
+            tokio::select! {
+                biased;
+                () = outdated => {}
+                opened = self.open_once(address, generation) => return opened,
+            }
+        }
+    }
+
+    async fn open_once(&self, address: &Address, generation: u64) -> Result<Opened, Error> {
+        let link = &self.link;
         let invalidate = {
             let (link, copies, at) = (Arc::clone(link), Arc::clone(&self.copies), address.clone());
             move |body: &[Value]| copies.invalidate(body, || drop_copies(&link, &copies, &at))
         };
         let session = Session::open(link.connector(), address, link.options(), invalidate).await?;
-        Ok(Opened { pong: session.ping().await?, session: Arc::new(session), generation })
+        let deadline = Instant::now() + link.options().timeout.min(FIRST_PING_PATIENCE);
+        let pong = self.ping(&session, deadline).await?;
+        Ok(Opened { pong, session: Arc::new(session), generation })
+    }
+
+    /// Pings until an answer shows that no other server can have taken this one's place, and fails
+    /// if none has by the `deadline`. A primary that is cut off goes on answering as if it were one.
+    async fn ping(&self, session: &Session, deadline: Instant) -> Result<Pong, Error> {
+        loop {
+            let pong = session.ping().await?;
+            let rest = match self.link.connector().sentinels() {
+                Some(sentinels) => match sentinels
+                    .confirm(session.server(), || session.replication())
+                    .await
+                {
+                    Some(confirmed) => return Ok(Pong { sent: pong.sent.min(confirmed), ..pong }),
+                    None => "most of its sentinels, and from a replica",
+                },
+                None if pong.is_cut_off => "most primaries of its cluster",
+                None => return Ok(pong),
+            };
+            if Instant::now() >= deadline {
+                let message = format!("the server at {} is cut off from {rest}", session.server());
+                return Err(Error::new(ErrorKind::Connection, message));
+            }
+            time::sleep(SHORTEST_PING_GAP.min(self.link.options().timeout / PINGS_PER_TIMEOUT))
+                .await;
+        }
     }
 
     /// Renews the lease until the session ends, and then drops its copies.
@@ -140,7 +193,7 @@ impl Keeper {
             if self.is_spare(&link.state(), address) {
                 break;
             }
-            let Ok(next) = session.ping().await else { break };
+            let Ok(next) = self.ping(&session, pong.sent + timeout).await else { break };
             pong = next;
         }
         session.close();

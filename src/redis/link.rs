@@ -16,7 +16,8 @@ use std::time::Instant;
 use tokio::sync::watch;
 use tokio::time;
 
-use super::connector::{Address, Connector};
+use super::address::Address;
+use super::connector::Connector;
 use super::error::{Error, ErrorKind};
 use super::key::Key;
 use super::options::Options;
@@ -236,6 +237,11 @@ impl State {
 
     pub(super) fn is_cluster(&self) -> bool {
         !self.owners.is_empty()
+    }
+
+    /// Whether there is one server, which is up and may be sent an `MGET`.
+    pub(super) fn takes_batches(&self) -> bool {
+        matches!(&self.nodes[&Address::Given].status, Status::Up(it, _) if it.takes_batches())
     }
 
     /// Adds the node if it is new.

@@ -12,14 +12,17 @@
 //! # }
 //! ```
 //!
-//! [`Options`] has what production needs: connections of your own, tracking by prefix, and loads
+//! [`Options`] has what production needs: connections of your own, Sentinel, tracking by prefix, and loads
 //! during an outage. [`Tiers`](crate::model::Tiers) predicts how to divide memory between
 //! the two tiers.
 
+mod address;
 mod batch;
 mod cached;
+mod connect;
 mod connector;
 mod copies;
+mod dial;
 mod error;
 mod handshake;
 mod keeper;
@@ -30,6 +33,7 @@ mod near;
 mod options;
 mod reader;
 mod request;
+mod sentinels;
 mod session;
 mod slots;
 mod slow;

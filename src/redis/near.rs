@@ -19,6 +19,7 @@ use super::link::Link;
 use super::options::Options;
 use super::reader::Reader;
 use super::request;
+use super::sentinels::Sentinels;
 use crate::{Advice, Builder, Cache, Stats};
 
 /// A [`Cache`] in front of a Valkey or Redis server, kept fresh by the server's invalidations.
@@ -40,32 +41,13 @@ pub struct NearCache {
 }
 
 impl NearCache {
-    /// Connects to `redis://[USER:PASSWORD@]HOST[:PORT][/DB]`, `rediss://…` or `unix://PATH`: a
-    /// primary, or any node of a cluster. The connections run on the current tokio runtime.
-    /// [`Options`] has other ways to connect.
-    ///
-    /// A copy ends with the builder's lifetime or the key's on the server, whichever is shorter.
-    pub async fn connect(
-        url: impl AsRef<str>,
-        builder: Builder<Key, Cached>,
-    ) -> Result<Self, Error> {
-        Options::new().connect(url, builder).await
-    }
-
-    /// Like [`connect`](Self::connect), with this [`timeout`](Options::timeout).
-    pub async fn connect_with_timeout(
-        url: impl AsRef<str>,
-        builder: Builder<Key, Cached>,
-        timeout: Duration,
-    ) -> Result<Self, Error> {
-        Options::new().timeout(timeout).connect(url, builder).await
-    }
-
     pub(super) async fn open(
         connector: Connector,
         options: Options,
         builder: Builder<Key, Cached>,
     ) -> Result<Self, Error> {
+        options.check()?;
+        let connector = connector.with_sentinels(Sentinels::new(&options)?);
         let cache = builder.expire_within(Cached::time_left).build();
         let cache = cache.map_err(|error| Error::new(ErrorKind::InvalidInput, error))?;
         let copies = Arc::new(Copies::new(cache));
@@ -84,6 +66,7 @@ impl NearCache {
     /// Drops the connections and the copies, and connects afresh. No later call uses the old ones.
     ///
     /// Call it when another server has become the primary, since the old one may not know yet.
+    /// With [`sentinels`](Options::sentinels) that is done for you.
     pub fn reconnect(&self) {
         self.link.close_all();
     }

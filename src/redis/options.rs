@@ -1,22 +1,16 @@
 //! The choices that are made before connecting.
 
-use std::fmt::Display;
 use std::time::Duration;
 
-use redis::Client;
+use redis::{ConnectionInfo, IntoConnectionInfo};
 
-use super::cached::Cached;
-use super::connector::Connector;
 use super::error::{Error, ErrorKind};
-use super::key::Key;
-use super::near::NearCache;
-use crate::Builder;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(2);
 const SHORTEST_TIMEOUT: Duration = Duration::from_millis(10);
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(3600);
 
-/// Configures how a [`NearCache`] uses its servers.
+/// Configures how a [`NearCache`](super::NearCache) uses its servers.
 ///
 /// ```no_run
 /// use checache::{Cache, redis::Options};
@@ -38,6 +32,15 @@ pub struct Options {
     pub(super) prefixes: Vec<Vec<u8>>,
     pub(super) allows_replica: bool,
     pub(super) loads_in_outage: bool,
+    pub(super) sentinels: Option<SentinelOptions>,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct SentinelOptions {
+    /// An address that is not valid is reported on connecting.
+    pub(super) addresses: Result<Vec<ConnectionInfo>, Error>,
+    /// What the sentinels call the primary.
+    pub(super) name: String,
 }
 
 impl Default for Options {
@@ -47,13 +50,14 @@ impl Default for Options {
 }
 
 impl Options {
-    /// The options of [`NearCache::connect`].
+    /// The options of [`NearCache::connect`](super::NearCache::connect).
     pub fn new() -> Self {
         Self {
             timeout: DEFAULT_TIMEOUT,
             prefixes: Vec::new(),
             allows_replica: false,
             loads_in_outage: false,
+            sentinels: None,
         }
     }
 
@@ -91,62 +95,52 @@ impl Options {
         self
     }
 
-    /// [`NearCache::connect`] with these options.
-    pub async fn connect(
-        self,
-        url: impl AsRef<str>,
-        builder: Builder<Key, Cached>,
-    ) -> Result<NearCache, Error> {
-        self.open(Connector::for_url(url.as_ref())?, builder).await
-    }
-
-    /// Like [`connect`](Self::connect), but asks `client` each time that it connects: for the
-    /// address, the credentials and the certificates of that moment. It has one timeout to answer,
-    /// and its error counts as an outage.
+    /// Has the sentinels at `addresses` say where the primary called `name` is, and follows each
+    /// failover. An address is a URL or a [`ConnectionInfo`], with that sentinel's own password and
+    /// certificates.
     ///
-    /// In a cluster it names any node. The other nodes get the same settings at their own addresses.
+    /// What is given to [`connect`](Self::connect) or [`connect_with`](Self::connect_with) then
+    /// holds the primary's settings: TLS, user, password and database. Its host and port are not
+    /// used, and a replica is never read.
     ///
     /// ```no_run
     /// use checache::{Cache, redis::Options};
-    /// use redis::{Client, IntoConnectionInfo};
     ///
-    /// # async fn current_token() -> String { String::new() }
     /// # async fn run() -> Result<(), checache::redis::Error> {
-    /// let client = || async {
-    ///     let info = "redis://app@127.0.0.1".into_connection_info()?;
-    ///     let login = info.redis_settings().clone().set_password(current_token().await);
-    ///     Client::open(info.set_redis_settings(login))
-    /// };
-    /// let near = Options::new().connect_with(client, Cache::builder().capacity(10_000)).await?;
+    /// let near = Options::new()
+    ///     .sentinels(["redis://127.0.0.1:26379", "redis://127.0.0.1:26380"], "mymaster")
+    ///     .connect("redis://app:secret@primary/1", Cache::builder().capacity(10_000))
+    ///     .await?;
     /// # Ok(())
     /// # }
     /// ```
-    pub async fn connect_with<F, E>(
-        self,
-        client: impl Fn() -> F + Send + Sync + 'static,
-        builder: Builder<Key, Cached>,
-    ) -> Result<NearCache, Error>
-    where
-        F: Future<Output = Result<Client, E>> + Send + 'static,
-        E: Display,
-    {
-        self.open(Connector::new(client), builder).await
+    pub fn sentinels(
+        mut self,
+        addresses: impl IntoIterator<Item = impl IntoConnectionInfo>,
+        name: impl Into<String>,
+    ) -> Self {
+        let parse = |(at, address): (usize, _)| {
+            IntoConnectionInfo::into_connection_info(address).map_err(|error| {
+                let hint = "is not a URL such as redis://127.0.0.1:26379";
+                let message = format!("the address of sentinel {} {hint} ({error})", at + 1);
+                Error::new(ErrorKind::InvalidInput, message)
+            })
+        };
+        let addresses = addresses.into_iter().enumerate().map(parse).collect();
+        self.sentinels = Some(SentinelOptions { addresses, name: name.into() });
+        self
     }
 
     pub(super) fn tracks(&self, key: &[u8]) -> bool {
         self.prefixes.is_empty() || self.prefixes.iter().any(|prefix| key.starts_with(prefix))
     }
 
-    async fn open(
-        self,
-        connector: Connector,
-        builder: Builder<Key, Cached>,
-    ) -> Result<NearCache, Error> {
+    pub(super) fn check(&self) -> Result<(), Error> {
         let timeout = self.timeout;
         if !(SHORTEST_TIMEOUT..=LONGEST_TIMEOUT).contains(&timeout) {
             let message = format!("the timeout must be from 10 ms to an hour, not {timeout:?}");
             return Err(Error::new(ErrorKind::InvalidInput, message));
         }
-        NearCache::open(connector, self, builder).await
+        Ok(())
     }
 }

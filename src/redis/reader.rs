@@ -10,7 +10,6 @@ use redis::{Pipeline, Value};
 
 use super::cached::Cached;
 use super::error::Error;
-use super::handshake::Role;
 use super::key::Key;
 use super::link::{Link, Route};
 use super::request::{self, Lane};
@@ -69,7 +68,7 @@ impl Reader {
     /// Whether the key may go into an `MGET`.
     pub(super) fn may_batch(&self, key: &[u8]) -> bool {
         self.link.options().tracks(key)
-            && !self.link.state().is_cluster()
+            && self.link.state().takes_batches()
             && !self.slow.contains(key)
     }
 
@@ -80,7 +79,7 @@ impl Reader {
         commands: &Pipeline,
     ) -> Result<Option<Vec<Value>>, Error> {
         let Route { session, .. } = self.link.route(&[], None).await?;
-        if session.role() == Role::Node {
+        if !session.takes_batches() {
             return Ok(None);
         }
         Ok(self.read_together(&session, keys, commands).await)

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use redis::{Pipeline, ServerError, Value};
 use tokio::time;
 
-use super::connector::Address;
+use super::address::Address;
 use super::error::{Error, ErrorKind};
 use super::handshake::Role;
 use super::link::{Link, Route};

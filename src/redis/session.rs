@@ -14,9 +14,11 @@ use redis::{Client, ConnectionAddr, Pipeline, PushInfo, PushKind, Value};
 use tokio::sync::{Mutex, Semaphore};
 use tokio::time;
 
-use super::connector::{self, Address, Connector};
+use super::address::Address;
+use super::connector::Connector;
+use super::dial;
 use super::error::Error;
-use super::handshake::{self, Role};
+use super::handshake::{self, Greeting, Role};
 use super::options::Options;
 use super::slots::View;
 
@@ -26,6 +28,7 @@ pub(super) struct Session {
     server: ConnectionAddr,
     run_id: Option<String>,
     role: Role,
+    takes_batches: bool,
     timeout: Duration,
     tracked: MultiplexedConnection,
     /// How many requests were sent on it, and up to which they are known to be answered.
@@ -46,6 +49,8 @@ struct Untracked {
 pub(super) struct Pong {
     pub(super) sent: Instant,
     pub(super) view: Option<View>,
+    /// Whether the server is a node that the rest of its cluster may be about to replace.
+    pub(super) is_cut_off: bool,
 }
 
 impl Session {
@@ -63,13 +68,15 @@ impl Session {
             _ => {}
         };
         let client = connector.client(address, timeout).await?;
-        let mut tracked = connector::connect(&client, timeout, pushes).await?;
-        let role = handshake::track(&client, &mut tracked, options).await?;
+        let mut tracked = dial::connect(&client, timeout, pushes).await?;
+        let Greeting { role, takes_batches } =
+            handshake::track(&client, &mut tracked, options).await?;
         let mut session = Self {
             address: address.clone(),
             server: client.get_connection_info().addr().clone(),
             run_id: handshake::run_id(&client, &mut tracked).await?,
             role,
+            takes_batches,
             timeout,
             tracked,
             sent: AtomicU64::new(0),
@@ -90,6 +97,10 @@ impl Session {
 
     pub(super) fn role(&self) -> Role {
         self.role
+    }
+
+    pub(super) fn takes_batches(&self) -> bool {
+        self.takes_batches
     }
 
     pub(super) fn close(&self) {
@@ -113,7 +124,14 @@ impl Session {
         }
         let sent = Instant::now();
         let replies = self.read(&handshake::ping(self.role)).await?;
-        Ok(Pong { sent, view: handshake::check_ping(&self.server, self.role, replies)? })
+        let (view, is_cut_off) = handshake::check_ping(&self.server, self.role, replies)?.unzip();
+        Ok(Pong { sent, view, is_cut_off: is_cut_off.unwrap_or(false) })
+    }
+
+    /// The server's `INFO replication`, if the user may ask for it.
+    pub(super) async fn replication(&self) -> Option<String> {
+        let mut replies = self.read(Pipeline::new().cmd("INFO").arg("replication")).await.ok()?;
+        redis::from_redis_value(replies.pop()?).ok()
     }
 
     /// A failure ends the session. The server's errors are among the replies.
@@ -190,7 +208,7 @@ impl Session {
         let pushes = move |push: PushInfo| {
             breaks.fetch_or(push.kind == PushKind::Disconnection, Relaxed);
         };
-        let mut connection = connector::connect(client, self.timeout, pushes).await?;
+        let mut connection = dial::connect(client, self.timeout, pushes).await?;
         let run_id = handshake::run_id(client, &mut connection).await?;
         // Replicas behind one address serve the same keys, and take no writes.
         let is_same = *client.get_connection_info().addr() == self.server && run_id == self.run_id;

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use redis::cluster_routing::Slot;
 use redis::{ConnectionAddr, FromRedisValue, Value};
 
-use super::connector::Address;
+use super::address::Address;
 
 pub(super) const SLOTS: usize = 16_384;
 
@@ -68,6 +68,31 @@ impl View {
         }
         Some(Self { id: id?, claims, leaving, members })
     }
+}
+
+/// Whether the node that gave this reply to `CLUSTER NODES` is out of touch with too many primaries.
+///
+/// A majority of the primaries can replace a node that they have not heard for the cluster's node
+/// timeout, and that node would not learn of it. The node marks them as failing only after its own
+/// pings have waited as long, which may be after it was replaced. It does ping each of them within
+/// half of that timeout, so a majority that owes it an answer is the sign that comes in time.
+pub(super) fn is_cut_off(nodes: &str) -> bool {
+    let (mut primaries, mut failing, mut silent) = (0, 0, 0);
+    for line in nodes.lines() {
+        let fields: Vec<_> = line.split(' ').collect();
+        // Only a primary with slots has a vote.
+        let [_, _, flags, _, ping_sent, _, _, link, slots, ..] = fields[..] else { continue };
+        let has_flag = |flag| flags.split(',').any(|it| it == flag);
+        if has_flag("master") && !slots.starts_with('[') {
+            let is_failing = has_flag("fail") || has_flag("fail?");
+            let is_silent = is_failing || ping_sent != "0" || link != "connected";
+            primaries += 1;
+            failing += usize::from(is_failing);
+            silent += usize::from(is_silent && !has_flag("myself"));
+        }
+    }
+    let majority = primaries / 2 + 1;
+    silent >= majority || (failing > 0 && primaries - failing < majority)
 }
 
 fn parse<T: FromRedisValue>(value: &Value) -> Option<T> {

@@ -2,8 +2,8 @@
 
 use checache::redis::{ErrorKind, NearCache};
 
-use crate::nodes::{Cluster, node};
-use crate::server::until;
+use crate::nodes::{Cluster, add_slots, node};
+use crate::server::{is_before, until};
 use crate::{TIMEOUT, builder, connect, eventually, impatiently, reads, text};
 
 const KEYS: [&str; 3] = Cluster::KEYS;
@@ -151,7 +151,24 @@ async fn a_cluster_that_cannot_be_used_says_why_and_is_found_once_it_can() {
     node.kill();
     let near = impatiently().load_in_outage(true).connect(node.url(), builder()).await.unwrap();
     node.revive();
-    node.run::<()>("CLUSTER ADDSLOTSRANGE 0 16383");
+    add_slots(&node, 0..16_384);
     eventually("a write", async || near.set("key", "1").await.is_ok()).await;
     eventually("a copy", async || near.get("key").await.is_ok() && holds(&near, "key")).await;
+}
+
+#[tokio::test]
+async fn a_node_with_no_address_is_named_and_one_with_an_empty_address_is_on_the_same_host() {
+    // Older servers always give an IP address.
+    if is_before([7, 0, 0]) {
+        return;
+    }
+    let cluster = Cluster::start(false);
+    let (node, url) = (&cluster.nodes[0], cluster.nodes[0].url());
+    node.run::<()>("CONFIG SET cluster-preferred-endpoint-type hostname");
+    let error = NearCache::connect(&url, builder()).await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Unsupported);
+    assert!(error.to_string().contains("cluster-announce-hostname"), "{error}");
+
+    node.run::<()>("CONFIG SET cluster-preferred-endpoint-type unknown-endpoint");
+    assert_eq!(connect(url).await.get_many(KEYS).await.unwrap(), [None, None, None]);
 }

@@ -160,7 +160,7 @@ impl Servers for Watched {
             let old = self.group.primary_after(None);
             drain(&self.group.servers[old], &self.group.servers[1 - old]);
             if stays_up {
-                self.group.switch()
+                self.group.switch(0)
             } else {
                 self.group.servers[old].kill()
             }

@@ -7,7 +7,7 @@ use checache::{Cache, ManualClock};
 use tokio::task::JoinSet;
 
 use crate::relay::Relay;
-use crate::server::Server;
+use crate::server::{Server, is_before};
 use crate::{PATIENCE, builder, connect, eventually, settle, start, text};
 
 #[tokio::test]
@@ -88,9 +88,8 @@ async fn a_loop_of_hits_lets_invalidations_in() {
 
 #[tokio::test]
 async fn a_copy_ends_with_the_servers_time_to_live_whatever_the_builder_says() {
-    let server = Server::start(&["--enable-debug-command", "yes"]);
-    // The server then expires a key only when it is asked for it, and sends no invalidation before.
-    server.run::<()>("DEBUG SET-ACTIVE-EXPIRE 0");
+    // The server sends no invalidation before the key is asked for.
+    let server = Server::with_lazy_expiry();
     let builder = || Cache::builder().capacity(10).time_to_live(Duration::from_secs(3600));
     for (builder, hits) in [(builder(), 2), (builder().clock(&ManualClock::new()), 4)] {
         let near = NearCache::connect(server.url(), builder).await.unwrap();
@@ -206,4 +205,29 @@ async fn tracking_by_prefix_costs_the_server_no_keys() {
     server.run::<()>("DEL user:3");
     settle(&near).await;
     assert_eq!(text(&near, "user:3").await, None);
+}
+
+/// Redis before 6.2.7 would put the invalidation of the expired key inside the reply to an `MGET`.
+#[tokio::test]
+async fn concurrent_misses_get_their_own_values_when_one_key_has_expired() {
+    let server = Server::with_lazy_expiry();
+    let near = connect(server.url()).await;
+    server.run::<()>("MSET a 1 b 2 c 3");
+    server.run::<()>("SET brief 0 PX 200");
+    near.get_many(["brief"]).await.unwrap();
+    tokio::time::sleep(Duration::from_millis(220)).await;
+    let [a, brief, b, c] = ["a", "brief", "b", "c"].map(|key| text(&near, key));
+    let value = |text: &str| Some(text.to_owned());
+    assert_eq!(tokio::join!(a, brief, b, c), (value("1"), None, value("2"), value("3")));
+    assert_eq!(server.calls("mget") == 0, is_before([6, 2, 7]));
+}
+
+/// The first releases of Redis 6.0 announce a flush as an invalidation of this key.
+#[tokio::test]
+async fn an_invalidation_of_the_null_byte_counts_as_a_flush() {
+    let (server, near) = start().await;
+    near.get_many(["\0", "other"]).await.unwrap();
+    server.run::<()>("SET \0 1");
+    settle(&near).await;
+    assert!(near.cache().is_empty());
 }

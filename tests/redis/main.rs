@@ -1,6 +1,7 @@
 //! The near cache, against real servers on loopback. `.ci/redis` installs one and runs these.
 #![cfg(all(feature = "redis", not(checache_loom)))]
 
+mod acl;
 mod calls;
 mod cluster;
 mod connection;
@@ -11,20 +12,18 @@ mod freshness;
 mod loaders;
 mod nodes;
 mod outage;
+mod partition;
 #[cfg(all(target_os = "linux", feature = "redis-example"))]
 mod processes;
 mod relay;
-#[cfg(feature = "redis-example")]
 mod sentinels;
 mod server;
 mod stalls;
 mod supplied;
+mod switches;
 mod tiers;
 #[cfg(feature = "redis-tls")]
 mod tls;
-#[cfg(feature = "redis-example")]
-#[path = "../../examples/sentinel/watch.rs"]
-mod watch;
 
 use std::time::{Duration, Instant};
 
@@ -71,6 +70,21 @@ async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
 
 async fn reads(near: &NearCache, key: &str, value: &'static str) {
     eventually(value, async || near.get(key).await.ok() == Some(Some(value.into()))).await;
+}
+
+/// Call it as soon as another server has acknowledged a new value of the key. For two timeouts it
+/// checks that no read gives `old` after the first, and returns the age of the last one that did.
+async fn staleness(near: &NearCache, key: &str, old: &'static str) -> Duration {
+    let (written, mut worst) = (Instant::now(), Duration::ZERO);
+    while written.elapsed() < 2 * TIMEOUT {
+        let age = written.elapsed();
+        if near.get(key).await.is_ok_and(|value| value == Some(old.into())) {
+            assert!(age < TIMEOUT, "stale after {age:?}");
+            worst = age;
+        }
+        tokio::time::sleep(Duration::from_millis(2)).await;
+    }
+    worst
 }
 
 /// Returns once all that the server has sent so far is applied.

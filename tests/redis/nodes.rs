@@ -1,10 +1,14 @@
 //! A real cluster on loopback.
 
-use crate::server::{Server, free_port, until};
+use std::ops::Range;
+
+use crate::server::{Server, free_port, is_before, until};
 
 pub struct Cluster {
     /// Three primaries, and then their replicas in the same order.
     pub nodes: Vec<Server>,
+    /// The port of each node's bus.
+    pub buses: Vec<u16>,
 }
 
 impl Cluster {
@@ -24,7 +28,7 @@ impl Cluster {
             node.run::<()>(&format!("CLUSTER SET-CONFIG-EPOCH {}", at + 1));
             if at < 3 {
                 let [first, end] = [at, at + 1].map(|third| third * 16_384 / 3);
-                node.run::<()>(&format!("CLUSTER ADDSLOTSRANGE {first} {}", end - 1));
+                add_slots(node, first..end);
             }
         }
         for (at, node) in nodes.iter().enumerate() {
@@ -32,7 +36,7 @@ impl Cluster {
                 node.run::<()>(&format!("CLUSTER MEET 127.0.0.1 {} {bus}", other.port));
             }
         }
-        let cluster = Self { nodes };
+        let cluster = Self { nodes, buses };
         cluster.wait_until_whole();
         for (replica, primary) in cluster.nodes[3..].iter().zip(&cluster.nodes) {
             replica.run::<()>(&format!("CLUSTER REPLICATE {}", id(primary)));
@@ -83,16 +87,25 @@ impl Cluster {
     }
 }
 
-fn id(node: &Server) -> String {
+pub fn add_slots(node: &Server, slots: Range<usize>) {
+    let mut command = redis::cmd("CLUSTER");
+    command.arg("ADDSLOTS").arg(slots.collect::<Vec<_>>()).exec(&mut node.connect()).unwrap();
+}
+
+pub fn id(node: &Server) -> String {
     node.run("CLUSTER MYID")
 }
 
 /// A node, and the port of its bus.
 pub fn node() -> (Server, u16) {
+    let options = "--cluster-enabled yes --cluster-node-timeout 1500 \
+                   --cluster-replica-validity-factor 0 --repl-diskless-sync-delay 0";
+    let start = |options: &str| Server::start(&options.split(' ').collect::<Vec<_>>());
+    if is_before([7, 0, 0]) {
+        let node = start(options);
+        let bus = node.port + 10_000;
+        return (node, bus);
+    }
     let bus = free_port();
-    let options = format!(
-        "--cluster-enabled yes --cluster-port {bus} --cluster-node-timeout 1500 \
-         --cluster-replica-validity-factor 0 --repl-diskless-sync-delay 0"
-    );
-    (Server::start(&options.split(' ').collect::<Vec<_>>()), bus)
+    (start(&format!("{options} --cluster-port {bus}")), bus)
 }

@@ -16,7 +16,7 @@ use checache::redis::{ErrorKind, NearCache, Options};
 
 use crate::sentinels::SERVICE;
 use crate::server::until;
-use crate::{PATIENCE, eventually, text, watch};
+use crate::{PATIENCE, eventually, text};
 
 const PROCESSES: u64 = 4;
 pub const KEYS: u64 = 1000;
@@ -103,9 +103,12 @@ async fn operate(near: &NearCache, me: u64, is_paced: bool) -> (Times, Times, u6
 async fn work(urls: Vec<String>, me: u64, is_paced: bool) {
     let (options, builder) =
         (Options::new().timeout(TIMEOUT), Cache::builder().capacity(KEYS * 3 / 4));
-    let (near, _watchers) = match &urls[..] {
-        [url] => (options.connect(url, builder).await.unwrap(), Default::default()),
-        sentinels => watch::connect(sentinels, SERVICE, options, builder).await.unwrap(),
+    let near = match &urls[..] {
+        [url] => options.connect(url, builder).await.unwrap(),
+        sentinels => {
+            let options = options.sentinels(sentinels.to_vec(), SERVICE);
+            options.connect("redis://primary", builder).await.unwrap()
+        }
     };
     println!("\n> started");
     let (written, seen, calls) = operate(&near, me, is_paced).await;

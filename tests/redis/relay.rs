@@ -10,7 +10,7 @@ use std::time::Duration;
 use crate::server::{self, Server};
 
 pub struct Relay {
-    port: u16,
+    pub port: u16,
     state: Arc<State>,
 }
 
@@ -19,15 +19,21 @@ struct State {
     upstream: AtomicU16,
     holding: AtomicBool,
     is_narrow: AtomicBool,
+    /// The ids of the nodes whose messages on a cluster's bus are lost.
+    muted: Mutex<Vec<String>>,
     closed: AtomicBool,
     clients: Mutex<Vec<TcpStream>>,
 }
 
 impl Relay {
     pub fn to(server: &Server) -> Self {
+        Self::to_port(server.port)
+    }
+
+    pub fn to_port(port: u16) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let relay = Self { port: listener.local_addr().unwrap().port(), state: Arc::default() };
-        relay.lead_to(server);
+        relay.state.upstream.store(port, SeqCst);
         let state = Arc::clone(&relay.state);
         thread::spawn(move || {
             for client in listener.incoming().flatten() {
@@ -37,14 +43,15 @@ impl Relay {
                 let upstream = state.upstream.load(SeqCst);
                 let Ok(server) = TcpStream::connect(("127.0.0.1", upstream)) else { continue };
                 state.clients.lock().unwrap().push(client.try_clone().unwrap());
-                state.pipe(&client, &server, |_, _| {});
-                state.pipe(&server, &client, |state, length| {
+                state.pipe(&client, &server, |state, bytes| !state.is_muted(bytes));
+                state.pipe(&server, &client, |state, bytes| {
                     if state.is_narrow.load(SeqCst) {
-                        thread::sleep(Duration::from_micros(length as u64));
+                        thread::sleep(Duration::from_micros(bytes.len() as u64));
                     }
                     while state.holding.load(SeqCst) {
                         thread::sleep(Duration::from_millis(1));
                     }
+                    true
                 });
             }
         });
@@ -70,6 +77,11 @@ impl Relay {
         self.state.holding.store(on, SeqCst);
     }
 
+    /// In front of a cluster's bus, loses every message of the nodes with these ids.
+    pub fn mute(&self, ids: &[String]) {
+        *self.state.muted.lock().unwrap() = ids.to_vec();
+    }
+
     /// Drops the connections, with whatever was held back.
     pub fn cut(&self) {
         for client in self.state.clients.lock().unwrap().drain(..) {
@@ -80,14 +92,19 @@ impl Relay {
 }
 
 impl State {
-    fn pipe(self: &Arc<Self>, from: &TcpStream, to: &TcpStream, before_each: fn(&Self, usize)) {
+    /// A message on the bus has its sender's id in bytes 40 to 80.
+    fn is_muted(&self, bytes: &[u8]) -> bool {
+        self.muted.lock().unwrap().iter().any(|id| bytes.get(40..80) == Some(id.as_bytes()))
+    }
+
+    fn pipe(self: &Arc<Self>, from: &TcpStream, to: &TcpStream, passes: fn(&Self, &[u8]) -> bool) {
         let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
         let (state, _) = (Arc::clone(self), to.set_nodelay(true));
         thread::spawn(move || {
             let mut buffer = vec![0; 1 << 16];
             while let Ok(length @ 1..) = from.read(&mut buffer) {
-                before_each(&state, length);
-                if to.write_all(&buffer[..length]).is_err() {
+                let bytes = &buffer[..length];
+                if passes(&state, bytes) && to.write_all(bytes).is_err() {
                     break;
                 }
             }

@@ -8,7 +8,7 @@ pub const SERVICE: &str = "cache";
 
 pub struct Sentinels {
     pub servers: Vec<Server>,
-    sentinels: Vec<Server>,
+    pub sentinels: Vec<Server>,
 }
 
 impl Sentinels {
@@ -49,11 +49,11 @@ impl Sentinels {
         primary.unwrap()
     }
 
-    /// Has a replica promoted while the primary stays up.
-    pub fn switch(&self) {
+    /// Has a replica promoted while the primary stays up. The sentinel in place `leader` leads.
+    pub fn switch(&self, leader: usize) {
         let mut command = redis::cmd("SENTINEL");
         command.arg("FAILOVER").arg(SERVICE);
-        until("a failover begins", || command.exec(&mut self.sentinels[0].connect()).is_ok());
+        until("a failover begins", || command.exec(&mut self.sentinels[leader].connect()).is_ok());
     }
 }
 

@@ -1,13 +1,29 @@
 //! A real server on loopback, which ends with its handle.
 
-use std::io::ErrorKind;
 use std::net::TcpListener;
 use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
 use redis::{Connection, FromRedisValue};
 use tempfile::TempDir;
+
+/// `$CHECACHE_SERVER`, or else `valkey-server` or `redis-server`.
+static PROGRAM: LazyLock<String> = LazyLock::new(|| {
+    let has_valkey = || Command::new("valkey-server").arg("--version").output().is_ok();
+    env::var("CHECACHE_SERVER")
+        .unwrap_or_else(|_| if has_valkey() { "valkey-server" } else { "redis-server" }.into())
+});
+const MISSING: &str = "install valkey-server or redis-server, or set CHECACHE_SERVER";
+
+/// Whether the servers of this run are older than that version.
+pub fn is_before(version: [u32; 3]) -> bool {
+    let output = Command::new(&*PROGRAM).arg("--version").output().expect(MISSING);
+    let text = String::from_utf8(output.stdout).unwrap();
+    let own = text.split(' ').find_map(|word| word.strip_prefix("v=")).unwrap();
+    own.split('.').map(|part| part.parse::<u32>().unwrap()).lt(version)
+}
 
 pub struct Server {
     pub port: u16,
@@ -17,19 +33,30 @@ pub struct Server {
 }
 
 impl Server {
-    /// Starts `$CHECACHE_SERVER`, or else `valkey-server` or `redis-server`, with these options.
-    /// If the first is `--sentinel`, the others are the lines of its configuration.
+    /// Starts a server with these options. If the first is `--sentinel`, the others are the lines
+    /// of its configuration.
     pub fn start(options: &[&str]) -> Self {
         let options: Vec<_> = options.iter().map(|&option| option.to_owned()).collect();
         let folder = tempfile::tempdir().unwrap();
         // Another process may take the port between the probe and the server.
-        for _ in 0..5 {
+        for _ in 0..20 {
             let port = free_port();
             if let Some(child) = launch(port, &folder, &options) {
                 return Self { port, folder, options, child };
             }
         }
         panic!("the server did not start: {}", log(&folder));
+    }
+
+    /// Starts a server that expires a key only when it is asked for it.
+    pub fn with_lazy_expiry() -> Self {
+        let server = Self::start(if is_before([7, 0, 0]) {
+            &[]
+        } else {
+            &["--enable-debug-command", "yes"]
+        });
+        server.run::<()>("DEBUG SET-ACTIVE-EXPIRE 0");
+        server
     }
 
     /// Starts a replica of this server, and waits until it is in step.
@@ -127,26 +154,17 @@ fn log(folder: &TempDir) -> String {
 
 /// The server, once its log says that it is ready. `None` if it ended before that.
 fn launch(port: u16, folder: &TempDir, options: &[String]) -> Option<Child> {
-    let spawn = |program: &str| {
-        let mut command = Command::new(program);
-        if let Some((_, lines)) = options.split_first().filter(|(it, _)| *it == "--sentinel") {
-            fs::write(folder.path().join("sentinel.conf"), lines.join("\n"))?;
-            command.args(["sentinel.conf", "--sentinel"]);
-        } else {
-            command.args(["--save", ""]).args(options);
-        }
-        command.args(["--bind", "127.0.0.1", "--port", &port.to_string()]);
-        let log = fs::File::create(folder.path().join("log"))?;
-        command.current_dir(folder).stdin(Stdio::null()).stdout(log).spawn()
-    };
-    let child = match env::var("CHECACHE_SERVER") {
-        Ok(program) => spawn(&program),
-        Err(_) => spawn("valkey-server").or_else(|error| match error.kind() {
-            ErrorKind::NotFound => spawn("redis-server"),
-            _ => Err(error),
-        }),
-    };
-    let mut child = child.expect("install valkey-server or redis-server, or set CHECACHE_SERVER");
+    let mut command = Command::new(&*PROGRAM);
+    if let Some((_, lines)) = options.split_first().filter(|(it, _)| *it == "--sentinel") {
+        fs::write(folder.path().join("sentinel.conf"), lines.join("\n")).unwrap();
+        command.args(["sentinel.conf", "--sentinel"]);
+    } else {
+        command.args(["--save", ""]).args(options);
+    }
+    command.args(["--bind", "127.0.0.1", "--port", &port.to_string()]);
+    let output = fs::File::create(folder.path().join("log")).unwrap();
+    let mut child =
+        command.current_dir(folder).stdin(Stdio::null()).stdout(output).spawn().expect(MISSING);
     for _ in 0..6000 {
         if ["Ready to accept", "+monitor"].iter().any(|words| log(folder).contains(words)) {
             return Some(child);

@@ -9,6 +9,7 @@ use redis::{Client, ClientTlsConfig, RedisResult, TlsCertificates};
 use tempfile::TempDir;
 
 use crate::nodes::Cluster;
+use crate::sentinels::SERVICE;
 use crate::server::{Server, free_port};
 use crate::{builder, eventually, reads, text};
 
@@ -39,10 +40,11 @@ impl Authority {
     fn secure(&self, server: &Server) -> u16 {
         let [ca, certificate, key] = ["ca.crt", "server.crt", "server.key"].map(|it| self.path(it));
         let port = free_port();
-        server.run::<()>(&format!(
-            "CONFIG SET tls-ca-cert-file {ca} tls-cert-file {certificate} tls-key-file {key} \
-             tls-port {port}"
-        ));
+        let files = [("ca-cert", ca), ("cert", certificate), ("key", key)];
+        files
+            .iter()
+            .for_each(|(name, path)| server.run(&format!("CONFIG SET tls-{name}-file {path}")));
+        server.run::<()>(&format!("CONFIG SET tls-port {port}"));
         port
     }
 
@@ -121,4 +123,24 @@ async fn each_node_of_a_cluster_gets_the_certificates() {
         assert_eq!(text(&near, key).await.unwrap(), "1");
         assert_eq!(node.run::<u64>("DBSIZE"), 1);
     }
+}
+
+#[tokio::test]
+async fn a_sentinel_and_its_primary_each_get_their_certificates() {
+    let (authority, primary) = (Authority::new(), Server::start(&[]));
+    let port = free_port();
+    let _sentinel = Server::start(&[
+        "--sentinel",
+        &format!("tls-ca-cert-file {}", authority.path("ca.crt")),
+        &format!("tls-cert-file {}", authority.path("server.crt")),
+        &format!("tls-key-file {}", authority.path("server.key")),
+        &format!("tls-port {port}"),
+        "tls-replication yes",
+        &format!("sentinel monitor {SERVICE} 127.0.0.1 {} 1", authority.secure(&primary)),
+    ]);
+    let sentinel = authority.client(&format!("rediss://127.0.0.1:{port}"), true).unwrap();
+    let options = Options::new().sentinels([sentinel.get_connection_info().clone()], SERVICE);
+    let client = move || future::ready(authority.client("rediss://primary", true));
+    options.connect_with(client, builder()).await.unwrap().set("key", "1").await.unwrap();
+    assert_eq!(primary.run::<String>("GET key"), "1");
 }

@@ -1,16 +1,16 @@
 //! A near cache under Sentinel. It starts a primary, a replica and three sentinels on loopback, and
-//! has them switch. `watch.rs` is the part that a program needs.
+//! has them switch.
 //!
 //! ```text
 //! cargo run --features redis-example --example sentinel
 //! ```
 
-#[path = "../../tests/redis/sentinels.rs"]
+#[allow(dead_code, reason = "the tests use the rest")]
+#[path = "../tests/redis/sentinels.rs"]
 mod sentinels;
 #[allow(dead_code, reason = "the tests use the rest")]
-#[path = "../../tests/redis/server.rs"]
+#[path = "../tests/redis/server.rs"]
 mod server;
-mod watch;
 
 use anyhow::ensure;
 use checache::Cache;
@@ -20,14 +20,17 @@ use sentinels::{SERVICE, Sentinels};
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
     let group = Sentinels::start(1);
-    let builder = Cache::builder().capacity(10_000);
-    let (near, _watchers) = watch::connect(&group.urls(), SERVICE, Options::new(), builder).await?;
+    // The URL holds the primary's settings, such as a password. The sentinels give the host.
+    let near = Options::new()
+        .sentinels(group.urls(), SERVICE)
+        .connect("redis://primary", Cache::builder().capacity(10_000))
+        .await?;
 
     let old = group.primary_after(None);
     group.servers[old].run::<()>("SET greeting hello");
     println!("From port {}: {:?}", group.servers[old].port, near.get("greeting").await?);
 
-    group.switch();
+    group.switch(0);
     let new = &group.servers[group.primary_after(Some(old))];
     new.run::<()>("SET greeting goodbye");
     // No value is stale for longer than the timeout.

@@ -1,0 +1,47 @@
+//! A cluster that is split, with the near cache on the side of a primary that the others replace.
+
+use checache::redis::ErrorKind;
+
+use crate::nodes::{Cluster, id};
+use crate::relay::Relay;
+use crate::server::until;
+use crate::{builder, eventually, impatiently, reads, staleness};
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_primary_that_is_cut_off_serves_nothing_past_the_timeout() {
+    let cluster = Cluster::start(true);
+    let (old, heir, key) = (&cluster.nodes[0], &cluster.nodes[3], Cluster::KEYS[0]);
+    // Every node is reached through relays: one for its clients and one for its bus.
+    let ports: Vec<_> = cluster.nodes.iter().map(Relay::to).collect();
+    let buses: Vec<_> = cluster.buses.iter().map(|&bus| Relay::to_port(bus)).collect();
+    for ((node, port), bus) in cluster.nodes.iter().zip(&ports).zip(&buses) {
+        node.run::<()>(&format!("CONFIG SET cluster-announce-port {}", port.port));
+        node.run::<()>(&format!("CONFIG SET cluster-announce-bus-port {}", bus.port));
+    }
+    until("the nodes use the relays", || {
+        cluster.nodes.iter().all(|node| {
+            let list: String = node.run("CLUSTER NODES");
+            ports.iter().zip(&buses).all(|(a, b)| list.contains(&format!(":{}@{}", a.port, b.port)))
+        })
+    });
+    cluster.wait_until_whole();
+    let near = impatiently().connect(ports[0].url(), builder()).await.unwrap();
+    near.set(key, "old").await.unwrap();
+    eventually("a copy", async || near.get(key).await.is_ok() && !near.cache().is_empty()).await;
+
+    let ids: Vec<_> = cluster.nodes.iter().map(id).collect();
+    buses[0].mute(&ids[1..]);
+    buses[1..].iter().for_each(|bus| bus.mute(&ids[..1]));
+    ports[1..].iter().for_each(|port| port.hold(true));
+    until("the replica takes a write", || {
+        redis::cmd("SET").arg(key).arg("new").exec(&mut heir.connect()).is_ok()
+    });
+    println!("A stale value was seen for {:?}.", staleness(&near, key, "old").await);
+    assert!(old.is_primary() && old.run::<String>("CLUSTER INFO").contains("state:fail"));
+    let error = near.get(key).await.unwrap_err();
+    assert!(error.kind() == ErrorKind::Connection && error.to_string().contains("cut off"));
+
+    buses.iter().for_each(|bus| bus.mute(&[]));
+    buses.iter().chain(&ports[1..]).for_each(Relay::cut);
+    reads(&near, key, "new").await;
+}
