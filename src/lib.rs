@@ -81,7 +81,7 @@ mod manual {
     struct Migrating;
     #[doc = include_str!("../docs/model.md")]
     struct Model;
-    #[cfg(all(feature = "prometheus", feature = "opentelemetry"))]
+    #[cfg(all(feature = "prometheus", feature = "integrations-test"))]
     #[doc = include_str!("../docs/metrics.md")]
     struct Metrics;
     #[cfg(all(feature = "pingora", feature = "http-cache-test", feature = "integrations-test"))]

@@ -10,10 +10,13 @@ pub(super) struct Family {
 
 macro_rules! catalog {
     ($($id:ident $name:literal $([$label:literal])? $help:literal;)*) => {
-        #[derive(Clone, Copy, PartialEq, Eq, Hash)]
+        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
         pub(super) enum Metric { $($id),* }
 
-        pub(super) const FAMILIES: &[Family] = &[$(Family {
+        #[cfg(all(any(feature = "metrics", feature = "opentelemetry"), not(checache_loom)))]
+        pub(super) const METRICS: &[Metric] = &[$(Metric::$id),*];
+
+        const FAMILIES: &[Family] = &[$(Family {
             name: concat!("checache_", $name),
             label: &[$($label)?],
             help: $help,
@@ -79,5 +82,11 @@ impl Metric {
 impl Family {
     pub(super) fn is_counter(self) -> bool {
         self.name.ends_with("_total")
+    }
+
+    /// Whether it only rises. A total time is a gauge only because counters are whole numbers.
+    #[cfg(all(any(feature = "metrics", feature = "opentelemetry"), not(checache_loom)))]
+    pub(super) fn is_total(self) -> bool {
+        self.is_counter() || self.name.ends_with("_seconds")
     }
 }

@@ -1,9 +1,8 @@
 //! Publishes a cache's statistics and advice to whichever recorder is installed at the time.
 
-use super::catalog::Metric;
-use super::ledger::Ledger;
-use super::registry::{self, INTERVAL};
-use super::series::{self, Series, State};
+use super::ledger::{self, Ledger};
+use super::publisher::{self, INTERVAL};
+use super::series::{self, State};
 
 /// Recorders that a cache keeps accounts with: the global one, and threads' local ones.
 const RECORDERS: usize = 8;
@@ -22,7 +21,7 @@ impl Exporter {
     }
 
     pub(super) fn has_audience(&self) -> bool {
-        !self.retired && registry::has_recorder()
+        !self.retired && publisher::has_recorder()
     }
 
     /// Whether it is time for a caller to publish.
@@ -33,31 +32,29 @@ impl Exporter {
     }
 
     pub(super) fn publish(&mut self, name: &str, state: &State) {
-        self.write(|out| series::visit(name, state, out));
-        registry::keep_publishing();
-    }
-
-    /// Ends the publishing, when the cache is dropped. The facade cannot remove a series.
-    pub(super) fn retire(&mut self, name: &str) {
-        if self.has_audience() {
-            let gone = [Metric::Entries, Metric::Weight, Metric::Capacity, Metric::Predicting];
-            self.write(|out| gone.iter().for_each(|&metric| out(&Series::new(name, metric, 0.0))));
-        }
-        self.retired = true;
-    }
-
-    fn write(&mut self, write: impl FnOnce(&mut dyn FnMut(&Series))) {
         metrics::with_recorder(|recorder| {
-            let address = std::ptr::from_ref(recorder).addr();
+            let address = ledger::address(recorder);
             match self.ledgers.iter().position(|(known, _)| *known == address) {
                 Some(at) => self.ledgers[at..].rotate_left(1),
-                None => self.ledgers.push((address, Ledger::new(recorder))),
+                None => self.ledgers.push((address, Ledger::new(recorder, name))),
             }
             if self.ledgers.len() > RECORDERS {
                 self.ledgers.remove(0);
             }
             if let Some((_, ledger)) = self.ledgers.last_mut() {
-                write(&mut |series| ledger.write(recorder, series));
+                ledger.publish(recorder, |visit| series::visit(name, state, visit));
+            }
+        });
+        publisher::keep_publishing();
+    }
+
+    /// Ends the publishing, when the cache is dropped.
+    pub(super) fn retire(&mut self) {
+        self.retired = true;
+        metrics::with_recorder(|recorder| {
+            let is_current = |(known, _): &(usize, Ledger)| *known == ledger::address(recorder);
+            if let Some((_, ledger)) = self.ledgers.drain(..).find(is_current) {
+                ledger.close(recorder);
             }
         });
     }

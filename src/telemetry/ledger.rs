@@ -1,38 +1,34 @@
 //! One cache's series in one recorder.
 //!
 //! Keys are kept and handles are not: a handle is dead for good once its series times out.
-//! Totals go out as increments, so that a cache rebuilt under the same name goes on counting.
 
 use std::collections::HashMap;
 
 use metrics::{Key, Label, Level, Metadata, Recorder, SharedString};
 
 use super::Series;
-use super::catalog::{FAMILIES, Metric};
+use super::catalog::METRICS;
+use super::names::{Member, Place, Update};
 
 static METADATA: Metadata = Metadata::new("checache", Level::INFO, Some(module_path!()));
 
-struct Account {
-    key: Key,
-    /// The part of a total that the recorder has.
-    sent: f64,
+pub(super) struct Ledger {
+    member: Member,
+    keys: Keys,
 }
 
-impl Account {
-    /// What a total has gained. One read during a request may lag the one before.
-    fn advance(&mut self, total: f64) -> f64 {
-        let gain = (total - self.sent).max(0.0);
-        self.sent = self.sent.max(total);
-        gain
-    }
-}
+#[derive(Default)]
+struct Keys(HashMap<Place, Key, ahash::RandomState>);
 
-pub(super) struct Ledger(HashMap<(Metric, usize), Account, ahash::RandomState>);
+/// What tells recorders apart.
+pub(super) fn address(recorder: &dyn Recorder) -> usize {
+    std::ptr::from_ref(recorder).addr()
+}
 
 impl Ledger {
     /// Also describes every metric to the recorder.
-    pub(super) fn new(recorder: &dyn Recorder) -> Self {
-        for family in FAMILIES {
+    pub(super) fn new(recorder: &dyn Recorder, cache: &str) -> Self {
+        for family in METRICS.iter().map(|metric| metric.family()) {
             // No unit is given, since an exporter may append it to the name.
             let (name, help) = (family.name.into(), SharedString::const_str(family.help));
             if family.is_counter() {
@@ -41,24 +37,37 @@ impl Ledger {
                 recorder.describe_gauge(name, None, help);
             }
         }
-        Self(HashMap::default())
+        Self { member: Member::join(address(recorder), cache), keys: Keys::default() }
     }
 
-    pub(super) fn write(&mut self, recorder: &dyn Recorder, series: &Series) {
-        let account = self.0.entry(series.place()).or_insert_with(|| {
+    /// `read` must visit each series of the cache.
+    pub(super) fn publish(
+        &mut self,
+        recorder: &dyn Recorder,
+        read: impl FnOnce(&mut dyn FnMut(&Series)),
+    ) {
+        self.member.report(read, |series, update| self.keys.write(recorder, series, update));
+    }
+
+    /// Takes a dropped cache out of the gauges. The facade cannot remove a series.
+    pub(super) fn close(mut self, recorder: &dyn Recorder) {
+        self.member.leave(|series, update| self.keys.write(recorder, series, update));
+    }
+}
+
+impl Keys {
+    fn write(&mut self, recorder: &dyn Recorder, series: &Series, update: Update) {
+        let key = self.0.entry(series.place()).or_insert_with(|| {
             let label = |(name, value): (_, String)| Label::new(name, protect_backslashes(&value));
             let labels: Vec<_> = series.labels().into_iter().map(label).collect();
-            Account { key: Key::from_parts(series.name(), labels), sent: 0.0 }
+            Key::from_parts(series.name(), labels)
         });
-        if series.is_counter() {
-            let gain = account.advance(series.value());
-            recorder.register_counter(&account.key, &METADATA).increment(gain as u64);
-        } else if series.name().ends_with("_seconds") {
-            // A total time is a gauge only because the facade's counters are whole numbers.
-            let gain = account.advance(series.value());
-            recorder.register_gauge(&account.key, &METADATA).increment(gain);
-        } else {
-            recorder.register_gauge(&account.key, &METADATA).set(series.value());
+        match update {
+            Update::Add(gain) if series.is_counter() => {
+                recorder.register_counter(key, &METADATA).increment(gain as u64);
+            }
+            Update::Add(gain) => recorder.register_gauge(key, &METADATA).increment(gain),
+            Update::Set(value) => recorder.register_gauge(key, &METADATA).set(value),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Statistics, and their export through the `metrics` facade.
+//! Statistics, and their export through the `metrics` facade and OpenTelemetry.
 
 mod background;
 mod catalog;
@@ -9,9 +9,14 @@ mod http;
 #[cfg(all(feature = "metrics", not(checache_loom)))]
 mod ledger;
 mod monitor;
+#[cfg(all(any(feature = "metrics", feature = "opentelemetry"), not(checache_loom)))]
+mod names;
 #[cfg(feature = "opentelemetry")]
 pub(crate) mod opentelemetry;
 #[cfg(all(feature = "metrics", not(checache_loom)))]
+mod publisher;
+mod registration;
+#[cfg(all(any(feature = "metrics", feature = "opentelemetry"), not(checache_loom)))]
 mod registry;
 mod series;
 #[cfg(all(feature = "prometheus", not(checache_loom)))]
@@ -25,16 +30,13 @@ pub(crate) use crate::tuner::{Losses, Options, Reading};
 use export::Exporter;
 pub(crate) use monitor::{Monitor, Monitored};
 #[cfg(all(feature = "metrics", not(checache_loom)))]
-pub(crate) use registry::Registration;
-#[cfg(all(feature = "metrics", not(checache_loom)))]
-pub use registry::publish_metrics;
+pub use publisher::publish_metrics;
+pub(crate) use registration::Registration;
 pub use series::Series;
 pub(crate) use series::Share;
 #[cfg(all(feature = "prometheus", not(checache_loom)))]
 pub use server::{MetricsError, MetricsServer, serve_metrics};
 #[cfg(not(all(feature = "metrics", not(checache_loom))))]
 use silent::Exporter;
-#[cfg(not(all(feature = "metrics", not(checache_loom))))]
-pub(crate) use silent::Registration;
 pub(crate) use stats::Counts;
 pub use stats::{Cause, Stats};

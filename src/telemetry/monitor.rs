@@ -88,6 +88,9 @@ pub(crate) struct Monitor {
     exporter: Mutex<Exporter>,
     /// The last solution, and its time.
     steady: parking_lot::Mutex<Option<Box<(SteadyState, u64)>>>,
+    /// The hits, misses and evictions at the last reset through the traits of `cached`.
+    #[cfg(feature = "cached")]
+    pub(crate) counts_at_reset: parking_lot::Mutex<[u64; 3]>,
 }
 
 #[derive(Default)]
@@ -122,6 +125,8 @@ impl Monitor {
             tuner: Mutex::new(tuner),
             exporter: Mutex::new(Exporter::new()),
             steady: parking_lot::Mutex::default(),
+            #[cfg(feature = "cached")]
+            counts_at_reset: parking_lot::Mutex::default(),
         }
     }
 
@@ -401,6 +406,6 @@ impl Monitor {
     /// Publishes for the last time, when the cache's last handle is dropped.
     pub(crate) fn retire(&self, cache: &dyn Monitored) {
         self.publish(cache);
-        self.exporter.lock().retire(&self.name);
+        self.exporter.lock().retire();
     }
 }

@@ -1,5 +1,10 @@
-//! A cache's series as OpenTelemetry's observable instruments.
+//! The caches of a meter, as OpenTelemetry's observable instruments.
+//!
+//! The SDK keeps a callback for as long as its provider lives, and of two observations of one series
+//! it keeps the last. So a meter gets one set of instruments, however many caches come and go, and
+//! an [`Observer`] adds up the caches of each name before the SDK sees them.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use opentelemetry::KeyValue;
@@ -7,52 +12,183 @@ use opentelemetry::metrics::Meter;
 use parking_lot::Mutex;
 
 use super::Monitored;
-use super::catalog::FAMILIES;
+use super::catalog::{METRICS, Metric};
+use super::names::{Member, Place, Update};
+use super::registry::{self, Source};
+use super::series::Series;
 
-type Points = Vec<(f64, Vec<KeyValue>)>;
+/// The SDK's default limit on the series of one instrument. It lumps any more together.
+const SERIES_PER_INSTRUMENT: usize = 2000;
+/// The most names whose caches were built and dropped between two collections that are still
+/// reported. With as many live ones, no counter passes the SDK's limit.
+const UNSEEN_NAMES: usize = 200;
+/// The most meters with no cache that are remembered. Each may keep a provider's memory.
+const IDLE_METERS: usize = 8;
 
-/// Each instrument is collected by a callback of its own. They share one reading of the cache, so that
-/// their values belong together.
-struct Source {
-    cache: Weak<dyn Monitored + Send + Sync>,
-    /// By family, until its callback takes them. One that finds none starts the next reading.
-    points: Mutex<Vec<Option<Points>>>,
+/// The most recently used last. Holding a meter keeps another from getting its address.
+static METERS: Mutex<Vec<(Meter, Arc<Mutex<Observer>>)>> = Mutex::new(Vec::new());
+
+/// The caches of one meter, and their series.
+#[derive(Default)]
+struct Observer {
+    /// By their ids in the registry.
+    caches: BTreeMap<usize, (Source, Member)>,
+    names: BTreeMap<String, Name>,
+    /// The family whose callback ran last. Callbacks run in the order of the catalog, and those of
+    /// one collection share one reading of the caches, so that their values belong together.
+    last_family: Option<usize>,
 }
 
-impl Source {
-    fn take(&self, family: usize) -> Points {
-        let Some(cache) = self.cache.upgrade() else { return Points::new() };
-        let mut points = self.points.lock();
-        if points[family].is_none() {
-            points.fill(Some(Points::new()));
-            cache.monitor().visit_series(&*cache, &mut |series| {
-                let labels = series.labels().into_iter().map(|(name, it)| KeyValue::new(name, it));
-                let own = points[series.metric as usize].get_or_insert_default();
-                own.push((series.value(), labels.collect()));
-            });
+/// The series of the caches of one name.
+#[derive(Default)]
+struct Name {
+    live_caches: usize,
+    /// The value of the label besides `cache`, if there is one, and the series' value.
+    points: BTreeMap<Place, (Option<KeyValue>, f64)>,
+    /// Whether a total has risen since the last collection.
+    has_news: bool,
+    was_collected: bool,
+}
+
+impl Name {
+    fn write(&mut self, series: &Series, update: Update) {
+        let (_, value) = self.points.entry(series.place()).or_insert_with(|| {
+            (series.labels().into_iter().nth(1).map(|(name, it)| KeyValue::new(name, it)), 0.0)
+        });
+        match update {
+            Update::Add(gain) => {
+                (*value, self.has_news) = (*value + gain, self.has_news || gain > 0.0)
+            }
+            Update::Set(new) => *value = new,
         }
-        points[family].take().unwrap_or_default()
+    }
+
+    fn read(&mut self, source: &Source, member: &mut Member) {
+        let read = |visit: &mut dyn FnMut(&Series)| source.monitor().visit_series(&**source, visit);
+        member.report(read, |series, update| self.write(series, update));
+    }
+
+    fn forget_gauges(&mut self) {
+        self.points.retain(|(metric, _), _| metric.family().is_total());
+    }
+
+    fn is_unseen(&self) -> bool {
+        self.live_caches == 0 && !self.was_collected
+    }
+}
+
+impl Observer {
+    /// Returns whether the cache is new to this meter.
+    fn add(&mut self, sink: usize, source: &Source) -> bool {
+        let (id, name) = (registry::id(source), source.monitor().name());
+        let is_new = !self.caches.contains_key(&id);
+        if is_new {
+            self.caches.insert(id, (Arc::clone(source), Member::join(sink, name)));
+            self.names.entry(name.to_owned()).or_default().live_caches += 1;
+        }
+        is_new
+    }
+
+    /// Takes the last counts of a cache that is being dropped.
+    fn remove(&mut self, source: &Source) {
+        let Some((_, mut member)) = self.caches.remove(&registry::id(source)) else { return };
+        let text = source.monitor().name();
+        let Some(name) = self.names.get_mut(text) else { return };
+        name.read(source, &mut member);
+        name.forget_gauges();
+        member.leave(|series, update| name.write(series, update));
+        name.live_caches -= 1;
+        if name.is_unseen()
+            && (!name.has_news
+                || self.names.values().filter(|it| it.is_unseen()).count() > UNSEEN_NAMES)
+        {
+            self.names.remove(text);
+        }
+    }
+
+    /// Starts a collection.
+    fn read(&mut self) {
+        // A name with no cache left is reported until the SDK has all its counts. Its totals are
+        // forgotten with the first collection that lacks it, as the SDK forgets them: under delta
+        // temporality, a total that came back would be counted a second time.
+        self.names.retain(|_, name| name.live_caches > 0 || name.has_news);
+        self.names.values_mut().filter(|name| name.live_caches > 0).for_each(Name::forget_gauges);
+        for (source, member) in self.caches.values_mut() {
+            if let Some(name) = self.names.get_mut(source.monitor().name()) {
+                name.read(source, member);
+            }
+        }
+        self.names
+            .values_mut()
+            .for_each(|name| (name.has_news, name.was_collected) = (false, true));
+    }
+
+    fn observe(&mut self, metric: Metric, mut observe: impl FnMut(f64, &[KeyValue])) {
+        if self.last_family.replace(metric as usize).is_none_or(|last| metric as usize <= last) {
+            self.read();
+        }
+        let room = (SERIES_PER_INSTRUMENT / self.names.len().max(1)).max(1);
+        for (text, name) in &self.names {
+            let points = name.points.range((metric, 0)..=(metric, usize::MAX));
+            let mut points: Vec<_> = points.map(|(_, point)| point).collect();
+            // The candidates are by far the largest family. Where not all fit, the best are kept,
+            // and plain LRU, which the dashboard compares them with.
+            if metric == Metric::Candidate && points.len() > room {
+                let is_lru =
+                    |label: &Option<KeyValue>| label.iter().any(|it| it.value.as_str() == "lru");
+                points.sort_by(|a, b| is_lru(&b.0).cmp(&is_lru(&a.0)).then(b.1.total_cmp(&a.1)));
+                points.truncate(room);
+            }
+            for (label, value) in points {
+                let labels =
+                    [KeyValue::new("cache", text.clone())].into_iter().chain(label.clone());
+                observe(*value, &labels.collect::<Vec<_>>());
+            }
+        }
     }
 }
 
 pub(crate) fn register(cache: Weak<dyn Monitored + Send + Sync>, meter: &Meter) {
-    let source = Arc::new(Source { cache, points: Mutex::new(vec![None; FAMILIES.len()]) });
-    for (at, family) in FAMILIES.iter().enumerate() {
-        let source = Arc::clone(&source);
+    let Some(source) = cache.upgrade() else { return };
+    let mut meters = METERS.lock();
+    let known = meters.iter().position(|(known, _)| address(known) == address(meter));
+    let observer = known.map_or_else(|| create_instruments(meter), |at| meters.remove(at).1);
+    if observer.lock().add(address(meter), &source) {
+        let observer = Arc::clone(&observer);
+        registry::on_drop(&source, move |source| observer.lock().remove(source));
+    }
+    meters.push((meter.clone(), observer));
+
+    let is_idle = |at: &usize| meters[*at].1.lock().caches.is_empty();
+    if let Some(at) = (0..meters.len()).rev().filter(is_idle).nth(IDLE_METERS) {
+        // If that meter is used again, its old callbacks must not speak for the new ones' names.
+        meters.remove(at).1.lock().names.clear();
+    }
+}
+
+/// What tells meters apart. A provider gives out one meter for each scope, however often it is asked.
+fn address(meter: &Meter) -> usize {
+    // The builder is only looked at, and creates no instrument.
+    std::ptr::from_ref(meter.u64_counter("").instrument_provider).addr()
+}
+
+fn create_instruments(meter: &Meter) -> Arc<Mutex<Observer>> {
+    let shared = Arc::<Mutex<Observer>>::default();
+    for &metric in METRICS {
+        let (family, observer) = (metric.family(), Arc::clone(&shared));
         if family.is_counter() {
             let counter = meter.u64_observable_counter(family.name).with_description(family.help);
-            counter
-                .with_callback(move |out| {
-                    source.take(at).iter().for_each(|(it, labels)| out.observe(*it as u64, labels));
-                })
-                .build();
+            let counter = counter.with_callback(move |out| {
+                observer.lock().observe(metric, |value, labels| out.observe(value as u64, labels));
+            });
+            counter.build();
         } else {
             let gauge = meter.f64_observable_gauge(family.name).with_description(family.help);
-            gauge
-                .with_callback(move |out| {
-                    source.take(at).iter().for_each(|(it, labels)| out.observe(*it, labels));
-                })
-                .build();
+            let gauge = gauge.with_callback(move |out| {
+                observer.lock().observe(metric, |value, labels| out.observe(value, labels));
+            });
+            gauge.build();
         }
     }
+    shared
 }

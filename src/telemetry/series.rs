@@ -53,7 +53,7 @@ impl<'a> Series<'a> {
     }
 
     /// Tells it from the cache's other series.
-    #[cfg(all(feature = "metrics", not(checache_loom)))]
+    #[cfg(all(any(feature = "metrics", feature = "opentelemetry"), not(checache_loom)))]
     pub(super) fn place(&self) -> (Metric, usize) {
         (self.metric, self.member.map_or(0, |(at, _)| at))
     }

@@ -1,8 +1,5 @@
 //! The exporter of a build without `metrics`. It never asks for anything to publish.
 
-use std::sync::Arc;
-
-use super::Monitored;
 use super::series::State;
 
 pub(super) struct Exporter;
@@ -22,13 +19,5 @@ impl Exporter {
 
     pub(super) fn publish(&mut self, _: &str, _: &State) {}
 
-    pub(super) fn retire(&mut self, _: &str) {}
-}
-
-pub(crate) struct Registration;
-
-impl Registration {
-    pub(crate) fn new(_: Arc<dyn Monitored + Send + Sync>) -> Self {
-        Self
-    }
+    pub(super) fn retire(&mut self) {}
 }

@@ -158,12 +158,15 @@ class Live(unittest.TestCase):
     port: int
     demos: list[int]
 
+    @staticmethod
+    def demo(port: int) -> list[str | Path]:
+        return [BUILT / "checache", "demo", f"--listen={LOOPBACK}:{port}", f"--seconds={LIFETIME}"]
+
     @classmethod
     def setUpClass(cls) -> None:
         cls.port, cls.demos = free_port(), [free_port(), free_port()]
         for port in cls.demos:
-            demo = ["demo", f"--listen={LOOPBACK}:{port}", f"--seconds={LIFETIME}"]
-            cls.enterClassContext(server([BUILT / "checache", *demo], port))
+            cls.enterClassContext(server(cls.demo(port), port))
 
         directory = Path(cls.enterClassContext(tempfile.TemporaryDirectory()))
         targets = json.dumps([f"{LOOPBACK}:{port}" for port in cls.demos])
@@ -240,3 +243,11 @@ class Live(unittest.TestCase):
         scrape = fetch(self.demos[0], "/metrics").body.decode()
         self.assertIn("checache_candidate_hit_ratio", scrape)
         self.assertEqual(promtool("check", "metrics", given=scrape), "")
+
+
+class LiveThroughOpenTelemetry(Live):
+    """The same, with OpenTelemetry's SDK and `opentelemetry-prometheus` in between."""
+
+    @staticmethod
+    def demo(port: int) -> list[str | Path]:
+        return [BUILT / "examples" / "opentelemetry", str(port), str(LIFETIME)]

@@ -1,0 +1,58 @@
+//! Publishes the caches that no caller does.
+//!
+//! The facade has no scrape callback, and most exporters offer none. So once a recorder is seen,
+//! one thread for the process publishes every cache. With no recorder there is no thread.
+
+use std::thread;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::registry;
+
+/// How often a cache publishes unasked.
+pub(super) const INTERVAL: Duration = Duration::from_secs(1);
+
+/// The thread holds this lock while it decides to end, so it misses no cache that is new.
+static HAS_THREAD: Mutex<bool> = Mutex::new(false);
+
+/// Brings the metrics of every cache up to date.
+///
+/// Call it once after installing a recorder, if caches were built before that: from then on they
+/// publish every second, idle or not. Call it before rendering a scrape to make the scrape exact.
+pub fn publish_metrics() {
+    registry::caches().iter().for_each(|source| source.monitor().publish_fully(&**source));
+}
+
+/// Whether this thread's metrics go anywhere.
+///
+/// The facade does not say. Its stand-in for no recorder is a static of no size. An installed
+/// recorder is boxed, so it has a size or else the address of an empty box, its alignment.
+pub(super) fn has_recorder() -> bool {
+    metrics::with_recorder(|recorder| {
+        size_of_val(recorder) > 0 || std::ptr::from_ref(recorder).addr() == align_of_val(recorder)
+    })
+}
+
+/// Starts the thread unless it runs. If the system refuses, callers still publish as they go.
+pub(super) fn keep_publishing() {
+    let mut has_thread = HAS_THREAD.lock();
+    if !*has_thread {
+        let thread = thread::Builder::new().name("checache-export".into());
+        *has_thread = thread.spawn(publish_while_needed).is_ok();
+    }
+}
+
+fn publish_while_needed() {
+    loop {
+        thread::sleep(INTERVAL);
+        let mut has_thread = HAS_THREAD.lock();
+        // The recorder that was seen may have been another thread's local one.
+        if !has_recorder() || registry::caches().is_empty() {
+            *has_thread = false;
+            return;
+        }
+        drop(has_thread);
+        publish_metrics();
+    }
+}
