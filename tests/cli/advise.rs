@@ -118,7 +118,13 @@ fn a_knee_is_named_and_marked_only_where_there_is_one() {
     for (trace, words, is_marked) in [
         (zipf(20_000, 60_000), "The knee of the curve", true),
         (lines((0..60_000).map(|_| random.u64(..2000))), "Hits keep rising", false),
-        (lines((0..20_000).map(|time| time / 10)), "the least tried", false),
+        (lines((0..20_000).map(|time| time / 10)), "the least tried, buys little", false),
+        // Half the requests are for five keys, and each further entry adds as much as the last.
+        (
+            lines((0..60_000).map(|at| random.u64(..[5, 3000][at % 2]))),
+            "hits rise more slowly",
+            false,
+        ),
         ("/a\n/a\n".into(), "too short", false),
     ] {
         let page = tempfile::NamedTempFile::new().unwrap();
@@ -128,6 +134,12 @@ fn a_knee_is_named_and_marked_only_where_there_is_one() {
         assert_eq!([out.contains("knee"), page.contains("advised capacity")], [is_marked; 2]);
     }
     assert!(recommended(&json("advise -", "1\n1\n")).is_empty());
+}
+
+#[test]
+fn the_reading_names_fields_as_fields() {
+    let out = printed(&mut command("advise - --weighted --capacity 1kB"), "key,size\na,9\na,9\n");
+    assert!(out.contains("The key is the field `key`. Sizes are from the field `size`."), "{out}");
 }
 
 #[test]

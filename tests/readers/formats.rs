@@ -195,6 +195,34 @@ fn json_keys_are_strings_or_numbers_at_any_depth() {
 }
 
 #[test]
+fn a_json_key_that_is_an_array_is_a_request_for_each_element() {
+    let prompts = r#"{"timestamp": 0, "input_length": 70, "hash_ids": [0, 1, 2]}
+        {"timestamp": 5, "input_length": 70, "hash_ids": []}
+        {"timestamp": 9, "input_length": 30, "hash_ids": [0, "\u0037"]}
+        {"timestamp": 9, "input_length": 10, "hash_ids": 8}"#;
+    refused(prompts, &no_flags(), &["such as --key-column hash_ids", "`[0, 1, 2]`"]);
+    assert_eq!(keys_with(prompts, &key_column("hash_ids")), [0, 1, 2, 0, 7, 8]);
+    let sized = Options {
+        weighted: true,
+        size_column: Some("input_length".into()),
+        ..key_column("hash_ids")
+    };
+    refused(prompts, &sized, &["is an array", "--weighted"]);
+
+    let calls = r#"{"op":"get","keys":["a","b"]}
+        {"op":"set","keys":["c"]}
+        {"op":"get","keys":["d",null]}
+        {"op":"get","keys":["e"]}"#;
+    refused(calls, &no_flags(), &["line 3", "holds `null`"]);
+    assert_eq!(keys_with(calls, &skipping()), keys_of(&["a", "b", "e"]));
+    refused(
+        r#"{"keys":[1,,2]}"#.to_owned() + "\n" + r#"{"keys":[1]}"#,
+        &no_flags(),
+        &["line 1", "not a JSON array"],
+    );
+}
+
+#[test]
 fn oracle_general_is_known_by_its_records() {
     // The first time starts with the bytes of a byte-order mark.
     let request = |index: u32| Request { key: u64::MAX - u64::from(index), size: index.into() };

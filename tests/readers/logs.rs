@@ -389,3 +389,21 @@ fn a_number_is_a_time_only_in_a_known_unit() {
         assert_eq!((reader.next().is_some(), reader.time()), (true, Some(micros)), "{time}");
     }
 }
+
+#[test]
+fn a_time_of_day_goes_with_the_date_of_its_own_zone() {
+    let timed = Options { times: Times::Required, ..no_flags() };
+    for (fields, values) in [
+        ("date-local time-local", "2026-03-01 10:00:00.000"),
+        ("time-utc date-utc", "10:00:00 2026-03-01"),
+        ("date-local time", "2026-03-01 10:00"),
+        ("date time-local", "2026-03-01 10:00:00"),
+        ("date time date-local time-local", "2026-02-28 23:00:00 2026-03-01 10:00:00"),
+        ("date time time-local", "2026-03-01 10:00:00 01:00:00"),
+    ] {
+        let text = format!("#Fields:  {fields} cs-method cs-uri-stem\n{values} GET /a\n");
+        let mut reader = Reader::new(text.as_bytes(), "trace", &timed).unwrap();
+        let time = reader.next().and(reader.time());
+        assert_eq!(time, Some(START * 1_000_000), "{fields}");
+    }
+}

@@ -22,6 +22,8 @@ fn native_formats_equal_their_text_twins() {
     ] {
         assert!(open(native, &no_flags()) == open(twin, &no_flags()), "{native}");
     }
+    let prompts = open("formats/conversation_trace.jsonl.zst", &key_column("hash_ids"));
+    assert!(prompts.len() == 288_500 && prompts == open("more/mooncake.txt.zst", &no_flags()));
     let sized = open(csv, &weighted());
     assert_eq!(sized[3], Request { key: 40409911, size: 6656 });
     // The binary file gives every request for a key the size of the first.

@@ -7,7 +7,7 @@ use checache::redis::{Cached, ErrorKind, Key, NearCache};
 use tokio::task::JoinSet;
 
 use crate::relay::Relay;
-use crate::server::Server;
+use crate::server::{Server, takes_batches};
 use crate::{connect, eventually, settle, start, text};
 
 #[tokio::test]
@@ -60,7 +60,8 @@ async fn concurrent_misses_make_one_request() {
         }
     }
     // The three keys share one command, which cannot tell a list from no key.
-    assert_eq!(["mget", "get", "pttl"].map(|command| server.calls(command)), [1, 1, 4]);
+    let expected = if takes_batches() { [1, 1, 4] } else { [0, 3, 3] };
+    assert_eq!(["mget", "get", "pttl"].map(|command| server.calls(command)), expected);
 }
 
 #[tokio::test]
@@ -81,7 +82,7 @@ async fn batched_reads_are_tracked() {
         let both = tokio::join!(text(&near, "a"), text(&near, "b"));
         assert_eq!(both, (Some(value.into()), Some(format!("x{value}"))));
     }
-    assert_eq!(server.calls("mget"), 2);
+    assert_eq!(server.calls("mget"), if takes_batches() { 2 } else { 0 });
 }
 
 #[tokio::test]

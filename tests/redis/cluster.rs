@@ -144,7 +144,7 @@ async fn a_cluster_that_cannot_be_used_says_why_and_is_found_once_it_can() {
     let (mut node, _) = node();
     let error = NearCache::connect(node.url(), builder()).await.unwrap_err();
     assert!(error.kind() == ErrorKind::Connection && error.to_string().contains("slot"), "{error}");
-    node.run::<()>("ACL SETUSER default -cluster|nodes");
+    node.run::<()>("ACL SETUSER default -cluster +cluster|addslots");
     let error = NearCache::connect(node.url(), builder()).await.unwrap_err();
     assert!(error.kind() == ErrorKind::Denied && error.to_string().contains("CLUSTER NODES"));
 

@@ -122,7 +122,7 @@ async fn calls_fail_until_the_server_is_back() {
 #[tokio::test]
 async fn nothing_is_cached_until_tracking_is_on_again() {
     let (server, near) = start().await;
-    server.run::<()>("ACL SETUSER default -client|tracking");
+    server.run::<()>("ACL SETUSER default -client +client|kill");
     server.run::<()>("CLIENT KILL TYPE normal");
     let error = near.get("key").await.unwrap_err();
     assert!(error.kind() == ErrorKind::Unsupported && near.cache().is_empty(), "{error}");

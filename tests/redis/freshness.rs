@@ -7,7 +7,7 @@ use checache::{Cache, ManualClock};
 use tokio::task::JoinSet;
 
 use crate::relay::Relay;
-use crate::server::{Server, is_before};
+use crate::server::{Server, takes_batches};
 use crate::{PATIENCE, builder, connect, eventually, settle, start, text};
 
 #[tokio::test]
@@ -219,7 +219,7 @@ async fn concurrent_misses_get_their_own_values_when_one_key_has_expired() {
     let [a, brief, b, c] = ["a", "brief", "b", "c"].map(|key| text(&near, key));
     let value = |text: &str| Some(text.to_owned());
     assert_eq!(tokio::join!(a, brief, b, c), (value("1"), None, value("2"), value("3")));
-    assert_eq!(server.calls("mget") == 0, is_before([6, 2, 7]));
+    assert_eq!(server.calls("mget") > 0, takes_batches());
 }
 
 /// The first releases of Redis 6.0 announce a flush as an invalidation of this key.

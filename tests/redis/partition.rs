@@ -19,9 +19,12 @@ async fn a_primary_that_is_cut_off_serves_nothing_past_the_timeout() {
         node.run::<()>(&format!("CONFIG SET cluster-announce-bus-port {}", bus.port));
     }
     until("the nodes use the relays", || {
-        cluster.nodes.iter().all(|node| {
+        // Before 7.0 a node does not show its own new ports.
+        cluster.nodes.iter().enumerate().all(|(own, node)| {
             let list: String = node.run("CLUSTER NODES");
-            ports.iter().zip(&buses).all(|(a, b)| list.contains(&format!(":{}@{}", a.port, b.port)))
+            let is_listed =
+                |at: usize| list.contains(&format!(":{}@{}", ports[at].port, buses[at].port));
+            (0..ports.len()).all(|at| at == own || is_listed(at))
         })
     });
     cluster.wait_until_whole();

@@ -25,6 +25,11 @@ pub fn is_before(version: [u32; 3]) -> bool {
     own.split('.').map(|part| part.parse::<u32>().unwrap()).lt(version)
 }
 
+/// Whether a near cache sends the servers of this run an `MGET`.
+pub fn takes_batches() -> bool {
+    !is_before([6, 2, 7])
+}
+
 pub struct Server {
     pub port: u16,
     pub folder: TempDir,
@@ -111,6 +116,11 @@ impl Server {
     /// How often a command has run.
     pub fn calls(&self, command: &str) -> u64 {
         self.count(&format!("cmdstat_{command}:calls="))
+    }
+
+    /// How often tracking was turned on. Before 7.0 this counts every `CLIENT` command.
+    pub fn sessions(&self) -> u64 {
+        self.calls("client|tracking") + self.calls("client")
     }
 
     pub fn kill(&mut self) {

@@ -4,7 +4,7 @@ use checache::redis::{ErrorKind, NearCache};
 use futures_util::future::join_all;
 
 use crate::relay::Relay;
-use crate::server::Server;
+use crate::server::{Server, takes_batches};
 use crate::{TIMEOUT, builder, impatiently, text};
 
 /// The key `large` takes ten timeouts to arrive.
@@ -34,7 +34,7 @@ async fn callers_of_a_slow_value_share_one_error() {
         assert!(results.into_iter().all(|it| it.unwrap_err().kind() == ErrorKind::Connection));
         assert_eq!(other.unwrap(), "1");
         // Each round reads the slow value once, and only the first costs a session.
-        assert_eq!(server.calls("client|tracking"), 2, "round {round}");
+        assert_eq!(server.sessions(), 2, "round {round}");
     }
     assert!(server.count("total_net_output_bytes:") < 3 * 8_000_000);
     assert!(near.cache().contains_key(&b"a"[..]));
@@ -52,7 +52,7 @@ async fn a_slow_value_fails_no_other_in_its_batch() {
     let (a, large, b) = tokio::join!(text(&near, "a"), near.get("large"), text(&near, "b"));
     assert_eq!((a.unwrap(), b.unwrap()), ("1".into(), "2".into()));
     assert_eq!(large.unwrap_err().kind(), ErrorKind::Connection);
-    assert_eq!((server.calls("mget"), server.calls("client|tracking")), (1, 2));
+    assert_eq!((server.calls("mget"), server.sessions()), (takes_batches().into(), 2));
 }
 
 #[tokio::test]
@@ -62,6 +62,7 @@ async fn reads_are_served_while_writes_are_paused() {
     server.run::<()>("MSET held 1 other 2");
     assert_eq!(text(&near, "held").await.unwrap(), "1");
     server.run::<()>("CLIENT PAUSE 60000 WRITE");
+    let others = server.sessions() - 1;
     let writes = async {
         assert_eq!(near.set("key", "1").await.unwrap_err().kind(), ErrorKind::Connection);
         assert_eq!(near.get_or_insert_with("key", None, async { "made" }).await.unwrap(), "made");
@@ -77,7 +78,7 @@ async fn reads_are_served_while_writes_are_paused() {
         () = writes => {}
         () = reads => {}
     }
-    assert_eq!((server.calls("pttl"), server.calls("client|tracking")), (3, 1));
+    assert_eq!((server.calls("pttl"), server.sessions() - others), (3, 1));
     server.run::<()>("CLIENT UNPAUSE");
     near.set("key", "2").await.unwrap();
     assert_eq!(text(&near, "key").await.unwrap(), "2");

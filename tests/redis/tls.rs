@@ -10,7 +10,7 @@ use tempfile::TempDir;
 
 use crate::nodes::Cluster;
 use crate::sentinels::SERVICE;
-use crate::server::{Server, free_port};
+use crate::server::{Server, free_port, is_before};
 use crate::{builder, eventually, reads, text};
 
 struct Authority(TempDir);
@@ -110,6 +110,10 @@ async fn a_url_is_enough_if_the_system_trusts_the_authority() {
 
 #[tokio::test]
 async fn each_node_of_a_cluster_gets_the_certificates() {
+    // Older servers cannot turn TLS on for a cluster's bus while they run.
+    if is_before([7, 0, 0]) {
+        return;
+    }
     let (authority, mut ports) = (Authority::new(), Vec::new());
     let cluster = Cluster::start_with(false, |node| {
         ports.push(authority.secure(node));

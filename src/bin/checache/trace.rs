@@ -161,9 +161,13 @@ impl Trace {
     pub fn reading(&self) -> String {
         let (layout, tally) = (self.files.layout(), self.files.tally());
         let mut text = format!("Read as {}.", self.files.format());
-        text.extend(layout.key.iter().map(|key| format!(" The key is {key}.")));
-        text.extend(layout.size_column.iter().map(|size| format!(" The size is {size}.")));
-        text.extend(layout.count_column.iter().map(|it| format!(" A row is {it} requests.")));
+        let is_one_field = |key: &String| layout.key_column.as_ref() == Some(key);
+        let key = |key: &String| if is_one_field(key) { fields(key) } else { key.clone() };
+        text.extend(layout.key.iter().map(|it| format!(" The key is {}.", key(it))));
+        text.extend(layout.size_column.iter().map(|it| format!(" Sizes are from {}.", fields(it))));
+        let count =
+            |column: &String| format!(" A row's number of requests is in {}.", fields(column));
+        text.extend(layout.count_column.iter().map(count));
         if tally.ignored() > 0 {
             text +=
                 &format!(" Left out {}: {}.", counted(tally.ignored(), "row"), tally.in_words());
@@ -198,4 +202,13 @@ impl Trace {
         // A closed standard error must not cost the result.
         let _ = writeln!(io::stderr(), "{}", warning.replace(char::is_control, " "));
     }
+}
+
+/// A layout's names or numbers of columns, such as `size + key_size`, as part of a sentence.
+fn fields(columns: &str) -> String {
+    let field = |column: &str| match column.parse::<u64>() {
+        Ok(number) => format!("field {number}"),
+        Err(_) => format!("the field `{column}`"),
+    };
+    columns.split(" + ").map(field).collect::<Vec<_>>().join(" plus ")
 }

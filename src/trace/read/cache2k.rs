@@ -2,10 +2,10 @@
 
 use std::io::{self, BufRead, BufReader, Read};
 
-use super::Request;
 use super::error::Problem;
 use super::row::{Details, Row, Rows};
 use super::source::Bytes;
+use crate::trace::Request;
 
 /// The format has no magic number. Its keys are numbered from 0, so they are small and differ.
 pub(super) fn fits(head: &[u8]) -> bool {

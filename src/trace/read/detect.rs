@@ -3,18 +3,20 @@
 
 use super::cache2k::{self, Cache2k};
 use super::error::Problem;
-use super::field;
 use super::fields::{Sample, names};
 use super::json::{self, Jsonl};
+use super::layout::Layout;
 use super::lines::{Line, Lines, MAX_TITLE, records};
 use super::log::shaped::Shaped;
 use super::log::{pairs, redis, template, w3c};
+use super::options::{Format, Options};
 use super::oracle::{self, Oracle};
 use super::row::{Parser, each_line, each_record, each_whole_line};
 use super::source::Source;
 use super::table::{Plan, Table};
+use super::text::text;
 use super::wrapping::{Unwrapped, Wrapping};
-use super::{Format, Layout, Options, flags, keys, lis, twitter};
+use super::{field, flags, keys, lis, twitter};
 
 /// A collector may wrap what a container tool has wrapped.
 const MAX_WRAPPINGS: usize = 2;
@@ -138,7 +140,7 @@ fn is_error_log(sample: &[Line], format: Option<Format>) -> bool {
         name.is_some_and(|name| SEVERITIES.contains(&name))
     };
     let is_message = |line: &&[u8]| {
-        let line = field::text(line);
+        let line = text(line);
         let mut rest = line.split_whitespace().take(8).skip_while(|word| !is_severity(word));
         rest.nth(1).is_some_and(|next| format.is_none() || next.contains('#'))
     };
@@ -246,7 +248,7 @@ fn single_column_header<'a>(
     layout: &mut Layout,
 ) -> Result<Option<&'a Line>, Problem> {
     let header = keys::header(sample, options, spreadsheet)?;
-    let name = |line: &Line| field::text(&keys::cell(line)).into_owned();
+    let name = |line: &Line| text(&keys::cell(line)).into_owned();
     layout.columns = header.map(name).into_iter().collect();
     layout.key_column = layout.columns.first().cloned();
     match options.key_column.as_deref() {

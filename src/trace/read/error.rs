@@ -2,8 +2,6 @@
 
 use std::io;
 
-use super::field::text;
-
 const ACCEPTED: &str = "a trace is one key a line, CSV, TSV, JSON Lines, the log of a web server, \
     proxy or CDN, or another format that --help lists; plain, gzip, zstd or xz; in files, or `-` \
     for standard input";
@@ -77,18 +75,4 @@ impl From<io::Error> for Problem {
     fn from(error: io::Error) -> Self {
         Self::Io(error)
     }
-}
-
-/// A piece of the input for a message: short, and with nothing that a terminal would act on.
-pub(super) fn excerpt(bytes: &[u8]) -> String {
-    const MAX_CHARS: usize = 60;
-    let mut shown = String::from("`");
-    for (count, char) in text(bytes).chars().enumerate() {
-        match char {
-            _ if count == MAX_CHARS => return shown + "...`",
-            _ if char.is_control() => shown.extend(char.escape_default()),
-            _ => shown.push(char),
-        }
-    }
-    shown + "`"
 }

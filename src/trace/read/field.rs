@@ -4,19 +4,8 @@ use std::borrow::Cow;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::error::excerpt;
 use super::scan::has;
-
-/// The bytes as UTF-8 or, failing that, as Windows-1252.
-///
-/// Windows-1252 gives each byte its own character. So in any other code page too, keys that
-/// differ stay different, and that is all a cache sees of them.
-pub(super) fn text(bytes: &[u8]) -> Cow<'_, str> {
-    match str::from_utf8(bytes) {
-        Ok(text) => Cow::Borrowed(text),
-        Err(_) => encoding_rs::WINDOWS_1252.decode_without_bom_handling(bytes).0,
-    }
-}
+use super::text::{excerpt, text};
 
 /// Drops blanks at both ends, no-break spaces included.
 #[inline]

@@ -9,9 +9,13 @@ use std::path::{Path, PathBuf};
 
 use indicatif::ProgressBar;
 
-use super::error::Problem;
+use super::error::{Problem, ReadError};
 use super::fields::MICROS;
-use super::{Format, Layout, Options, ReadError, Reader, Request, Tally, Times};
+use super::layout::Layout;
+use super::options::{Format, Options, Times};
+use super::reader::Reader;
+use super::tally::Tally;
+use crate::trace::Request;
 
 /// Well within the usual limit on open files. Further files that overlap these wait for them.
 const MAX_OPEN: usize = 200;

@@ -3,8 +3,8 @@
 //! Among words, `null` and `total` are keys like any other. Among numbers or URLs they are not,
 //! and every missing value would count as a request for the same hot key.
 
-use super::error::excerpt;
 use super::field::{is_numeric, is_url};
+use super::text::excerpt;
 
 const MISSING: [&str; 11] =
     ["-", "na", "n/a", "nan", "inf", "null", "none", "\\N", "#n/a", "#name?", "```"];

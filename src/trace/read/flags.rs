@@ -1,7 +1,7 @@
 //! Refuses a flag that the format has no use for: it shows that the user expects another reading.
 
 use super::error::Problem;
-use super::{Format, Options, Times};
+use super::options::{Format, Options, Times};
 
 pub(super) fn check(format: Format, options: &Options) -> Result<(), Problem> {
     use Format::*;

@@ -1,11 +1,14 @@
 //! One key a line, which is also what a CSV file of one column is.
 
-use super::error::{Problem, excerpt};
+use super::error::Problem;
 use super::field::{self, is_comment, is_numeric, is_separator_hint, is_url, trim, unquote};
 use super::fields::names;
+use super::filler;
 use super::lines::{Line, MAX_TITLE};
+use super::options::Options;
 use super::row::{Details, Row};
-use super::{Options, Request, filler};
+use super::text::excerpt;
+use crate::trace::Request;
 
 /// Fewer keys than this prove little about what keys in a file look like.
 const ENOUGH_KEYS: usize = 10;

@@ -3,10 +3,12 @@
 use std::io::Read;
 use std::ops::Range;
 
-use super::MAX_LINE;
 use super::error::Problem;
 use super::field::{is_comment, trim};
 use super::source::Bytes;
+
+/// The longest line that is read, in bytes of UTF-8.
+pub const MAX_LINE: usize = 1 << 20;
 
 const CHUNK: u64 = 1 << 16;
 /// Rows that detection sees: enough to outvote a title and a few bad rows.

@@ -1,9 +1,9 @@
 //! ARC traces: `first_block block_count ignored request_number`.
 
-use super::error::excerpt;
 use super::field::number;
 use super::lines::Line;
 use super::row::{Details, MAX_RUN, Row};
+use super::text::excerpt;
 
 pub(super) fn fields(line: &[u8]) -> Option<[u64; 4]> {
     let mut words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());

@@ -2,11 +2,11 @@
 
 use std::io::{self, BufRead, BufReader, Read};
 
-use super::Request;
 use super::error::Problem;
 use super::fields::MICROS;
 use super::row::{Details, Row, Rows};
 use super::source::Bytes;
+use crate::trace::Request;
 
 const RECORD: usize = 24;
 

@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 
-use super::Request;
 use super::error::Problem;
 use super::field::{self, is_comment, trim};
 use super::lines::Lines;
+use crate::trace::Request;
 
 /// The most requests in one row: 8 GiB of 512-byte blocks. More is a damaged row that would
 /// replay for ever.
@@ -50,6 +50,11 @@ impl Details {
             text.clone_into(&mut self.text);
         }
         field::key(text)
+    }
+
+    /// Adds the key that was just read to those of a [`Row::Several`].
+    pub fn push_key(&mut self, key: u64) {
+        self.keys.push_back((key, std::mem::take(&mut self.text)));
     }
 
     #[inline]

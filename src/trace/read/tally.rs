@@ -1,7 +1,7 @@
 //! The rows of a trace that were not requests, and why.
 
-use super::field::text;
 use super::fields::operation::is_word;
+use super::text::text;
 
 /// Operations beyond this many are counted together.
 const MAX_OPERATIONS: usize = 32;

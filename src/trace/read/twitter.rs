@@ -1,10 +1,12 @@
 //! Twitter's cache traces: `time,key,key size,value size,client,operation,TTL`.
 
-use super::error::excerpt;
 use super::field::{is_separator_hint, number, trim, unquote};
 use super::fields::{MICROS, Role, Rule, names};
+use super::layout::Layout;
+use super::options::Options;
 use super::row::{Details, Parse, Row};
-use super::{Layout, Options, Request};
+use super::text::excerpt;
+use crate::trace::Request;
 
 pub(super) struct Record<'a> {
     key: &'a [u8],

@@ -3,9 +3,8 @@
 use std::borrow::Cow;
 use std::io::{self, Read};
 
-use super::MAX_LINE;
 use super::field::trim;
-use super::lines::{Line, Lines};
+use super::lines::{Line, Lines, MAX_LINE};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Wrapping {

@@ -21,6 +21,8 @@ const MOST_ENTRIES: f64 = 1e8;
 const LEAST_GAIN: f64 = 0.001;
 /// A curve has a knee if it is this part of the possible hits above a straight line.
 const BEND: f64 = 0.1;
+/// A curve is flat if all further room adds less than this to the hit ratio.
+const LITTLE: f64 = 0.01;
 /// The capacities in each decade, in tenths.
 const COARSE: &[u64] = &[10, 20, 50];
 const FINE: &[u64] = &[10, 15, 20, 30, 50, 70];
@@ -118,6 +120,8 @@ pub enum Shape {
     Knee,
     /// It is flat from its first point on.
     Flat,
+    /// It bends at its first point or before, and then still rises by this much, as a fraction.
+    BentEarly(f64),
     /// Room buys hits at much the same rate all the way.
     Straight,
 }
@@ -162,7 +166,10 @@ impl Curve {
         let (first, last) = (self.points[0], self.points[self.points.len() - 1]);
         match self.points.iter().fold(first, better) {
             best if worth(&best) <= BEND * self.ceiling => (last, Shape::Straight),
-            best if best.capacity == first.capacity => (best, Shape::Flat),
+            best if best.capacity == first.capacity => match self.ceiling - best.score() {
+                ..LITTLE => (best, Shape::Flat),
+                rise => (best, Shape::BentEarly(rise)),
+            },
             best if best.capacity == last.capacity => (best, Shape::Straight),
             best => (best, Shape::Knee),
         }

@@ -129,6 +129,11 @@ impl Verdict {
             Reason::Shape(Shape::Flat) => {
                 format!("Room beyond {amount}, the least tried, buys little:")
             }
+            Reason::Shape(Shape::BentEarly(rise)) => format!(
+                "Beyond {amount}, the least tried, hits rise more slowly, by up to {:.2} points. \
+                 With {amount}:",
+                100.0 * rise
+            ),
             Reason::Shape(Shape::Straight) => {
                 format!("Hits keep rising with room, so take what you can spare. With {amount}:")
             }
@@ -150,7 +155,7 @@ impl Verdict {
 
     /// Whether a chart should point to its capacity.
     pub fn is_marked(&self) -> bool {
-        !matches!(self.reason, Reason::Shape(Shape::Flat | Shape::Straight))
+        !matches!(self.reason, Reason::Shape(Shape::Flat | Shape::BentEarly(_) | Shape::Straight))
     }
 
     /// The characteristic time in seconds, if the trace has times and the cache fills.

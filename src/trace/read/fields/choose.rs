@@ -4,12 +4,15 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use super::names::{self, ADDRESS, ID, KEY, METHOD, SIZE, TARGET, TIME, VAGUE_TARGET};
-use super::rule::status;
+use super::rule::{Role, Rule, is_request_line, status};
+use super::sample::Sample;
 use super::time::Clock;
-use super::{Role, Rule, Sample, hosts, is_request_line, operation};
-use crate::trace::read::error::{Problem, excerpt};
+use super::{hosts, operation};
+use crate::trace::read::error::Problem;
 use crate::trace::read::field::{is_numeric, is_url, number};
-use crate::trace::read::{Layout, Options, Times};
+use crate::trace::read::layout::Layout;
+use crate::trace::read::options::{Options, Times};
+use crate::trace::read::text::excerpt;
 
 type Found = Result<Option<usize>, Problem>;
 
@@ -165,8 +168,13 @@ impl Choice<'_> {
                     && !sample.mentions(column, &["cookie", "header"])
             }));
         }
-        let guess =
-            || (0..sample.width()).find(|&it| has_urls(it)).or_else(|| most_like_keys(sample));
+        let is_array_of_keys = |column| {
+            sample.array(column).is_some() && sample.mentions(column, names::IN_ARRAY_OF_KEYS)
+        };
+        let first = |test: &dyn Fn(usize) -> bool| (0..sample.width()).find(|&it| test(it));
+        let guess = || {
+            first(&has_urls).or_else(|| first(&is_array_of_keys)).or_else(|| most_like_keys(sample))
+        };
         self.only("key", &found, found.is_empty().then(guess).flatten())
     }
 
@@ -271,9 +279,8 @@ impl Choice<'_> {
             let count = read.count();
             count * 2 > sample.values(time).count() || sample.cells(time).next().is_none()
         };
-        let date = sample.called(names::DATE, |_| true).first().copied();
         let timed = |time: usize| {
-            let date = date.filter(|&date| date != time);
+            let date = date_of(sample, time);
             let dates =
                 [date.or(time.checked_sub(1).filter(|&it| sample.names[it].is_empty())), None];
             dates.into_iter().find(|&date| reads(date, time)).map(|date| (date, time))
@@ -319,6 +326,20 @@ impl Choice<'_> {
         };
         Err(sample.question(&cause))
     }
+}
+
+/// The field with the date that belongs to a time of day. A log may have both in two zones, such as
+/// `date` and `time` beside `date-local` and `time-local`, and a mixed pair would be a day off.
+fn date_of(sample: &Sample, time: usize) -> Option<usize> {
+    let are_twins = |date: usize, time: usize| {
+        date != time
+            && names::plain(&sample.names[date])
+                == names::plain(&sample.names[time]).replace("time", "date")
+            && sample.mentions(time, &["time"])
+    };
+    let is_single = |date| date != time && !(0..sample.width()).any(|other| are_twins(date, other));
+    let twin = (0..sample.width()).find(|&date| are_twins(date, time));
+    twin.or_else(|| sample.called(names::DATE, is_single).first().copied())
 }
 
 /// The field with the most distinct values among those that repeat and are no times.

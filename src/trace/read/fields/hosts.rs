@@ -2,10 +2,11 @@
 
 use std::net::IpAddr;
 
-use super::Sample;
 use super::names::{HOST, VAGUE_HOST};
+use super::sample::Sample;
 use crate::trace::read::error::Problem;
-use crate::trace::read::field::{is_numeric, number, text};
+use crate::trace::read::field::{is_numeric, number};
+use crate::trace::read::text::text;
 
 /// A field with one of these in its name is about another machine.
 const OTHERS: [&str; 12] = [

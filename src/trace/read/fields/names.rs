@@ -3,7 +3,8 @@
 //! Each list is in [`plain`] spelling, the best name first. Names joined by `|` are as good as
 //! each other, so two of them in one trace are a question.
 
-use crate::trace::read::field::{number, text};
+use crate::trace::read::field::number;
+use crate::trace::read::text::text;
 
 /// These win over any other name of the key.
 pub(super) const KEY: &str = "key|keys|cachekey";
@@ -18,6 +19,8 @@ pub(super) const TARGET: &str = "\
 pub(super) const VAGUE_TARGET: &str = "request req httprequest target resource";
 pub(super) const ID: &str = "key|keys|cachekey|id|ids|objid|objectid|object|objectkey|itemid|keyid|pageid|\
      lbn|lba|block|blockid|blocknumber";
+/// An array whose name has one of these in it is suggested as the key.
+pub(super) const IN_ARRAY_OF_KEYS: &[&str] = &["ids", "key", "hash", "block", "url", "item"];
 /// A place on a disk, which is a key only together with its [`VOLUME`].
 pub(super) const ADDRESS: &str = "lbn lba block blocknumber iooffset byteoffset fileoffset offset";
 /// A place within what the key names. A bare `offset` is one only in a [`CONTAINER`]: beside another
@@ -50,8 +53,9 @@ pub(super) const KEY_SIZE: &str = "keysize";
 pub(super) const COUNT: &str = "opcount";
 pub(super) const TIME: &str = "\
     timeiso8601 timelocal msec edgestarttimestamp startutc starttime startedat reqtimesec \
-    timestampms timestamp time ts datetime eventtime timemicros optime requesttime date";
-pub(super) const DATE: &str = "date";
+    timestampms timestamp time ts datetime eventtime timemicros optime requesttime \
+    timeutc utctime localtime logtime date";
+pub(super) const DATE: &str = "date dateutc utcdate datelocal localdate logdate";
 
 /// Objects whose fields are not the request's own, whatever they are called.
 const FOREIGN: &str = "\

@@ -3,11 +3,12 @@
 
 use super::operation::{self, is_http_method};
 use super::time::Clock;
-use crate::trace::read::error::excerpt;
+use crate::trace::Request;
 use crate::trace::read::field::{self, is_url, trim, unescape};
+use crate::trace::read::options::{Options, Times};
 use crate::trace::read::row::{Details, MAX_RUN, Row};
 use crate::trace::read::scan::{find, has};
-use crate::trace::read::{Options, Request, Times};
+use crate::trace::read::text::excerpt;
 
 /// What a field is for.
 #[derive(Clone, Copy)]

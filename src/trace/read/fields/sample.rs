@@ -1,7 +1,8 @@
 //! The first rows of a trace as fields, and questions about them.
 
 use super::names::{plain, position, rank, same, spellings};
-use crate::trace::read::error::{Problem, excerpt};
+use crate::trace::read::error::Problem;
+use crate::trace::read::text::excerpt;
 
 /// A message lists every field if there are up to this many, and otherwise only the first few.
 const ALL_SHOWN: usize = 24;
@@ -22,12 +23,23 @@ pub(in crate::trace::read) struct Sample {
     pub(super) names: Vec<String>,
     spellings: Vec<Vec<String>>,
     rows: Vec<Vec<Vec<u8>>>,
+    /// By field, the text of its first JSON array. An array is an empty cell in `rows`.
+    arrays: Vec<Option<String>>,
 }
 
 impl Sample {
     pub fn new(line: u64, names: Vec<String>, rows: Vec<Vec<Vec<u8>>>) -> Self {
         let spellings = names.iter().map(|name| spellings(name)).collect();
-        Self { line, names, spellings, rows }
+        Self { line, names, spellings, rows, arrays: Vec::new() }
+    }
+
+    pub fn set_arrays(&mut self, arrays: Vec<Option<String>>) {
+        self.arrays = arrays;
+    }
+
+    /// The field's first array, if it has one.
+    pub(super) fn array(&self, column: usize) -> Option<&[u8]> {
+        self.arrays.get(column)?.as_deref().map(str::as_bytes)
     }
 
     pub fn width(&self) -> usize {
@@ -143,7 +155,7 @@ impl Sample {
     pub fn question(&self, cause: &str) -> Problem {
         let field = |column: usize| {
             let name = Some(&self.names[column]).filter(|name| !name.is_empty());
-            let value = self.cells(column).next();
+            let value = self.array(column).or(self.cells(column).next());
             let parts = name.map(String::as_bytes).into_iter().chain(value).map(excerpt);
             format!("{}: {}", column + 1, parts.collect::<Vec<_>>().join(" = "))
         };

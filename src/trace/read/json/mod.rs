@@ -1,6 +1,8 @@
-//! JSON Lines: one object a line, with the key in a field that may be nested.
+//! JSON Lines: one object a line, with the key in a field that may be nested. A key that is an array
+//! is a request for each element.
 
 mod pick;
+mod scalar;
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -8,14 +10,16 @@ use std::ops::Range;
 
 use serde_json::value::RawValue;
 
-use super::error::{Problem, excerpt};
-use super::field::{text, trim};
+use super::error::Problem;
+use super::field::trim;
 use super::fields::{Role, Rule, Sample};
+use super::layout::Layout;
 use super::lines::{Line, records};
+use super::options::Options;
 use super::row::{Details, Row};
-use super::scan::has;
-use super::{Layout, Options};
+use super::text::{excerpt, text};
 use pick::Wanted;
+use scalar::scalar;
 
 /// How deep detection looks for fields. It parses a value once for each level above it.
 const MAX_DEPTH: usize = 8;
@@ -58,12 +62,15 @@ pub(super) struct Jsonl {
 impl Jsonl {
     /// Finds the fields among those of all the sample, since any one line may lack some.
     pub fn new(sample: &[Line], options: &Options, layout: &mut Layout) -> Result<Self, Problem> {
-        let (mut paths, mut objects) = (BTreeMap::new(), Vec::new());
+        let (mut paths, mut objects, mut arrays) = (BTreeMap::new(), Vec::new(), BTreeMap::new());
         for line in records(sample) {
             let mut values = BTreeMap::new();
             each_field(&text(line), &mut Vec::new(), &mut |path, json| {
                 if paths.len() < MAX_FIELDS {
                     paths.entry(path.join(".")).or_insert_with(|| path.to_vec());
+                }
+                if json.starts_with('[') && arrays.len() < MAX_FIELDS {
+                    arrays.entry(path.join(".")).or_insert_with(|| json.to_owned());
                 }
                 values.insert(
                     path.join("."),
@@ -82,7 +89,8 @@ impl Jsonl {
             paths.keys().map(|name| values.remove(name).unwrap_or_default()).collect()
         };
         let rows = objects.into_iter().map(row).collect();
-        let sample = Sample::new(sample[0].number, layout.columns.clone(), rows);
+        let mut sample = Sample::new(sample[0].number, layout.columns.clone(), rows);
+        sample.set_arrays(paths.keys().map(|name| arrays.remove(name)).collect());
         let mut rule = Rule::choose(&sample, options, layout)?;
         let names: Vec<_> = rule.renumber().iter().map(|&it| layout.columns[it].clone()).collect();
         let mut wanted = Wanted::default();
@@ -115,7 +123,16 @@ impl Jsonl {
             [] => &decoded[escaped[slot].clone()],
             value => value,
         };
-        self.rule.apply(value, details).map_err(|cause| self.fault(line).unwrap_or(cause))
+        let cause = match self.rule.apply(value, details) {
+            Ok(row) => return Ok(row),
+            Err(cause) => cause,
+        };
+        // An array has no value as a scalar, so it has just failed as an empty key.
+        let key = self.rule.column(Role::Key).unwrap_or_default();
+        match &line[self.places[key].clone()] {
+            array @ [b'[', ..] => each_key(&mut self.rule, &self.names[key], array, value, details),
+            _ => Err(self.fault(line).unwrap_or(cause)),
+        }
     }
 
     /// What is wrong with the key or the size, if it is no string and no number.
@@ -130,6 +147,46 @@ impl Jsonl {
             other => format!("the field {name} is {}, not a string or a number", excerpt(other)),
         })
     }
+}
+
+/// The requests of a row whose key is `array`. `value` gives the row's other fields.
+#[inline(never)]
+fn each_key<'a>(
+    rule: &mut Rule,
+    name: &str,
+    array: &[u8],
+    value: impl Fn(usize) -> &'a [u8],
+    details: &mut Details,
+) -> Result<Row, String> {
+    let (array, name) = (text(array), || excerpt(name.as_bytes()));
+    if rule.column(Role::Size).is_some() {
+        return Err(format!(
+            "{} is an array, and no field has each key's size: leave out --weighted",
+            name()
+        ));
+    }
+    let elements: Vec<&RawValue> = serde_json::from_str(&array).map_err(|_| {
+        format!("the field {} is {}, not a JSON array", name(), excerpt(array.as_bytes()))
+    })?;
+    let key_slot = rule.column(Role::Key);
+    details.keys.clear();
+    for element in elements {
+        let element = element.get().as_bytes();
+        let key = scalar(element).ok_or_else(|| {
+            format!("the field {} holds {}, not a string or a number", name(), excerpt(element))
+        })?;
+        match rule.apply(|slot| if Some(slot) == key_slot { &key } else { value(slot) }, details)? {
+            Row::Request(request) => details.push_key(request.key),
+            Row::Repeated(..) => {
+                return Err(format!(
+                    "{} is an array, and the row has a count: pass --all-rows",
+                    name()
+                ));
+            }
+            left_out => return Ok(left_out),
+        }
+    }
+    Ok(if details.keys.is_empty() { details.leave_out(b"") } else { Row::Several })
 }
 
 fn object(json: &str) -> Result<Object<'_>, String> {
@@ -154,24 +211,4 @@ fn each_field(json: &str, above: &mut Path, visit: &mut impl FnMut(&[String], &s
         }
         above.pop();
     }
-}
-
-/// The text of a string or a number.
-#[inline]
-fn scalar(json: &[u8]) -> Option<Cow<'_, [u8]>> {
-    let is_in_number = |byte: &u8| matches!(byte, b'0'..=b'9' | b'-' | b'+' | b'.' | b'e' | b'E');
-    match json {
-        [b'"', inner @ .., b'"'] if !has(inner, b'\\') => Some(inner.into()),
-        [b'"', ..] => unescape(json).map(Cow::Owned),
-        [b'-' | b'0'..=b'9', ..] if json.iter().all(is_in_number) => Some(json.into()),
-        _ => None,
-    }
-}
-
-/// The text of a string that has escapes.
-fn unescape(json: &[u8]) -> Option<Vec<u8>> {
-    let string: String =
-        serde_json::from_slice(json).or_else(|_| serde_json::from_str(&text(json))).ok()?;
-    // A NUL that is spelled out stays so: a real one is how a damaged file shows.
-    Some(if string.contains('\0') { string.replace('\0', "\\u0000") } else { string }.into_bytes())
 }

@@ -5,7 +5,9 @@
 
 use std::ops::Range;
 
+use super::scalar::scalar;
 use crate::trace::read::scan::{closing_quote, find};
+use crate::trace::read::text::text;
 
 /// The labels of an object beyond this many share one place in memory.
 const MAX_LABELS: usize = 200;
@@ -81,8 +83,8 @@ impl Wanted {
         let (open, _) = skip_blanks(json, from + 1).filter(|it| it.1 == b'"')?;
         let close = closing_quote(json, open + 1)?;
         let (colon, _) = skip_blanks(json, close + 1).filter(|it| it.1 == b':')?;
-        let name = super::scalar(&json[open..=close])?;
-        let name = super::text(&name);
+        let name = scalar(&json[open..=close])?;
+        let name = text(&name);
         if index == self.labels.len() {
             self.labels.push(Label::default());
         }

@@ -4,13 +4,14 @@
 use std::collections::BTreeSet;
 
 use super::words::{Kind, Words, pair};
-use crate::trace::read::error::{Problem, excerpt};
-use crate::trace::read::field::text;
+use crate::trace::read::error::Problem;
 use crate::trace::read::fields::{Rule, Sample};
+use crate::trace::read::layout::Layout;
 use crate::trace::read::lines::{Line, records};
+use crate::trace::read::options::{Format, Options};
 use crate::trace::read::row::{Details, Parse, Row};
 use crate::trace::read::scan::find;
-use crate::trace::read::{Format, Layout, Options};
+use crate::trace::read::text::{excerpt, text};
 
 /// A key may well have one or two pairs in it.
 const FEWEST_PAIRS: usize = 3;

@@ -1,13 +1,12 @@
 //! What `MONITOR` prints in Redis and Valkey: `time [database client] "command" "argument" ...`.
 
-use std::mem;
-
 use super::words::{Kind, Words};
-use crate::trace::read::error::excerpt;
 use crate::trace::read::field::is_numeric;
 use crate::trace::read::fields::{Role, Rule};
+use crate::trace::read::layout::Layout;
+use crate::trace::read::options::Options;
 use crate::trace::read::row::{Details, Parse, Row};
-use crate::trace::read::{Layout, Options};
+use crate::trace::read::text::excerpt;
 
 pub(in crate::trace::read) fn is_entry(line: &[u8]) -> bool {
     entry(line).is_some()
@@ -52,9 +51,7 @@ pub(in crate::trace::read) fn parser(options: &Options, layout: &mut Layout) -> 
             // The empty key is a key like any other.
             let key = Some(argument.of(line)).filter(|key| !key.is_empty()).unwrap_or(b"\"\"");
             match rule.apply(|column| [time, database, command, key][column], details)? {
-                Row::Request(request) if has_several => {
-                    details.keys.push_back((request.key, mem::take(&mut details.text)));
-                }
+                Row::Request(request) if has_several => details.push_key(request.key),
                 row => return Ok(row),
             }
         }

@@ -4,13 +4,15 @@ use std::collections::HashSet;
 
 use super::shapes::{LOOSE_SHAPES, SHAPES, Shape};
 use super::words::{Kind, Word, Words, pair};
-use crate::trace::read::error::{Problem, excerpt};
+use crate::trace::read::error::Problem;
 use crate::trace::read::field::{number, trim};
 use crate::trace::read::fields::hosts::{is_address, is_domain, may_be_host};
 use crate::trace::read::fields::{Role, Rule, Sample};
+use crate::trace::read::layout::Layout;
 use crate::trace::read::lines::{Line, records};
+use crate::trace::read::options::{Format, Options};
 use crate::trace::read::row::{Details, Parse, Row};
-use crate::trace::read::{Format, Layout, Options};
+use crate::trace::read::text::excerpt;
 
 /// The words of a line after these are not looked at.
 const MAX_WORDS: usize = 128;

@@ -1,10 +1,10 @@
 //! The logs whose lines are words, brackets and quotes, as data.
 
 use super::words::{Kind, Word};
-use crate::trace::read::Format;
 use crate::trace::read::field::is_url;
 use crate::trace::read::fields::is_request_line;
 use crate::trace::read::fields::operation::is_http_method;
+use crate::trace::read::options::Format;
 use crate::trace::read::scan::has;
 
 /// A shape is a run of words that each line has, after anything, such as syslog's prefix, and

@@ -3,13 +3,15 @@
 use std::ops::Range;
 
 use super::variables::{Variable, Variables};
-use crate::trace::read::error::{Problem, excerpt};
+use crate::trace::read::error::Problem;
 use crate::trace::read::field::{number, trim};
 use crate::trace::read::fields::{Rule, Sample};
+use crate::trace::read::layout::Layout;
 use crate::trace::read::lines::{Line, records};
+use crate::trace::read::options::Options;
 use crate::trace::read::row::{Details, Parse, Row};
 use crate::trace::read::scan::{closing_quote, find};
-use crate::trace::read::{Layout, Options};
+use crate::trace::read::text::excerpt;
 
 struct Template {
     variables: Variables,

@@ -1,13 +1,15 @@
 //! W3C's extended log, as IIS and CloudFront write it: `#Fields:` names the columns, and may
 //! name others further down.
 
-use crate::trace::read::error::{Problem, excerpt};
-use crate::trace::read::field::{text, trim};
+use crate::trace::read::error::Problem;
+use crate::trace::read::field::trim;
 use crate::trace::read::fields::{Rule, Sample};
+use crate::trace::read::layout::Layout;
 use crate::trace::read::lines::{Line, MAX_TITLE};
+use crate::trace::read::options::Options;
 use crate::trace::read::row::{Details, Parse, Row};
 use crate::trace::read::table::{Cells, Split};
-use crate::trace::read::{Layout, Options};
+use crate::trace::read::text::{excerpt, text};
 
 /// The names in a `#Fields:` line. Zeek leaves the colon out.
 fn names(line: &[u8]) -> Option<Vec<String>> {

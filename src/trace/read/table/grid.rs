@@ -1,12 +1,13 @@
 //! The sample as one delimiter cuts it, and the evidence in it for columns and for a header.
 
 use super::split::{Cells, Split};
-use crate::trace::read::Options;
-use crate::trace::read::error::{Problem, excerpt};
+use crate::trace::read::error::Problem;
 use crate::trace::read::field::{is_comment, is_numeric, is_url, trim};
 use crate::trace::read::fields::names::{is_name, names_the_key, position};
 use crate::trace::read::filler::mostly_codes;
 use crate::trace::read::lines::{Line, MAX_TITLE};
+use crate::trace::read::options::Options;
+use crate::trace::read::text::excerpt;
 
 /// Detection keeps no more cells of a row than this.
 pub(super) const MAX_COLUMNS: usize = 16_384;

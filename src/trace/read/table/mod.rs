@@ -7,13 +7,14 @@ mod split;
 pub(super) use plan::Plan;
 pub(super) use split::{Cells, Split};
 
-use super::error::{Problem, excerpt};
+use super::error::Problem;
 use super::field::{self, is_comment, trim};
 use super::fields::names;
-use super::lines::Lines;
+use super::filler;
+use super::lines::{Lines, MAX_LINE};
 use super::row::{Details, Row, Rows};
 use super::scan::has;
-use super::{MAX_LINE, filler};
+use super::text::excerpt;
 
 /// A quote that is still open after this many lines is taken for a stray one.
 const MAX_ROW_LINES: u64 = 1000;

@@ -3,12 +3,15 @@
 use std::ops::RangeInclusive;
 
 use super::grid::{Grid, Record};
-use crate::trace::read::error::{Problem, excerpt};
-use crate::trace::read::field::{is_numeric, number, text};
+use crate::trace::read::error::Problem;
+use crate::trace::read::field::{is_numeric, number};
 use crate::trace::read::fields::names::position;
 use crate::trace::read::fields::{Role, Rule, Sample};
+use crate::trace::read::layout::Layout;
 use crate::trace::read::lines::Line;
-use crate::trace::read::{Format, Layout, Options, keys, lis};
+use crate::trace::read::options::{Format, Options};
+use crate::trace::read::text::{excerpt, text};
+use crate::trace::read::{keys, lis};
 
 /// In order of how rarely they are anything else.
 const DELIMITERS: [u8; 5] = *b"\t,;| ";
