@@ -213,7 +213,12 @@ impl Sentinels {
         for reply in &replies {
             if let Value::ServerError(error) = reply {
                 let (code, words) = (error.code(), error.details().unwrap_or_default());
-                let kind = if code == "ERR" { ErrorKind::InvalidInput } else { ErrorKind::Denied };
+                let kind = match code {
+                    // It does not know the name, or is no sentinel.
+                    "ERR" => ErrorKind::InvalidInput,
+                    "NOAUTH" | "NOPERM" => ErrorKind::Denied,
+                    _ => ErrorKind::Connection,
+                };
                 return Err(failure(kind, &format!("{code} {words}")));
             }
         }

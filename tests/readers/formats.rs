@@ -173,6 +173,10 @@ fn json_keys_are_strings_or_numbers_at_any_depth() {
     assert_eq!(keys("{\"key\":7}\n{ \"id\":1, \"key\":\"7\"}\n{\"key\":\"\\u0037\"}"), [7, 7, 7]);
     let odd = r#"{"a":{"key":[1,{"}":"]\\"}]}, "k\u0065y" : 7 ,"b":{}}"#;
     assert_eq!(keys(format!("{{\"key\":7}}\n{odd}\n{odd}\n{{\"a\":1,\"key\":7}}")), [7; 4]);
+    assert_eq!(
+        keys("{\"key\":1,\"t\":NaN}\n{\"key\":2,\"t\":0}\n{\"t\":Infinity,\"key\":3}"),
+        [1, 2, 3]
+    );
     let big = keys("{\"id\":100000000000000000000001}\n{\"id\":100000000000000000000002}");
     assert_ne!(big[0], big[1]);
 

@@ -111,7 +111,10 @@ impl Wanted {
                 (b'"', _) => closing_quote(json, start + 1)? + 1,
                 (b'{', Some(field)) => field.inside.object(json, start, slots)?,
                 (b'{' | b'[', _) => skip_nested(json, start)?,
-                (b'-' | b'0'..=b'9' | b't' | b'f' | b'n', _) => find(json, start, *b",} \t\""),
+                // Python writes `NaN` and `Infinity`, which JSON does not have.
+                (b'-' | b'0'..=b'9' | b't' | b'f' | b'n' | b'N' | b'I', _) => {
+                    find(json, start, *b",} \t\"")
+                }
                 _ => return None,
             };
             if let Some(slot) = field.and_then(|field| field.slot) {
