@@ -1,10 +1,10 @@
 //! A cluster that is split, with the near cache on the side of a primary that the others replace.
 
-use checache::redis::ErrorKind;
+use checache::redis::{Error, ErrorKind};
 
 use crate::nodes::{Cluster, id};
 use crate::relay::Relay;
-use crate::server::until;
+use crate::server::{is_before, until};
 use crate::{builder, eventually, impatiently, reads, staleness};
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -41,8 +41,12 @@ async fn a_primary_that_is_cut_off_serves_nothing_past_the_timeout() {
     });
     println!("A stale value was seen for {:?}.", staleness(&near, key, "old").await);
     assert!(old.is_primary() && old.run::<String>("CLUSTER INFO").contains("state:fail"));
-    let error = near.get(key).await.unwrap_err();
-    assert!(error.kind() == ErrorKind::Connection && error.to_string().contains("cut off"));
+    // Older nodes tell their own real ports, by which the near cache gets round the relays.
+    if !is_before([7, 0, 0]) {
+        let is_named =
+            |it: Error| it.kind() == ErrorKind::Connection && it.to_string().contains("cut off");
+        eventually("the cause is named", async || near.get(key).await.is_err_and(is_named)).await;
+    }
 
     buses.iter().for_each(|bus| bus.mute(&[]));
     buses.iter().chain(&ports[1..]).for_each(Relay::cut);

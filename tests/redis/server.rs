@@ -118,9 +118,10 @@ impl Server {
         self.count(&format!("cmdstat_{command}:calls="))
     }
 
-    /// How often tracking was turned on. Before 7.0 this counts every `CLIENT` command.
+    /// How often a near cache has connected. Before 7.0 subcommands are not counted apart, but only
+    /// its handshake sends `MULTI`.
     pub fn sessions(&self) -> u64 {
-        self.calls("client|tracking") + self.calls("client")
+        self.calls(if is_before([7, 0, 0]) { "multi" } else { "client|tracking" })
     }
 
     pub fn kill(&mut self) {

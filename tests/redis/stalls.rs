@@ -62,7 +62,6 @@ async fn reads_are_served_while_writes_are_paused() {
     server.run::<()>("MSET held 1 other 2");
     assert_eq!(text(&near, "held").await.unwrap(), "1");
     server.run::<()>("CLIENT PAUSE 60000 WRITE");
-    let others = server.sessions() - 1;
     let writes = async {
         assert_eq!(near.set("key", "1").await.unwrap_err().kind(), ErrorKind::Connection);
         assert_eq!(near.get_or_insert_with("key", None, async { "made" }).await.unwrap(), "made");
@@ -78,7 +77,7 @@ async fn reads_are_served_while_writes_are_paused() {
         () = writes => {}
         () = reads => {}
     }
-    assert_eq!((server.calls("pttl"), server.sessions() - others), (3, 1));
+    assert_eq!((server.calls("pttl"), server.sessions()), (3, 1));
     server.run::<()>("CLIENT UNPAUSE");
     near.set("key", "2").await.unwrap();
     assert_eq!(text(&near, "key").await.unwrap(), "2");
