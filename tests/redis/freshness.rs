@@ -136,7 +136,7 @@ async fn keys_that_our_own_writes_evict_leave() {
     settle(&near).await;
     assert!(server.count("evicted_keys:") > 50);
     for key in (0..200).map(|number| format!("key{number}")) {
-        assert_eq!(text(&near, &key).await.is_some(), server.run(&format!("EXISTS {key}")));
+        assert_eq!(text(&near, &key).await.is_some(), server.run::<bool>(&format!("EXISTS {key}")));
     }
 }
 
