@@ -173,6 +173,10 @@ fn json_keys_are_strings_or_numbers_at_any_depth() {
     assert_eq!(keys("{\"key\":7}\n{ \"id\":1, \"key\":\"7\"}\n{\"key\":\"\\u0037\"}"), [7, 7, 7]);
     let odd = r#"{"a":{"key":[1,{"}":"]\\"}]}, "k\u0065y" : 7 ,"b":{}}"#;
     assert_eq!(keys(format!("{{\"key\":7}}\n{odd}\n{odd}\n{{\"a\":1,\"key\":7}}")), [7; 4]);
+    assert_eq!(
+        keys("{\"key\":1,\"t\":NaN}\n{\"key\":2,\"t\":0}\n{\"t\":Infinity,\"key\":3}"),
+        [1, 2, 3]
+    );
     let big = keys("{\"id\":100000000000000000000001}\n{\"id\":100000000000000000000002}");
     assert_ne!(big[0], big[1]);
 
@@ -192,6 +196,34 @@ fn json_keys_are_strings_or_numbers_at_any_depth() {
     {
         refused(document, &no_flags(), &["jq -c"]);
     }
+}
+
+#[test]
+fn a_json_key_that_is_an_array_is_a_request_for_each_element() {
+    let prompts = r#"{"timestamp": 0, "input_length": 70, "hash_ids": [0, 1, 2]}
+        {"timestamp": 5, "input_length": 70, "hash_ids": []}
+        {"timestamp": 9, "input_length": 30, "hash_ids": [0, "\u0037"]}
+        {"timestamp": 9, "input_length": 10, "hash_ids": 8}"#;
+    refused(prompts, &no_flags(), &["such as --key-column hash_ids", "`[0, 1, 2]`"]);
+    assert_eq!(keys_with(prompts, &key_column("hash_ids")), [0, 1, 2, 0, 7, 8]);
+    let sized = Options {
+        weighted: true,
+        size_column: Some("input_length".into()),
+        ..key_column("hash_ids")
+    };
+    refused(prompts, &sized, &["is an array", "--weighted"]);
+
+    let calls = r#"{"op":"get","keys":["a","b"]}
+        {"op":"set","keys":["c"]}
+        {"op":"get","keys":["d",null]}
+        {"op":"get","keys":["e"]}"#;
+    refused(calls, &no_flags(), &["line 3", "holds `null`"]);
+    assert_eq!(keys_with(calls, &skipping()), keys_of(&["a", "b", "e"]));
+    refused(
+        r#"{"keys":[1,,2]}"#.to_owned() + "\n" + r#"{"keys":[1]}"#,
+        &no_flags(),
+        &["line 1", "not a JSON array"],
+    );
 }
 
 #[test]

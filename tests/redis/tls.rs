@@ -9,7 +9,8 @@ use redis::{Client, ClientTlsConfig, RedisResult, TlsCertificates};
 use tempfile::TempDir;
 
 use crate::nodes::Cluster;
-use crate::server::{Server, free_port};
+use crate::sentinels::SERVICE;
+use crate::server::{Server, free_port, is_before};
 use crate::{builder, eventually, reads, text};
 
 struct Authority(TempDir);
@@ -39,10 +40,11 @@ impl Authority {
     fn secure(&self, server: &Server) -> u16 {
         let [ca, certificate, key] = ["ca.crt", "server.crt", "server.key"].map(|it| self.path(it));
         let port = free_port();
-        server.run::<()>(&format!(
-            "CONFIG SET tls-ca-cert-file {ca} tls-cert-file {certificate} tls-key-file {key} \
-             tls-port {port}"
-        ));
+        let files = [("ca-cert", ca), ("cert", certificate), ("key", key)];
+        files
+            .iter()
+            .for_each(|(name, path)| server.run(&format!("CONFIG SET tls-{name}-file {path}")));
+        server.run::<()>(&format!("CONFIG SET tls-port {port}"));
         port
     }
 
@@ -108,6 +110,10 @@ async fn a_url_is_enough_if_the_system_trusts_the_authority() {
 
 #[tokio::test]
 async fn each_node_of_a_cluster_gets_the_certificates() {
+    // Older servers cannot turn TLS on for a cluster's bus while they run.
+    if is_before([7, 0, 0]) {
+        return;
+    }
     let (authority, mut ports) = (Authority::new(), Vec::new());
     let cluster = Cluster::start_with(false, |node| {
         ports.push(authority.secure(node));
@@ -121,4 +127,24 @@ async fn each_node_of_a_cluster_gets_the_certificates() {
         assert_eq!(text(&near, key).await.unwrap(), "1");
         assert_eq!(node.run::<u64>("DBSIZE"), 1);
     }
+}
+
+#[tokio::test]
+async fn a_sentinel_and_its_primary_each_get_their_certificates() {
+    let (authority, primary) = (Authority::new(), Server::start(&[]));
+    let port = free_port();
+    let _sentinel = Server::start(&[
+        "--sentinel",
+        &format!("tls-ca-cert-file {}", authority.path("ca.crt")),
+        &format!("tls-cert-file {}", authority.path("server.crt")),
+        &format!("tls-key-file {}", authority.path("server.key")),
+        &format!("tls-port {port}"),
+        "tls-replication yes",
+        &format!("sentinel monitor {SERVICE} 127.0.0.1 {} 1", authority.secure(&primary)),
+    ]);
+    let sentinel = authority.client(&format!("rediss://127.0.0.1:{port}"), true).unwrap();
+    let options = Options::new().sentinels([sentinel.get_connection_info().clone()], SERVICE);
+    let client = move || future::ready(authority.client("rediss://primary", true));
+    options.connect_with(client, builder()).await.unwrap().set("key", "1").await.unwrap();
+    assert_eq!(primary.run::<String>("GET key"), "1");
 }
