@@ -39,7 +39,10 @@ pub use spawning_fetch::SpawningFetch;
 use crate::model::Traffic;
 use crate::policy::Policy;
 use crate::shard::Part;
-use crate::store::{Admission, Deferred, Exchange, Status, Store, Write, lookup, removal, sweep};
+use crate::store::{
+    Admission, Deferred, Displacement, Exchange, Prepared, Status, Store, Write, lookup, removal,
+    sweep,
+};
 use crate::telemetry::{Monitor, Monitored, Series, Stats};
 use crate::tuner::Advice;
 use owner::Owner;
@@ -130,12 +133,17 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(cache.insert("b", 2), Admission::Stored);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    #[inline(never)]
+    #[inline]
     pub fn insert(&self, key: K, value: V) -> Admission {
-        let hash = self.hash(&key);
-        if self.store.has_extras() {
-            return self.write(hash, key, value, None, None);
+        match self.store.has_extras() {
+            true => self.insert_with_extras(key, value),
+            false => self.insert_plainly(key, value),
         }
+    }
+
+    #[inline(never)]
+    fn insert_plainly(&self, key: K, value: V) -> Admission {
+        let hash = self.hash(&key);
         // On a panic too, the pair is dropped after the guard.
         let mut pair = (key, value);
         let mut shard = self.store.lock(hash);
@@ -152,6 +160,35 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         }
         drop(shard);
         self.write(hash, pair.0, pair.1, None, None)
+    }
+
+    #[inline(never)]
+    fn insert_with_extras(&self, key: K, value: V) -> Admission {
+        let (store, hash) = (self.store(), self.hash(&key));
+        let prepared = Prepared::new(store, Some(&key), &value, None, || store.shortening(hash));
+        // On a panic too, these are dropped after the guard.
+        let (mut pair, mut displacement) = ((key, value), Displacement::new());
+        if store.has_short_writes(prepared.metadata.now) {
+            let mut shard = store.lock_after_miss(hash);
+            if let (Err(vacancy), true) = (shard.locate(hash, &pair.0), shard.pending().is_empty())
+            {
+                let placed = displacement.make(&mut shard, &vacancy, pair, &prepared);
+                drop(shard);
+                displacement.finish(store, hash, &prepared);
+                let Err(returned) = placed else { return Admission::Stored };
+                pair = returned;
+            }
+        }
+        self.write_prepared(hash, pair, prepared)
+    }
+
+    #[inline(never)]
+    fn write_prepared(&self, hash: u64, (key, value): (K, V), prepared: Prepared) -> Admission {
+        let mut write = Write::new(hash, Some(key), value);
+        write.adopt(prepared);
+        let admission = write.insert(&self.store);
+        write.finish(&self.store);
+        admission
     }
 
     /// Like [`insert`](Self::insert), with a time to live in place of the cache's.

@@ -216,7 +216,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let starts_here = to_live.is_none() && to_refresh.is_none();
         let shortening =
             if starts_here { self.store.shortening(write.hash()) } else { Shortening::NONE };
-        write.prepare_with(&self.store, None, chosen, shortening);
+        write.prepare_with(&self.store, chosen, shortening);
         write.force_into(if record.in_window { Part::Window } else { Part::Main });
         let (metadata, own) = (&mut write.metadata, self.store.expiry().lifetimes());
         if metadata.cost == 0.0 && record.cost.is_finite() {

@@ -27,7 +27,8 @@ pub(crate) fn is_sampled(hash: u64, threshold: u64) -> bool {
 /// Whether a key is sampled for its weight, where each unit of it raises the threshold by `slope`.
 #[inline]
 pub(crate) fn is_heavy(hash: u64, weight: u64, slope: f32) -> bool {
-    (point(hash) as f32) < weight as f32 * slope
+    // A signed number converts in one instruction. No key weighs 2^63 or more but in a cache that holds only it.
+    (point(hash) as i64 as f32) < (weight & i64::MAX as u64) as i64 as f32 * slope
 }
 
 /// A rate of sampling: one key in 1, 1.5, 2, 3, 4, 6 and so on.

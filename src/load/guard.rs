@@ -8,8 +8,8 @@ use std::time::Duration;
 use super::key::FetchKey;
 use crate::shard::{Deadline, Part};
 use crate::store::{
-    Admission, Deferred, Exchange, LoaderId, Locked, PendingLoad, Purpose, Queue, SharedError,
-    Store, Ticket, Validity, Write, lookup, removal,
+    Admission, Deferred, Displacement, Exchange, LoaderId, Locked, PendingLoad, Prepared, Purpose,
+    Queue, SharedError, Store, Ticket, Validity, Write, lookup, removal,
 };
 
 /// Dropped, it counts as a failure, and a waiter or the next caller takes over.
@@ -144,14 +144,11 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
 
     /// Runs the cache's hooks on a value, as part of the loader's code.
     #[inline(always)]
-    fn prepare(&mut self, write: &mut Write<K, V>, lifetime: Option<Duration>) {
-        let (store, shortening) = (self.store, self.store.shortening(self.ticket.hash));
-        match self.shared_key.take() {
-            Some(key) => {
-                self.loader().run(|| write.prepare_with(store, Some(&key), lifetime, shortening))
-            }
-            None => write.prepare_with(store, None, lifetime, shortening),
-        }
+    fn prepare(&mut self, value: &V, lifetime: Option<Duration>) -> Prepared {
+        let (store, hash, key) = (self.store, self.ticket.hash, self.shared_key.take());
+        let prepare =
+            || Prepared::new(store, key.as_deref(), value, lifetime, || store.shortening(hash));
+        if key.is_some() { self.loader().run(prepare) } else { prepare() }
     }
 
     /// Ends it by placing a prepared write, unless the load is stale. `adjust` runs first, under the lock.
@@ -187,14 +184,16 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         &mut self,
         write: &mut Write<K, V>,
         value: &V,
-        lifetime: Option<Duration>,
+        prepared: Prepared,
         took: u64,
     ) -> Admission
     where
         V: Clone,
     {
-        write.metadata.cost = took.max(1) as f32;
-        self.prepare(write, lifetime);
+        write.adopt(prepared);
+        if self.store.hooks().cost.is_none() {
+            write.metadata.cost = took.max(1) as f32;
+        }
         let (admission, record) = self.place(write, took, |_, _| {});
         record.into_waiters().share(value);
         admission
@@ -205,8 +204,10 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
     where
         V: Clone,
     {
-        let mut write = Write::new(self.ticket.hash, None, value.clone());
-        self.write(&mut write, value, None, took);
+        let copy = value.clone();
+        let prepared = self.prepare(&copy, None);
+        let mut write = Write::new(self.ticket.hash, None, copy);
+        self.write(&mut write, value, prepared, took);
         write.finish_later(self.store, deferred);
     }
 
@@ -242,13 +243,13 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
                 }
             }
         }
-        self.fill_in_general(copy, value, lifetime, took)
+        self.fill_with_extras(copy, value, lifetime, took)
     }
 
     #[inline(never)]
-    fn fill_in_general(
+    fn fill_with_extras(
         &mut self,
-        copy: V,
+        mut copy: V,
         value: &V,
         lifetime: Option<Duration>,
         took: u64,
@@ -256,8 +257,43 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
     where
         V: Clone,
     {
+        let (store, ticket, prepared) = (self.store, self.ticket, self.prepare(&copy, lifetime));
+        if store.has_short_writes(prepared.metadata.now) {
+            // On a panic too, these are dropped after the guard.
+            let key;
+            let mut displacement = Displacement::new();
+            let mut shard = store.lock_after_miss(ticket.hash);
+            let record = shard.pending().get(ticket);
+            let is_valid = self.validity(record) == Validity::Valid;
+            key = record.take_key().expect("only the loader takes the key");
+            let placed = match shard.locate(ticket.hash, &key) {
+                Err(vacancy) if is_valid => {
+                    displacement.make(&mut shard, &vacancy, (key, copy), &prepared)
+                }
+                _ => Err((key, copy)),
+            };
+            let Err(pair) = placed else {
+                let waiters = self.end(&mut shard, took).into_waiters();
+                drop(shard);
+                waiters.share(value);
+                displacement.finish(store, ticket.hash, &prepared);
+                return Admission::Stored;
+            };
+            shard.pending().get(ticket).return_key(pair.0);
+            drop(shard);
+            copy = pair.1;
+            ticket.loader.run(|| displacement.finish(store, ticket.hash, &prepared));
+        }
+        self.fill_in_general(copy, value, prepared, took)
+    }
+
+    #[inline(never)]
+    fn fill_in_general(&mut self, copy: V, value: &V, prepared: Prepared, took: u64) -> Admission
+    where
+        V: Clone,
+    {
         let mut write = Write::new(self.ticket.hash, None, copy);
-        let admission = self.write(&mut write, value, lifetime, took);
+        let admission = self.write(&mut write, value, prepared, took);
         write.finish(self.store);
         admission
     }
@@ -283,9 +319,10 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         inherit: fn(&mut Write<K, V>, &Store<K, V>, &Deadline),
     ) -> Result<(), Overtaken<K>> {
         let (store, hash) = (self.store, self.ticket.hash);
+        let prepared = self.prepare(&value, None);
         let mut write = Write::new(hash, None, value);
         write.force_into(Part::Main);
-        self.prepare(&mut write, None);
+        write.adopt(prepared);
         let (admission, record) = self.place(&mut write, 0, |shard, write| {
             shard.pending().cancel_jobs(hash, write.key());
             if let Some(read) = read {

@@ -16,24 +16,31 @@ pub(crate) type Rank = i32;
 #[derive(Clone, Copy)]
 pub(crate) struct Worth(pub(crate) i8);
 
+/// A float's bits are its logarithm to within 0.09, but for a constant that a difference removes. This bit stands for a half.
+const HALF: u32 = f32::MANTISSA_DIGITS - 2;
+
 impl Worth {
+    /// That of a cost over a weight, which must be from 2^-63 to 2^63.
+    #[inline]
+    pub(crate) fn of_ratio(ratio: f32) -> Self {
+        Self(((ratio.to_bits() as i32 - 1_f32.to_bits() as i32 + (1 << (HALF - 1))) >> HALF) as i8)
+    }
+
     /// `cost` is finite and at least 0, and `weight` is at least 1.
     #[inline]
     pub(crate) fn new(cost: f32, weight: f32) -> Self {
-        // A float's bits are its logarithm to within 0.09, but for a constant that the difference removes.
-        const HALF: u32 = f32::MANTISSA_DIGITS - 2;
         let logarithm = cost.abs().to_bits() as i32 - weight.to_bits() as i32;
         Self(((logarithm + (1 << (HALF - 1))) >> HALF).clamp(i8::MIN.into(), i8::MAX.into()) as i8)
     }
 }
 
 /// A ranked setting's gamma and boost, as the factors of a [`Rank`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Ranking {
     /// What each unit of [`Worth`] adds to a rank.
     per_worth: Rank,
-    /// What each stage adds.
-    per_stage: Rank,
+    /// What the key's stage adds, by the bits of the meta-caches that count towards it.
+    by_stages: [i16; 1 << Self::STAGES],
 }
 
 impl Ranking {
@@ -42,20 +49,23 @@ impl Ranking {
 
     pub(crate) fn new(setting: Setting) -> Self {
         let fixed = |number: f64| (number * f64::from(1 << RANK_POINT)).round() as Rank;
-        Self { per_worth: fixed(setting.gamma() / 2.0), per_stage: fixed(setting.boost().log2()) }
+        let stage = |found: usize| f64::from(usize::BITS - found.leading_zeros());
+        let by_stages =
+            std::array::from_fn(|found| fixed(stage(found) * setting.boost().log2()) as i16);
+        Self { per_worth: fixed(setting.gamma() / 2.0), by_stages }
     }
 
     /// Whether an entry that is not [light](Setting::LIGHT_ENTRY) needs room or a second request.
     /// Ranks decide when an entry leaves, but a huge one would have pushed out much by then.
     pub(crate) fn wants_second_request(self) -> bool {
-        self.per_worth > 0 && self.per_stage > 0
+        self.per_worth > 0 && self.by_stages[1] > 0
     }
 
     /// Bit i of `found` says that meta-cache i + 1 held the entry's key when that was last requested.
     #[inline]
-    pub(crate) fn rank(self, worth: Worth, found: u8) -> Rank {
-        let stage = (2 * u32::from(found) + 1).ilog2().min(Self::STAGES) as Rank;
-        self.per_worth * Rank::from(worth.0) + self.per_stage * stage
+    pub(crate) fn rank(&self, worth: Worth, found: u8) -> Rank {
+        self.per_worth * Rank::from(worth.0)
+            + Rank::from(self.by_stages[usize::from(found) % self.by_stages.len()])
     }
 }
 

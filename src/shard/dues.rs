@@ -11,6 +11,7 @@
 //! So no time ever needs rewriting: at worst, one that is extremely old seems less so.
 
 use std::array::from_fn;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::column::Column;
@@ -79,6 +80,25 @@ fn pace_in_line(cell: u32, paces: Paces) -> f32 {
     let pick = |bit: u32, off: u32, on: u32| off ^ (off ^ on) & (cell >> bit & 1).wrapping_neg();
     let [first, second, third, last] = paces.map(f32::to_bits);
     f32::from_bits(pick(1, pick(0, first, second), pick(0, third, last)))
+}
+
+impl Line {
+    /// Its slots that have at least this age before the horizon, as bits.
+    #[inline(always)]
+    fn as_old(&mut self, horizon: u32, least: u32, paces: Option<Paces>) -> u32 {
+        let cells: [u32; 16] = from_fn(|at| *self.0[at].get_mut());
+        let mut ages = cells;
+        match paces {
+            None => ages.iter_mut().for_each(|it| *it = age(horizon, *it)),
+            Some(paces) => {
+                for it in &mut ages {
+                    *it = paced_age(horizon, *it, pace_in_line(*it, paces))
+                }
+            }
+        }
+        // The top bit is set if it is younger, or `QUEUED`.
+        wide_signs(from_fn(|at| ages[at].wrapping_sub(least) | cells[at])) ^ 0xffff
+    }
 }
 
 impl Dues {
@@ -166,6 +186,13 @@ impl Dues {
             || self.age(slot).is_some_and(|age| age >= self.age_at(limit))
     }
 
+    /// The same, if there are no paces.
+    #[inline(always)]
+    pub(super) fn is_due_at_one_pace(&self, slot: u32, limit: u64) -> bool {
+        let cell = self.load(slot);
+        cell < QUEUED && u64::from(age(self.horizon as u32, cell)) >= self.horizon - limit
+    }
+
     #[inline(always)]
     pub(super) fn set(&self, slot: u32, standing: Standing) {
         let cell = match standing {
@@ -233,19 +260,32 @@ impl Dues {
     /// A line's slots that have at least this age, as bits.
     #[inline(always)]
     pub(super) fn as_old(&mut self, line: u32, least: u32) -> u32 {
-        let (horizon, Line(cells)) = (self.horizon as u32, &mut self.lines[line]);
-        let cells: [u32; 16] = from_fn(|at| *cells[at].get_mut());
-        let mut ages = cells;
-        match self.paces {
-            None => ages.iter_mut().for_each(|it| *it = age(horizon, *it)),
-            Some(paces) => {
-                for it in &mut ages {
-                    *it = paced_age(horizon, *it, pace_in_line(*it, paces))
+        self.lines[line].as_old(self.horizon as u32, least, self.paces)
+    }
+
+    /// Gives `visit` each of these lines' numbers and its slots that have at least this age, until it returns false.
+    /// Returns the number of the next line.
+    #[inline(always)]
+    pub(super) fn scan(
+        &mut self,
+        mut lines: Range<u32>,
+        least: u32,
+        mut visit: impl FnMut(u32, u32) -> bool,
+    ) -> u32 {
+        let horizon = self.horizon as u32;
+        // The usual case is a loop of its own, with no paces and no search for the line's chunk.
+        if let (None, Some(run)) =
+            (self.paces, self.lines.first.get_mut(lines.start as usize..lines.end as usize))
+        {
+            for (at, line) in (lines.start..).zip(run) {
+                if !visit(at, line.as_old(horizon, least, None)) {
+                    return at + 1;
                 }
             }
+            return lines.end;
         }
-        // The top bit is set if it is younger, or `QUEUED`.
-        wide_signs(from_fn(|at| ages[at].wrapping_sub(least) | cells[at])) ^ 0xffff
+        lines.find(|&line| !visit(line, self.as_old(line, least)));
+        lines.start
     }
 
     /// The slot that is due first, among this many lines.

@@ -77,11 +77,18 @@ impl Hand {
         None
     }
 
+    /// The batch's next entry if it is still due, and guesses at the two after it. Timers must not go by count.
+    #[inline(always)]
+    pub(super) fn next_if_due(&self, dues: &Dues) -> Option<[u32; 3]> {
+        let slots = [0, 1, 2].map(|by| self.found[(self.next + by) % (2 * BATCH)]);
+        (self.next < self.end && dues.is_due_at_one_pace(slots[0], self.limit)).then_some(slots)
+    }
+
     /// Notes that an entry of this charge has left the main part.
     #[inline]
     pub(super) fn pass(&mut self, slot: u32, charge: u64) {
         if slot == self.ahead(0) {
-            (self.next, self.freed) = (self.next + 1, self.freed.saturating_add(charge));
+            (self.next, self.freed) = (self.next + 1, self.freed.wrapping_add(charge));
         }
     }
 
@@ -147,13 +154,12 @@ impl Hand {
 #[inline(never)]
 fn find_due(
     dues: &mut Dues,
-    mut lines: Range<u32>,
+    lines: Range<u32>,
     limit: u64,
     found: &mut [u32; 2 * BATCH],
 ) -> (usize, u32) {
     let (least, mut len) = (dues.age_at(limit), 0);
-    while let Some(line) = (len < BATCH).then(|| lines.next()).flatten() {
-        let mut due = dues.as_old(line, least);
+    let end = dues.scan(lines, least, |line, mut due| {
         // Most lines have one at most, which takes no branch.
         loop {
             found[len % (2 * BATCH)] = line * LINE + due.trailing_zeros();
@@ -162,8 +168,9 @@ fn find_due(
                 break;
             }
         }
-    }
-    (len, lines.start)
+        len < BATCH
+    });
+    (len, end)
 }
 
 impl Dial<'_> {

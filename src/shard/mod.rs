@@ -34,6 +34,7 @@ mod tables;
 mod weights;
 
 // What a `Shard` does, beyond being read.
+mod counted;
 mod moving;
 mod requests;
 mod upkeep;
@@ -92,6 +93,12 @@ impl<K, V> Shard<K, V> {
     #[inline]
     pub(crate) fn is_full(&self) -> bool {
         self.full
+    }
+
+    /// Whether the next insert is one of the few that the shard's running statistics are taken from.
+    #[inline]
+    pub(crate) fn samples_next_insert(&self) -> bool {
+        !self.full || self.slab.samples_next()
     }
 
     /// Whether each hit changes the order.

@@ -275,12 +275,27 @@ impl Order {
         rank: Option<Rank>,
         has_returned: bool,
     ) {
-        if let Some(base) = rank.and_then(|rank| self.parts.mean.add(rank, self.base)) {
-            self.rebase(base);
-        }
         let time = self.dues.now() + self.timer(rank);
         self.dues.set(slot, Standing::Due(time | u64::from(has_returned)));
         (self.parts.charge, self.parts.newest) = (self.parts.charge + charge, slot);
+    }
+
+    /// Gives the main part a newcomer of this charge, in the slot of a victim whose charge is `freed`, or with 0 in a
+    /// vacant slot.
+    #[inline(always)]
+    pub(super) fn exchange_in_main(&mut self, slot: u32, freed: u64, charge: u64, rank: Rank) {
+        if freed > 0 {
+            self.parts.hand.pass(slot, freed);
+        }
+        self.dues.set(slot, Standing::Due(self.dues.now() + scale::timer(rank, self.base)));
+        (self.parts.charge, self.parts.newest) = (self.parts.charge - freed + charge, slot);
+    }
+
+    /// Lets the scale of the timers follow a newcomer's rank.
+    pub(super) fn sample_rank(&mut self, rank: Rank) {
+        if let Some(base) = self.parts.mean.add(rank, self.base) {
+            self.rebase(base);
+        }
     }
 
     /// The first ranks say little of the later ones, so their timers are corrected. In a long shard
@@ -439,6 +454,18 @@ impl Order {
         Some(slot)
     }
 
+    /// Whether all victims come from the hand, in a shard of this length.
+    #[inline(always)]
+    pub(super) fn is_long_with_no_window(&self, len: u32) -> bool {
+        len >= EXACT_BELOW && self.window_len() == 0
+    }
+
+    /// The next victim and guesses at the two after it, if the hand has found it already. Timers must not go by count.
+    #[inline(always)]
+    pub(super) fn found_victim(&self, len: u32) -> Option<[u32; 3]> {
+        self.is_long_with_no_window(len).then(|| self.parts.hand.next_if_due(&self.dues))?
+    }
+
     /// An entry of the main part that is due as early as any, or nearly.
     #[inline]
     fn first_due<K, V>(&mut self, slab: &Slab<K, V>, rules: &Rules) -> Option<u32> {
@@ -451,7 +478,10 @@ impl Order {
     #[inline(never)]
     fn search<K, V>(&mut self, slab: &Slab<K, V>, rules: &Rules) -> Option<u32> {
         let (before, Parts { hand, random, charge, .. }) = (self.dues.now(), &mut self.parts);
-        let (dues, rounds) = (&mut self.dues, PRECISION << u32::from(rules.ranking.is_some()));
+        let (dues, rounds) = (
+            &mut self.dues,
+            PRECISION << u32::from(rules.ranking.is_some() && !rules.counts_stages),
+        );
         hand.search(&mut Dial { dues, slots: slab.slots(), charge: *charge, rounds, random });
         if self.dues.now() != before {
             self.next_tick(slab.len(), rules);

@@ -9,7 +9,7 @@ impl<K, V> Shard<K, V> {
     /// An entry's rank, if there are ranks. Its last request `found` it in these stages.
     #[inline(always)]
     pub(super) fn rank(&self, slot: u32, found: u8) -> Option<Rank> {
-        Some(self.rules.ranking?.rank(self.slab.worth_of(slot), found))
+        Some(self.rules.ranking.as_ref()?.rank(self.slab.worth_of(slot), found))
     }
 
     #[inline]
@@ -41,15 +41,21 @@ impl<K, V> Shard<K, V> {
     /// A request for an entry.
     #[inline(always)]
     pub(crate) fn hit(&mut self, hash: u64, slot: u32, count: u64) {
-        let entry = self.slab.get_mut(slot);
-        if self.rules.counts_stages && entry.tick() == self.order.tick() {
-            // A warming hit, in a tick whose requests have been counted as one already.
-            return self.end_use(slot, count);
+        if self.rules.counts_stages {
+            // A warming hit comes here even in a tick whose requests have been counted as one already.
+            if count % WARMING != 0 || self.entry(slot).tick() != self.order.tick() {
+                self.counted_hit(hash, slot);
+            }
+            if count % WARMING == 0 {
+                self.end_use(slot, count);
+            }
+            return;
         }
+        let entry = self.slab.get_mut(slot);
         let (found, marks) = self.tables.of_mut(hash).hit(entry.marks(), &self.rules);
         entry.set_marks(marks);
         // Until every stage has found the key, each of its requests changes something.
-        entry.set_tick(self.order.tick_for(found == self.rules.stages || self.rules.counts_stages));
+        entry.set_tick(self.order.tick_for(found == self.rules.stages));
         if !self.order.touch(slot, self.rank(slot, found)) {
             self.hit_in_queue(slot, found);
         }
@@ -58,7 +64,7 @@ impl<K, V> Shard<K, V> {
 
     /// Moves an entry of the window to the main part if its request qualified it, and else to the window's back.
     #[inline(never)]
-    fn hit_in_queue(&mut self, slot: u32, found: u8) {
+    pub(super) fn hit_in_queue(&mut self, slot: u32, found: u8) {
         let may_qualify = !self.rules.merges_bursts && !self.is_parked(slot);
         if may_qualify && self.rules.passes_gate(found) && self.coin() {
             self.reorder(slot, Part::Main, found, false);
@@ -93,7 +99,9 @@ impl<K, V> Shard<K, V> {
     /// A request for a key with no entry.
     #[inline(always)]
     pub(crate) fn miss(&mut self, vacancy: &Vacancy) {
-        self.fetch_in_window();
+        if self.order.window_len() > self.rules.near {
+            self.fetch_in_window();
+        }
         if self.rules.stages != 0 {
             let table = self.tables.of_mut(vacancy.hash);
             table.miss(vacancy, &self.rules);

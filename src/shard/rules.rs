@@ -1,6 +1,6 @@
 //! A setting and a capacity, in the form that a shard consults on each call.
 
-use crate::policy::{Order, Ranking, Setting};
+use crate::policy::{Order, Rank, Ranking, Setting, Worth};
 
 /// This many entries of a cache, with their buckets, stay near the processor: half a megabyte.
 const NEAR: usize = 4096;
@@ -55,6 +55,10 @@ pub(crate) struct Rules {
     pub(super) heaviest_in_window: u64,
     /// The largest charge that qualifies at its key's first request.
     pub(super) heaviest_at_first_request: u64,
+    /// The largest charge that a full cache stores whatever its key's past.
+    pub(super) heaviest_at_once: u64,
+    /// Whether entries have weights, and the setting is one of those that `counted` has short forms for.
+    pub(super) is_short_form: bool,
     /// The longest part that gains nothing by fetching its victims ahead.
     pub(super) near: u32,
     pub(super) history: f64,
@@ -75,7 +79,13 @@ impl Rules {
         let share = capacity.div_ceil(shape.shards as u64);
         let counts_stages = setting.counts_stages() && setting.boost() > 1.0;
         let guards = ranking.is_some_and(Ranking::wants_second_request);
+        let heaviest_at_once = match admits_all && !guards {
+            true => capacity,
+            false => heaviest_in_window * u64::from(setting.stores_all()),
+        };
         Self {
+            heaviest_at_once: heaviest_at_once.min(capacity),
+            is_short_form: counts_stages && admits_all && shape.weighted && !shape.costed,
             order: setting.order(),
             stages: (1 << setting.meta_caches()) - 1,
             meta_caches: setting.meta_caches() as u8,
@@ -100,6 +110,12 @@ impl Rules {
             paces: setting.count_factor().map(|_| setting.timers().map(|it| it.recip() as f32)),
             ranking,
         }
+    }
+
+    /// An entry's rank, or 0 if the setting is not ranked.
+    #[inline(always)]
+    pub(super) fn rank(&self, worth: Worth, found: u8) -> Rank {
+        self.ranking.as_ref().map_or(0, |ranking| ranking.rank(worth, found))
     }
 
     /// The window's part of this much charge.

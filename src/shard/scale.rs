@@ -10,9 +10,9 @@ const TYPICAL: Rank = 19 << RANK_POINT;
 pub(super) const LONGEST: u64 = 1 << 29;
 /// The base follows the mean once their timers differ by a factor of 8.
 const DRIFT: Rank = 3 << RANK_POINT;
-/// The mean is over about this many newcomers. A change of base is unfair to older timers, so it
+/// The mean is over about this many sampled newcomers. A change of base is unfair to older timers, so it
 /// must not follow a passing phase.
-const MEAN_OVER: i64 = 8192;
+const MEAN_OVER: i64 = 512;
 
 /// The running mean of the newcomers' ranks.
 #[derive(Default)]
@@ -39,9 +39,16 @@ impl Mean {
 /// Between two powers of two, the timer rises in a straight line.
 #[inline]
 pub(super) fn timer(rank: Rank, base: Rank) -> u64 {
-    const ONE: u64 = 1 << RANK_POINT;
-    let exponent = (rank - base + TYPICAL).clamp(0, (LONGEST.ilog2() << RANK_POINT) as Rank) as u64;
-    ((ONE + exponent % ONE) << (exponent / ONE)) / ONE
+    const ONE: u32 = 1 << RANK_POINT;
+    const MOST: u32 = LONGEST.ilog2() << RANK_POINT;
+    #[cold]
+    fn extreme(exponent: u32) -> u64 {
+        if (exponent as i32) < 0 { 1 } else { LONGEST }
+    }
+    match (rank - base + TYPICAL) as u32 {
+        exponent @ ..=MOST => (u64::from(ONE + exponent % ONE) << (exponent / ONE)) >> RANK_POINT,
+        exponent => extreme(exponent),
+    }
 }
 
 /// What is left of a timer, after the base has risen by this much.

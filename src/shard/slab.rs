@@ -4,14 +4,16 @@ use super::column::Column;
 use super::entry::{Entry, charge};
 use super::rules::Shape;
 use super::weights::Weights;
-use crate::policy::{Objective, Worth};
+use crate::policy::Worth;
 
 pub(super) const MAX_SLOTS: u32 = 1 << 30;
 /// Entries are moved together once this part of the slots is vacant.
 const SPARSE: u32 = 16;
 
-/// The mean weight is over about this many writes.
-const MEAN_OVER: f32 = 1024.0;
+/// Once a shard is full, its running statistics are taken from one newcomer in this many.
+const SAMPLING: u32 = 16;
+/// The mean weight is over about this many sampled newcomers.
+const MEAN_OVER: f32 = 256.0;
 
 /// What changes with inserts, kept off the cache lines that every lookup reads.
 #[derive(Default)]
@@ -21,9 +23,13 @@ struct Counts {
     /// Used or vacant.
     slots: u32,
     weight: u64,
-    /// A running mean of the weights that were written, and the part that the next write has in it.
+    /// The entries that have been added, modulo 2^32.
+    newcomers: u32,
+    /// A running mean of their weights, and the part that the next sample has in it.
     mean_weight: f32,
     next_part: f32,
+    /// What each unit of weight adds to the cost of a miss: 0 unless the objective is the balanced one.
+    cost_per_weight: f32,
     /// The vacant slots, and some that have been given up since.
     vacant: Vec<u32>,
 }
@@ -38,6 +44,12 @@ pub(super) struct Slab<K, V> {
     weights: Weights,
     costs: Column<f32>,
     counts: Counts,
+}
+
+/// An entry's charge as a float. A signed number converts in one instruction.
+#[inline(always)]
+fn approximate(weight: u64) -> f32 {
+    charge(weight).min(i64::MAX as u64) as i64 as f32
 }
 
 impl<K, V> Slab<K, V> {
@@ -109,27 +121,46 @@ impl<K, V> Slab<K, V> {
         if !(self.weighted | self.costed) {
             return 1;
         }
-        // No weight is so large that its last bits matter here, and a signed number converts in one instruction.
-        let charge = charge(weight).min(i64::MAX as u64) as i64 as f32;
-        let cost = if self.costed {
+        let worth = if self.costed {
             self.costs[slot] = cost;
-            cost
-        } else if self.balanced {
-            Objective::balanced_cost(charge, self.add_to_mean(charge))
+            Worth::new(cost, approximate(weight))
         } else {
-            1.0
+            self.worth_of_weight(weight)
         };
-        self.set_weight(slot, weight, Worth::new(cost, charge))
+        self.set_weight(slot, weight, worth)
     }
 
+    /// The worth of an entry that has no cost of its own.
     #[inline(always)]
-    fn add_to_mean(&mut self, charge: f32) -> f32 {
-        let Counts { mean_weight, next_part, .. } = &mut self.counts;
-        *mean_weight += (charge - *mean_weight) * *next_part;
-        if *next_part > 1.0 / MEAN_OVER {
-            *next_part /= 1.0 + *next_part;
+    fn worth_of_weight(&self, weight: u64) -> Worth {
+        Worth::of_ratio(approximate(weight).recip() + self.counts.cost_per_weight)
+    }
+
+    /// Whether the next newcomer is one that a full shard takes its statistics from.
+    #[inline(always)]
+    pub(super) fn samples_next(&self) -> bool {
+        self.counts.newcomers % SAMPLING == 0
+    }
+
+    /// Counts a newcomer, and its weight if that is to be sampled.
+    #[inline(always)]
+    pub(super) fn count_newcomer(&mut self, sample: Option<u64>) {
+        let Counts { newcomers, mean_weight, next_part, cost_per_weight, .. } = &mut self.counts;
+        *newcomers = newcomers.wrapping_add(1);
+        if let Some(weight) = sample.filter(|_| self.balanced) {
+            *mean_weight += (approximate(weight) - *mean_weight) * *next_part;
+            *next_part = (*next_part / (1.0 + *next_part)).max(1.0 / MEAN_OVER);
+            *cost_per_weight = mean_weight.max(1.0).recip();
         }
-        *mean_weight
+    }
+
+    /// Counts and measures a newcomer that has a weight and no cost, and is not sampled. Returns its slot's old weight,
+    /// and its own worth.
+    #[inline(always)]
+    pub(super) fn weigh_newcomer(&mut self, slot: u32, weight: u64) -> (u64, Worth) {
+        self.count_newcomer(None);
+        let worth = self.worth_of_weight(weight);
+        (self.set_weight(slot, weight, worth), worth)
     }
 
     /// Entries must have weights or costs. Returns the slot's old weight.
@@ -156,15 +187,17 @@ impl<K, V> Slab<K, V> {
         (0..).zip(self.entries.into_items()).filter_map(|(slot, entry)| Some((slot, entry?)))
     }
 
-    /// Counts one more entry, and returns the slot whose [place](Self::place) it must take.
+    /// Counts one more entry, and returns the vacant slot whose [place](Self::place) it must take. If there is none,
+    /// [`Self::grow`] must follow.
     #[inline]
-    pub(super) fn claim(&mut self) -> u32 {
+    pub(super) fn claim(&mut self) -> Option<u32> {
         let Counts { len, slots, vacant, .. } = &mut self.counts;
         *len += 1;
-        std::iter::from_fn(|| vacant.pop()).find(|slot| slot < slots).unwrap_or_else(|| self.grow())
+        std::iter::from_fn(|| vacant.pop()).find(|slot| slot < slots)
     }
 
-    fn grow(&mut self) -> u32 {
+    /// Adds a slot, and returns it.
+    pub(super) fn grow(&mut self) -> u32 {
         let slot = self.slots();
         assert!(slot < MAX_SLOTS, "a shard holds 2^30 entries; ask for more shards");
         self.entries.get_or_extend(slot, || None);
@@ -203,7 +236,10 @@ impl<K, V> Slab<K, V> {
     /// Gives up the last slot of a sparse slab. If that moves an entry, returns its new slot.
     pub(super) fn shorten(&mut self) -> Option<u32> {
         let last = self.slots() - 1;
-        let moved = self.try_get(last).is_some().then(|| self.claim());
+        let moved = self
+            .try_get(last)
+            .is_some()
+            .then(|| self.claim().expect("a sparse slab has vacant slots"));
         if let Some(slot) = moved {
             let (weight, worth) = (self.weight_of(last), self.worth_of(last));
             self.entries[slot] = Some(self.take(last));

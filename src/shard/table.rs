@@ -126,10 +126,16 @@ impl Table {
     pub(super) fn hit(&mut self, old: Marks, rules: &Rules) -> (u8, Marks) {
         if rules.fills_index {
             let found = if old.stamp() >= self.frontier { old.stages() & rules.stages } else { 0 };
-            return (found, self.settled.within(found << 1 | 1));
+            return (found, self.counted(found));
         }
         let found = self.counts.ages.remove(old);
         (found, self.counts.ages.add(rules.advanced(found)))
+    }
+
+    /// The marks of a key whose stages are a count, after a request that found it in these.
+    #[inline(always)]
+    pub(super) fn counted(&self, found: u8) -> Marks {
+        self.settled.within(found << 1 | 1)
     }
 
     /// Puts an entry in just these stages.

@@ -4,7 +4,7 @@
 use super::deadlines::{Deadline, Deadlines, Expired, NEVER};
 use super::entry::{Entry, SETTLED, UNUSED, charge};
 use super::marks::QUALIFIED;
-use super::order::{Part, WARMING};
+use super::order::{EXACT_BELOW, Part, WARMING};
 use super::{Shard, Vacancy};
 use crate::policy::{Rank, Setting};
 
@@ -165,16 +165,14 @@ impl<K, V> Shard<K, V> {
     /// the one that will insert.
     #[inline]
     pub(super) fn fetch_in_window(&self) {
-        if self.order.window_len() > self.rules.near {
-            let next = self.order.window_first();
-            self.order.prefetch(next);
-            self.fetch(next, self.order.ahead(Part::Window, 1));
-        }
+        let next = self.order.window_first();
+        self.order.prefetch(next);
+        self.fetch(next, self.order.ahead(Part::Window, 1));
     }
 
     /// The `next` victim's entry has been fetched, and so can say where its bucket is.
     #[inline(always)]
-    fn fetch(&self, next: u32, after: u32) {
+    pub(super) fn fetch(&self, next: u32, after: u32) {
         self.slab.prefetch(after);
         self.deadlines.iter().for_each(|deadlines| deadlines.prefetch(next));
         self.fetch_bucket(next);
@@ -237,6 +235,8 @@ impl<K, V> Shard<K, V> {
         let place = self.slab.place(slot);
         let (marks, needs_upkeep) = self.tables.enter(vacancy, slot, place.as_ref());
         let victim = place.replace(Entry::new(vacancy.hash, key, value, marks));
+        let is_sampled = self.samples_next_insert();
+        self.slab.count_newcomer(is_sampled.then_some(weight));
         let old = charge(self.slab.measure(slot, weight, cost));
         if part == Part::Window && self.order.window_first() == slot {
             self.order.turn_window(slot, old, charge(weight));
@@ -245,6 +245,9 @@ impl<K, V> Shard<K, V> {
                 self.order.leave(slot, old);
             }
             let rank = self.rank(slot, marks.stages() >> 1);
+            if let Some(rank) = rank.filter(|_| is_sampled) {
+                self.order.sample_rank(rank);
+            }
             self.enter(slot, part, charge(weight), rank, vacancy.marks.stages() & QUALIFIED != 0);
         }
         if needs_upkeep {
@@ -286,11 +289,15 @@ impl<K, V> Shard<K, V> {
         Ok(victim.map(|it| (it.key, it.value)).expect("the victim was there"))
     }
 
-    #[inline(never)]
-    fn vacant_slot(&mut self) -> u32 {
-        let slot = self.slab.claim();
-        self.order.extend(slot);
-        slot
+    #[inline]
+    pub(super) fn vacant_slot(&mut self) -> u32 {
+        #[inline(never)]
+        fn grow<K, V>(shard: &mut Shard<K, V>) -> u32 {
+            let slot = shard.slab.grow();
+            shard.order.extend(slot);
+            slot
+        }
+        self.slab.claim().unwrap_or_else(|| grow(self))
     }
 
     /// Makes an entry that is not in the order the newest of a part.
@@ -306,8 +313,11 @@ impl<K, V> Shard<K, V> {
         if part == Part::Window {
             return self.order.enter_window(slot, charge);
         }
-        self.order.enter_main(slot, charge, rank, has_returned);
-        self.order.count(2, self.slab.len(), &self.rules);
+        self.order.enter_main(slot, charge, rank, has_returned && rank.is_none());
+        // Where stages are counted, a tick is what tells two requests apart, and the hand's rounds set off enough.
+        if !self.rules.counts_stages || self.slab.len() < EXACT_BELOW {
+            self.order.count(2, self.slab.len(), &self.rules);
+        }
     }
 
     /// Moves an entry to the newest place of a part. Its last request `found` it in these stages.
@@ -366,7 +376,7 @@ impl<K, V> Shard<K, V> {
 
     #[inline]
     pub(super) fn rank_as_it_stands(&self, slot: u32) -> Option<Rank> {
-        self.rules.ranking.and_then(|_| self.rank(slot, self.stages_of(slot) >> 1))
+        self.rules.ranking.as_ref().and_then(|_| self.rank(slot, self.stages_of(slot) >> 1))
     }
 
     /// For a change that is no use of the entry.

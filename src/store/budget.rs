@@ -21,15 +21,18 @@ pub(crate) struct Budget {
     capacity: AtomicU64,
     /// By stripe. A cache with no weights has none.
     spares: Box<[CachePadded<AtomicU64>]>,
+    /// One spare is at most the capacity, shifted right by this many bits.
+    spare_shift: u32,
     turn: Mutex<()>,
     loan: Option<Box<Loan>>,
 }
 
 impl Budget {
     pub(super) fn new(capacity: u64, spares: usize, loan: Option<Loan>) -> Self {
+        let spare_shift = (SPARE * spares.max(1) as u64).ilog2();
         let spares = (0..spares).map(|_| CachePadded::new(AtomicU64::new(0))).collect();
         let (used, capacity) = (AtomicU64::new(0), AtomicU64::new(capacity));
-        Self { used, capacity, spares, turn: Mutex::new(()), loan: loan.map(Box::new) }
+        Self { used, capacity, spares, spare_shift, turn: Mutex::new(()), loan: loan.map(Box::new) }
     }
 
     #[inline]
@@ -95,7 +98,7 @@ pub(super) struct Credit<'a> {
     amount: u64,
 }
 
-impl Credit<'_> {
+impl<'a> Credit<'a> {
     /// Keeps the charge of an entry that has left.
     #[inline]
     pub(super) fn earn(&mut self, charge: u64) {
@@ -129,21 +132,22 @@ impl Credit<'_> {
         self.amount = self.amount + displaced - charge;
     }
 
-    /// The cache must have weights.
+    /// Takes the thread's spare, and returns its place. The cache must have weights.
     #[inline]
-    pub(super) fn take_spare(&mut self) {
+    pub(super) fn take_spare(&mut self) -> &'a AtomicU64 {
         let spare = self.budget.own_spare();
         if spare.load(Relaxed) > 0 {
             self.amount += spare.swap(0, Relaxed);
         }
+        spare
     }
 
-    /// Makes what is left the thread's spare, if it is small. The cache must have weights.
+    /// Makes what is left the thread's spare, if it is small.
     #[inline]
-    pub(super) fn keep_spare(&mut self) {
-        let most = (self.budget.capacity() / SPARE) >> self.budget.spares.len().trailing_zeros();
+    pub(super) fn keep_spare(&mut self, spare: &AtomicU64) {
+        let most = self.budget.capacity() >> self.budget.spare_shift;
         if (1..=most).contains(&self.amount) {
-            match self.budget.own_spare().compare_exchange(0, self.amount, Relaxed, Relaxed) {
+            match spare.compare_exchange(0, self.amount, Relaxed, Relaxed) {
                 Ok(_) => self.amount = 0,
                 Err(_) => leave_stripe(),
             }

@@ -86,10 +86,10 @@ impl Expiry {
         }
     }
 
-    /// `now` is 0 if nothing expires.
+    /// `now` is 0 if nothing expires, and no sweep is ever due by then.
     #[inline]
     pub(super) fn is_sweep_due(&self, now: u64) -> bool {
-        now != 0 && self.next_sweep.load(Relaxed) <= now
+        self.next_sweep.load(Relaxed) <= now
     }
 
     /// Whether the caller is to make the sweep that is due. It must end with [`Self::expect`].
@@ -100,6 +100,6 @@ impl Expiry {
     /// Makes sure of a sweep by this time, which the shard's gauge must have already. A sweep that
     /// is claimed later sees the gauge, and one that was claimed earlier is followed by another.
     pub(super) fn expect(&self, due: u64) {
-        self.next_sweep.fetch_min(due, AcqRel);
+        self.next_sweep.fetch_min(due.max(1), AcqRel);
     }
 }

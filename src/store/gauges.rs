@@ -70,6 +70,8 @@ pub(crate) struct Gauges {
     pub(super) outdated: Gauge,
     pub(crate) load_failures: Gauge,
     pub(crate) refreshes: Gauge,
+    /// 1 if the shard was much shorter than the last one that it was compared with.
+    pub(super) is_short: Gauge,
     /// The misses and admissions at the last try to open the lock.
     pub(super) writes_seen: Gauge,
 }

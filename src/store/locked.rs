@@ -54,6 +54,15 @@ impl<K, V> Store<K, V> {
         shard
     }
 
+    /// The same for a caller that has most likely just missed the key, so that its bucket need not be fetched.
+    #[inline(always)]
+    pub(crate) fn lock_after_miss(&self, hash: u64) -> Locked<'_, K, V> {
+        let mut shard = Locked::new(self, self.lock_of(hash));
+        shard.follow_key(hash);
+        shard.follow_rules();
+        shard
+    }
+
     pub(crate) fn lock_at(&self, at: usize) -> Locked<'_, K, V> {
         let mut shard = Locked { store: self, guard: self.shards.at(at).write() };
         shard.follow_rules();
@@ -114,6 +123,7 @@ impl<'a, K, V> Locked<'a, K, V> {
     }
 
     /// Locks a shard by its lock, whether or not it is in use.
+    #[inline(always)]
     pub(super) fn new(store: &'a Store<K, V>, lock: &'a ShardLock<K, V>) -> Self {
         Self { store, guard: lock.write() }
     }

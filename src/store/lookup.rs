@@ -73,7 +73,7 @@ impl Request {
     }
 
     #[inline(always)]
-    fn hit<const EXTRAS: bool, K, V>(
+    fn hit<K, V>(
         store: &Store<K, V>,
         shard: &Shard<K, V>,
         hits: &Hits,
@@ -82,11 +82,11 @@ impl Request {
         now: u64,
     ) -> Self {
         let mut request = Self::new(hash, Kind::Served, hits.count.count(), now);
-        if EXTRAS && shard.is_weighted() {
+        if shard.is_weighted() {
             request.weight = shard.weight_of(slot);
             hits.weight.add(request.weight);
         }
-        if let Some(cost) = EXTRAS.then(|| shard.cost_of(slot)).flatten() {
+        if let Some(cost) = shard.cost_of(slot) {
             request.cost = cost;
             hits.cost.set((f64::from_bits(hits.cost.get()) + f64::from(cost)).to_bits());
         }
@@ -170,7 +170,7 @@ fn beside_others<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
             || shard.is_expired(slot, now) || refreshes && is_old(store, &shard, slot, now);
         if !(now != 0 && is_due()) && (shard.is_fresh(entry, count) || shard.try_hit(slot, count)) {
             let value = entry.value.clone();
-            let request = Request::hit::<true, _, _>(store, &shard, hits, slot, hash, now);
+            let request = Request::hit(store, &shard, hits, slot, hash, now);
             drop(shard);
             request.conclude(store);
             return then(Answer::Hit(value, false), key);
@@ -221,18 +221,51 @@ fn look_up<'a, const EXTRAS: bool, K, V: Clone, Q: Equivalent<K> + ?Sized>(
             return Answer::Gone;
         }
     };
-    if now != 0 && shard.is_expired(slot, now) {
+    if EXTRAS && shard.is_expired(slot, now) {
         expire(shard, slot, hash, now);
         return Answer::Gone;
     }
-    let value = entry.value.clone();
-    let is_old = now != 0 && refreshes && is_old(store, &shard, slot, now);
-    let request = Request::hit::<EXTRAS, _, _>(store, &shard, hits, slot, hash, now);
-    let count = request.count;
+    let (value, count) = (entry.value.clone(), hits.count.get() + 1);
+    let (monitor, weight) =
+        (store.status().monitor(), if EXTRAS { shard.weight_of(slot) } else { 1 });
+    if count % OPENING == 0
+        || monitor.wants(hash, count)
+        || EXTRAS
+            && (store.has_busy_hits()
+                || monitor.wants_heavy(hash, weight)
+                || store.expiry().is_sweep_due(now))
+    {
+        return Answer::Hit(value, hit_in_general(shard, slot, hash, now, refreshes));
+    }
+    // All that most hits do.
+    hits.count.set(count);
+    if EXTRAS {
+        hits.weight.add(weight);
+    }
     if !shard.is_fresh(entry, count) {
         shard.hit(hash, slot, count);
     }
-    let to_idle = if now == 0 { NEVER } else { store.expiry().lifetimes().to_idle };
+    Answer::Hit(value, false)
+}
+
+/// Ends a hit that may have more to do: for costs, idle times, the monitor, a sweep or the lock. Returns whether
+/// the caller is to refresh the value.
+#[inline(never)]
+fn hit_in_general<K, V>(
+    mut shard: Locked<K, V>,
+    slot: u32,
+    hash: u64,
+    now: u64,
+    refreshes: bool,
+) -> bool {
+    let (store, hits) = (shard.store(), &shard.gauges().hits);
+    let is_old = now != 0 && refreshes && is_old(store, &shard, slot, now);
+    let request = Request::hit(store, &shard, hits, slot, hash, now);
+    let count = request.count;
+    if !shard.is_fresh(shard.entry(slot), count) {
+        shard.hit(hash, slot, count);
+    }
+    let to_idle = store.expiry().lifetimes().to_idle;
     if to_idle != NEVER {
         let deadline = shard.deadline(slot).after_use(now, to_idle);
         shard.set_deadline(slot, &deadline);
@@ -246,7 +279,7 @@ fn look_up<'a, const EXTRAS: bool, K, V: Clone, Q: Equivalent<K> + ?Sized>(
         drop(shard)
     }
     request.conclude(store);
-    Answer::Hit(value, is_old)
+    is_old
 }
 
 /// Whether an entry is due for a refresh.

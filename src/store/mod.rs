@@ -61,4 +61,4 @@ pub(crate) use shards::{Hooks, Parts, Sharding, Store};
 pub(crate) use signal::{Outcome, Queue, SharedError, Waiter};
 pub(crate) use status::Status;
 pub use write::Admission;
-pub(crate) use write::{Exchange, Write};
+pub(crate) use write::{Displacement, Exchange, Prepared, Write};

@@ -166,7 +166,7 @@ impl<K, V> PendingLoad<K, V> {
         }
     }
 
-    /// Undoes [`Self::take_key`], in a cache with no hooks.
+    /// Undoes [`Self::take_key`], once the loader has run the hooks.
     pub(crate) fn return_key(&mut self, key: K) {
         self.key = LoadKey::Owned(key);
     }

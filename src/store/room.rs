@@ -16,8 +16,7 @@ use crate::telemetry::Cause;
 
 /// An entry over this part of its shard's contents is paid for by all shards.
 const BULKY: u64 = 8;
-/// A gathering takes up to this part of one shard before it looks for the longest again. A shard
-/// with weights compares its length to another's about as often.
+/// A gathering takes up to this part of one shard before it looks for the longest again.
 const BATCH: u64 = 64;
 /// The steps that an eviction takes while it looks for an entry that has expired.
 const STEPS: usize = 64;
@@ -29,14 +28,21 @@ pub(super) fn can_pay<K, V>(shard: &Locked<K, V>, charge: u64) -> bool {
     if !store.is_weighted() {
         return shard.is_long();
     }
-    let (status, writes) = (store.status(), shard.gauges().admissions.get());
-    // Another shard's length is in another core's cache, so a long shard seldom looks.
-    let looks = writes & ((len / BATCH / SLACK + 1).next_power_of_two() - 1) == 0;
-    let other =
-        || store.shards.at(shard_number(writes.wrapping_mul(0x9e37_79b9)).into()).counters();
-    let is_short = looks && other().len.get() > len + len / SLACK + 1;
-    charge <= status.budget().capacity().saturating_sub(shard.parked().1)
-        && (store.shards() == 1 || !is_short && charge <= shard.weight().max(len) / BULKY)
+    let gauges = shard.gauges();
+    // Another shard's length is in another core's cache, so a shard that was long enough seldom looks.
+    if shard.samples_next_insert() || gauges.is_short.get() > 0 {
+        let other = shard_number(gauges.admissions.get().wrapping_mul(0x9e37_79b9));
+        let other = store.shards.at(other.into()).counters();
+        gauges.is_short.set((other.len.get() > len + len / SLACK + 1).into());
+    }
+    charge <= store.status().budget().capacity().saturating_sub(shard.parked().1)
+        && (store.shards() == 1 || can_pay_easily(shard, charge))
+}
+
+/// The same for a shard with weights and no pins, by what it last learned of the others.
+#[inline]
+pub(super) fn can_pay_easily<K, V>(shard: &Locked<K, V>, charge: u64) -> bool {
+    shard.gauges().is_short.get() == 0 && charge <= shard.weight().max(shard.len()) / BULKY
 }
 
 /// The next entry to leave a shard, for one of this charge that enters `part`. It must leave.

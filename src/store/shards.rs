@@ -37,12 +37,12 @@ pub(crate) struct Hooks<K, V> {
 
 impl<K, V> Hooks<K, V> {
     fn any(&self) -> bool {
-        let Self { weigher, lifetime, cost, pinned, grouping } = self;
-        weigher.is_some()
-            || lifetime.is_some()
-            || cost.is_some()
-            || pinned.is_some()
-            || grouping.is_some()
+        self.weigher.is_some() || self.any_but_a_weigher()
+    }
+
+    fn any_but_a_weigher(&self) -> bool {
+        let Self { weigher: _, lifetime, cost, pinned, grouping } = self;
+        lifetime.is_some() || cost.is_some() || pinned.is_some() || grouping.is_some()
     }
 }
 
@@ -158,6 +158,12 @@ pub(crate) struct Store<K, V> {
     has_hooks: bool,
     /// See [`Self::has_extras`].
     has_extras: sync::AtomicBool,
+    /// Whether each hit has a cost to count, an idle time to end or a time to refresh to look at.
+    has_busy_hits: bool,
+    /// Whether a write may be a [`Displacement`](super::Displacement): entries have neither pins nor costs.
+    has_short_writes: bool,
+    /// Whether the cache has any hook but a weigher.
+    has_other_hooks: bool,
     keeps_departures: bool,
     /// Whether a panic has left the entries over the capacity. The turn orders it.
     pub(super) must_shrink: AtomicBool,
@@ -196,6 +202,10 @@ impl<K, V> Store<K, V> {
             shards,
             has_hooks: hooks.any(),
             has_extras: sync::AtomicBool::new(hooks.any() || shape.costed || expiry.is_used()),
+            has_busy_hits: shape.costed
+                || parts.lifetimes.to_idle & parts.lifetimes.to_refresh != NEVER,
+            has_short_writes: !shape.costed && hooks.pinned.is_none(),
+            has_other_hooks: hooks.any_but_a_weigher(),
             keeps_departures: parts.returns_victims || parts.on_evict.is_some(),
             must_shrink: AtomicBool::new(false),
             load_timeout: parts.load_timeout,
@@ -216,6 +226,22 @@ impl<K, V> Store<K, V> {
     #[inline]
     pub(crate) fn has_hooks(&self) -> bool {
         self.has_hooks
+    }
+
+    #[inline]
+    pub(super) fn has_other_hooks(&self) -> bool {
+        self.has_other_hooks
+    }
+
+    #[inline]
+    pub(super) fn has_busy_hits(&self) -> bool {
+        self.has_busy_hits
+    }
+
+    /// Whether a write at this time needs nothing done before it, and may be a short one.
+    #[inline]
+    pub(crate) fn has_short_writes(&self, now: u64) -> bool {
+        self.has_short_writes && !self.expiry.is_sweep_due(now) && !self.must_shrink.load(Relaxed)
     }
 
     /// Whether an entry may have a weight, a cost, a pin, a group or a deadline. A call asks once, under its

@@ -1,14 +1,18 @@
-//! The one write: every value, be it of `insert`, a loader, an update or an engine, is a [`Write`].
+//! The general write, which can store any value, be it of `insert`, a loader, an update or an engine.
 //!
-//! It is prepared under no lock, placed under its shard's, and finished under none again.
+//! A [`Write`] is prepared under no lock, placed under its shard's, and finished under none again. The two commonest
+//! cases also have shorter forms, [`Exchange`] and [`Displacement`], which tests compare with it call by call.
 
+mod displacement;
 mod place;
 mod plain;
 mod preparation;
 mod rare;
 mod refusal;
 
+pub(crate) use displacement::Displacement;
 pub(crate) use plain::Exchange;
+pub(crate) use preparation::Prepared;
 
 use super::deferred::Deferred;
 use super::locked::Locked;

@@ -32,9 +32,7 @@ impl<K: Eq, V> Write<K, V> {
         if store.status().shape().costed {
             self.metadata.cost = shard.known_cost(self.metadata.cost);
         }
-        if store.is_weighted() {
-            credit.take_spare();
-        }
+        let spare = store.is_weighted().then(|| credit.take_spare());
         let slot = match shard.locate(self.hash, self.key()) {
             Ok(slot) => Some(self.replace(shard, slot, credit)?),
             Err(vacancy) => self.add(shard, &vacancy, credit)?,
@@ -54,10 +52,10 @@ impl<K: Eq, V> Write<K, V> {
         } else if store.pinned().is_some() && shard.is_parked(slot) {
             shard.unpark(slot);
         }
-        if shard.is_weighted() {
+        if let Some(spare) = spare {
             shard.gauges().weight_written.add(weight - self.written.min(weight));
             if shard.is_full() {
-                credit.keep_spare();
+                credit.keep_spare(spare);
             }
         }
         shard.measure();
