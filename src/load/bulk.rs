@@ -72,7 +72,7 @@ impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
             }
             Answer::Miss(shard, request) => {
                 let joined = join(shard, &wanted);
-                request.report(self.store);
+                request.inspect(|request| request.report(self.store));
                 self.wait_or_miss(wanted, joined);
             }
             Answer::Gone => self.missing.push(wanted),

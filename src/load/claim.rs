@@ -75,7 +75,7 @@ pub(super) fn follow<'a, K: Eq, V: Clone, Q: FetchKey<K>>(
         }
         Answer::Miss(shard, request) => {
             let claim = join_or_start(hash, key, Terms::load(&mut Queue::default()), shard);
-            request.report(store);
+            request.inspect(|request| request.report(store));
             claim
         }
         Answer::Gone => claim_again(store, hash, key, Terms::load(&mut Queue::default())),

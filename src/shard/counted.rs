@@ -4,7 +4,7 @@
 //! and `writes`, ask about each of these things in turn. A test compares the two call by call.
 
 use super::entry::{Entry, charge};
-use super::order::Part;
+use super::order::{EXACT_BELOW, Part};
 use super::{Metadata, Shard, Vacancy};
 
 impl<K, V> Shard<K, V> {
@@ -15,13 +15,13 @@ impl<K, V> Shard<K, V> {
         let found = entry.marks().stages() & self.rules.stages;
         entry.set_marks(self.tables.of(hash).counted(found));
         entry.set_tick(self.order.tick());
-        if !self.order.touch(slot, Some(self.rules.rank(worth, found))) {
+        if !self.order.renew_by_rank(slot, self.rules.rank(worth, found)) {
             self.hit_in_queue(slot, found);
         }
     }
 
     /// Whether a full cache stores a new entry of this charge whatever its key's past, and the shard has no statistics
-    /// to take of it. [`Self::common_victim`] and [`Self::common_insert`] need that.
+    /// to take of it. [`Self::admit`] needs that.
     #[inline(always)]
     pub(crate) fn stores_at_once(&self, charge: u64) -> bool {
         self.full && charge <= self.rules.heaviest_at_once && !self.slab.samples_next()
@@ -37,63 +37,73 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// The same as [`Self::victim`].
+    /// Takes out the [victim](Self::victim) for an entry of this charge that enters `part`. Returns it with its own charge.
     #[inline(always)]
-    pub(crate) fn common_victim(&mut self, part: Part, charge: u64) -> Option<u32> {
+    pub(crate) fn evict(&mut self, part: Part, charge: u64) -> Option<(Entry<K, V>, u64)> {
         #[inline(never)]
-        fn in_general<K, V>(shard: &mut Shard<K, V>, part: Part, charge: u64) -> Option<u32> {
-            shard.victim(part, charge)
+        fn in_general<K, V>(
+            shard: &mut Shard<K, V>,
+            part: Part,
+            needed: u64,
+        ) -> Option<(Entry<K, V>, u64)> {
+            let slot = shard.victim(part, needed)?;
+            let freed = super::charge(shard.weight_of(slot));
+            Some((shard.remove(slot), freed))
         }
         let found =
             self.rules.is_short_form.then(|| self.order.found_victim(self.slab.len())).flatten();
-        let Some([victim, next, after]) = found else { return in_general(self, part, charge) };
+        let Some([slot, next, after]) = found else { return in_general(self, part, charge) };
         if self.slab.len() > self.rules.near {
             self.fetch(next, after);
         }
-        Some(victim)
+        if let Some(deadlines) = &mut self.deadlines {
+            deadlines.clear(slot);
+        }
+        let (entry, weight) = self.slab.take_weighed(slot);
+        self.order.take_found(slot, super::charge(weight));
+        self.tables.leave(entry.hash(), slot, entry.marks());
+        Some((entry, super::charge(weight)))
     }
 
-    /// The same as [`Self::insert`], for an entry with no cost. Any victim must be the last from [`Self::common_victim`].
+    /// [Inserts](Self::insert) an entry with no cost into a vacant slot, and returns that.
     #[inline(always)]
-    pub(crate) fn common_insert(
+    pub(crate) fn admit(
         &mut self,
         vacancy: &Vacancy,
-        victim: Option<u32>,
         part: Part,
         pair: (K, V),
         weight: u64,
-    ) -> (u32, Option<Entry<K, V>>) {
+    ) -> u32 {
         #[inline(never)]
         fn in_general<K, V>(
             shard: &mut Shard<K, V>,
             hash: u64,
-            victim: Option<u32>,
             part: Part,
             pair: (K, V),
             weight: u64,
-        ) -> (u32, Option<Entry<K, V>>) {
-            shard.insert(
-                &shard.vacancy(hash),
-                victim,
-                part,
-                pair,
-                &Metadata { weight, ..Metadata::PLAIN },
-            )
+        ) -> u32 {
+            shard
+                .insert(
+                    &shard.vacancy(hash),
+                    None,
+                    part,
+                    pair,
+                    &Metadata { weight, ..Metadata::PLAIN },
+                )
+                .0
         }
-        if !self.rules.is_short_form || !self.order.is_long_with_no_window(self.slab.len()) {
-            return in_general(self, vacancy.hash, victim, part, pair, weight);
+        if !self.rules.is_short_form || self.slab.len() < EXACT_BELOW {
+            return in_general(self, vacancy.hash, part, pair, weight);
         }
-        let slot = victim.unwrap_or_else(|| self.vacant_slot());
-        let place = self.slab.place(slot);
-        let (marks, needs_upkeep) = self.tables.enter(vacancy, slot, place.as_ref());
-        let old_entry = place.replace(Entry::new(vacancy.hash, pair.0, pair.1, marks));
-        let (old_weight, worth) = self.slab.weigh_newcomer(slot, weight);
-        let freed = if victim.is_some() { charge(old_weight) } else { 0 };
+        let slot = self.vacant_slot();
+        let (marks, needs_upkeep) = self.tables.enter::<K, V>(vacancy, slot, None);
+        let worth =
+            self.slab.fill_weighed(slot, Entry::new(vacancy.hash, pair.0, pair.1, marks), weight);
         let rank = self.rules.rank(worth, marks.stages() >> 1);
-        self.order.exchange_in_main(slot, freed, charge(weight), rank);
+        self.order.enter_main(slot, charge(weight), Some(rank), false);
         if needs_upkeep {
             self.keep_up(vacancy.hash);
         }
-        (slot, old_entry)
+        slot
     }
 }

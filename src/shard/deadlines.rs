@@ -134,6 +134,12 @@ impl Deadlines {
         }
     }
 
+    /// Gives a slot no deadline.
+    #[inline]
+    pub(super) fn clear(&mut self, slot: u32) {
+        self.set(slot, &Deadline::NONE);
+    }
+
     fn set_details(&mut self, slot: u32, &Deadline { latest, refresh, chosen, .. }: &Deadline) {
         self.has_details = true;
         if chosen.is_some() || self.chosen.get(slot).is_some() {

@@ -223,6 +223,17 @@ impl Dues {
         old < QUEUED
     }
 
+    /// The same, but the time's low bits are part of the timer.
+    #[inline(always)]
+    pub(super) fn renew_exactly(&self, slot: u32, timer: u64) -> bool {
+        let cell = self.cell(slot);
+        let has_time = cell.load(Relaxed) < QUEUED;
+        if has_time {
+            cell.store((self.now + timer) as u32 & TIME, Relaxed);
+        }
+        has_time
+    }
+
     pub(super) fn change_heat(&self, slot: u32, change: impl Fn(u64) -> u64) {
         if let Standing::Due(time) = self.get(slot) {
             let heat = change(time % TICK / COUNTS).min(LOW / COUNTS);

@@ -88,8 +88,14 @@ impl Hand {
     #[inline]
     pub(super) fn pass(&mut self, slot: u32, charge: u64) {
         if slot == self.ahead(0) {
-            (self.next, self.freed) = (self.next + 1, self.freed.wrapping_add(charge));
+            self.take_next(charge);
         }
+    }
+
+    /// Notes that the batch's next entry, of this charge, has left.
+    #[inline(always)]
+    pub(super) fn take_next(&mut self, charge: u64) {
+        (self.next, self.freed) = (self.next + 1, self.freed.wrapping_add(charge));
     }
 
     /// Finds the next batch. It stays empty only if the main part is a tiny share of very many slots,

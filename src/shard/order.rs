@@ -31,7 +31,7 @@ const TICKS_PER_BURST: u32 = 4;
 /// One hit in this many adds to its entry's heat. Where timers go by count or by rank, the clock also ticks after
 /// one such hit for each entry: counts and heat then tell the entries apart, so hits need no finer time. Under any
 /// other setting it ticks when hits have renewed as many entries as a tick has misses.
-pub(super) const WARMING: u64 = 64;
+pub(crate) const WARMING: u64 = 64;
 /// The most entries that a search passes over: used ones in the window, or RANDOM's draws in vain.
 const PATIENCE: usize = 64;
 /// Beside a parked entry's slot: it came from the window.
@@ -182,6 +182,12 @@ impl Order {
         !self.renews || self.dues.renew(slot, self.timer(rank))
     }
 
+    /// The same as [`Self::touch`] for a ranked setting, which has no use for heat or bursts.
+    #[inline(always)]
+    pub(super) fn renew_by_rank(&self, slot: u32, rank: Rank) -> bool {
+        self.dues.renew_exactly(slot, scale::timer(rank, self.base))
+    }
+
     /// Makes a newcomer to the main part count as requested twice.
     pub(super) fn note_return(&mut self, slot: u32) {
         if let Standing::Due(time) = self.standing(slot) {
@@ -280,15 +286,12 @@ impl Order {
         (self.parts.charge, self.parts.newest) = (self.parts.charge + charge, slot);
     }
 
-    /// Gives the main part a newcomer of this charge, in the slot of a victim whose charge is `freed`, or with 0 in a
-    /// vacant slot.
+    /// Takes the entry that [`Self::found_victim`] has just named out of the order.
     #[inline(always)]
-    pub(super) fn exchange_in_main(&mut self, slot: u32, freed: u64, charge: u64, rank: Rank) {
-        if freed > 0 {
-            self.parts.hand.pass(slot, freed);
-        }
-        self.dues.set(slot, Standing::Due(self.dues.now() + scale::timer(rank, self.base)));
-        (self.parts.charge, self.parts.newest) = (self.parts.charge - freed + charge, slot);
+    pub(super) fn take_found(&mut self, slot: u32, charge: u64) {
+        self.parts.hand.take_next(charge);
+        self.dues.take(slot);
+        self.parts.charge -= charge;
     }
 
     /// Lets the scale of the timers follow a newcomer's rank.
@@ -454,16 +457,11 @@ impl Order {
         Some(slot)
     }
 
-    /// Whether all victims come from the hand, in a shard of this length.
-    #[inline(always)]
-    pub(super) fn is_long_with_no_window(&self, len: u32) -> bool {
-        len >= EXACT_BELOW && self.window_len() == 0
-    }
-
     /// The next victim and guesses at the two after it, if the hand has found it already. Timers must not go by count.
     #[inline(always)]
     pub(super) fn found_victim(&self, len: u32) -> Option<[u32; 3]> {
-        self.is_long_with_no_window(len).then(|| self.parts.hand.next_if_due(&self.dues))?
+        (len >= EXACT_BELOW && self.window_len() == 0)
+            .then(|| self.parts.hand.next_if_due(&self.dues))?
     }
 
     /// An entry of the main part that is due as early as any, or nearly.

@@ -20,7 +20,27 @@ impl<K, V> Shard<K, V> {
     /// Whether a request for an entry would change nothing. `count` is any running count of hits.
     #[inline]
     pub(crate) fn is_fresh(&self, entry: &Entry<K, V>, count: u64) -> bool {
-        entry.tick() == self.order.tick() && count % WARMING != 0
+        self.is_in_this_tick(entry) && count % WARMING != 0
+    }
+
+    /// The same for a request that is known not to warm.
+    #[inline]
+    pub(crate) fn is_in_this_tick(&self, entry: &Entry<K, V>) -> bool {
+        entry.tick() == self.order.tick()
+    }
+
+    /// A request that does not warm, for an entry that is not [in this tick](Self::is_in_this_tick).
+    #[inline(always)]
+    pub(crate) fn hit_without_warming(&mut self, hash: u64, slot: u32) {
+        #[inline(never)]
+        fn uncounted<K, V>(shard: &mut Shard<K, V>, hash: u64, slot: u32) {
+            shard.uncounted_hit(hash, slot, 1);
+        }
+        if self.rules.counts_stages {
+            self.counted_hit(hash, slot)
+        } else {
+            uncounted(self, hash, slot)
+        }
     }
 
     /// A request for an entry, as far as readers can make it side by side. If it returns false,
@@ -49,8 +69,13 @@ impl<K, V> Shard<K, V> {
             if count % WARMING == 0 {
                 self.end_use(slot, count);
             }
-            return;
+        } else {
+            self.uncounted_hit(hash, slot, count);
         }
+    }
+
+    #[inline(always)]
+    fn uncounted_hit(&mut self, hash: u64, slot: u32, count: u64) {
         let entry = self.slab.get_mut(slot);
         let (found, marks) = self.tables.of_mut(hash).hit(entry.marks(), &self.rules);
         entry.set_marks(marks);

@@ -12,7 +12,7 @@ pub(super) const LONGEST: u64 = 1 << 29;
 const DRIFT: Rank = 3 << RANK_POINT;
 /// The mean is over about this many sampled newcomers. A change of base is unfair to older timers, so it
 /// must not follow a passing phase.
-const MEAN_OVER: i64 = 512;
+const MEAN_OVER: i64 = 256;
 
 /// The running mean of the newcomers' ranks.
 #[derive(Default)]

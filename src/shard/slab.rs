@@ -11,7 +11,7 @@ pub(super) const MAX_SLOTS: u32 = 1 << 30;
 const SPARSE: u32 = 16;
 
 /// Once a shard is full, its running statistics are taken from one newcomer in this many.
-const SAMPLING: u32 = 16;
+const SAMPLING: u32 = 32;
 /// The mean weight is over about this many sampled newcomers.
 const MEAN_OVER: f32 = 256.0;
 
@@ -154,13 +154,23 @@ impl<K, V> Slab<K, V> {
         }
     }
 
-    /// Counts and measures a newcomer that has a weight and no cost, and is not sampled. Returns its slot's old weight,
-    /// and its own worth.
+    /// Puts a newcomer into a slot that has been claimed, and returns its worth. Entries must have weights and no costs,
+    /// and this one is not sampled.
     #[inline(always)]
-    pub(super) fn weigh_newcomer(&mut self, slot: u32, weight: u64) -> (u64, Worth) {
+    pub(super) fn fill_weighed(&mut self, slot: u32, entry: Entry<K, V>, weight: u64) -> Worth {
+        self.entries[slot].get_or_insert(entry);
         self.count_newcomer(None);
         let worth = self.worth_of_weight(weight);
-        (self.set_weight(slot, weight, worth), worth)
+        self.weights.fill(slot, weight, worth);
+        self.counts.weight += weight;
+        worth
+    }
+
+    /// The same as [`Self::take`] where entries have weights. It also returns the entry's.
+    #[inline(always)]
+    pub(super) fn take_weighed(&mut self, slot: u32) -> (Entry<K, V>, u64) {
+        let weight = self.set_weight(slot, 0, Worth(0));
+        (self.vacate(slot), weight)
     }
 
     /// Entries must have weights or costs. Returns the slot's old weight.
@@ -217,6 +227,11 @@ impl<K, V> Slab<K, V> {
         if self.weighted | self.costed {
             self.set_weight(slot, 0, Worth(0));
         }
+        self.vacate(slot)
+    }
+
+    #[inline(always)]
+    fn vacate(&mut self, slot: u32) -> Entry<K, V> {
         self.counts.len -= 1;
         self.counts.vacant.push(slot);
         self.entries[slot].take().expect("the slot is in use")

@@ -56,6 +56,15 @@ impl Weights {
         old.into()
     }
 
+    /// The same for a slot that weighs 0.
+    #[inline(always)]
+    pub(super) fn fill(&mut self, slot: u32, weight: u64, worth: Worth) {
+        match u32::try_from(weight) {
+            Ok(small @ ..LARGE) => self.words[slot] = small << u8::BITS | u32::from(worth.0 as u8),
+            _ => _ = self.replace(slot, weight, worth),
+        }
+    }
+
     /// Makes sure that a slot exists. A new one weighs 0.
     pub(super) fn extend(&mut self, slot: u32) {
         self.words.get_or_extend(slot, || 0);

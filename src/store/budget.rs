@@ -58,6 +58,19 @@ impl Budget {
         self.loan().is_some_and(Loan::may_grow)
     }
 
+    #[inline]
+    fn free(&self) -> u64 {
+        self.capacity().saturating_sub(self.used.load(Relaxed))
+    }
+
+    /// Takes this much of the free room, if there is as much.
+    #[inline(never)]
+    fn take(&self, room: u64) -> bool {
+        let take = |used: u64| used.checked_add(room).filter(|&sum| sum <= self.capacity());
+        self.used.fetch_update(Relaxed, Relaxed, take).is_ok()
+    }
+
+    #[inline(never)]
     fn give_back(&self, room: u64) {
         let used = self.used.fetch_sub(room, Relaxed) - room;
         self.loan().inspect(|loan| loan.note_unused(self.capacity().saturating_sub(used), room));
@@ -86,7 +99,7 @@ impl Budget {
         Credit { budget: self, amount: 0 }
     }
 
-    #[inline]
+    #[inline(always)]
     fn own_spare(&self) -> &AtomicU64 {
         &self.spares[own_stripe(self.spares.len())]
     }
@@ -109,9 +122,9 @@ impl<'a> Credit<'a> {
     #[inline]
     pub(super) fn covers(&mut self, charge: u64) -> bool {
         if charge > self.amount {
-            let (missing, capacity) = (charge - self.amount, self.budget.capacity());
-            let take = |used: u64| used.checked_add(missing).filter(|&sum| sum <= capacity);
-            if self.budget.used.fetch_update(Relaxed, Relaxed, take).is_err() {
+            let missing = charge - self.amount;
+            // In a full cache there is no free room, and one look shows that.
+            if self.budget.free() < missing || !self.budget.take(missing) {
                 return false;
             }
             self.amount = charge;
@@ -133,7 +146,7 @@ impl<'a> Credit<'a> {
     }
 
     /// Takes the thread's spare, and returns its place. The cache must have weights.
-    #[inline]
+    #[inline(always)]
     pub(super) fn take_spare(&mut self) -> &'a AtomicU64 {
         let spare = self.budget.own_spare();
         if spare.load(Relaxed) > 0 {

@@ -49,9 +49,8 @@ impl<K, V> Store<K, V> {
     /// Locks a key's shard.
     #[inline(always)]
     pub(crate) fn lock(&self, hash: u64) -> Locked<'_, K, V> {
-        let mut shard = Locked::for_key(self, self.lock_of(hash), hash);
-        shard.follow_rules();
-        shard
+        self.lock_of(hash).label().prefetch(hash);
+        self.lock_after_miss(hash)
     }
 
     /// The same for a caller that has most likely just missed the key, so that its bucket need not be fetched.
@@ -113,15 +112,6 @@ impl<K, V> Store<K, V> {
 }
 
 impl<'a, K, V> Locked<'a, K, V> {
-    /// It starts to fetch the key's bucket first. Only a hit may do without [`Self::follow_rules`].
-    #[inline(always)]
-    pub(super) fn for_key(store: &'a Store<K, V>, lock: &'a ShardLock<K, V>, hash: u64) -> Self {
-        lock.label().prefetch(hash);
-        let mut shard = Self { store, guard: lock.write() };
-        shard.follow_key(hash);
-        shard
-    }
-
     /// Locks a shard by its lock, whether or not it is in use.
     #[inline(always)]
     pub(super) fn new(store: &'a Store<K, V>, lock: &'a ShardLock<K, V>) -> Self {
@@ -130,7 +120,7 @@ impl<'a, K, V> Locked<'a, K, V> {
 
     /// Moves on to the key's shard, if the number of shards has changed since this one was chosen.
     #[inline(always)]
-    fn follow_key(&mut self, hash: u64) {
+    pub(super) fn follow_key(&mut self, hash: u64) {
         #[cold]
         #[inline(never)]
         fn chase<'a, K, V>(
@@ -151,6 +141,13 @@ impl<'a, K, V> Locked<'a, K, V> {
 
     pub(super) fn state(&mut self) -> &mut State<K, V> {
         &mut self.guard
+    }
+
+    /// Whether it is the key's shard, and runs the latest rules. Only a hit may do without both: a shard that has an
+    /// entry is that key's shard.
+    #[inline(always)]
+    pub(super) fn is_up_to_date_for(&self, hash: u64) -> bool {
+        self.guard.has_key_of(hash) && self.guard.version == self.store.status().version()
     }
 
     #[inline]

@@ -10,18 +10,20 @@ use super::locked::Locked;
 use super::shards::{ShardLock, State, Store};
 use super::{resharding, sweep};
 use crate::estimator::{Event, Kind};
-use crate::shard::{Deadline, NEVER, Shard, Vacancy};
+use crate::shard::{Deadline, NEVER, Shard, Vacancy, WARMING};
 use crate::sync::StripeGuard;
 use crate::telemetry::{Cause, Monitored};
 
 /// A shard's lock may open once in this many hits. Closing it costs a cache miss for each stripe.
-const OPENING: u64 = if cfg!(checache_loom) { 1 } else { 64 };
+/// Each warming hit is among them.
+const OPENING: u64 = if cfg!(checache_loom) { 1 } else { WARMING };
 
 pub(crate) enum Answer<'a, K, V> {
     /// With whether the value is due for a refresh.
     Hit(V, bool),
     /// The shard is still locked, so that a loader can start before anything changes.
-    Miss(Locked<'a, K, V>, Request),
+    /// There is no request to report if the monitor is known not to want it.
+    Miss(Locked<'a, K, V>, Option<Request>),
     /// A miss after which users' code has run.
     Gone,
 }
@@ -35,7 +37,7 @@ impl<K, V> Answer<'_, K, V> {
             Self::Miss(shard, request) => {
                 let store = shard.store();
                 drop(shard);
-                request.report(store);
+                request.inspect(|request| request.report(store));
             }
             Self::Gone => {}
         }
@@ -104,8 +106,8 @@ impl Request {
 
     /// The caller holds no lock.
     #[inline(always)]
-    pub(crate) fn report<K, V>(self, store: &Store<K, V>) {
-        let Self { hash, kind, count, now, weight, cost, to_live } = self;
+    pub(crate) fn report<K, V>(&self, store: &Store<K, V>) {
+        let &Self { hash, kind, count, now, weight, cost, to_live } = self;
         let (status, monitor) = (&**store.status(), store.status().monitor());
         if monitor.wants(hash, count) || weight > 0 && monitor.wants_heavy(hash, weight) {
             monitor.observe(status, Event { hash, kind, weight, cost, now, to_live }, count);
@@ -180,7 +182,8 @@ fn beside_others<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
     alone::<true, _, _, _, _, _>(store, store.lock_of(hash), hash, key, refreshes, then)
 }
 
-/// The same, with the shard to itself. It is compiled with and without `EXTRAS`.
+/// The same, with the shard to itself. It is compiled with and without `EXTRAS`, and has only what most requests
+/// need. Whatever may need more goes to [`look_up`].
 #[inline(never)]
 fn alone<'a, const EXTRAS: bool, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
     store: &'a Store<K, V>,
@@ -190,79 +193,97 @@ fn alone<'a, const EXTRAS: bool, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borr
     refreshes: bool,
     then: impl FnOnce(Answer<'a, K, V>, B) -> R,
 ) -> R {
-    let shard = Locked::for_key(store, lock, hash);
-    if !EXTRAS && store.has_extras() {
-        drop(shard);
-        return alone::<true, _, _, _, _, _>(store, lock, hash, key, refreshes, then);
+    lock.label().prefetch(hash);
+    let mut shard = Locked::new(store, lock);
+    let (gauges, monitor, now) =
+        (shard.gauges(), store.status().monitor(), if EXTRAS { store.now() } else { 0 });
+    let is_usual = match EXTRAS {
+        true => !store.has_busy_hits() && !store.expiry().is_sweep_due(now),
+        false => !store.has_extras(),
+    };
+    if is_usual && !monitor.is_sampled(hash) {
+        match shard.probe(hash, key.borrow()) {
+            Ok((slot, entry)) => {
+                let (count, weight) =
+                    (gauges.hits.count.get() + 1, if EXTRAS { shard.weight_of(slot) } else { 1 });
+                if !(count % OPENING == 0
+                    || monitor.draws(hash, count)
+                    || EXTRAS
+                        && (monitor.may_want_heavy(hash, weight) || shard.is_expired(slot, now)))
+                {
+                    let value = entry.value.clone();
+                    gauges.hits.count.set(count);
+                    if EXTRAS {
+                        gauges.hits.weight.add(weight);
+                    }
+                    if !shard.is_in_this_tick(entry) {
+                        shard.hit_without_warming(hash, slot);
+                    }
+                    drop(shard);
+                    return then(Answer::Hit(value, false), key);
+                }
+            }
+            Err(vacancy) => {
+                let count = gauges.misses.get() + 1;
+                if shard.is_up_to_date_for(hash) && !monitor.draws(hash, count) {
+                    gauges.misses.set(count);
+                    shard.miss(&vacancy);
+                    return then(Answer::Miss(shard, None), key);
+                }
+            }
+        }
     }
-    then(look_up::<EXTRAS, _, _, _>(shard, hash, key.borrow(), refreshes), key)
+    return in_general(hash, key, refreshes, then, shard);
+
+    /// The guard is the last parameter, so that a panic releases it before the key is dropped.
+    #[cold]
+    #[inline(never)]
+    fn in_general<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
+        hash: u64,
+        key: B,
+        refreshes: bool,
+        then: impl FnOnce(Answer<'a, K, V>, B) -> R,
+        shard: Locked<'a, K, V>,
+    ) -> R {
+        then(look_up(shard, hash, key.borrow(), refreshes), key)
+    }
 }
 
+/// Any request, under a lock that may not be its key's any more.
+///
 /// The clock is read under the lock, so that no caller sees a value that another saw expired.
-#[inline(always)]
-fn look_up<'a, const EXTRAS: bool, K, V: Clone, Q: Equivalent<K> + ?Sized>(
+#[inline(never)]
+fn look_up<'a, K, V: Clone, Q: Equivalent<K> + ?Sized>(
     mut shard: Locked<'a, K, V>,
     hash: u64,
     key: &Q,
     refreshes: bool,
 ) -> Answer<'a, K, V> {
+    shard.follow_key(hash);
     let (store, hits) = (shard.store(), &shard.gauges().hits);
-    let now = if EXTRAS { store.now() } else { 0 };
+    let now = store.now();
     let (slot, entry) = match shard.probe(hash, key) {
         Ok(found) => found,
         Err(vacancy) => {
             shard.follow_rules();
             let request = Request::miss(&mut shard, &vacancy, now);
             if !sweep::is_due(store, now) {
-                return Answer::Miss(shard, request);
+                return Answer::Miss(shard, Some(request));
             }
             drop(shard);
             request.conclude(store);
             return Answer::Gone;
         }
     };
-    if EXTRAS && shard.is_expired(slot, now) {
+    if shard.is_expired(slot, now) {
         expire(shard, slot, hash, now);
         return Answer::Gone;
     }
-    let (value, count) = (entry.value.clone(), hits.count.get() + 1);
-    let (monitor, weight) =
-        (store.status().monitor(), if EXTRAS { shard.weight_of(slot) } else { 1 });
-    if count % OPENING == 0
-        || monitor.wants(hash, count)
-        || EXTRAS
-            && (store.has_busy_hits()
-                || monitor.wants_heavy(hash, weight)
-                || store.expiry().is_sweep_due(now))
-    {
-        return Answer::Hit(value, hit_in_general(shard, slot, hash, now, refreshes));
-    }
-    // All that most hits do.
-    hits.count.set(count);
-    if EXTRAS {
-        hits.weight.add(weight);
-    }
-    if !shard.is_fresh(entry, count) {
-        shard.hit(hash, slot, count);
-    }
-    Answer::Hit(value, false)
-}
-
-/// Ends a hit that may have more to do: for costs, idle times, the monitor, a sweep or the lock. Returns whether
-/// the caller is to refresh the value.
-#[inline(never)]
-fn hit_in_general<K, V>(
-    mut shard: Locked<K, V>,
-    slot: u32,
-    hash: u64,
-    now: u64,
-    refreshes: bool,
-) -> bool {
-    let (store, hits) = (shard.store(), &shard.gauges().hits);
+    let value = entry.value.clone();
     let is_old = now != 0 && refreshes && is_old(store, &shard, slot, now);
     let request = Request::hit(store, &shard, hits, slot, hash, now);
     let count = request.count;
-    if !shard.is_fresh(shard.entry(slot), count) {
+    if !shard.is_fresh(entry, count) {
         shard.hit(hash, slot, count);
     }
     let to_idle = store.expiry().lifetimes().to_idle;
@@ -279,7 +300,7 @@ fn hit_in_general<K, V>(
         drop(shard)
     }
     request.conclude(store);
-    is_old
+    Answer::Hit(value, is_old)
 }
 
 /// Whether an entry is due for a refresh.

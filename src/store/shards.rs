@@ -87,7 +87,7 @@ pub(crate) struct State<K, V> {
     pub(super) mask: u8,
     pub(super) number: u16,
     /// The version of the rules that the shard runs, to compare with the latest in [`Status`].
-    version: u64,
+    pub(super) version: u64,
     /// It keeps the memory of entries that have expired until this time, unless that is [`NEVER`].
     pub(super) shrink_at: u64,
     pub(super) pending: CachePadded<PendingLoads<K, V>>,

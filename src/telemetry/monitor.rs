@@ -73,6 +73,8 @@ pub(crate) struct Monitor {
     threshold: AtomicU64,
     /// The bits of the slope for heavy keys. A hint orders nothing, so loom need not see it.
     slope: Hint,
+    /// The same slope, rounded up.
+    whole_slope: std::sync::atomic::AtomicU64,
     /// A request whose draw is below this counts towards the hot keys. It is never below [`TICK`].
     thin: Hint,
     /// The events at which a caller works the queue off.
@@ -115,6 +117,7 @@ impl Monitor {
         Self {
             threshold: AtomicU64::new(interest.threshold),
             slope: Hint::new(interest.slope.to_bits()),
+            whole_slope: 0.into(),
             thin: Hint::new(thin(interest)),
             hot_keys,
             calls: Hint::new(0),
@@ -138,7 +141,19 @@ impl Monitor {
     /// one shard or one thread, of the hits, of the misses or of the writes.
     #[inline]
     pub(crate) fn wants(&self, hash: u64, count: u64) -> bool {
-        self.is_sampled(hash) || draw(hash, count) < self.thin.load(Relaxed)
+        self.is_sampled(hash) || self.draws(hash, count)
+    }
+
+    /// Whether [`Self::wants`] a call by chance, whatever its key.
+    #[inline]
+    pub(crate) fn draws(&self, hash: u64, count: u64) -> bool {
+        draw(hash, count) < self.thin.load(Relaxed)
+    }
+
+    /// A quicker test than [`Self::wants_heavy`], which is true at least whenever that is.
+    #[inline]
+    pub(crate) fn may_want_heavy(&self, hash: u64, weight: u64) -> bool {
+        is_sampled(hash, weight.saturating_mul(self.whole_slope.load(Relaxed)))
     }
 
     /// Whether an entry is wanted for its weight, though it may not be for its hash. A cache with
@@ -265,6 +280,11 @@ impl Monitor {
             if shared.load(Relaxed) != value {
                 shared.store(value, Relaxed);
             }
+        }
+        let whole_slope =
+            (f64::from(interest.slope) * (1.0 + f64::from(f32::EPSILON))).ceil() as u64;
+        if self.whole_slope.load(Relaxed) != whole_slope {
+            self.whole_slope.store(whole_slope, Relaxed);
         }
         self.hot_keys.fit(tuner.start.fill().full_length());
     }

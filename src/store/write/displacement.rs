@@ -5,17 +5,17 @@
 
 use super::Prepared;
 use crate::estimator::{Event, Kind};
-use crate::shard::{Entry, Metadata, Vacancy, charge};
-use crate::store::{Deferred, Locked, Store, resharding, room};
+use crate::shard::{Metadata, Part, Vacancy, charge};
+use crate::store::{Locked, Store, resharding, room};
 use crate::telemetry::{Cause, Monitored};
 
 /// What is left to do once the lock is released. It is made before any guard, so that on a panic too it is dropped
 /// after them.
 pub(crate) struct Displacement<K, V> {
-    /// The victims, in the order that they left. The last gave its slot to the newcomer.
-    first: Option<Entry<K, V>>,
-    more: Deferred<K, V>,
-    last: Option<Entry<K, V>>,
+    /// The victims, in the order that they left.
+    first: Option<(K, V)>,
+    second: Option<(K, V)>,
+    more: Vec<(K, V)>,
     /// The shard's count of admissions, or 0 if the value was not placed.
     count: u64,
 }
@@ -23,7 +23,7 @@ pub(crate) struct Displacement<K, V> {
 impl<K, V> Displacement<K, V> {
     #[inline(always)]
     pub(crate) fn new() -> Self {
-        Self { first: None, more: Deferred::new(), last: None, count: 0 }
+        Self { first: None, second: None, more: Vec::new(), count: 0 }
     }
 
     /// Places a pair whose key has this vacancy, or gives it back if this is not the common case. The store must
@@ -36,86 +36,114 @@ impl<K, V> Displacement<K, V> {
         pair: (K, V),
         prepared: &Prepared,
     ) -> Result<(), (K, V)> {
-        let (store, gauges, Metadata { weight, now, deadline, .. }) =
-            (shard.store(), shard.gauges(), prepared.metadata);
-        let (budget, needed, is_weighted) =
-            (store.status().budget(), charge(weight), shard.is_weighted());
+        let (metadata, budget) = (&prepared.metadata, shard.store().status().budget());
+        let needed = charge(metadata.weight);
         let can_pay =
-            if is_weighted { room::can_pay_easily(shard, needed) } else { shard.is_long() };
-        if !(can_pay && shard.stores_at_once(needed))
+            if shard.is_weighted() { room::can_pay_easily(shard, needed) } else { shard.is_long() };
+        let has_expired = || shard.next_due().min(metadata.deadline.due) <= metadata.now;
+        if !can_pay
+            || !shard.stores_at_once(needed)
             || budget.may_grow()
-            || shard.next_due().min(deadline.due) <= now
+            || metadata.now != 0 && has_expired()
         {
             return Err(pair);
         }
-        let mut credit = budget.credit();
-        let spare = is_weighted.then(|| credit.take_spare());
-        let (part, mut victim, mut freed) = (shard.part_for_newcomer(vacancy, needed), None, 0);
-        while !credit.covers(needed.saturating_sub(freed)) {
-            match victim {
-                Some(slot) if self.first.is_none() => {
-                    self.first = Some(shard.remove(slot));
-                    gauges.departures[Cause::Capacity as usize].count();
-                    credit.earn(freed);
-                }
-                Some(slot) => shard.expel(slot, Cause::Capacity, &mut credit, &mut self.more),
-                None => {}
-            }
-            victim = shard.common_victim(part, needed);
-            let Some(slot) = victim else {
-                shard.measure();
-                shard.tidy();
-                return Err(pair);
-            };
-            freed = charge(shard.weight_of(slot));
+        let part = shard.part_for_newcomer(vacancy, needed);
+        if !self.make_room(shard, part, needed) {
+            return Err(pair);
         }
-        let slot;
-        (slot, self.last) = shard.common_insert(vacancy, victim, part, pair, weight);
-        credit.pay(needed, freed);
-        gauges.departures[Cause::Capacity as usize].add(victim.is_some().into());
+        let slot = shard.admit(vacancy, part, pair, metadata.weight);
+        let gauges = shard.gauges();
         self.count = gauges.admissions.count();
-        if let Some(fingerprint) = prepared.group {
-            shard.set_group(slot, fingerprint);
-        }
-        if let Some(spare) = spare {
-            gauges.weight_missed.add(weight);
-            gauges.weight_written.add(weight);
-            credit.keep_spare(spare);
-        }
+        gauges.weight_missed.add(metadata.weight);
+        gauges.weight_written.add(metadata.weight);
         gauges.len.set(shard.len());
         gauges.weight.set(shard.weight());
-        shard.set_deadline(slot, &deadline);
-        if now != 0 || shard.is_sparse() {
-            shard.tidy();
+        if metadata.now != 0 || prepared.group.is_some() || shard.is_sparse() {
+            complete(shard, slot, prepared);
         }
         Ok(())
+    }
+
+    /// Evicts until it can pay for this charge, and pays. Returns false, and pays nothing, if the shard has no victim.
+    #[inline(always)]
+    fn make_room(&mut self, shard: &mut Locked<K, V>, part: Part, needed: u64) -> bool {
+        let mut credit = shard.store().status().budget().credit();
+        let spare = shard.is_weighted().then(|| credit.take_spare());
+        while !credit.covers(needed) {
+            let Some((victim, freed)) = shard.evict(part, needed) else {
+                shard.measure();
+                shard.tidy();
+                return false;
+            };
+            credit.earn(freed);
+            shard.gauges().departures[Cause::Capacity as usize].count();
+            if shard.store().keeps_departures() {
+                self.keep((victim.key, victim.value));
+            }
+        }
+        credit.pay(needed, 0);
+        spare.inspect(|spare| credit.keep_spare(spare));
+        true
+    }
+
+    #[inline(always)]
+    fn keep(&mut self, victim: (K, V)) {
+        match (&mut self.first, &mut self.second) {
+            (free @ None, _) | (_, free @ None) => _ = free.get_or_insert(victim),
+            _ => self.more.push(victim),
+        }
     }
 
     /// Tells the listener and the monitor. The caller holds no lock.
     #[inline(always)]
     pub(crate) fn finish(self, store: &Store<K, V>, hash: u64, prepared: &Prepared) {
-        let (status, Self { first, more, last, count }) = (&**store.status(), self);
-        if store.keeps_departures() {
-            let tell = |victim: Entry<K, V>| {
-                store.listener().tell((victim.key, victim.value, Cause::Capacity))
-            };
-            first.map(tell);
-            if !more.is_empty() {
-                store.finish(more);
+        let (status, Self { first, second, more, count }) = (&**store.status(), self);
+        if let Some(first) = first {
+            let tell = |(key, value)| store.listener().tell((key, value, Cause::Capacity));
+            tell(first);
+            if let Some(second) = second {
+                std::iter::once(second).chain(more).for_each(tell);
             }
-            last.map(tell);
         }
-        let Metadata { weight, now, deadline, .. } = prepared.metadata;
-        if (status.monitor().wants(hash, count) || status.is_heavy(hash, weight)) && count > 0 {
-            let to_live = store.expiry().time_left(&deadline, now);
-            status.monitor().observe(
-                status,
-                Event { now, to_live, ..Event::new(hash, Kind::Insert, weight) },
-                count,
-            );
+        let monitor = status.monitor();
+        if monitor.wants(hash, count)
+            || monitor.may_want_heavy(hash, prepared.metadata.weight)
+            || count % resharding::WRITES_PER_REVIEW == 0
+        {
+            report(store, hash, count, &prepared.metadata);
         }
-        if count % resharding::WRITES_PER_REVIEW == 0 && count > 0 {
-            resharding::review(store);
-        }
+    }
+}
+
+/// Gives a new entry its deadline and its group, and tidies its shard.
+#[inline(never)]
+fn complete<K, V>(shard: &mut Locked<K, V>, slot: u32, prepared: &Prepared) {
+    shard.set_deadline(slot, &prepared.metadata.deadline);
+    if let Some(fingerprint) = prepared.group {
+        shard.set_group(slot, fingerprint);
+    }
+    shard.tidy();
+}
+
+/// Tells the monitor of a value that was placed, if it wants to know, and now and then reviews the shards.
+#[inline(never)]
+fn report<K, V>(
+    store: &Store<K, V>,
+    hash: u64,
+    count: u64,
+    &Metadata { weight, now, deadline, .. }: &Metadata,
+) {
+    let status = &**store.status();
+    if count > 0 && (status.monitor().wants(hash, count) || status.is_heavy(hash, weight)) {
+        let to_live = store.expiry().time_left(&deadline, now);
+        status.monitor().observe(
+            status,
+            Event { now, to_live, ..Event::new(hash, Kind::Insert, weight) },
+            count,
+        );
+    }
+    if count > 0 && count % resharding::WRITES_PER_REVIEW == 0 {
+        resharding::review(store);
     }
 }
