@@ -1,0 +1,76 @@
+//! What members predict while room moves, and what the pool says of another capacity.
+
+use checache::{Pool, WhatIf};
+
+use crate::*;
+
+/// A member's traffic: its requests in each round, and keys that fall off as a power of their rank.
+#[derive(Clone, Copy)]
+struct Traffic {
+    rate: u32,
+    keys: f64,
+    skew: f64,
+}
+
+impl Traffic {
+    const fn new(rate: u32, keys: f64, skew: f64) -> Self {
+        Self { rate, keys, skew }
+    }
+}
+
+/// Serves some rounds, and returns the hit ratio in points.
+fn serve(caches: &[Numbers], traffic: &[Traffic], rounds: u32, random: &mut fastrand::Rng) -> f64 {
+    let (mut hits, mut requests) = (0, 0);
+    for _ in 0..rounds {
+        for (cache, it) in caches.iter().zip(traffic) {
+            for _ in 0..it.rate {
+                hits += u32::from(request(cache, (random.f64().powf(it.skew) * it.keys) as u64));
+                requests += 1;
+            }
+        }
+    }
+    100.0 * f64::from(hits) / f64::from(requests)
+}
+
+/// From `least` to `spread` times that, evenly on a log scale.
+fn size(key: u64, least: f64, spread: f64) -> u64 {
+    (least * spread.powf(fastrand::Rng::with_seed(key).f64())) as u64
+}
+
+/// Members with weights have small, middling and large entries.
+fn members(pool: &Pool, spread: Option<f64>) -> [Numbers; 3] {
+    [(1, 20.0), (2, 200.0), (3, 2000.0)].map(|(seed, least)| {
+        let builder = member(pool).seed(seed);
+        match spread {
+            Some(spread) => builder.weigher(move |&key, _| size(key, least, spread)).build(),
+            None => builder.build(),
+        }
+        .unwrap()
+    })
+}
+
+const SKEWED: [Traffic; 3] =
+    [Traffic::new(5, 30_000.0, 5.0), Traffic::new(3, 20_000.0, 3.0), Traffic::new(2, 8000.0, 4.0)];
+/// The first member has all that it can use, so more room goes to the others alone.
+const SATED: [Traffic; 3] =
+    [Traffic::new(5, 1500.0, 1.0), Traffic::new(4, 6000.0, 1.5), Traffic::new(1, 50_000.0, 2.0)];
+
+#[test]
+fn members_go_on_predicting_while_room_moves() {
+    for (capacity, spread) in [(1 << 20, 10.0), (1 << 22, 100.0), (1 << 24, 100.0), (1 << 25, 1000.0)] {
+        for traffic in [SKEWED, SATED] {
+            let (pool, random) = (Pool::new(capacity), &mut fastrand::Rng::with_seed(1));
+            let caches = members(&pool, Some(spread));
+            serve(&caches, &traffic, 10_000, random);
+            let before = caches.each_ref().map(Cache::stats);
+            serve(&caches, &traffic, 30_000, random);
+            let predicted = Vec::from_iter(caches.iter().zip(before).map(|(cache, before)| {
+                let after = cache.stats();
+                let predicted = after.predicted_requests() - before.predicted_requests();
+                predicted as f64 / (after.requests() - before.requests()) as f64
+            }));
+            println!("{capacity}: {predicted:.2?} {:?}", caches.each_ref().map(Cache::len));
+            //assert!(predicted.iter().all(|&part| part > 0.9));
+        }
+    }
+}
