@@ -1,6 +1,6 @@
 //! The speed of a pool's members, over that of caches with the same room and no pool.
 //!
-//! `cargo bench --bench pool`
+//! `cargo bench --bench pool [-- MEMBERS]`
 
 mod common;
 
@@ -11,30 +11,38 @@ use common::{LOADS, zipf};
 
 /// The difference is small beside the noise, and takes many heats to show.
 const HEATS: usize = 16;
-const ROOM: u64 = 40_000;
-const MEMBERS: u64 = 2;
+/// The number of members, and the room of each.
+const POOLS: [(u64, u64); 2] = [(2, 40_000), (1000, 200)];
 
 /// Each cache gets its part of the keys.
-fn runner<'a>(build: &dyn Fn() -> Ours<u64>) -> Runner<'a, u64> {
-    let caches = [(); MEMBERS as usize].map(|()| build());
+fn runner<'a>(members: u64, build: &dyn Fn() -> Ours<u64>) -> Runner<'a, u64> {
+    let caches = Vec::from_iter((0..members).map(|_| build()));
     Box::new(move |keys| {
-        keys.iter().filter(|&key| caches[(key % MEMBERS) as usize].request(key)).count()
+        keys.iter().filter(|&key| caches[(key % members) as usize].request(key)).count()
     })
 }
 
 fn main() {
+    let wanted = std::env::args().skip(1).find_map(|argument| argument.parse::<u64>().ok());
+    for (members, room) in POOLS.into_iter().filter(|it| wanted.is_none_or(|only| only == it.0)) {
+        println!("\n{members} members\n");
+        compare(members, room);
+    }
+}
+
+fn compare(members: u64, room: u64) {
     println!("| Load | 1 thread | 2 threads |\n|---|--:|--:|");
     for (name, exponent, multiple) in LOADS {
-        let keys = zipf(exponent, (multiple * (MEMBERS * ROOM) as f64) as u64, REQUESTS);
+        let keys = zipf(exponent, (multiple * (members * room) as f64) as u64, REQUESTS);
         let [one, two] = [1, 2].map(|threads| {
             let mut laps = [Laps::default(), Laps::default()];
             for heat in 0..HEATS {
-                let pool = Pool::new(MEMBERS * ROOM);
+                let pool = Pool::new(members * room);
                 let member = || Cache::builder().pool(&pool).build().expect("valid options");
-                let builders: [&dyn Fn() -> Ours<u64>; 2] = [&member, &|| Cache::new(ROOM)];
+                let builders: [&dyn Fn() -> Ours<u64>; 2] = [&member, &|| Cache::new(room)];
                 // Each kind is first in half the heats, since that decides where its memory lies.
                 let order = [heat % 2, 1 - heat % 2];
-                let runners = order.map(|kind| runner(builders[kind]));
+                let runners = order.map(|kind| runner(members, builders[kind]));
                 runners.iter().for_each(|runner| warm(runner, &keys, threads));
                 for (kind, heat) in order.into_iter().zip(race(&runners, &keys, threads)) {
                     laps[kind].extend(heat);

@@ -2,6 +2,10 @@
 //!
 //! `cargo run --release --example container`
 
+#[path = "container/cgroup.rs"]
+mod cgroup;
+
+use std::path::Path;
 use std::sync::Arc;
 
 use checache::{BuildError, Cache, Pool};
@@ -20,14 +24,11 @@ fn bytes<K>(_: &K, body: &Body) -> u64 {
     (OVERHEAD + size_of::<(K, Body)>() + 2 * size_of::<usize>() + body.len()) as u64
 }
 
-/// The container's limit and the memory that is left under it. Outside one, the machine's.
+/// The process's limit and the memory that is left under it. With no limit, the machine's.
 fn memory(system: &mut System) -> (u64, u64) {
     system.refresh_memory();
-    match system.cgroup_limits() {
-        // Its `free_memory` takes cached files as used, though the kernel would drop them.
-        Some(group) => (group.total_memory, group.total_memory.saturating_sub(group.rss)),
-        None => (system.total_memory(), system.available_memory()),
-    }
+    let (limit, free) = cgroup::memory(Path::new("/")).unwrap_or((u64::MAX, u64::MAX));
+    (limit.min(system.total_memory()), free.min(system.available_memory()))
 }
 
 /// Call this every few seconds. The pool grows back when the pressure ends.

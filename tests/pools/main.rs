@@ -1,5 +1,6 @@
 //! Pools under stress: their bounds, their floors, and what they predict.
 
+mod container;
 mod predictions;
 mod properties;
 mod reentry;

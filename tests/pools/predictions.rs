@@ -74,3 +74,50 @@ fn members_go_on_predicting_while_room_moves() {
         }
     }
 }
+
+#[test]
+fn the_what_ifs_are_near_real_pools_of_half_and_twice_the_capacity() {
+    for (capacity, spread) in [(4000, None), (1 << 21, Some(10.0))] {
+        for traffic in [SKEWED, SATED] {
+            let run = |capacity| {
+                let (pool, random) = (Pool::new(capacity), &mut fastrand::Rng::with_seed(1));
+                let caches = members(&pool, spread);
+                assert_eq!(pool.hit_ratio_if(WhatIf::DoubleCapacity), None);
+                serve(&caches, &traffic, 30_000, random);
+                let achieved = serve(&caches, &traffic, 10_000, random);
+                let [half, double] =
+                    [WhatIf::HalfCapacity, WhatIf::DoubleCapacity].map(|it| pool.hit_ratio_if(it));
+                (achieved, [half, pool.predicted_hit_ratio(), double].map(|it| 100.0 * it.unwrap()))
+            };
+            let [half, own, double] = [capacity / 2, capacity, 2 * capacity].map(run);
+            let (real, predicted) = ([half.0, own.0, double.0], own.1);
+            println!("{capacity}: {predicted:.1?} predicted, {real:.1?} real");
+            assert!(real.iter().zip(predicted).all(|(real, it)| (real - it).abs() < 2.0));
+        }
+    }
+}
+
+#[test]
+fn the_what_ifs_heed_ceilings_and_are_printed_and_exported() {
+    let (pool, random) = (Pool::new(1000), &mut fastrand::Rng::with_seed(1));
+    let caches = [member(&pool).capacity(1000).build().unwrap()];
+    serve(&caches, &[Traffic::new(1, 4000.0, 1.0)], 50_000, random);
+    let [half, double, lru] = [WhatIf::HalfCapacity, WhatIf::DoubleCapacity, WhatIf::Lru]
+        .map(|what_if| pool.hit_ratio_if(what_if).unwrap());
+    assert_eq!(Some(double), pool.predicted_hit_ratio());
+    // With uniform requests, any policy hits as often as its part of the keys.
+    for (ratio, expected) in [(half, 0.125), (double, 0.25), (lru, 0.25)] {
+        assert!((ratio - expected).abs() < 0.02, "{ratio} for {expected}");
+    }
+    let mut exported = Vec::new();
+    caches[0].visit_series(|series| {
+        if series.name() == "checache_pool_scaled_hit_ratio" {
+            exported.push((series.labels()[1].1.clone(), series.value()));
+        }
+    });
+    let expected = [("0.5", half), ("1", double), ("2", double)];
+    assert_eq!(exported, expected.map(|(scale, ratio)| (scale.to_string(), ratio)));
+    let (half, double) = (100.0 * half, 100.0 * double);
+    let line = format!("{half:.1}% with half the capacity, {double:.1}% with twice");
+    assert!(pool.to_string().ends_with(&line), "{pool}");
+}
