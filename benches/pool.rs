@@ -11,38 +11,37 @@ use common::{LOADS, zipf};
 
 /// The difference is small beside the noise, and takes many heats to show.
 const HEATS: usize = 16;
-/// The number of members, and the room of each.
-const POOLS: [(u64, u64); 2] = [(2, 40_000), (1000, 200)];
 
 /// Each cache gets its part of the keys.
-fn runner<'a>(members: u64, build: &dyn Fn() -> Ours<u64>) -> Runner<'a, u64> {
-    let caches = Vec::from_iter((0..members).map(|_| build()));
+fn runner<'a, const MEMBERS: u64>(build: &dyn Fn() -> Ours<u64>) -> Runner<'a, u64> {
+    let caches = Vec::from_iter((0..MEMBERS).map(|_| build()));
     Box::new(move |keys| {
-        keys.iter().filter(|&key| caches[(key % members) as usize].request(key)).count()
+        keys.iter().filter(|&key| caches[(key % MEMBERS) as usize].request(key)).count()
     })
 }
 
 fn main() {
-    let wanted = std::env::args().skip(1).find_map(|argument| argument.parse::<u64>().ok());
-    for (members, room) in POOLS.into_iter().filter(|it| wanted.is_none_or(|only| only == it.0)) {
-        println!("\n{members} members\n");
-        compare(members, room);
-    }
+    compare::<2>(40_000);
+    compare::<1000>(200);
 }
 
-fn compare(members: u64, room: u64) {
+fn compare<const MEMBERS: u64>(room: u64) {
+    if std::env::args().filter_map(|it| it.parse::<u64>().ok()).any(|only| only != MEMBERS) {
+        return;
+    }
+    println!("\n{MEMBERS} members with {room} entries each\n");
     println!("| Load | 1 thread | 2 threads |\n|---|--:|--:|");
     for (name, exponent, multiple) in LOADS {
-        let keys = zipf(exponent, (multiple * (members * room) as f64) as u64, REQUESTS);
+        let keys = zipf(exponent, (multiple * (MEMBERS * room) as f64) as u64, REQUESTS);
         let [one, two] = [1, 2].map(|threads| {
             let mut laps = [Laps::default(), Laps::default()];
             for heat in 0..HEATS {
-                let pool = Pool::new(members * room);
+                let pool = Pool::new(MEMBERS * room);
                 let member = || Cache::builder().pool(&pool).build().expect("valid options");
                 let builders: [&dyn Fn() -> Ours<u64>; 2] = [&member, &|| Cache::new(room)];
                 // Each kind is first in half the heats, since that decides where its memory lies.
                 let order = [heat % 2, 1 - heat % 2];
-                let runners = order.map(|kind| runner(members, builders[kind]));
+                let runners = order.map(|kind| runner::<MEMBERS>(builders[kind]));
                 runners.iter().for_each(|runner| warm(runner, &keys, threads));
                 for (kind, heat) in order.into_iter().zip(race(&runners, &keys, threads)) {
                     laps[kind].extend(heat);

@@ -245,7 +245,7 @@ impl<K, V, S> Cache<K, V, S> {
     /// now, or its floor if that is more.
     #[doc(alias = "max_capacity")]
     pub fn capacity(&self) -> u64 {
-        let floor = self.status().share().map_or(0, |share| share.floor.min(share.pool));
+        let floor = self.status().share().map_or(0, |share| share.floor);
         self.status().budget().capacity().max(floor)
     }
 

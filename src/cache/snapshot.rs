@@ -158,7 +158,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
 
     /// Fills the free room from a snapshot, and returns how many entries it took. If not all fit, it
     /// takes those that would have been evicted last. A policy that tunes goes on from the
-    /// snapshot's setting.
+    /// snapshot's setting. In a pool, the room up to the cache's floor counts as free.
     ///
     /// A key that the cache has keeps its value. The time since the snapshot counts against each
     /// entry's life, unless either cache has a manual clock. No entry lives longer than this cache
@@ -169,7 +169,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let dates = self.status().clock().date().map(nanoseconds).zip(snapshot.taken);
         let passed = dates.map_or(0, |(today, taken)| today.saturating_sub(taken));
         let mut room = match budget.loan() {
-            Some(loan) => loan.lender.free_room(),
+            Some(loan) => loan.lender.available_room(),
             None => budget.capacity().saturating_sub(budget.used()),
         };
         let mut chosen = Vec::new();

@@ -1,94 +1,119 @@
 //! What room is worth to a member, from its requests and the model's losses at five capacities.
+//!
+//! Time is counted in *turnovers* of the pool: as many misses as all members together have entries.
 
 use std::array::from_fn;
 
-use crate::estimator::{FOLLOWER, SCALES};
+use crate::estimator::{FOLLOWER, LRU, SCALES};
 use crate::telemetry::{Losses, Reading};
 
-/// Bids forget over this many turnovers of the pool. A member with no call for that long is idle.
+/// Bids forget over this many turnovers. A member with no call for that long is idle.
 const MEMORY: f64 = 5.0;
-/// They forget at once if the last turnover was worth this many times less.
+/// Bids forget at once if room was worth this many times less in the last turnover.
 const COLLAPSE: f64 = 6.0;
 /// A new member is on trial for this many turnovers, of its own or of the pool.
 const TRIAL: f64 = 2.0;
-/// Beyond four times its capacity a member's curve is unknown, and may have a cliff. So each is assumed
-/// to save this part of its loss by doubling, which gives it room that saves no one else anything.
-const HOPE: f64 = 0.01;
+/// Below a quarter of its capacity a member's curve is unknown. Each halving is taken to cost at least
+/// this part of its hits, so that it does not lose that room to a member which saves nothing with it.
+const CAUTION: f64 = 0.01;
+/// A member is scanning if the model gives it a hit ratio below this at twice its capacity, and one
+/// below `NOISE` at four times. The largest follower sees only half the sample, and is that uncertain.
+/// The luck of a busy scan would otherwise outbid the real hits of a quiet member.
+const SCANNING: f64 = 0.001;
+const NOISE: f64 = 0.1;
 
-const STEPS: usize = SCALES.len() - 1;
+/// The stretches between neighbouring [`SCALES`].
+const STRETCHES: usize = SCALES.len() - 1;
 
-/// A member's traffic, for each turnover of the pool.
+/// A member's traffic in one turnover.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Traffic {
-    pub(super) requests: f64,
-    pub(super) weight: f64,
-    /// The requests that were forecast with their losses, and the sum of the capacities that they met.
+struct Traffic {
+    requests: f64,
+    weight: f64,
+    /// Of the requests that the model has seen.
     forecast: Losses,
+    /// The sum, over those requests, of the member's capacity at the time.
     capacities: f64,
 }
 
 impl Traffic {
-    /// Averages in what came in this many turnovers, with a memory of `span` of them.
+    /// Averages in what came in this many turnovers, with a memory of `span` turnovers.
     fn fade_in(&mut self, new: &Self, turnovers: f64, span: f64) {
         let part = 1.0 - (-turnovers / span).exp();
         let mix = |old: f64, new: f64| old + part * (new / turnovers - old);
-        let losses = from_fn(|at| mix(self.forecast.1[at], new.forecast.1[at]));
         *self = Self {
             requests: mix(self.requests, new.requests),
             weight: mix(self.weight, new.weight),
-            forecast: (mix(self.forecast.0, new.forecast.0), losses),
+            forecast: Losses {
+                requests: mix(self.forecast.requests, new.forecast.requests),
+                loss: from_fn(|at| mix(self.forecast.loss[at], new.forecast.loss[at])),
+                misses: from_fn(|at| mix(self.forecast.misses[at], new.forecast.misses[at])),
+            },
             capacities: mix(self.capacities, new.capacities),
         };
     }
 
-    /// What twice the room saves over half of it. NaN with no forecast.
+    /// The loss that twice the room saves over half of it. NaN with no forecast.
     fn worth(&self) -> f64 {
-        let (requests, losses) = self.forecast;
-        self.requests * (losses[FOLLOWER - 1] - losses[FOLLOWER + 1]) / requests
+        let Losses { requests, loss, .. } = self.forecast;
+        self.requests * (loss[FOLLOWER - 1] - loss[FOLLOWER + 1]) / requests
+    }
+
+    /// The mean capacity that the forecast was made at. `None` with no forecast.
+    fn capacity(&self) -> Option<f64> {
+        Some(self.capacities / self.forecast.requests).filter(|capacity| capacity.is_normal())
     }
 }
 
 #[derive(Default)]
 pub(super) struct Bid {
+    /// The member's counters when its traffic was last added.
     last: Reading,
-    pub(super) traffic: Traffic,
+    /// Averaged over [`MEMORY`] turnovers, and over one.
+    traffic: Traffic,
     latest: Traffic,
-    /// In turnovers of the pool: since it joined or woke, and since its last call.
+    /// The turnovers since the member joined or woke, and since its last call.
     age: f64,
     quiet: f64,
-    /// Since it joined or woke.
+    /// The member's misses since it joined or woke.
     misses: u64,
 }
 
-/// The loss that one more unit of room saves, by the room that a member has.
-pub(super) struct Curve {
-    capacity: f64,
-    /// That times the room, halfway between each two of [`SCALES`].
-    gains: [f64; STEPS],
-}
-
 impl Bid {
+    /// The member's requests in a turnover.
+    pub(super) fn requests(&self) -> f64 {
+        self.traffic.requests
+    }
+
+    /// The weight that those requests ask for.
+    pub(super) fn weight(&self) -> f64 {
+        self.traffic.weight
+    }
+
     /// The member's requests and misses that have not been [added](Self::add).
-    pub(super) fn news(&self, reading: &Reading) -> (u64, u64) {
+    pub(super) fn unseen(&self, reading: &Reading) -> (u64, u64) {
         (reading.requests_since(&self.last), reading.misses.saturating_sub(self.last.misses))
     }
 
-    /// Adds what happened in this many turnovers of the pool.
-    pub(super) fn add(&mut self, turnovers: f64, reading: &Reading, forecast: Losses) {
-        let ((calls, misses), weight) =
-            (self.news(reading), reading.weight_since(&self.last) as f64);
-        if calls > 0 {
+    /// Adds what happened in this many turnovers.
+    pub(super) fn add(&mut self, turnovers: f64, reading: &Reading, forecast: &Losses) {
+        let (requests, misses) = self.unseen(reading);
+        if requests > 0 {
             self.wake();
         }
-        let capacities = forecast.0 * reading.capacity as f64;
-        let new = Traffic { requests: calls as f64, weight, forecast, capacities };
+        let new = Traffic {
+            requests: requests as f64,
+            weight: reading.weight_since(&self.last) as f64,
+            forecast: *forecast,
+            capacities: forecast.requests * reading.capacity as f64,
+        };
         self.traffic.fade_in(&new, turnovers, MEMORY);
         self.latest.fade_in(&new, turnovers, 1.0);
         if COLLAPSE * self.latest.worth() < self.traffic.worth() {
             self.traffic = self.latest;
         }
         (self.age, self.misses) = (self.age + turnovers, self.misses + misses);
-        self.quiet += if calls > 0 { 0.0 } else { turnovers };
+        self.quiet += if requests > 0 { 0.0 } else { turnovers };
         self.last = *reading;
     }
 
@@ -106,35 +131,106 @@ impl Bid {
         self.quiet > MEMORY
     }
 
-    /// Whether it has yet to show what it is worth.
+    /// Whether the member has yet to show what room is worth to it.
     pub(super) fn is_on_trial(&self) -> bool {
         self.age < TRIAL && self.misses as f64 <= TRIAL * self.last.len as f64
     }
 
     /// `None` until there is a forecast.
     pub(super) fn curve(&self) -> Option<Curve> {
-        let (requests, losses) = self.traffic.forecast;
-        let capacity = Some(self.traffic.capacities / requests).filter(|it| it.is_normal())?;
+        let (capacity, Losses { requests, loss, misses }) =
+            (self.traffic.capacity()?, self.traffic.forecast);
         // A cliff is worth climbing as a whole, so the slopes are those of the convex hull.
-        let slope =
-            |from: usize, to: usize| (losses[from] - losses[to]) / (SCALES[to] - SCALES[from]);
-        let on_hull = |step: usize| {
-            let steepest = |from| (step + 1..=STEPS).map(|to| slope(from, to)).fold(0.0, f64::max);
-            (0..=step).map(steepest).fold(f64::MAX, f64::min)
+        let slope = |from: usize, to: usize| (loss[from] - loss[to]) / (SCALES[to] - SCALES[from]);
+        let on_hull = |stretch: usize| {
+            let steepest =
+                |from| (stretch + 1..=STRETCHES).map(|to| slope(from, to)).fold(0.0, f64::max);
+            (0..=stretch).map(steepest).fold(f64::MAX, f64::min)
         };
-        let gain = |step| on_hull(step) * (SCALES[step] * SCALES[step + 1]).sqrt();
-        let scaled =
-            |step| (gain(step) + HOPE * losses[FOLLOWER]) * self.traffic.requests / requests;
-        Some(Curve { capacity, gains: from_fn(scaled) })
+        // A sample's misses are noisy beside the true requests, so lanes are compared with the smallest.
+        let hit_ratio = |lane: usize| 1.0 - misses[lane] / misses[0];
+        let is_scanning = misses[0] > (1.0 - NOISE) * requests
+            && hit_ratio(FOLLOWER + 1) < SCANNING
+            && hit_ratio(FOLLOWER + 2) < NOISE;
+        let per_turnover = self.traffic.requests / requests;
+        let seen = if is_scanning { 0.0 } else { per_turnover };
+        let gain = |at: usize| seen * on_hull(at) * (SCALES[at] * SCALES[at + 1]).sqrt();
+        let loss_of_a_miss = if misses[0] > 0.0 { loss[0] / misses[0] } else { 1.0 };
+        Some(Curve {
+            capacity,
+            gains: from_fn(gain),
+            caution: seen * CAUTION * loss_of_a_miss * (requests - misses[0]).max(0.0),
+            loss: per_turnover * loss[FOLLOWER],
+        })
+    }
+
+    /// `None` until there is a forecast.
+    pub(super) fn miss_curve(&self) -> Option<MissCurve> {
+        let (Traffic { requests, forecast, .. }, capacity) =
+            (self.traffic, self.traffic.capacity()?);
+        let misses = |lane: usize| forecast.misses[lane] * requests / forecast.requests;
+        Some(MissCurve { requests, capacity, misses: from_fn(misses), under_lru: misses(LRU) })
     }
 }
 
+/// Where a room lies among [`SCALES`] times a capacity: 0 at the first, 1 at the second, and so on.
+fn place(room: f64, capacity: f64) -> f64 {
+    (room / capacity / SCALES[0]).log2()
+}
+
+/// The value at a place, on the straight line through the two nearest of values that are one apart.
+fn interpolate(values: &[f64], place: f64) -> f64 {
+    let at = (place as usize).min(values.len() - 2);
+    values[at] + (values[at + 1] - values[at]) * (place - at as f64)
+}
+
+/// What room saves a member in a turnover, in the unit of its objective.
+pub(super) struct Curve {
+    /// The capacity that the forecast was made at.
+    capacity: f64,
+    /// In the middle of each stretch: the loss that one more unit of room saves, times the room. This
+    /// changes slowly with the room, so it can be interpolated.
+    gains: [f64; STRETCHES],
+    /// The least gain below the first of [`SCALES`].
+    caution: f64,
+    /// The loss at `capacity`.
+    loss: f64,
+}
+
 impl Curve {
-    pub(super) fn at(&self, room: f64) -> f64 {
-        let place =
-            ((room / self.capacity / SCALES[0]).log2() - 0.5).clamp(0.0, (STEPS - 1) as f64);
-        let step = (place as usize).min(STEPS - 2);
-        let (from, to) = (self.gains[step], self.gains[step + 1]);
-        (from + (to - from) * (place - step as f64)) / room.max(1.0)
+    /// The loss that one more unit saves a member with this much room.
+    pub(super) fn saving(&self, room: f64) -> f64 {
+        let place = place(room, self.capacity);
+        let gain = interpolate(&self.gains, (place - 0.5).clamp(0.0, (STRETCHES - 1) as f64));
+        let gain = gain + *XHOPE * self.loss;
+        gain.max(if place < 0.0 { self.caution } else { 0.0 }) / room.max(1.0)
+    }
+
+    /// Ranks members for room that saves none of them anything. A curve is unknown beyond four times the
+    /// capacity and may have a cliff there, so such room goes in proportion to what is left to save.
+    pub(super) fn hope(&self, room: f64) -> f64 {
+        self.loss / room.max(1.0)
+    }
+}
+static XHOPE: std::sync::LazyLock<f64> =
+    std::sync::LazyLock::new(|| std::env::var("XHOPE").map_or(0.0, |it| it.parse().unwrap()));
+
+/// A member's requests in a turnover, and how many of them would miss.
+pub(super) struct MissCurve {
+    pub(super) requests: f64,
+    capacity: f64,
+    /// At each of [`SCALES`] times the capacity.
+    misses: [f64; SCALES.len()],
+    pub(super) under_lru: f64,
+}
+
+impl MissCurve {
+    /// The misses with this much room. Room beyond the last of [`SCALES`] is not credited with any hit.
+    pub(super) fn at(&self, room: u64) -> f64 {
+        if room == 0 {
+            return self.requests;
+        }
+        let place = place(room as f64, self.capacity).min(STRETCHES as f64);
+        interpolate(&self.misses, place).clamp(0.0, self.requests)
     }
 }

@@ -1,279 +1,296 @@
-//! Who has which room, who should have it, and the steps from one to the other.
+//! Which member has how much room, and which members could give some up.
 //!
-//! A member's room is the capacity of its own budget. One gives room up before another gets it, under
-//! the pool's lock, so the sum never passes the pool's capacity. A plan only sets *targets*. Room moves
-//! when a member that is under its target has a write that does not fit.
+//! The ledger is valid whenever its lock is free. `lent` is the sum of the members' rooms, and no member
+//! uses more than its room. The sum passes the pool's capacity only after the capacity was lowered, and
+//! then it never rises: the difference is the *debt*.
+//!
+//! Nothing here evicts, waits for a member, or walks all members.
 
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use super::bid::Bid;
-use super::member::{Member, Reach};
-use super::plan::{self, Claim};
-use crate::error::BuildError;
-use crate::policy::Objective;
-use crate::store::{Budget, Chore, News};
-use crate::sync::Relaxed;
-use crate::telemetry::{Monitored, Share};
-use crate::tuner::turnovers;
+use super::member::Member;
+use super::review::Activity;
+use super::what_if::Outlook;
+use crate::store::{Credit, Demand, MemberId, PoolWork, Surplus, is_under_lock};
 
-/// A step takes at most this part of the pool, and about this many entries, beyond a write's own need.
-const STEP: u64 = 1024;
-const STEP_ENTRIES: u64 = 64;
-/// A member in use keeps this part of an even share, to see from there what more would save.
-const FOOTHOLD: u64 = 8;
-/// A plan lasts for this part of a turnover, and at least this many requests for each member.
-const PLAN: f64 = 0.125;
-const SHORTEST_PLAN: u64 = 512;
-/// A member's rules and tuner follow its capacity once that has moved by this part.
-const DRIFT: u64 = 32;
+/// A scrap is one part in this many of the pool. Once the pool has been full, unused room up to a scrap
+/// stays where it is. Otherwise members would take the same few units from each other on every write.
+const SCRAPS: u64 = 1024;
+/// In a pool of many members scraps are smaller, so that together they are one part in this many at most.
+const SCRAPS_PER_MEMBER: u64 = 32;
+/// The members that one search for unused or expired room looks at. The next search goes on from there.
+const LOOKS: usize = 4;
 
-/// What a member was built with.
+/// The room below which a member is not evicted from.
 #[derive(Clone, Copy)]
-pub(crate) struct Terms {
-    pub(crate) floor: u64,
-    pub(crate) ceiling: u64,
-    pub(crate) weighted: bool,
-    pub(crate) objective: Objective,
+pub(super) enum Limit {
+    Target,
+    Floor,
+    /// For expired entries, which no floor protects.
+    Zero,
 }
 
-pub(super) struct Seat {
-    pub(super) id: u64,
-    pub(super) member: Arc<dyn Member>,
-    pub(super) terms: Terms,
-    target: u64,
-    /// The capacity that its rules were made for.
-    followed: u64,
-    bid: Bid,
+impl Limit {
+    /// The room that a member has above this limit.
+    pub(super) fn excess(self, member: &Member) -> u64 {
+        member.room().saturating_sub(match self {
+            Self::Target => member.target,
+            Self::Floor => member.floor,
+            Self::Zero => 0,
+        })
+    }
 }
 
-impl Seat {
-    pub(super) fn budget(&self) -> &Budget {
-        self.member.status().budget()
-    }
+/// The members that are above a limit and not blocked, in the order of their excess.
+struct Ranking {
+    limit: Limit,
+    members: BTreeSet<(u64, MemberId)>,
+}
 
-    /// A panic can leave a member over its capacity for a while.
-    pub(super) fn held(&self) -> u64 {
-        self.budget().capacity().max(self.budget().used())
-    }
-
-    fn unused(&self) -> u64 {
-        self.budget().capacity().saturating_sub(self.budget().used())
-    }
-
-    fn follow(&mut self, chores: &mut Vec<Chore>) {
-        let (capacity, status) = (self.budget().capacity(), Arc::clone(self.member.status()));
-        if capacity.abs_diff(self.followed) > self.followed / DRIFT {
-            self.followed = capacity;
-            chores.push(Box::new(move || status.follow_capacity()));
-        }
-    }
-
-    /// Returns the room that it gave.
-    fn give_up(&mut self, room: u64, reach: Reach, chores: &mut Vec<Chore>) -> u64 {
-        let before = self.held();
-        chores.push(Arc::clone(&self.member).give_up(room, reach));
-        self.follow(chores);
-        before.saturating_sub(self.held())
-    }
-
-    /// The room of about this many of its entries.
-    fn room_of(&self, entries: u64) -> u64 {
-        (self.budget().used() / self.member.status().len().max(1)).max(1).saturating_mul(entries)
+impl Ranking {
+    fn key(&self, id: MemberId, member: &Member) -> Option<(u64, MemberId)> {
+        Some((self.limit.excess(member), id)).filter(|key| key.0 > 0 && !member.is_blocked)
     }
 }
 
 pub(super) struct Ledger {
     pub(super) capacity: u64,
-    pub(super) seats: Vec<Seat>,
-    pub(super) news: Arc<News>,
-    /// Whether the room has run out. Scraps of it then stay where they are, or they would never rest.
+    members: BTreeMap<MemberId, Member>,
+    lent: u64,
+    /// By [`Limit::Target`] and [`Limit::Floor`].
+    rankings: [Ranking; 2],
+    /// The members that are blocked, the one that has been so for longest first.
+    blocked: VecDeque<MemberId>,
+    pub(super) surplus: Arc<Surplus>,
+    /// A member that was seen to have expired entries.
+    expired: Option<MemberId>,
+    /// The members at which the searches for unused and for expired room stopped.
+    last_holder: MemberId,
+    last_polled: MemberId,
+    /// Whether a write has found no unused room since the capacity was last changed.
     is_full: bool,
+    /// Whether `set_capacity` could not evict, so that writes must pay the debt.
+    pub(super) is_debt_left_to_writes: bool,
+    /// The sum of the members' `reported`.
+    pub(super) activity: Activity,
+    /// The members that have joined, left or woken since the last plan.
+    pub(super) changes: usize,
+    pub(super) outlook: Option<Outlook>,
 }
 
 impl Ledger {
     pub(super) fn new(capacity: u64) -> Self {
-        Self { capacity, seats: Vec::new(), news: Arc::default(), is_full: false }
+        let ranking = |limit| Ranking { limit, members: BTreeSet::new() };
+        Self {
+            capacity,
+            members: BTreeMap::new(),
+            lent: 0,
+            rankings: [Limit::Target, Limit::Floor].map(ranking),
+            blocked: VecDeque::new(),
+            surplus: Arc::new(Surplus::new()),
+            expired: None,
+            last_holder: 0,
+            last_polled: 0,
+            is_full: false,
+            is_debt_left_to_writes: false,
+            activity: Activity::default(),
+            changes: 0,
+            outlook: None,
+        }
     }
 
-    pub(super) fn place(&self, id: u64) -> Option<usize> {
-        self.seats.iter().position(|seat| seat.id == id)
+    pub(super) fn members(&self) -> &BTreeMap<MemberId, Member> {
+        &self.members
     }
 
-    pub(super) fn total(&self, of: impl Fn(&Seat) -> u64) -> u64 {
-        self.seats.iter().map(of).fold(0, u64::saturating_add)
+    /// `None` if the member has left.
+    pub(super) fn member(&self, id: MemberId) -> Option<&Member> {
+        self.members.get(&id)
     }
 
-    fn slack(&self) -> u64 {
-        self.capacity / STEP
+    /// Adds a member that has no room yet.
+    pub(super) fn insert(&mut self, id: MemberId, member: Member) {
+        member.budget().set_capacity(0);
+        self.members.insert(id, member);
     }
 
-    /// Seats a member that is empty and that no one uses yet.
-    pub(super) fn join(
+    /// Takes a member out. Its room is free at once.
+    pub(super) fn remove(&mut self, id: MemberId) -> Option<Member> {
+        let member = self.members.remove(&id)?;
+        self.lent -= member.room();
+        for ranking in &mut self.rankings {
+            ranking.key(id, &member).inspect(|key| _ = ranking.members.remove(key));
+        }
+        Some(member)
+    }
+
+    /// Changes a member, and keeps the sum and the rankings in step.
+    pub(super) fn update<R>(
         &mut self,
-        id: u64,
-        member: Arc<dyn Member>,
-        terms: Terms,
-        chores: &mut Vec<Chore>,
-    ) -> Result<(), BuildError> {
-        let has_costs = |it: Terms| it.objective == Objective::LoadTime;
-        let free = self.capacity.saturating_sub(self.total(|seat| seat.terms.floor));
-        match self.seats.first().map(|seat| seat.terms) {
-            Some(other) if other.weighted != terms.weighted => Err(BuildError::MixedWeights),
-            Some(other) if has_costs(other) != has_costs(terms) => Err(BuildError::MixedCosts),
-            _ if terms.floor > free => Err(BuildError::Floors(terms.floor, free)),
-            _ => Ok(()),
-        }?;
-        member.status().budget().set_capacity(0);
-        let (at, bid) = (self.seats.len(), Bid::default());
-        self.seats.push(Seat { id, member, terms, target: 0, followed: u64::MAX, bid });
-        self.plan();
-        let target = self.seats[at].target;
-        self.take_unused(at, target, target, chores);
-        self.seats[at].follow(chores);
-        Ok(())
-    }
-
-    /// Raises a member's capacity until this charge fits, if it can. Returns whether it does.
-    pub(super) fn lend(&mut self, at: usize, charge: u64, chores: &mut Vec<Chore>) -> bool {
-        if self.seats[at].bid.wake() {
-            self.plan();
-        }
-        let (edition, seat) = (self.news.edition(), &self.seats[at]);
-        let (wanted, ceiling) = (seat.budget().used().saturating_add(charge), seat.terms.ceiling);
-        if charge > ceiling.min(self.capacity) {
-            return false;
-        }
-        self.take_unused(at, wanted.min(ceiling), ceiling, chores);
-        let is_due = charge <= self.seats[at].target;
-        if is_due {
-            self.take_by_eviction(at, wanted, chores);
-        }
-        let seat = &mut self.seats[at];
-        seat.follow(chores);
-        let fits = seat.budget().capacity() >= wanted;
-        if let Some(loan) = seat.budget().loan().filter(|_| !fits && is_due) {
-            loan.refused.store(edition, Relaxed);
-        }
-        fits
-    }
-
-    /// Gives a member the room that no one holds, up to a capacity of `most`. Returns its capacity.
-    fn assign(&mut self, at: usize, most: u64) -> u64 {
-        let (free, budget) =
-            (self.capacity.saturating_sub(self.total(Seat::held)), self.seats[at].budget());
-        budget.set_capacity(budget.capacity() + free.min(most.saturating_sub(budget.capacity())));
-        budget.capacity()
-    }
-
-    /// Takes room that others do not use until a member has the capacity `wanted`, and at most `most`.
-    fn take_unused(&mut self, at: usize, wanted: u64, most: u64, chores: &mut Vec<Chore>) {
-        loop {
-            let (held, slack) = (self.assign(at, most), self.slack());
-            let others = self.seats.iter().enumerate().filter(|&(other, _)| other != at);
-            let (unused, from) =
-                others.map(|(from, it)| (it.unused(), from)).max().unwrap_or((0, at));
-            if held >= wanted {
-                return;
-            }
-            self.is_full = unused == 0 || self.is_full && unused <= slack;
-            let ample = if unused / 2 > slack { unused / 2 } else { unused };
-            let room = ample.max(wanted - held).min(unused).min(most - held);
-            if self.is_full || self.seats[from].give_up(room, Reach::Unused, chores) == 0 {
-                return;
+        id: MemberId,
+        change: impl FnOnce(&mut Member) -> R,
+    ) -> Option<R> {
+        let member = self.members.get_mut(&id)?;
+        let (room, keys) = (member.room(), self.rankings.each_ref().map(|it| it.key(id, member)));
+        let result = change(member);
+        self.lent = self.lent - room + member.room();
+        for (ranking, old) in self.rankings.iter_mut().zip(keys) {
+            let new = ranking.key(id, member);
+            if new != old {
+                old.inspect(|old| _ = ranking.members.remove(old));
+                ranking.members.extend(new);
             }
         }
+        Some(result)
     }
 
-    /// The same from members that are over their targets, up to the member's own.
-    fn take_by_eviction(&mut self, at: usize, wanted: u64, chores: &mut Vec<Chore>) {
-        let (target, slack) = (self.seats[at].target, self.slack());
-        while let Some(missing @ 1..) = wanted.min(target).checked_sub(self.assign(at, target)) {
-            let allowed = target - self.seats[at].budget().capacity();
-            let Some((from, excess)) = self.most_over(|seat| seat.target) else { return };
-            let step = from.room_of(STEP_ENTRIES).min(slack).max(missing).min(allowed).min(excess);
-            if from.give_up(step, Reach::Unpinned, chores) == 0 {
-                // Its entries are pinned, and it is left alone until the next plan.
-                from.target = from.held();
-            }
+    pub(super) fn set_capacity(&mut self, capacity: u64) {
+        self.is_full &= capacity == self.capacity;
+        self.capacity = capacity;
+    }
+
+    /// The room that no member has.
+    pub(super) fn free(&self) -> u64 {
+        self.capacity.saturating_sub(self.lent)
+    }
+
+    pub(super) fn debt(&self) -> u64 {
+        self.lent.saturating_sub(self.capacity)
+    }
+
+    /// The size of a scrap, which is also the most room that a write takes beyond its own need.
+    pub(super) fn scrap(&self) -> u64 {
+        self.capacity / SCRAPS.max(SCRAPS_PER_MEMBER * self.members.len() as u64)
+    }
+
+    /// Notes that a write has found no unused room.
+    pub(super) fn note_full(&mut self) {
+        if !std::mem::replace(&mut self.is_full, true) {
+            self.publish_scrap();
         }
     }
 
-    /// The member that is furthest over some limit, and by how much.
-    fn most_over(&mut self, limit: impl Fn(&Seat) -> u64) -> Option<(&mut Seat, u64)> {
-        let excess = |seat: &Seat| seat.budget().capacity().saturating_sub(limit(seat));
-        let over = self.seats.iter_mut().map(|seat| (excess(seat), seat)).max_by_key(|it| it.0);
-        over.filter(|it| it.0 > 0).map(|(excess, seat)| (seat, excess))
+    /// Tells the members how much unused room they may keep. If that is less than it was, each must be
+    /// [relisted](Self::relist).
+    pub(super) fn publish_scrap(&self) {
+        self.surplus.set_scrap(if self.is_full { self.scrap() } else { 0 });
     }
 
-    /// One step back within the pool's capacity and each ceiling. Returns whether it took one.
-    pub(super) fn shrink(&mut self, chores: &mut Vec<Chore>) -> bool {
-        let over = self.total(|seat| seat.budget().capacity()).saturating_sub(self.capacity);
-        let unused = self.seats.iter_mut().map(|it| (it.unused(), it)).max_by_key(|it| it.0);
-        if let Some((unused @ 1.., seat)) = unused.filter(|_| over > 0) {
-            if seat.give_up(unused.min(over), Reach::Unused, chores) > 0 {
-                return true;
-            }
-        }
-        let limit = |seat: &Seat| if over > 0 { seat.target } else { seat.terms.ceiling };
-        let Some((seat, excess)) = self.most_over(limit) else { return false };
-        let excess = if over > 0 { excess.min(over) } else { excess };
-        let step = seat.unused().saturating_add(seat.room_of(STEP_ENTRIES.pow(2))).min(excess);
-        if seat.give_up(step, Reach::Unpinned, chores) == 0 {
-            seat.give_up(step, Reach::All, chores);
-        }
-        true
+    /// Tells the members whether there is room for the asking. It ends each use of the ledger that may
+    /// have changed that.
+    pub(super) fn publish_surplus(&mut self) {
+        self.is_debt_left_to_writes &= self.debt() > 0;
+        let has_work = self.expired.is_some() || self.is_debt_left_to_writes;
+        self.surplus.publish(self.free() > 0 || has_work);
     }
 
-    /// Takes the members' latest requests and forecasts, and plans anew, if enough has happened.
-    pub(super) fn review(&mut self) {
-        let readings: Vec<_> = self.seats.iter().map(|it| it.member.status().reading()).collect();
-        let news = self.seats.iter().zip(&readings).map(|(seat, reading)| seat.bid.news(reading));
-        let (requests, misses) = news.fold((0, 0), |sum, it| (sum.0 + it.0, sum.1 + it.1));
-        let entries: u64 = readings.iter().map(|reading| reading.len).sum();
-        let turnovers = turnovers(misses as f64, requests as f64, entries.max(1) as f64);
-        if turnovers >= PLAN && requests >= SHORTEST_PLAN * readings.len() as u64 {
-            for (seat, reading) in self.seats.iter_mut().zip(&readings) {
-                seat.bid.add(turnovers, reading, seat.member.status().monitor().take_losses());
-            }
-            self.plan();
-        }
+    /// Lists a member as a holder of unused room if it has more than a scrap, and returns that room.
+    pub(super) fn relist(&self, id: MemberId) -> Option<u64> {
+        self.surplus.remove_holder(id);
+        let unused = Some(self.member(id)?.unused()).filter(|&it| it > self.surplus.scrap())?;
+        self.surplus.add_holder(id);
+        Some(unused)
     }
 
-    pub(super) fn plan(&mut self) {
-        let active = self.seats.iter().filter(|seat| !seat.bid.is_idle()).count();
-        let even = self.capacity / active.max(1) as u64;
-        // A byte counts for as much of a request as it is, on average, among those who count bytes.
-        let is_by_bytes = |seat: &&Seat| seat.terms.objective == Objective::Bytes;
-        let by_bytes = || self.seats.iter().filter(is_by_bytes).map(|seat| seat.bid.traffic);
-        let weight = by_bytes().map(|it| it.weight).sum::<f64>().max(1.0);
-        let byte = by_bytes().map(|it| it.requests).sum::<f64>() / weight;
-        let claim = |seat: &Seat| {
-            let (Terms { floor, ceiling, .. }, bid) = (seat.terms, &seat.bid);
-            let curve = bid.curve().filter(|_| !bid.is_idle());
-            let least = match &curve {
-                _ if bid.is_idle() => 0,
-                _ if bid.is_on_trial() => even,
-                None => seat.budget().used().saturating_mul(2).clamp(even / FOOTHOLD, even),
-                Some(_) => even / FOOTHOLD,
-            };
-            let (held, least) = (seat.held(), least.max((!bid.is_idle()).into()));
-            let rate_of_exchange = if is_by_bytes(&seat) { byte } else { 1.0 };
-            Claim { floor, least, most: ceiling, held, curve, rate_of_exchange }
+    /// Gives a member up to this much more room, within its ceiling. The room must be free, or have
+    /// just been [reclaimed](Self::reclaim). Returns how much the member got.
+    pub(super) fn grant(&mut self, id: MemberId, most: u64) -> u64 {
+        let raise = |member: &mut Member| {
+            let more = most.min(member.headroom());
+            member.budget().set_capacity(member.room() + more);
+            more
         };
-        let targets = plan::divide(self.capacity, &Vec::from_iter(self.seats.iter().map(claim)));
-        self.seats.iter_mut().zip(targets).for_each(|(seat, target)| seat.target = target);
-        self.news.slack.store(self.slack(), Relaxed);
-        self.news.announce();
+        if most == 0 { 0 } else { self.update(id, raise).unwrap_or(0) }
     }
 
-    pub(super) fn share(&self, seat: &Seat) -> Share {
-        let requests: f64 = self.seats.iter().map(|seat| seat.bid.traffic.requests).sum();
-        let room = seat.budget().used() as f64;
-        Share {
-            pool: self.capacity,
-            floor: seat.terms.floor,
-            target: seat.target,
-            saving: seat.bid.curve().map(|curve| curve.at(room) / requests.max(1.0)),
+    /// Takes back up to this much of a member's room, out of the credit and what the member does not
+    /// use. Returns how much that was.
+    pub(super) fn reclaim(
+        &mut self,
+        id: MemberId,
+        credit: Credit,
+        most: u64,
+        deferred: &mut Vec<PoolWork>,
+    ) -> u64 {
+        let reclaimed = self.update(id, |member| {
+            let reclaimed = credit.surrender(most);
+            member.loan().set_demand(Demand::Always);
+            // A member that cannot be locked now follows its room when it next asks for some.
+            if !is_under_lock() {
+                member.follow_room(deferred);
+            }
+            reclaimed
+        });
+        self.relist(id);
+        reclaimed.unwrap_or(0)
+    }
+
+    pub(super) fn reclaim_unused(
+        &mut self,
+        id: MemberId,
+        most: u64,
+        deferred: &mut Vec<PoolWork>,
+    ) -> u64 {
+        let Some(member) = self.member(id) else { return 0 };
+        let status = Arc::clone(member.cache.status());
+        self.reclaim(id, status.budget().credit(), most, deferred)
+    }
+
+    /// Of the next few members that hold unused room, the one with the most, and that room. Each member
+    /// that has filled its room since it was listed is passed over once, and leaves the list.
+    pub(super) fn find_unused(&mut self, asker: MemberId) -> Option<(u64, MemberId)> {
+        self.surplus.remove_holder(asker);
+        let mut found = Vec::new();
+        while let Some(id) = self.surplus.holder_after(self.last_holder) {
+            if found.len() == LOOKS || found.iter().any(|&(_, seen)| seen == id) {
+                break;
+            }
+            self.last_holder = id;
+            match id == asker {
+                true => self.surplus.remove_holder(id),
+                false => found.extend(self.relist(id).map(|unused| (unused, id))),
+            }
         }
+        found.into_iter().max()
+    }
+
+    /// A member other than the asker that has expired entries, if one is known or among the next few.
+    /// Members have clocks of their own, so there is no one time to wait for.
+    pub(super) fn find_expired(&mut self, asker: MemberId) -> Option<MemberId> {
+        let is_wanted = |id, member: &Member| id != asker && member.cache.has_expired();
+        self.expired =
+            self.expired.filter(|&id| self.member(id).is_some_and(|it| is_wanted(id, it)));
+        if self.expired.is_none() {
+            let circle = self.members.range(self.last_polled + 1..).chain(&self.members);
+            for (&id, member) in circle.take(LOOKS.min(self.members.len())) {
+                self.last_polled = id;
+                if is_wanted(id, member) {
+                    self.expired = Some(id);
+                    break;
+                }
+            }
+        }
+        self.expired
+    }
+
+    /// The member other than the asker that is furthest above a limit, and not blocked.
+    pub(super) fn furthest_above(&self, limit: Limit, asker: Option<MemberId>) -> Option<MemberId> {
+        let ranked = self.rankings.get(limit as usize)?.members.iter().rev();
+        ranked.map(|&(_, id)| id).find(|&id| Some(id) != asker)
+    }
+
+    /// Keeps writes from evicting from a member until it is unblocked, which each plan does.
+    pub(super) fn block(&mut self, id: MemberId) {
+        if self.update(id, |member| std::mem::replace(&mut member.is_blocked, true)) == Some(false)
+        {
+            self.blocked.push_back(id);
+        }
+    }
+
+    /// Unblocks the member that has been blocked for longest. Returns whether there was one.
+    pub(super) fn unblock_oldest(&mut self) -> bool {
+        let oldest = self.blocked.pop_front();
+        oldest.inspect(|&id| _ = self.update(id, |member| member.is_blocked = false)).is_some()
     }
 }

@@ -1,46 +1,145 @@
-//! A cache of any types, as its pool sees it.
+//! One member: a cache of any types, its terms, and what the pool has planned for it.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use crate::store::{Chore, Deferred, Status, Store, removal};
+use super::bid::Bid;
+use super::review::Activity;
+use crate::policy::Objective;
+use crate::store::release::{self, Quota, Reach};
+use crate::store::{Budget, Credit, Deferred, Loan, PoolWork, Status, Store};
+use crate::telemetry::Cause;
 
-/// The room that a member may be made to give up.
+/// A member's rules and tuner follow its capacity once that has moved by one part in this many.
+/// Following ends the tuner's period, which is too much work for each step.
+const DRIFT: u64 = 32;
+
+/// What a member was built with. Only the ceiling changes afterwards.
 #[derive(Clone, Copy)]
-pub(super) enum Reach {
-    Unused,
-    Unpinned,
-    All,
+pub(crate) struct Terms {
+    pub(crate) floor: u64,
+    pub(crate) ceiling: u64,
+    pub(crate) weighted: bool,
+    pub(crate) objective: Objective,
 }
 
-pub(super) trait Member: Send + Sync {
+pub(super) struct Member {
+    pub(super) cache: Arc<dyn AnyCache>,
+    pub(super) terms: Terms,
+    /// The floor in force. It is below that of the terms while the ceiling or the pool is too small.
+    pub(super) floor: u64,
+    /// The room that the member is moving towards. It lies between the floor and the ceiling.
+    pub(super) target: u64,
+    /// Whether the member has joined or woken since the last plan, so that no other member's target
+    /// has made way for this one's.
+    pub(super) is_unplanned: bool,
+    /// Whether pins, or a panic in their test, stopped the last eviction from this member.
+    pub(super) is_blocked: bool,
+    pub(super) bid: Bid,
+    /// The member's part of the activity that the pool has heard of since its last review.
+    pub(super) reported: Activity,
+    /// The capacity that the member's rules were made for.
+    followed: u64,
+}
+
+impl Member {
+    pub(super) fn new(cache: Arc<dyn AnyCache>, terms: Terms) -> Self {
+        Self {
+            cache,
+            terms,
+            floor: 0,
+            target: 0,
+            is_unplanned: false,
+            is_blocked: false,
+            bid: Bid::default(),
+            reported: Activity::default(),
+            followed: u64::MAX,
+        }
+    }
+
+    pub(super) fn status(&self) -> &Status {
+        self.cache.status()
+    }
+
+    pub(super) fn budget(&self) -> &Budget {
+        self.status().budget()
+    }
+
+    pub(super) fn loan(&self) -> &Loan {
+        self.budget().loan().expect("a member is built with a loan")
+    }
+
+    /// The room that the pool has lent to the member, which is the capacity of its budget.
+    pub(super) fn room(&self) -> u64 {
+        self.budget().capacity()
+    }
+
+    pub(super) fn unused(&self) -> u64 {
+        self.room().saturating_sub(self.budget().used())
+    }
+
+    /// The room that the member could get before it reaches its ceiling.
+    pub(super) fn headroom(&self) -> u64 {
+        self.terms.ceiling.saturating_sub(self.room())
+    }
+
+    /// The room that the member may take even from members that are within their targets.
+    pub(super) fn guaranteed(&self) -> u64 {
+        if self.is_unplanned { self.target } else { self.floor }
+    }
+
+    /// Has the member's rules and tuner follow its room, if that has moved far enough.
+    pub(super) fn follow_room(&mut self, deferred: &mut Vec<PoolWork>) {
+        if self.room().abs_diff(self.followed) > self.followed / DRIFT {
+            self.followed = self.room();
+            let status = Arc::clone(self.cache.status());
+            deferred.push(Box::new(move || status.follow_capacity()));
+        }
+    }
+}
+
+/// A cache, whatever its keys and values are.
+pub(super) trait AnyCache: Send + Sync {
     fn status(&self) -> &Arc<Status>;
 
-    /// Lowers its capacity by up to this much. The chore hands over the entries that left.
-    fn give_up(self: Arc<Self>, room: u64, reach: Reach) -> Chore;
+    /// See [`release::has_expired`].
+    fn has_expired(&self) -> bool;
+
+    /// See [`release::release`].
+    fn release(self: Arc<Self>, reach: Reach, quota: Quota, credit: &mut Credit) -> Released;
 }
 
-/// One member's panic is no concern of the caller's. The panic hook has reported it.
+pub(super) struct Released {
+    /// The entries that were evicted for room. Other threads' evictions at the same time count too.
+    pub(super) victims: u64,
+    /// Hands the entries to the member's listener.
+    pub(super) work: PoolWork,
+}
+
+/// Runs a member's code, whose panic is no concern of the caller's. The panic hook has reported it.
 fn contain(work: impl FnOnce()) {
     let _ = catch_unwind(AssertUnwindSafe(work));
 }
 
-impl<K: Send + Sync + 'static, V: Send + Sync + 'static> Member for Store<K, V> {
+impl<K: Send + Sync + 'static, V: Send + Sync + 'static> AnyCache for Store<K, V> {
     fn status(&self) -> &Arc<Status> {
         self.status()
     }
 
-    fn give_up(self: Arc<Self>, room: u64, reach: Reach) -> Chore {
-        let (mut deferred, capacity) = (Deferred::new(), Store::status(&self).budget().capacity());
-        contain(|| match reach {
-            Reach::Unused => removal::release(&self, room, None),
-            Reach::Unpinned => removal::release(&self, room, Some(&mut deferred)),
-            Reach::All => removal::resize(&self, capacity.saturating_sub(room), &mut deferred),
-        });
-        Box::new(move || {
+    fn has_expired(&self) -> bool {
+        release::has_expired(self)
+    }
+
+    fn release(self: Arc<Self>, reach: Reach, quota: Quota, credit: &mut Credit) -> Released {
+        let evictions = || Store::status(&self).departures(Cause::Capacity);
+        let (before, mut deferred) = (evictions(), Deferred::new());
+        contain(|| release::release(&self, reach, quota, credit, &mut deferred));
+        let victims = evictions() - before;
+        let work = Box::new(move || {
             deferred.finish(Store::status(&self), |it| contain(|| self.listener().tell(it)));
-            // Its last handle may have gone meanwhile.
+            // The cache's last handle may have gone meanwhile, and its entries then go here.
             contain(|| drop(self));
-        })
+        });
+        Released { victims, work }
     }
 }

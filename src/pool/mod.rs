@@ -1,25 +1,39 @@
 //! One capacity for many caches, which goes where it saves the most.
 //!
-//! The pool's lock comes before any of a member's but its exporter. No listener or destructor runs
-//! under it: those are left as chores for the caller.
+//! Each member has *room* on loan from the pool, as the capacity of its own budget. So a call that fits
+//! its member is that of a cache alone. The parts work together like this:
+//!
+//! - `ledger` knows each member's room, and keeps their sum within the pool's capacity.
+//! - `bid` turns a member's forecasts into what room is worth to it, `plan` divides the capacity by those
+//!   bids, and `review` decides when. A plan only sets *targets*: no room moves.
+//! - `lend` moves room to a member whose write does not fit, and `shrink` takes room back after a limit
+//!   was lowered. Both evict by `step`s, each from one member and with a bounded number of victims.
+//!
+//! The ledger's lock is never held while waiting for a member's, nor while users' code runs. It may be
+//! taken under any of them. Listeners and destructors are deferred until the caller holds no lock.
 
 mod bid;
 mod ledger;
+mod lend;
 mod member;
+mod membership;
 mod plan;
+mod review;
+mod shrink;
+mod step;
+mod table;
+mod what_if;
 
-use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-pub(crate) use ledger::Terms;
+pub(crate) use member::Terms;
+pub(crate) use membership::Application;
 
-use crate::error::BuildError;
-use crate::store::{Chore, Lender, Loan, Store};
 use crate::sync::Mutex;
-use crate::telemetry::{Monitored, Share};
+use crate::tuner::WhatIf;
 use ledger::Ledger;
+use shrink::{Scope, shrink};
 
 /// One capacity that caches of any types share. Clones share one pool.
 ///
@@ -64,148 +78,48 @@ impl Pool {
 
     /// The sum of the members' weights.
     pub fn weight(&self) -> u64 {
-        self.0.lock().total(|seat| seat.member.status().weight().min(seat.held()))
+        // Shards are read one by one, so a sum can count room twice as it moves between them.
+        let ledger = self.0.lock();
+        ledger.members().values().map(|member| member.status().weight().min(member.room())).sum()
     }
 
     /// Changes the capacity, and evicts what no longer fits before it returns. If the members'
     /// floors do not fit either, each gets the same part of its own.
+    ///
+    /// Called from a test that runs under a cache's lock, such as that of
+    /// [`retain`](crate::Cache::retain), it leaves the evictions to the writes that follow.
     pub fn set_capacity(&self, capacity: u64) {
-        self.change(|ledger| ledger.capacity = capacity);
-    }
-
-    /// Makes a change, and then shrinks in steps between which other calls go on.
-    fn change(&self, change: impl FnOnce(&mut Ledger)) {
-        self.with(|ledger, _| {
-            change(ledger);
-            ledger.plan();
-        });
-        while self.with(Ledger::shrink) {}
-        self.0.lock().news.announce();
-    }
-
-    fn with<R>(&self, work: impl FnOnce(&mut Ledger, &mut Vec<Chore>) -> R) -> R {
-        let mut chores = Vec::new();
-        let result = work(&mut self.0.lock(), &mut chores);
-        chores.into_iter().for_each(|chore| chore());
-        result
-    }
-}
-
-/// A line for each member.
-impl fmt::Display for Pool {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let ledger = self.0.lock();
-        let member = |seat: &ledger::Seat| {
-            let status = seat.member.status();
-            (
-                status.monitor().name().escape_debug().to_string(),
-                status.weight(),
-                ledger.share(seat),
-            )
-        };
-        let members: Vec<_> = ledger.seats.iter().map(member).collect();
-        drop(ledger);
-        let width = members.iter().map(|it| it.0.chars().count()).fold(5, usize::max);
-        write!(
-            f,
-            "{:width$} {:>15} {:>7} {:>7}  last unit saves",
-            "cache", "weight", "share", "target"
-        )?;
-        members.into_iter().try_for_each(|(name, weight, share)| {
-            let [held, target] = [weight, share.target].map(|room| 100.0 * share.part(room));
-            let saving = share.saving.map_or("-".into(), |it| format!("{it:.2e} a request"));
-            write!(f, "\n{name:width$} {weight:>15} {held:>6.1}% {target:>6.1}%  {saving}")
-        })
-    }
-}
-
-impl fmt::Debug for Pool {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let (capacity, weight) = (self.capacity(), self.weight());
-        f.debug_struct("Pool")
-            .field("capacity", &capacity)
-            .field("weight", &weight)
-            .finish_non_exhaustive()
-    }
-}
-
-/// A builder's place in a pool. It remembers that the cache's types may go to other threads.
-pub(crate) struct Application<K, V> {
-    seat: Membership,
-    erase: Erase<Store<K, V>>,
-}
-
-type Erase<T> = fn(Arc<T>) -> Arc<dyn member::Member>;
-
-impl<K, V> Application<K, V> {
-    pub(crate) fn new(pool: &Pool) -> Self
-    where
-        K: Send + Sync + 'static,
-        V: Send + Sync + 'static,
-    {
-        static IDS: AtomicU64 = AtomicU64::new(0);
-        let seat = Membership { pool: pool.clone(), id: IDS.fetch_add(1, Relaxed) };
-        Self { seat, erase: |store| store }
-    }
-
-    pub(crate) fn pool(&self) -> &Pool {
-        &self.seat.pool
-    }
-
-    /// For the store that is to [join](Self::join).
-    pub(crate) fn loan(&self) -> Loan {
-        Loan::new(Box::new(self.seat.clone()), Arc::clone(&self.pool().0.lock().news))
-    }
-
-    pub(crate) fn join(self, store: &Arc<Store<K, V>>, terms: Terms) -> Result<(), BuildError> {
-        let member = (self.erase)(Arc::clone(store));
-        self.pool().with(|ledger, chores| ledger.join(self.seat.id, member, terms, chores))
-    }
-}
-
-#[derive(Clone)]
-struct Membership {
-    pool: Pool,
-    id: u64,
-}
-
-impl Lender for Membership {
-    fn lend(&self, charge: u64, chores: &mut Vec<Chore>) -> bool {
-        let mut ledger = self.pool.0.lock();
-        ledger.place(self.id).is_some_and(|at| ledger.lend(at, charge, chores))
-    }
-
-    fn review(&self) {
-        if let Some(mut ledger) = self.pool.0.try_lock() {
-            ledger.review();
-        }
-    }
-
-    fn free_room(&self) -> u64 {
-        let ledger = self.pool.0.lock();
-        let free = ledger.capacity.saturating_sub(ledger.total(|seat| seat.budget().used()));
-        let own = ledger.place(self.id).map(|at| &ledger.seats[at]);
-        own.map_or(0, |seat| seat.terms.ceiling.saturating_sub(seat.budget().used()).min(free))
-    }
-
-    fn share(&self) -> Option<Share> {
-        let ledger = self.pool.0.lock();
-        ledger.place(self.id).map(|at| ledger.share(&ledger.seats[at]))
-    }
-
-    fn set_ceiling(&self, ceiling: u64) {
-        self.pool.change(|ledger| {
-            if let Some(at) = ledger.place(self.id) {
-                let terms = &mut ledger.seats[at].terms;
-                (terms.floor, terms.ceiling) = (terms.floor.min(ceiling), ceiling);
-            }
-        });
-    }
-
-    fn leave(&self) {
-        let mut ledger = self.pool.0.lock();
-        let seat = ledger.place(self.id).map(|at| ledger.seats.remove(at));
+        let mut ledger = self.0.lock();
+        ledger.set_capacity(capacity);
         ledger.plan();
-        drop((ledger, seat));
+        drop(ledger);
+        shrink(&self.0, Scope::Pool);
+    }
+
+    /// The hit ratio that the model predicts for the members' recent requests, all together. It leaves
+    /// out members that have no forecast, and is `None` until some member has one.
+    pub fn predicted_hit_ratio(&self) -> Option<f64> {
+        Some(self.0.lock().outlook?.hit_ratio(None))
+    }
+
+    /// What [`predicted_hit_ratio`](Self::predicted_hit_ratio) would be in another pool. One of another
+    /// capacity divides it anew, within the same floors and ceilings.
+    ///
+    /// ```
+    /// use checache::{Cache, Pool, WhatIf};
+    ///
+    /// let pool = Pool::new(1000);
+    /// let cache = Cache::builder().pool(&pool).seed(1).build()?;
+    /// for _ in 0..50_000 {
+    ///     cache.get_or_insert_with(fastrand::u32(..4000), || ());
+    /// }
+    /// let now = pool.predicted_hit_ratio().unwrap();
+    /// let doubled = pool.hit_ratio_if(WhatIf::DoubleCapacity).unwrap();
+    /// println!("twice the memory would save {:.0}% of the misses", 100.0 * (doubled - now) / (1.0 - now));
+    /// # assert!(doubled > now + 0.15);
+    /// # Ok::<(), checache::BuildError>(())
+    /// ```
+    pub fn hit_ratio_if(&self, what_if: WhatIf) -> Option<f64> {
+        Some(self.0.lock().outlook?.hit_ratio(Some(what_if)))
     }
 }

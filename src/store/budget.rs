@@ -10,12 +10,14 @@
 use crossbeam_utils::CachePadded;
 
 use super::loan::Loan;
-use crate::sync::{AtomicU64, Mutex, MutexGuard, Relaxed, leave_stripe, own_stripe};
+use crate::sync::{
+    Acquire, AtomicU64, Mutex, MutexGuard, Relaxed, Release, leave_stripe, own_stripe,
+};
 
 /// The spares together are at most this part of the capacity.
 const SPARE: u64 = 1024;
 
-/// The shards' locks order every access that matters, so these are all relaxed.
+/// The shards' locks order every access that matters, but for those of [`Credit::surrender`].
 pub(crate) struct Budget {
     used: AtomicU64,
     capacity: AtomicU64,
@@ -69,7 +71,7 @@ impl Budget {
     }
 
     /// The right to take room from any shard. Take it before a shard's lock, never after.
-    pub(super) fn turn(&self) -> MutexGuard<'_, ()> {
+    pub(crate) fn turn(&self) -> MutexGuard<'_, ()> {
         self.turn.lock()
     }
 
@@ -79,7 +81,7 @@ impl Budget {
     }
 
     #[inline]
-    pub(super) fn credit(&self) -> Credit<'_> {
+    pub(crate) fn credit(&self) -> Credit<'_> {
         Credit { budget: self, amount: 0 }
     }
 
@@ -90,7 +92,7 @@ impl Budget {
 }
 
 /// Room that a caller has freed or reserved. What it does not spend goes back.
-pub(super) struct Credit<'a> {
+pub(crate) struct Credit<'a> {
     budget: &'a Budget,
     amount: u64,
 }
@@ -108,7 +110,12 @@ impl Credit<'_> {
         if charge > self.amount {
             let (missing, capacity) = (charge - self.amount, self.budget.capacity());
             let take = |used: u64| used.checked_add(missing).filter(|&sum| sum <= capacity);
-            if self.budget.used.fetch_update(Relaxed, Relaxed, take).is_err() {
+            let Ok(used) = self.budget.used.fetch_update(Acquire, Relaxed, take) else {
+                return false;
+            };
+            // A pool may have taken the room since the capacity was read: see `surrender`.
+            if used + missing > self.budget.capacity() {
+                self.budget.give_back(missing);
                 return false;
             }
             self.amount = charge;
@@ -117,10 +124,25 @@ impl Credit<'_> {
     }
 
     /// What it has, after taking free room up to this much in all.
-    pub(super) fn up_to(&mut self, most: u64) -> u64 {
+    pub(crate) fn up_to(&mut self, most: u64) -> u64 {
         let free = self.budget.capacity().saturating_sub(self.budget.used());
         self.covers(most.min(self.amount.saturating_add(free)));
         self.amount.min(most)
+    }
+
+    pub(super) fn amount(&self) -> u64 {
+        self.amount
+    }
+
+    /// Lowers the capacity by up to this much, out of the credit and the free room. Returns by how much.
+    /// Only a pool's ledger calls it, and no shard need be locked: the room stays in `used` until the
+    /// capacity is lower, so a write that finds it gone from there also finds the new capacity.
+    pub(crate) fn surrender(mut self, most: u64) -> u64 {
+        let room = self.up_to(most);
+        self.budget.set_capacity(self.budget.capacity() - room);
+        self.budget.used.fetch_sub(room, Release);
+        self.amount -= room;
+        room
     }
 
     /// Pays for an entry with the charge of the one that it displaced, and the credit for the rest.

@@ -3,7 +3,7 @@
 //! It is made before any guard, so that on a panic too it is dropped after them.
 
 use super::listener::Departure;
-use super::loan::Chore;
+use super::loan::PoolWork;
 use super::signal::{Outcome, Queue};
 use super::status::Status;
 use crate::estimator::Event;
@@ -11,7 +11,7 @@ use crate::estimator::Event;
 struct Lists<K, V> {
     /// Callers that are to look their key up again.
     wakeups: Vec<Queue<V>>,
-    chores: Vec<Chore>,
+    pool_work: Vec<PoolWork>,
     events: Vec<Event>,
     departures: Vec<Departure<K, V>>,
     /// Keys and values that are only to be dropped.
@@ -34,8 +34,8 @@ impl<K, V> Deferred<K, V> {
 
     fn lists(&mut self) -> &mut Lists<K, V> {
         self.0.get_or_insert_with(|| {
-            let (wakeups, chores, events, departures, leftovers) = Default::default();
-            Box::new(Lists { wakeups, chores, events, departures, leftovers })
+            let (wakeups, pool_work, events, departures, leftovers) = Default::default();
+            Box::new(Lists { wakeups, pool_work, events, departures, leftovers })
         })
     }
 
@@ -43,8 +43,8 @@ impl<K, V> Deferred<K, V> {
         &mut self.lists().departures
     }
 
-    pub(super) fn chores(&mut self) -> &mut Vec<Chore> {
-        &mut self.lists().chores
+    pub(super) fn pool_work(&mut self) -> &mut Vec<PoolWork> {
+        &mut self.lists().pool_work
     }
 
     pub(super) fn wake(&mut self, waiters: Queue<V>) {
@@ -62,12 +62,12 @@ impl<K, V> Deferred<K, V> {
     }
 
     pub(crate) fn append(&mut self, later: Self) {
-        if let Some(Lists { wakeups, chores, events, departures, leftovers }) =
+        if let Some(Lists { wakeups, pool_work, events, departures, leftovers }) =
             later.0.map(|lists| *lists)
         {
             let own = self.lists();
             own.wakeups.extend(wakeups);
-            own.chores.extend(chores);
+            own.pool_work.extend(pool_work);
             own.events.extend(events);
             own.departures.extend(departures);
             own.leftovers.extend(leftovers);
@@ -76,12 +76,13 @@ impl<K, V> Deferred<K, V> {
 
     /// Wakes the waiters, and then hands over the events and the entries, each in order.
     pub(crate) fn finish(self, status: &Status, receive: impl FnMut(Departure<K, V>)) {
-        if let Some(Lists { wakeups, chores, events, departures, .. }) = self.0.map(|lists| *lists)
+        if let Some(Lists { wakeups, pool_work, events, departures, .. }) =
+            self.0.map(|lists| *lists)
         {
             for mut waiters in wakeups {
                 waiters.tell_all(|| Outcome::Retry(Queue::default()));
             }
-            chores.into_iter().for_each(|chore| chore());
+            pool_work.into_iter().for_each(|work| work());
             events.into_iter().for_each(|event| status.report(event));
             departures.into_iter().for_each(receive);
         }

@@ -6,6 +6,7 @@
 use std::any::{Any, type_name};
 
 use super::deferred::Deferred;
+use super::loan::run_under_lock;
 use super::locked::Locked;
 use super::pending_load::{Purpose, Validity};
 use super::shards::Store;
@@ -69,7 +70,7 @@ fn stop_loads<K, V>(store: &Store<K, V>, at: usize, mut matches: impl FnMut(&K) 
     let mut writing = Vec::new();
     for load in store.lock_at(at).pending().all().filter(|it| it.validity == Validity::Valid) {
         match load.key() {
-            Some(key) if matches(key) => load.outdate(),
+            Some(key) if run_under_lock(|| matches(key)) => load.outdate(),
             Some(_) => {}
             None => writing.push(load.number),
         }
@@ -92,6 +93,7 @@ fn remove_where<K, V, Cursor>(
     slice: impl Fn(&Locked<K, V>, Cursor) -> (Vec<u32>, Option<Cursor>),
     mut goes: impl FnMut(&K, Option<&V>) -> bool,
 ) {
+    let mut goes = |key: &K, value: Option<&V>| run_under_lock(|| goes(key, value));
     let mut cursor = Some(first);
     while let Some(from) = cursor {
         let mut deferred = Deferred::new();

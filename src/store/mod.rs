@@ -5,7 +5,7 @@
 //! key, and the tests for invalidation and pins run under a shard's lock, at points where a panic leaves it
 //! sound. All their other code runs under none.
 //!
-//! Locks are taken in this order: a pool's, the monitor's, the budget's turn, one shard, the rules.
+//! Locks are taken in this order: the monitor's, the budget's turn, one shard, the rules, a pool's ledger.
 //!
 //! A file imports only from those in the groups above its own.
 
@@ -39,11 +39,12 @@ mod room;
 
 pub(crate) mod invalidation;
 pub(crate) mod lives;
+pub(crate) mod release;
 pub(crate) mod removal;
 
 mod write;
 
-pub(crate) use budget::Budget;
+pub(crate) use budget::{Budget, Credit};
 pub use clock::ManualClock;
 pub(crate) use clock::{Clock, nanoseconds};
 pub(crate) use deferred::Deferred;
@@ -51,7 +52,7 @@ pub(crate) use expiry::Lifetimes;
 pub(crate) use groups::GroupBy;
 pub(crate) use jitter::Shortening;
 pub(crate) use listener::OnEvict;
-pub(crate) use loan::{Chore, Lender, Loan, News};
+pub(crate) use loan::{Demand, Lender, Loan, MemberId, PoolWork, Surplus, is_under_lock};
 pub(crate) use locked::Locked;
 pub(crate) use pending::Joined;
 pub(crate) use pending_load::{PendingLoad, Purpose, Validity};

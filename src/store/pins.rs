@@ -3,6 +3,7 @@
 //! A pinned entry is parked when it is written, or when it would have been the victim. Each write
 //! looks at a few parked entries again, and gives those that are free their place back.
 
+use super::loan::run_under_lock;
 use super::locked::Locked;
 use super::shards::Store;
 use crate::shard::Part;
@@ -78,7 +79,10 @@ impl Search {
 
 fn park_if_pinned<K, V>(shard: &mut Locked<K, V>, slot: u32) -> bool {
     let entry = shard.entry(slot);
-    let is_pinned = shard.store().pinned().is_some_and(|test| test(&entry.key, &entry.value));
+    let is_pinned = shard
+        .store()
+        .pinned()
+        .is_some_and(|test| run_under_lock(|| test(&entry.key, &entry.value)));
     if is_pinned {
         shard.park(slot);
         shard.measure();

@@ -5,7 +5,6 @@ use equivalent::Equivalent;
 use super::deferred::Deferred;
 use super::locked::Locked;
 use super::pending_load::PendingLoad;
-use super::room::Gathering;
 use super::shards::Store;
 use super::{room, sweep};
 use crate::estimator::{Event, Kind};
@@ -115,7 +114,7 @@ pub(crate) fn set_capacity<K, V>(store: &Store<K, V>, capacity: u64) -> Deferred
     deferred
 }
 
-pub(crate) fn resize<K, V>(store: &Store<K, V>, capacity: u64, deferred: &mut Deferred<K, V>) {
+fn resize<K, V>(store: &Store<K, V>, capacity: u64, deferred: &mut Deferred<K, V>) {
     let status = &**store.status();
     status.monitor().resize(status, |setting| {
         let _turn = status.budget().turn();
@@ -124,23 +123,6 @@ pub(crate) fn resize<K, V>(store: &Store<K, V>, capacity: u64, deferred: &mut De
         store.follow_rules();
         shrink(store, deferred);
     });
-}
-
-/// Lowers the capacity by as much of `room` as is free or, given a place for them, as entries that
-/// are not pinned can pay for. Its work is in proportion to that room.
-pub(crate) fn release<K, V>(store: &Store<K, V>, room: u64, evicted: Option<&mut Deferred<K, V>>) {
-    let (status, budget) = (store.status(), store.status().budget());
-    let (_turn, mut credit) = (budget.turn(), budget.credit());
-    if let Some(deferred) = evicted {
-        let mut gathering = Gathering::new(store, store.now());
-        while credit.up_to(room) < room
-            && status.len() > 0
-            && gathering.step(None, &mut credit, deferred, |credit| credit.covers(room))
-        {}
-    }
-    // A write that saw the old capacity must end while the credit still keeps it out of this room.
-    budget.set_capacity(budget.capacity().saturating_sub(credit.up_to(room)));
-    store.follow_rules();
 }
 
 /// The caller has the turn.

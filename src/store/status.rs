@@ -14,7 +14,7 @@ use crate::estimator::Event;
 use crate::policy::Setting;
 use crate::shard::{Rules, Shape};
 use crate::sync::{Acquire, AtomicU64, Counters, Mutex, Release};
-use crate::telemetry::{Counts, Monitor, Monitored, Reading, Share};
+use crate::telemetry::{Cause, Counts, Monitor, Monitored, Reading, Share};
 
 pub(crate) struct Status {
     monitor: Monitor,
@@ -87,6 +87,10 @@ impl Status {
         self.total(|shard| &shard.weight)
     }
 
+    pub(crate) fn departures(&self, cause: Cause) -> u64 {
+        self.total(|shard| &shard.departures[cause as usize])
+    }
+
     fn hits(&self) -> impl Iterator<Item = &Hits> {
         self.counters.of_locks().map(|shard| &shard.hits).chain(self.counters.of_stripes())
     }
@@ -157,7 +161,7 @@ impl Monitored for Status {
     }
 
     fn share(&self) -> Option<Share> {
-        self.budget.loan()?.lender.share()
+        self.budget.loan()?.share()
     }
 
     fn note_review(&self) {

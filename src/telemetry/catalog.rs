@@ -40,6 +40,7 @@ catalog! {
     PoolShare "pool_share_ratio" "The cache's weight as a part of its pool's capacity.";
     PoolTarget "pool_target_ratio" "The part of its pool that the cache is moving towards.";
     PoolSaving "pool_marginal_saving" "What the cache's last unit of room saves for each request to its pool, in the unit of its objective.";
+    PoolScaled "pool_scaled_hit_ratio" ["scale"] "The forecast for all members of the cache's pool together, at a multiple of the pool's capacity.";
     PredictedRequests "predicted_requests_total" "Requests that the model has predicted.";
     PredictedHits "predicted_hits_total" "Hits among the predicted requests, by the model.";
     AchievedHits "achieved_hits_total" "Hits that the cache had among the predicted requests.";

@@ -4,7 +4,7 @@
 //! tuner is free, and otherwise moves on: no request waits for tuning. Requests that find the
 //! queue full are counted, so that the model knows how many it stands for.
 //!
-//! Locks are taken in this order: exporter, a pool, tuner, then the queue, the hot keys or whatever
+//! Locks are taken in this order: exporter, tuner, then the queue, the hot keys or whatever
 //! [`Monitored`] takes.
 
 use std::collections::VecDeque;

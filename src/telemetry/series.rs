@@ -94,9 +94,13 @@ pub(crate) struct Share {
     pub(crate) target: u64,
     /// The loss that its last unit of room saves, for each request to the pool.
     pub(crate) saving: Option<f64>,
+    /// The forecast for all members together, at each of [`Self::SCALES`] times the pool's capacity.
+    pub(crate) hit_ratios: Option<[f64; Share::SCALES.len()]>,
 }
 
 impl Share {
+    pub(crate) const SCALES: [f64; 3] = [0.5, 1.0, 2.0];
+
     /// Some room as a part of the pool.
     pub(crate) fn part(&self, room: u64) -> f64 {
         room as f64 / self.pool.max(1) as f64
@@ -124,6 +128,9 @@ pub(super) fn visit(cache: &str, state: &State, visit: &mut dyn FnMut(&Series)) 
         out.one(Metric::PoolShare, share.part(stats.weight()));
         out.one(Metric::PoolTarget, share.part(share.target));
         out.one(Metric::PoolSaving, share.saving.unwrap_or(0.0));
+        for (at, &ratio) in share.hit_ratios.iter().flatten().enumerate() {
+            out.member(Metric::PoolScaled, at, Share::SCALES[at], ratio);
+        }
     }
 }
 

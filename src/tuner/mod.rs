@@ -26,7 +26,7 @@ pub use steady::SteadyState;
 
 use std::sync::Arc;
 
-use crate::estimator::{Estimator, Event, FOLLOWER, HotKey, Measure, SCALES, Task, work};
+use crate::estimator::{Estimator, Event, FOLLOWER, HotKey, LRU, Measure, SCALES, Task, work};
 use crate::policy::{Choice, Order, Policy, Search, Setting};
 use crate::random::Random;
 use crate::shard::NEVER;
@@ -54,8 +54,16 @@ const GRACE: f64 = WARM_UP / 2.0;
 /// One request in this many counts towards the hot keys: with work to spare, and without.
 const HOT_KEY_SPACING: [u64; 2] = [8, 256];
 
-/// Requests that were forecast, and their loss at each of [`SCALES`].
-pub(crate) type Losses = (f64, [f64; SCALES.len()]);
+/// What the model has counted for a pool.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Losses {
+    /// The requests that were forecast.
+    pub(crate) requests: f64,
+    /// Their loss at each of [`SCALES`], in the unit of the objective.
+    pub(crate) loss: [f64; SCALES.len()],
+    /// Their misses at each of [`SCALES`], and then under LRU.
+    pub(crate) misses: [f64; LRU + 1],
+}
 
 /// Which events the tuner wants to hear of.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -291,8 +299,12 @@ impl Tuner {
         } else if requests > 0.0 {
             let misses = reading.misses.saturating_sub(self.start.misses) as f64;
             evidence.add(&period, entries, seen * misses, !self.setting.stores_all());
-            let loss = |lane| self.losses.1[lane] + tally.get(Measure::Loss, lane);
-            self.losses = (self.losses.0 + requests, std::array::from_fn(loss));
+            let Losses { requests: before, loss, misses } = self.losses;
+            self.losses = Losses {
+                requests: before + requests,
+                loss: std::array::from_fn(|at| loss[at] + tally.get(Measure::Loss, at)),
+                misses: std::array::from_fn(|at| misses[at] + tally.get(Measure::Misses, at)),
+            };
             forecast.add(&period, requests / estimator.keys_per_sampled());
         }
         estimator.fit(reading.fill());

@@ -57,7 +57,9 @@ const SATED: [Traffic; 3] =
 
 #[test]
 fn members_go_on_predicting_while_room_moves() {
-    for (capacity, spread) in [(1 << 20, 10.0), (1 << 22, 100.0), (1 << 24, 100.0), (1 << 25, 1000.0)] {
+    for (capacity, spread) in
+        [(1 << 20, 10.0), (1 << 22, 100.0), (1 << 24, 100.0), (1 << 25, 1000.0)]
+    {
         for traffic in [SKEWED, SATED] {
             let (pool, random) = (Pool::new(capacity), &mut fastrand::Rng::with_seed(1));
             let caches = members(&pool, Some(spread));

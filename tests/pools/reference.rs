@@ -62,7 +62,7 @@ impl Reference {
                     }
                 }
             }
-            Call::Remove { member, key } => _ = self.call(member, |it| it.remove(&key.into())),
+            Call::Remove { member, key } => _ = self.call(member, |it| it.remove(&u32::from(key))),
             Call::Clear(member) => self.call(member, Member::clear)?,
             Call::Maintain(member) => {
                 self.call(member, Member::maintain)?;

@@ -25,7 +25,7 @@ impl<K: Eq, V> Write<K, V> {
             Failure::Lacks(_) => self.gather(shard, stands),
             Failure::MayGrow(charge) => {
                 let lender = &shard.store().status().budget().loan()?.lender;
-                let fits = shard.unlocked(|| lender.lend(charge, self.deferred.chores()));
+                let fits = shard.unlocked(|| lender.lend(charge, self.deferred.pool_work()));
                 self.loans_left = if fits { self.loans_left - 1 } else { 0 };
                 self.apply(shard, stands)
             }
@@ -73,7 +73,7 @@ impl<K: Eq, V> Write<K, V> {
         let (store, hash) = (shard.store(), self.hash);
         let budget = store.status().budget();
         shard.tidy();
-        // A pool's lock comes before the turn.
+        // A pool may take another member's turn, and so is not asked under this one's.
         self.loans_left = 0;
         let _turn = shard.unlocked(|| budget.turn());
         let mut gathering = Gathering::new(store, self.metadata.now);

@@ -60,17 +60,35 @@ pub enum Call {
     /// Builds a member, after dropping the member that had its place.
     Join(usize, Options),
     Leave(usize),
-    Insert { member: usize, key: u8, weight: Weight },
+    Insert {
+        member: usize,
+        key: u8,
+        weight: Weight,
+    },
     /// Requests a run of keys, and inserts those that miss.
-    Request { member: usize, first: u32, count: u32, weight: Weight },
-    Remove { member: usize, key: u8 },
+    Request {
+        member: usize,
+        first: u32,
+        count: u32,
+        weight: Weight,
+    },
+    Remove {
+        member: usize,
+        key: u8,
+    },
     Clear(usize),
     Maintain(usize),
     SetCeiling(usize, Part),
     Resize(Part),
-    Restore { member: usize, count: u8 },
+    Restore {
+        member: usize,
+        count: u8,
+    },
     /// A `retain` that drops the odd keys, and whose test writes to another member.
-    Move { from: usize, to: usize },
+    Move {
+        from: usize,
+        to: usize,
+    },
     /// The next listener that runs writes to this member.
     ArmRelay(usize),
     /// This member's listener or test for pins panics, the next time that the pool runs it.

@@ -133,7 +133,11 @@ impl Hooks {
     }
 
     /// Runs a call on a member, or on the pool. Returns its result and the entries that left.
-    pub fn record<R>(&self, member: Option<usize>, call: impl FnOnce() -> R) -> (R, Vec<Departure>) {
+    pub fn record<R>(
+        &self,
+        member: Option<usize>,
+        call: impl FnOnce() -> R,
+    ) -> (R, Vec<Departure>) {
         let swap = |called, departures| {
             let state = &mut *self.state();
             (

@@ -1,0 +1,55 @@
+//! What the members together would hit with another capacity.
+//!
+//! A pool of twice the size would not give each member twice its room: a member that has all it can use
+//! would get none. So the other capacity is divided as the real one is, and each member's forecast is read
+//! at the room that it would get. Achieved hits play no part.
+
+use super::member::Member;
+use super::plan::Claims;
+use crate::telemetry::Share;
+use crate::tuner::WhatIf;
+
+/// Hit ratios over the recent requests of the members that have a forecast.
+#[derive(Clone, Copy)]
+pub(super) struct Outlook {
+    /// At each of [`Share::SCALES`] times the capacity.
+    pub(super) by_scale: [f64; Share::SCALES.len()],
+    /// Under LRU, with the room that each member has had.
+    lru: f64,
+}
+
+impl Outlook {
+    /// `targets` is the plan for the real capacity. `None` if no member has a forecast.
+    pub(super) fn new(members: &[&Member], capacity: u64, targets: &[u64]) -> Option<Self> {
+        let curves = Vec::from_iter(members.iter().map(|member| member.bid.miss_curve()));
+        let requests: f64 = curves.iter().flatten().map(|curve| curve.requests).sum();
+        if !requests.is_normal() {
+            return None;
+        }
+        let hit_ratio = |misses: f64| (1.0 - misses / requests).clamp(0.0, 1.0);
+        let with_rooms = |rooms: &[u64]| {
+            let misses =
+                curves.iter().zip(rooms).filter_map(|(it, &room)| Some(it.as_ref()?.at(room)));
+            hit_ratio(misses.sum())
+        };
+        let by_scale = Share::SCALES.map(|scale| match scale == 1.0 {
+            true => with_rooms(targets),
+            false => with_rooms(&Claims::new(members, capacity, scale).divide()),
+        });
+        Some(Self {
+            by_scale,
+            lru: hit_ratio(curves.iter().flatten().map(|it| it.under_lru).sum()),
+        })
+    }
+
+    /// `None` stands for the pool as it is.
+    pub(super) fn hit_ratio(&self, what_if: Option<WhatIf>) -> f64 {
+        let [half, own, double] = self.by_scale;
+        match what_if {
+            None => own,
+            Some(WhatIf::Lru) => self.lru,
+            Some(WhatIf::HalfCapacity) => half,
+            Some(WhatIf::DoubleCapacity) => double,
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Evicting a member's entries so that its pool can give their room to another.
+
+use std::cell::Cell;
+
+use super::budget::Credit;
+use super::deferred::Deferred;
+use super::room::Gathering;
+use super::shards::Store;
+use super::{pins, sweep};
+use crate::shard::Part;
+use crate::telemetry::Cause;
+
+/// The entries that may be taken.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Reach {
+    Expired,
+    /// Those that a write would take: the search gives up after a few hundred pinned entries.
+    Unpinned,
+    /// The search goes on until it has asked about every entry.
+    EveryUnpinned,
+    /// The test for pins is not run, and the entries that it has pinned go last.
+    All,
+}
+
+/// How much room to make.
+#[derive(Clone, Copy)]
+pub(crate) struct Quota {
+    /// This much, however many entries it takes.
+    pub(crate) needed: u64,
+    /// Up to this much, while fewer than `victims` entries have been evicted.
+    pub(crate) wanted: u64,
+    pub(crate) victims: u64,
+}
+
+/// Whether some entries may have expired. It takes no lock.
+pub(crate) fn has_expired<K, V>(store: &Store<K, V>) -> bool {
+    store.expiry().is_sweep_due(store.now())
+}
+
+/// Takes entries out until the credit and the unused room meet the quota, or no more are within reach.
+/// The caller has the turn. If the test for pins panics, the credit has all that was evicted until then.
+pub(crate) fn release<K, V>(
+    store: &Store<K, V>,
+    reach: Reach,
+    quota: Quota,
+    credit: &mut Credit,
+    deferred: &mut Deferred<K, V>,
+) {
+    // This is asked after each victim, and each victim adds to the credit.
+    let (victims, seen) = (Cell::new(0), Cell::new(credit.amount()));
+    let is_met = |credit: &mut Credit| {
+        victims.set(victims.get() + u64::from(seen.replace(credit.amount()) < credit.amount()));
+        credit.covers(if victims.get() < quota.victims { quota.wanted } else { quota.needed })
+    };
+    let (status, now) = (store.status(), store.now());
+    let mut gather = |credit: &mut Credit| {
+        let mut gathering = Gathering::new(store, now);
+        while !is_met(credit) && status.len() > 0 && gathering.step(None, credit, deferred, is_met)
+        {
+        }
+    };
+    match reach {
+        Reach::Unpinned => gather(credit),
+        Reach::EveryUnpinned => {
+            let has_unparked = || status.gauges().of_locks().any(|shard| shard.evictable() > 0);
+            if !is_met(credit) && !has_unparked() {
+                (0..store.shards())
+                    .for_each(|at| _ = pins::recheck(&mut store.lock_at(at), u64::MAX));
+            }
+            while !is_met(credit) && has_unparked() {
+                gather(credit);
+            }
+        }
+        Reach::Expired => {
+            let missing = quota.needed.saturating_sub(credit.amount()).max(1);
+            sweep::make_room(store, missing, now, deferred);
+        }
+        Reach::All => {
+            while !is_met(credit) && status.len() > 0 {
+                evict_any(store, credit, deferred);
+            }
+        }
+    }
+}
+
+/// Evicts one entry, which is a parked one only if there is no other.
+fn evict_any<K, V>(store: &Store<K, V>, credit: &mut Credit, deferred: &mut Deferred<K, V>) {
+    let gauges = store.status().gauges();
+    let length = |&at: &usize| (gauges.of_lock(at).evictable(), gauges.of_lock(at).len.get());
+    let mut shard = store.lock_at((0..store.shards()).max_by_key(length).unwrap_or(0));
+    if let Some(slot) = shard.victim(Part::Main, 0).or_else(|| shard.first_parked()) {
+        let cause = shard.cause(slot, store.now(), Cause::Capacity);
+        shard.expel(slot, cause, credit, deferred);
+        shard.tidy();
+    }
+}
