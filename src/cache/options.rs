@@ -152,6 +152,7 @@ impl<K: Eq, V> Options<K, V> {
             objective,
             write_cost: self.write_cost.unwrap_or(0.0),
             capacity,
+            pooled: loan.is_some(),
             weighted,
             to_idle: self.time_to_idle.map(|_| to_idle),
             keeps_expired: self.write_cost.is_some(),

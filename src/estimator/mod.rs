@@ -67,6 +67,9 @@ const TINY: f64 = 14.0;
 const GROWTH: f64 = 8.0;
 /// An estimator serves until the capacity is this many times larger or smaller.
 const TOLERANCE: f64 = 1.7;
+/// In a pool the tolerance is this many times wider. A member's capacity never stops moving, and each new
+/// estimator leaves it with no prediction for more than a turnover.
+const POOL_LEEWAY: f64 = 4.0;
 /// An entry counts as at most this part of the capacity in the mean weight.
 const HUGE: f64 = 0.125;
 /// Entries are alike if the first this many differ by at most a factor of two in cost over weight.
@@ -91,11 +94,17 @@ pub(crate) struct Task {
     pub(crate) to_idle: u64,
     /// Whether an expired entry keeps its room and its place, and is reloaded where it stands.
     pub(crate) keeps_expired: bool,
+    /// Whether a pool moves the capacity.
+    pub(crate) pooled: bool,
     /// The most entries that the sample stands for.
     pub(crate) sample_size: f64,
 }
 
 impl Task {
+    fn leeway(&self) -> f64 {
+        if self.pooled { POOL_LEEWAY } else { 1.0 }
+    }
+
     /// Whether entries differ in weight or in cost.
     pub(crate) fn is_uneven(&self) -> bool {
         self.weighted || self.objective == Objective::LoadTime
@@ -181,7 +190,7 @@ impl Estimator {
         let heavy_keys = task.weighted.then_some(task.sample_size / 2.0);
         let mut estimator = Self {
             task,
-            sample: Sample::new(fill.capacity, heavy_keys),
+            sample: Sample::new(fill.capacity, heavy_keys).with_leeway(task.leeway()),
             fill,
             miniatures: Miniatures::new(&task, current, seed).map(Box::new),
             timers: Timers::new(layout, &task, seed),
@@ -217,7 +226,8 @@ impl Estimator {
         // The cache has been nearly empty for long, and what is known is of keys that it no longer has.
         let is_outlived =
             self.longest.1 > GROWTH * self.task.sample_size.max(self.longest.0 as f64);
-        (1.0 / TOLERANCE..=TOLERANCE).contains(&change) && !is_sparse && !is_outlived
+        let tolerance = TOLERANCE * self.task.leeway();
+        (1.0 / tolerance..=tolerance).contains(&change) && !is_sparse && !is_outlived
     }
 
     /// The miniatures, if they are what follows the current setting.
@@ -393,8 +403,9 @@ impl Estimator {
         }
         if self.task.weighted && is_new_to_lru {
             // One huge entry says little of how many others fit.
-            let weight = weight.min(HUGE * self.sample.capacity);
-            let keep = 1.0 - weight / self.sample.capacity;
+            let capacity = self.fill.capacity.max(1) as f64;
+            let weight = weight.min(HUGE * capacity);
+            let keep = 1.0 - weight / capacity;
             self.newcomers = (self.newcomers.0 * keep + weight, self.newcomers.1 * keep + keys);
         }
     }

@@ -127,6 +127,13 @@ impl Sample {
         Self { level: Level(0), capacity, heavy, units_per_weight: UNITS / capacity }
     }
 
+    /// Prepares for a capacity that may come to be this many times larger or smaller. The units are made
+    /// for the larger, so that the sums still fit. The heavy keys are chosen for half as large.
+    pub(super) fn with_leeway(self, leeway: f64) -> Self {
+        let heavy = self.heavy * (leeway / 2.0).max(1.0);
+        Self { heavy, units_per_weight: self.units_per_weight / leeway, ..self }
+    }
+
     /// See [`is_heavy`].
     pub(super) fn slope(&self) -> f32 {
         (ALL as f64 / self.heavy) as f32

@@ -4,6 +4,7 @@
 
 use std::array::from_fn;
 
+use super::miss_curve::{MissCurve, place};
 use crate::estimator::{FOLLOWER, LRU, SCALES};
 use crate::telemetry::{Losses, Reading};
 
@@ -173,17 +174,6 @@ impl Bid {
     }
 }
 
-/// Where a room lies among [`SCALES`] times a capacity: 0 at the first, 1 at the second, and so on.
-fn place(room: f64, capacity: f64) -> f64 {
-    (room / capacity / SCALES[0]).log2()
-}
-
-/// The value at a place, on the straight line through the two nearest of values that are one apart.
-fn interpolate(values: &[f64], place: f64) -> f64 {
-    let at = (place as usize).min(values.len() - 2);
-    values[at] + (values[at + 1] - values[at]) * (place - at as f64)
-}
-
 /// What room saves a member in a turnover, in the unit of its objective.
 pub(super) struct Curve {
     /// The capacity that the forecast was made at.
@@ -201,7 +191,10 @@ impl Curve {
     /// The loss that one more unit saves a member with this much room.
     pub(super) fn saving(&self, room: f64) -> f64 {
         let place = place(room, self.capacity);
-        let gain = interpolate(&self.gains, (place - 0.5).clamp(0.0, (STRETCHES - 1) as f64));
+        let among_gains = (place - 0.5).clamp(0.0, (STRETCHES - 1) as f64);
+        let at = (among_gains as usize).min(STRETCHES - 2);
+        let (from, to) = (self.gains[at], self.gains[at + 1]);
+        let gain = from + (to - from) * (among_gains - at as f64);
         let gain = gain + *XHOPE * self.loss;
         gain.max(if place < 0.0 { self.caution } else { 0.0 }) / room.max(1.0)
     }
@@ -215,22 +208,3 @@ impl Curve {
 static XHOPE: std::sync::LazyLock<f64> =
     std::sync::LazyLock::new(|| std::env::var("XHOPE").map_or(0.0, |it| it.parse().unwrap()));
 
-/// A member's requests in a turnover, and how many of them would miss.
-pub(super) struct MissCurve {
-    pub(super) requests: f64,
-    capacity: f64,
-    /// At each of [`SCALES`] times the capacity.
-    misses: [f64; SCALES.len()],
-    pub(super) under_lru: f64,
-}
-
-impl MissCurve {
-    /// The misses with this much room. Room beyond the last of [`SCALES`] is not credited with any hit.
-    pub(super) fn at(&self, room: u64) -> f64 {
-        if room == 0 {
-            return self.requests;
-        }
-        let place = place(room as f64, self.capacity).min(STRETCHES as f64);
-        interpolate(&self.misses, place).clamp(0.0, self.requests)
-    }
-}

@@ -17,6 +17,7 @@ mod ledger;
 mod lend;
 mod member;
 mod membership;
+mod miss_curve;
 mod plan;
 mod review;
 mod shrink;

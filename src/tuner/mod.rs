@@ -129,6 +129,7 @@ impl Tuner {
             write_cost,
             to_idle,
             keeps_expired,
+            pooled: options.pooled,
             sample_size,
         };
         Self {

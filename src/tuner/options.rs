@@ -12,6 +12,8 @@ pub(crate) struct Options {
     /// What storing an object costs, as a part of what missing it does. Finite and at least 0.
     pub(crate) write_cost: f64,
     pub(crate) capacity: u64,
+    /// Whether a pool moves the capacity.
+    pub(crate) pooled: bool,
     pub(crate) weighted: bool,
     /// In nanoseconds.
     pub(crate) to_idle: Option<u64>,

@@ -90,6 +90,7 @@ impl Predictor {
             write_cost,
             to_idle,
             keeps_expired: false,
+            pooled: false,
             sample_size,
         };
         let effective = if mean_weight > 1 { setting } else { setting.among_equals() };

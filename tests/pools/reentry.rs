@@ -20,8 +20,8 @@ fn a_test_for_invalidation_may_write_to_another_member() {
             let [from, to] = [(); 2].map(|()| member(&pool).build().unwrap());
             fill(&from, 0..10_000);
             drain(&from, &to);
-            // Only the first slice finds no room: each later one has what the last has left.
-            assert!(from.is_empty() && to.len() > 9000, "{pool}");
+            // The first slice, of one shard at most, finds no room. Each later one has the last one's.
+            assert!(from.is_empty() && to.len() > 7000, "{pool}");
         });
     }
 }
@@ -31,7 +31,8 @@ fn two_tests_may_write_to_a_third_member_at_once() {
     watched(|| {
         let (pool, both_hold_a_lock) = (Pool::new(300), Barrier::new(2));
         let [first, second, third] = [(); 3].map(|()| member(&pool).shards(1).build().unwrap());
-        [&first, &second].map(|cache| fill(cache, 0..150));
+        fill(&first, 0..150);
+        fill(&second, 0..150);
         thread::scope(|scope| {
             for cache in [&first, &second] {
                 scope.spawn(|| {
