@@ -195,7 +195,6 @@ impl Curve {
         let at = (among_gains as usize).min(STRETCHES - 2);
         let (from, to) = (self.gains[at], self.gains[at + 1]);
         let gain = from + (to - from) * (among_gains - at as f64);
-        let gain = gain + *XHOPE * self.loss;
         gain.max(if place < 0.0 { self.caution } else { 0.0 }) / room.max(1.0)
     }
 
@@ -205,6 +204,3 @@ impl Curve {
         self.loss / room.max(1.0)
     }
 }
-static XHOPE: std::sync::LazyLock<f64> =
-    std::sync::LazyLock::new(|| std::env::var("XHOPE").map_or(0.0, |it| it.parse().unwrap()));
-

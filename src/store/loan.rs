@@ -106,8 +106,6 @@ pub(crate) struct Loan {
     surplus: Arc<Surplus>,
     /// A [`Demand`].
     demand: AtomicU64,
-    /// The room that the member is moving towards.
-    target: AtomicU64,
     /// A copy of the member's standing, so that metrics never wait for the pool's lock.
     share: Mutex<Option<Share>>,
 }
@@ -115,7 +113,7 @@ pub(crate) struct Loan {
 impl Loan {
     pub(crate) fn new(lender: Box<dyn Lender>, member: MemberId, surplus: Arc<Surplus>) -> Self {
         let demand = AtomicU64::new(Demand::Always as u64);
-        Self { lender, member, surplus, demand, target: AtomicU64::new(0), share: Mutex::new(None) }
+        Self { lender, member, surplus, demand, share: Mutex::new(None) }
     }
 
     pub(super) fn may_grow(&self) -> bool {
@@ -132,13 +130,7 @@ impl Loan {
     }
 
     pub(crate) fn set_share(&self, share: Option<Share>) {
-        self.target.store(share.map_or(0, |share| share.target), Relaxed);
         *self.share.lock() = share;
-    }
-
-    pub(super) fn target(&self) -> u64 {
-        static XT: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| std::env::var("XT").is_ok()); if !*XT { return 0; } // XT
-        self.target.load(Relaxed)
     }
 
     /// Notes that the member's unused room has just risen by `freed`.

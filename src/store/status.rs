@@ -132,8 +132,7 @@ impl Monitored for Status {
             weight_missed: self.total(|shard| &shard.weight_missed),
             len: self.len(),
             weight: self.weight(),
-            // A member evicts nothing of its own until it has its target, so that is what the model runs.
-            capacity: self.budget.capacity().max(self.budget.loan().map_or(0, Loan::target)),
+            capacity: self.budget.capacity(),
         }
     }
 
@@ -141,7 +140,6 @@ impl Monitored for Status {
         let load_times = self.counters.of_locks().map(|shard| shard.load_time.get());
         let saved: f64 = self.hits().map(|hits| f64::from_bits(hits.cost.get())).sum();
         Counts {
-            capacity: self.budget.capacity(),
             admissions: self.total(|shard| &shard.admissions),
             departures: std::array::from_fn(|cause| self.total(|shard| &shard.departures[cause])),
             not_qualified: self.total(|shard| &shard.not_qualified),

@@ -44,8 +44,6 @@ impl fmt::Display for Cause {
 /// A cache's counters that the tuner does not need.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Counts {
-    /// In a pool, the room that the cache has. A [`Reading`] has the room that it could get.
-    pub(crate) capacity: u64,
     pub(crate) admissions: u64,
     /// By cause.
     pub(crate) departures: [u64; Cause::ALL.len()],
@@ -99,7 +97,7 @@ impl Stats {
             counts,
             len: reading.len,
             weight: reading.weight,
-            capacity: counts.capacity,
+            capacity: reading.capacity,
             policy: tuner.policy,
             setting: tuner.setting,
             switches: tuner.switches,

@@ -19,6 +19,8 @@ const SAVINGS: f64 = SHARE * 1e9;
 /// A run that must repeat cannot go by the real clock. If it has no other, or while that stands still,
 /// each call lasts this long, as in a service.
 const SERVICE: f64 = 50_000.0;
+/// A member of a pool gets only a part of that service's calls, so its own are this many times further apart.
+const MEMBERS: f64 = 4.0;
 
 /// The share, if calls come this far apart.
 fn share(gap: f64) -> f64 {
@@ -29,6 +31,8 @@ fn share(gap: f64) -> f64 {
 pub(super) struct Allowance {
     is_seeded: bool,
     has_manual_clock: bool,
+    /// What a call lasts if no clock says.
+    assumed_gap: f64,
     balance: f64,
     /// The work that rests have left undone. A pause pays that off before it saves anything, or a
     /// saturating loop that stops now and then would pay for its pauses.
@@ -46,7 +50,15 @@ pub(super) struct Allowance {
 impl Allowance {
     pub(super) fn new(options: &Options) -> Self {
         let (is_seeded, has_manual_clock) = (options.seeded, options.manual_clock);
-        Self { is_seeded, has_manual_clock, balance: START, pace: SERVICE, ..Self::default() }
+        let assumed_gap = if options.pooled { MEMBERS * SERVICE } else { SERVICE };
+        Self {
+            is_seeded,
+            has_manual_clock,
+            assumed_gap,
+            balance: START,
+            pace: SERVICE,
+            ..Self::default()
+        }
     }
 
     /// Whether the work has begun to eat into what a cache starts with.
@@ -69,7 +81,7 @@ impl Allowance {
         let (calls, passed) =
             (calls.max(1.0), now - self.settled.replace(now).unwrap_or(now).min(now));
         let counts_calls = if self.has_manual_clock { passed == 0 } else { self.is_seeded };
-        let elapsed = if counts_calls { SERVICE * calls } else { passed as f64 };
+        let elapsed = if counts_calls { self.assumed_gap * calls } else { passed as f64 };
         self.pace = (elapsed / calls).min(2.0 * self.pace + 1.0);
         match self.is_resting {
             true => self.owed = (self.owed + self.cost * calls).min(10.0 * SAVINGS),

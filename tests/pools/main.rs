@@ -1,4 +1,5 @@
-//! Pools under stress: their bounds, their floors, and what they predict.
+//! Pools under stress: their bounds, their floors, and what they predict. `tests/cache/pools.rs` has
+//! their everyday use, and `tests/tuning/pools.rs` where their room goes.
 
 mod container;
 mod predictions;

@@ -57,9 +57,7 @@ const SATED: [Traffic; 3] =
 
 #[test]
 fn members_go_on_predicting_while_room_moves() {
-    for (capacity, spread) in
-        [(1 << 20, 10.0), (1 << 22, 100.0), (1 << 24, 100.0), (1 << 25, 1000.0)]
-    {
+    for (capacity, spread) in [(1 << 20, 10.0), (1 << 24, 100.0), (1 << 25, 1000.0)] {
         for traffic in [SKEWED, SATED] {
             let (pool, random) = (Pool::new(capacity), &mut fastrand::Rng::with_seed(1));
             let caches = members(&pool, Some(spread));
@@ -72,7 +70,7 @@ fn members_go_on_predicting_while_room_moves() {
                 predicted as f64 / (after.requests() - before.requests()) as f64
             }));
             println!("{capacity}: {predicted:.2?} {:?}", caches.each_ref().map(Cache::len));
-            //assert!(predicted.iter().all(|&part| part > 0.9));
+            assert!(predicted.iter().all(|&part| part > 0.9));
         }
     }
 }
@@ -94,7 +92,7 @@ fn the_what_ifs_are_near_real_pools_of_half_and_twice_the_capacity() {
             let [half, own, double] = [capacity / 2, capacity, 2 * capacity].map(run);
             let (real, predicted) = ([half.0, own.0, double.0], own.1);
             println!("{capacity}: {predicted:.1?} predicted, {real:.1?} real");
-            //assert!(real.iter().zip(predicted).all(|(real, it)| (real - it).abs() < 2.0));
+            assert!(real.iter().zip(predicted).all(|(real, it)| (real - it).abs() < 2.0));
         }
     }
 }

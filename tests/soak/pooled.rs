@@ -35,6 +35,7 @@ fn a_pool_holds_its_capacity_while_members_come_and_go() {
         (Heap::take(), Pool::new(CAPACITY), ManualClock::new(), Arc::new(()));
     let mut random = fastrand::Rng::with_seed(1);
     let members = [(); 4].map(|()| RwLock::new(join(&pool, &clock, &mut random)));
+    let sink: Member = Cache::builder().pool(&pool).weigher(|key, _| key % 9).build().unwrap();
     let joined = AtomicU64::new(0);
     let work = |mut random: fastrand::Rng| {
         for _ in 0..operations() / 4 / ROUNDS / THREADS {
@@ -49,7 +50,13 @@ fn a_pool_holds_its_capacity_while_members_come_and_go() {
                 1 => pool.set_capacity(random.u64(CAPACITY / 2..=CAPACITY)),
                 2 => cache.set_capacity(random.u64(..2 * CAPACITY)),
                 3..6 => clock.advance(Duration::from_secs(1)),
-                6..50 => assert!(pool.weight() <= CAPACITY),
+                6 => {
+                    // The test runs under this member's lock, while others may be evicting from it.
+                    cache.retain(|&key, value| {
+                        key % 16 != 0 || !sink.insert(key, Arc::clone(value)).is_stored()
+                    });
+                }
+                7..50 => assert!(pool.weight() <= CAPACITY),
                 50..300 => drop(cache.remove(&key)),
                 300..1500 => _ = cache.insert(key, Arc::clone(&value)),
                 _ => drop(cache.get_or_insert_with(key, || Arc::clone(&value))),
@@ -62,13 +69,14 @@ fn a_pool_holds_its_capacity_while_members_come_and_go() {
                 scope.spawn(|| work(random));
             }
         });
-        let caches = members.each_ref().map(|member| member.read().unwrap().clone());
+        let caches = members.iter().map(|member| member.read().unwrap().clone());
+        let caches = Vec::from_iter(caches.chain([sink.clone()]));
         caches.iter().for_each(Cache::check_invariants);
         let weight: u64 = caches.iter().map(Cache::weight).sum();
         assert!(weight == pool.weight() && weight <= pool.capacity(), "{pool}");
         assert_eq!(Arc::strong_count(&value) - 1, caches.iter().map(Cache::len).sum::<usize>());
     }
     assert!(joined.load(SeqCst) > 0);
-    drop(members);
+    drop((members, sink));
     assert_eq!((pool.weight(), Arc::strong_count(&value)), (0, 1));
 }
