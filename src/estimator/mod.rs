@@ -227,7 +227,11 @@ impl Estimator {
         let is_outlived =
             self.longest.1 > GROWTH * self.task.sample_size.max(self.longest.0 as f64);
         let tolerance = TOLERANCE * self.task.leeway();
-        (1.0 / tolerance..=tolerance).contains(&change) && !is_sparse && !is_outlived
+        // A member that is still filling loses its unused room to the others, and gets it back later. A
+        // sample of every key is none the worse for that, while its units are fine enough.
+        let is_whole = self.task.pooled && self.sample.level == Level::default();
+        let least = 1.0 / if is_whole { tolerance * tolerance } else { tolerance };
+        (least..=tolerance).contains(&change) && !is_sparse && !is_outlived
     }
 
     /// The miniatures, if they are what follows the current setting.
