@@ -62,7 +62,12 @@ impl Claims {
                 ceiling,
                 held: scaled(member.room()),
                 curve: curve.filter(|_| !bid.is_idle()),
-                rate_of_exchange: if counts_bytes(member) { byte } else { 1.0 },
+                rate_of_exchange: match member.terms.objective {
+                    Objective::Bytes => byte,
+                    // A miss of the mean weight costs 2 there.
+                    Objective::Balanced => 0.5,
+                    _ => 1.0,
+                },
             }
         };
         Self { capacity: scaled(capacity), claims: members.iter().map(claim).collect() }

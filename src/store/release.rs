@@ -85,8 +85,8 @@ pub(crate) fn release<K, V>(
 
 /// Evicts one entry, which is a parked one only if there is no other.
 fn evict_any<K, V>(store: &Store<K, V>, credit: &mut Credit, deferred: &mut Deferred<K, V>) {
-    let gauges = store.status().gauges();
-    let length = |&at: &usize| (gauges.of_lock(at).evictable(), gauges.of_lock(at).len.get());
+    let gauges = |at: usize| store.locks()[at].counters();
+    let length = |&at: &usize| (gauges(at).evictable(), gauges(at).len.get());
     let mut shard = store.lock_at((0..store.shards()).max_by_key(length).unwrap_or(0));
     if let Some(slot) = shard.victim(Part::Main, 0).or_else(|| shard.first_parked()) {
         let cause = shard.cause(slot, store.now(), Cause::Capacity);
