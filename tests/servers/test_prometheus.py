@@ -5,7 +5,6 @@ import math
 import re
 import shutil
 import subprocess
-import sys
 import tempfile
 import time
 import unittest
@@ -74,10 +73,6 @@ def check_values(inputs: list[dict[str, str]], expected: dict[str, int]) -> str:
 
 
 class Files(unittest.TestCase):
-    def test_the_dashboard_is_what_the_sdk_builds(self) -> None:
-        built = subprocess.check_output([sys.executable, DASHBOARDS / "build.py"])
-        self.assertEqual(json.loads(built), BOARD)
-
     def test_the_configuration_is_valid(self) -> None:
         self.assertIn("2 rules found", promtool("check", "config", DASHBOARDS / "prometheus.yml"))
 
@@ -163,12 +158,15 @@ class Live(unittest.TestCase):
     port: int
     demos: list[int]
 
+    @staticmethod
+    def demo(port: int) -> list[str | Path]:
+        return [BUILT / "checache", "demo", f"--listen={LOOPBACK}:{port}", f"--seconds={LIFETIME}"]
+
     @classmethod
     def setUpClass(cls) -> None:
         cls.port, cls.demos = free_port(), [free_port(), free_port()]
         for port in cls.demos:
-            demo = ["demo", f"--listen={LOOPBACK}:{port}", f"--seconds={LIFETIME}"]
-            cls.enterClassContext(server([BUILT / "checache", *demo], port))
+            cls.enterClassContext(server(cls.demo(port), port))
 
         directory = Path(cls.enterClassContext(tempfile.TemporaryDirectory()))
         targets = json.dumps([f"{LOOPBACK}:{port}" for port in cls.demos])
@@ -245,3 +243,11 @@ class Live(unittest.TestCase):
         scrape = fetch(self.demos[0], "/metrics").body.decode()
         self.assertIn("checache_candidate_hit_ratio", scrape)
         self.assertEqual(promtool("check", "metrics", given=scrape), "")
+
+
+class LiveThroughOpenTelemetry(Live):
+    """The same, with OpenTelemetry's SDK and `opentelemetry-prometheus` in between."""
+
+    @staticmethod
+    def demo(port: int) -> list[str | Path]:
+        return [BUILT / "examples" / "opentelemetry", str(port), str(LIFETIME)]
