@@ -33,8 +33,8 @@ pub(super) struct Claims {
 }
 
 impl Claims {
-    /// The claims on a pool of `scale` times this capacity, in which each member holds that many times
-    /// its room.
+    /// The claims on a pool of `scale` times this capacity, if the members came to it with the
+    /// room that they have.
     pub(super) fn new(members: &[&Member], capacity: u64, scale: f64) -> Self {
         // A float cannot hold every capacity, and a real plan must not round one up.
         let scaled = |room: u64| if scale == 1.0 { room } else { (room as f64 * scale) as u64 };
@@ -60,7 +60,7 @@ impl Claims {
                 floor,
                 least: least.max((!bid.is_idle()).into()).clamp(floor, ceiling),
                 ceiling,
-                held: scaled(member.room()),
+                held: member.room(),
                 curve: curve.filter(|_| !bid.is_idle()),
                 rate_of_exchange: match member.terms.objective {
                     Objective::Bytes => byte,
