@@ -9,9 +9,6 @@ use common::peers::{Ours, Peer};
 use common::race::{Laps, REQUESTS, Runner, race, warm};
 use common::{LOADS, zipf};
 
-/// The difference is small beside the noise, and takes many heats to show.
-const HEATS: usize = 16;
-
 /// Each cache gets its part of the keys.
 fn runner<'a, const MEMBERS: u64>(build: &dyn Fn() -> Ours<u64>) -> Runner<'a, u64> {
     let caches = Vec::from_iter((0..MEMBERS).map(|_| build()));
@@ -21,11 +18,12 @@ fn runner<'a, const MEMBERS: u64>(build: &dyn Fn() -> Ours<u64>) -> Runner<'a, u
 }
 
 fn main() {
-    compare::<2>(40_000);
-    compare::<1000>(200);
+    // With two members the difference is small beside the noise, and takes many heats to show.
+    compare::<2>(40_000, 16);
+    compare::<1000>(200, 2);
 }
 
-fn compare<const MEMBERS: u64>(room: u64) {
+fn compare<const MEMBERS: u64>(room: u64, heats: usize) {
     if std::env::args().filter_map(|it| it.parse::<u64>().ok()).any(|only| only != MEMBERS) {
         return;
     }
@@ -35,7 +33,7 @@ fn compare<const MEMBERS: u64>(room: u64) {
         let keys = zipf(exponent, (multiple * (MEMBERS * room) as f64) as u64, REQUESTS);
         let [one, two] = [1, 2].map(|threads| {
             let mut laps = [Laps::default(), Laps::default()];
-            for heat in 0..HEATS {
+            for heat in 0..heats {
                 let pool = Pool::new(MEMBERS * room);
                 let member = || Cache::builder().pool(&pool).build().expect("valid options");
                 let builders: [&dyn Fn() -> Ours<u64>; 2] = [&member, &|| Cache::new(room)];
