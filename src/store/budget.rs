@@ -10,12 +10,14 @@
 use crossbeam_utils::CachePadded;
 
 use super::loan::Loan;
-use crate::sync::{AtomicU64, Mutex, MutexGuard, Relaxed, leave_stripe, own_stripe};
+use crate::sync::{
+    Acquire, AtomicU64, Mutex, MutexGuard, Relaxed, Release, leave_stripe, own_stripe,
+};
 
 /// The spares together are at most this part of the capacity.
 const SPARE: u64 = 1024;
 
-/// The shards' locks order every access that matters, so these are all relaxed.
+/// The shards' locks order every access that matters, but for those of [`Credit::surrender`].
 pub(crate) struct Budget {
     used: AtomicU64,
     capacity: AtomicU64,
@@ -67,7 +69,13 @@ impl Budget {
     #[inline(never)]
     fn take(&self, room: u64) -> bool {
         let take = |used: u64| used.checked_add(room).filter(|&sum| sum <= self.capacity());
-        self.used.fetch_update(Relaxed, Relaxed, take).is_ok()
+        let Ok(used) = self.used.fetch_update(Acquire, Relaxed, take) else { return false };
+        // A pool may have taken the room since the capacity was read: see `Credit::surrender`.
+        let is_still_free = used + room <= self.capacity();
+        if !is_still_free {
+            self.give_back(room);
+        }
+        is_still_free
     }
 
     #[inline(never)]
@@ -85,7 +93,7 @@ impl Budget {
     }
 
     /// The right to take room from any shard. Take it before a shard's lock, never after.
-    pub(super) fn turn(&self) -> MutexGuard<'_, ()> {
+    pub(crate) fn turn(&self) -> MutexGuard<'_, ()> {
         self.turn.lock()
     }
 
@@ -95,7 +103,7 @@ impl Budget {
     }
 
     #[inline]
-    pub(super) fn credit(&self) -> Credit<'_> {
+    pub(crate) fn credit(&self) -> Credit<'_> {
         Credit { budget: self, amount: 0 }
     }
 
@@ -106,7 +114,7 @@ impl Budget {
 }
 
 /// Room that a caller has freed or reserved. What it does not spend goes back.
-pub(super) struct Credit<'a> {
+pub(crate) struct Credit<'a> {
     budget: &'a Budget,
     amount: u64,
 }
@@ -133,10 +141,25 @@ impl<'a> Credit<'a> {
     }
 
     /// What it has, after taking free room up to this much in all.
-    pub(super) fn up_to(&mut self, most: u64) -> u64 {
+    pub(crate) fn up_to(&mut self, most: u64) -> u64 {
         let free = self.budget.capacity().saturating_sub(self.budget.used());
         self.covers(most.min(self.amount.saturating_add(free)));
         self.amount.min(most)
+    }
+
+    pub(super) fn amount(&self) -> u64 {
+        self.amount
+    }
+
+    /// Lowers the capacity by up to this much, out of the credit and the free room. Returns by how much.
+    /// Only a pool's ledger calls it, and no shard need be locked: the room stays in `used` until the
+    /// capacity is lower, so a write that finds it gone from there also finds the new capacity.
+    pub(crate) fn surrender(mut self, most: u64) -> u64 {
+        let room = self.up_to(most);
+        self.budget.set_capacity(self.budget.capacity() - room);
+        self.budget.used.fetch_sub(room, Release);
+        self.amount -= room;
+        room
     }
 
     /// Pays for an entry with the charge of the one that it displaced, and the credit for the rest.

@@ -14,7 +14,7 @@ use crate::estimator::{Event, Fill};
 use crate::policy::Setting;
 use crate::shard::{Rules, Shape};
 use crate::sync::{Acquire, AtomicU64, AtomicUsize, Counters, Mutex, Relaxed, Release};
-use crate::telemetry::{Counts, Monitor, Monitored, Reading, Share};
+use crate::telemetry::{Cause, Counts, Monitor, Monitored, Reading, Share};
 
 pub(crate) struct Status {
     monitor: Monitor,
@@ -96,6 +96,10 @@ impl Status {
         self.total(|shard| &shard.weight)
     }
 
+    pub(crate) fn departures(&self, cause: Cause) -> u64 {
+        self.total(|shard| &shard.departures[cause as usize])
+    }
+
     pub(super) fn fill(&self) -> Fill {
         Fill { capacity: self.budget.capacity(), len: self.len(), weight: self.weight() }
     }
@@ -170,7 +174,7 @@ impl Monitored for Status {
     }
 
     fn share(&self) -> Option<Share> {
-        self.budget.loan()?.lender.share()
+        self.budget.loan()?.share()
     }
 
     fn note_review(&self) {

@@ -26,7 +26,7 @@ impl<K: Eq, V> Write<K, V> {
             Failure::MayGrow(charge) => {
                 let lender = &shard.store().status().budget().loan()?.lender;
                 let fits =
-                    shard.unlocked(self.hash, || lender.lend(charge, self.deferred.chores()));
+                    shard.unlocked(self.hash, || lender.lend(charge, self.deferred.pool_work()));
                 self.loans_left = if fits { self.loans_left - 1 } else { 0 };
                 self.apply(shard, stands)
             }
@@ -74,7 +74,7 @@ impl<K: Eq, V> Write<K, V> {
         let (store, hash) = (shard.store(), self.hash);
         let budget = store.status().budget();
         shard.tidy();
-        // A pool's lock comes before the turn.
+        // A pool may take another member's turn, and so is not asked under this one's.
         (self.loans_left, self.has_gathered) = (0, true);
         let _turn = shard.unlocked(hash, || budget.turn());
         let mut gathering = Gathering::new(store, self.metadata.now);
