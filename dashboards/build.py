@@ -1,29 +1,8 @@
 """Prints the Grafana dashboard: python dashboards/build.py > dashboards/checache.json"""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Self, TypeVar
+from panels import PROCESSES, RATIO, Layout, new_board, render, variable
 
-from grafana_foundation_sdk.builders import (
-    bargauge,
-    common,
-    dashboard,
-    prometheus,
-    timeseries,
-)
-from grafana_foundation_sdk.cog.encoder import JSONEncoder
-from grafana_foundation_sdk.models import common as options
-from grafana_foundation_sdk.models import dashboard as model
-
-SOURCE = model.DataSourceRef(type_val="prometheus", uid="${datasource}")
-PROCESSES = 'job=~"$job", instance=~"$instance"'
 CHOSEN = f'cache=~"$cache", {PROCESSES}'
-# Caches publish every second. Grafana makes $__rate_interval at least four such steps, which
-# holds two scrapes at any scrape interval up to 30 seconds.
-LEAST_STEP = "15s"
-RATIO = "percentunit"
-
-Panel = TypeVar("Panel", timeseries.Panel, bargauge.Panel)
 
 
 def series(name: str, *matchers: str) -> str:
@@ -57,87 +36,10 @@ def predicted(name: str, *matchers: str) -> str:
     return f"{rate(name, *matchers)} / {rate('predicted_requests_total')}"
 
 
-class Layout:
-    """Adds panels in reading order, and numbers them."""
-
-    def __init__(self, board: dashboard.Dashboard) -> None:
-        self.board = board
-        self.panels = 0
-        self.folded: dashboard.Row | None = None
-
-    def row(self, title: str) -> Self:
-        self.panels += 1
-        self.board.with_row(dashboard.Row(title).id(self.panels))
-        return self
-
-    @contextmanager
-    def folded_row(self, title: str) -> Iterator[None]:
-        """A row that only some processes have data for."""
-        self.panels += 1
-        self.folded = dashboard.Row(title).id(self.panels).collapsed(True)
-        yield
-        self.board.with_row(self.folded)
-        self.folded = None
-
-    def lines(self, title: str, about: str, unit: str, width: int, queries: dict[str, str]) -> Self:
-        legend = common.VizLegendOptions().show_legend(True)
-        panel = timeseries.Panel().legend(legend.placement(options.LegendPlacement.BOTTOM))
-        panel.tooltip(common.VizTooltipOptions().mode(options.TooltipDisplayMode.MULTI))
-        for at, (name, expression) in enumerate(queries.items()):
-            panel.with_target(query(chr(ord("A") + at), name, expression).range())
-        return self.add(panel, title, about, unit, width)
-
-    def bars(
-        self, title: str, about: str, width: int, name: str, expression: str, unit: str = RATIO
-    ) -> Self:
-        panel = bargauge.Panel().orientation(options.VizOrientation.HORIZONTAL).min(0)
-        if unit == RATIO:
-            panel.max(1)
-        panel.display_mode(options.BarGaugeDisplayMode.BASIC).decimals(1)
-        panel.reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
-        panel.color_scheme(
-            dashboard.FieldColor().mode(model.FieldColorModeId.FIXED).fixed_color("blue")
-        )
-        panel.with_target(query("A", name, expression).instant())
-        return self.add(panel, title, about, unit, width)
-
-    def add(self, panel: Panel, title: str, about: str, unit: str, width: int) -> Self:
-        self.panels += 1
-        panel.id(self.panels).title(title).description(about).unit(unit)
-        panel.datasource(SOURCE).interval(LEAST_STEP).span(width).height(9)
-        (self.folded or self.board).with_panel(panel)
-        return self
-
-
-def query(letter: str, name: str, expression: str) -> prometheus.Dataquery:
-    return (
-        prometheus.Dataquery()
-        .ref_id(letter)
-        .legend_format(name)
-        .expr(expression)
-        .datasource(SOURCE)
-    )
-
-
-def variable(label: str, selector: str) -> dashboard.QueryVariable:
-    return (
-        dashboard.QueryVariable(label)
-        .label(label.capitalize())
-        .datasource(SOURCE)
-        .query(f"label_values({selector}, {label})")
-        .refresh(model.VariableRefresh.ON_TIME_RANGE_CHANGED)
-        .sort(model.VariableSort.ALPHABETICAL_ASC)
-        .multi(True)
-        .include_all(True)
-        .all_value(".*")
-        .current(model.VariableOption(text="All", value="$__all"))
-    )
-
-
 def add_results(layout: Layout) -> None:
     layout.row("Is it working?").lines(
         "Hit ratio: predicted against achieved",
-        "Both over the same requests. The model keeps contents of its own, by their gaps.",
+        "Both over the same requests. The prediction does not use the cache's own hits.",
         RATIO,
         24,
         {
@@ -457,31 +359,16 @@ def add_turnover(layout: Layout) -> None:
     )
 
 
-def render() -> str:
-    board = (
-        dashboard.Dashboard("checache")
-        .uid("checache")
-        .description("What each cache achieves, what it predicted, and what would do better.")
-        .tags(["checache"])
-        .refresh("10s")
-        .time("now-30m", "now")
-        .tooltip(model.DashboardCursorSync.CROSSHAIR)
-        .with_variable(
-            dashboard.DatasourceVariable("datasource")
-            .label("Data source")
-            .type("prometheus")
-            .current(model.VariableOption(text="default", value="default"))
-        )
-        .with_variable(variable("job", "checache_requests_total"))
-        .with_variable(variable("instance", 'checache_requests_total{job=~"$job"}'))
-        .with_variable(variable("cache", f"checache_requests_total{{{PROCESSES}}}"))
-    )
+def main() -> None:
+    about = "What each cache achieves, what it predicted, and what would do better."
+    board = new_board("checache", "checache", about, "checache_requests_total")
+    board.with_variable(variable("cache", f"checache_requests_total{{{PROCESSES}}}"))
     layout = Layout(board)
     rows = (add_results, add_savings, add_memory, add_setting, add_turnover)
     for add in (*rows, add_bytes, add_proxy, add_pool):
         add(layout)
-    return JSONEncoder(sort_keys=True, indent=2).encode(board.build())
+    print(render(board))
 
 
 if __name__ == "__main__":
-    print(render())
+    main()

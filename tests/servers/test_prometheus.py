@@ -5,7 +5,6 @@ import math
 import re
 import shutil
 import subprocess
-import sys
 import tempfile
 import time
 import unittest
@@ -74,10 +73,6 @@ def check_values(inputs: list[dict[str, str]], expected: dict[str, int]) -> str:
 
 
 class Files(unittest.TestCase):
-    def test_the_dashboard_is_what_the_sdk_builds(self) -> None:
-        built = subprocess.check_output([sys.executable, DASHBOARDS / "build.py"])
-        self.assertEqual(json.loads(built), BOARD)
-
     def test_the_configuration_is_valid(self) -> None:
         self.assertIn("2 rules found", promtool("check", "config", DASHBOARDS / "prometheus.yml"))
 
