@@ -32,7 +32,7 @@ impl<K: Hash + Eq> Engine<K> {
             request.report(store);
             return None;
         };
-        let Object { size, expires } = shard.entry(slot).value;
+        let Object { size, expires, .. } = shard.entry(slot).value;
         let is_fresh = now < expires;
         let counted = new_size.filter(|_| !is_fresh).unwrap_or(size);
         self.count_found(shard, hash, Some(slot), counted, is_fresh);
@@ -59,7 +59,8 @@ impl<K: Hash + Eq> Engine<K> {
         if let Some(slot) = slot {
             shard.hit(hash, slot, count);
             if !is_fresh {
-                shard.value_mut(slot).expires = now;
+                let object = shard.value_mut(slot);
+                (object.expires, object.was_missed) = (now, true);
             }
             expires = shard.entry(slot).value.expires;
         }

@@ -14,8 +14,18 @@ use crate::store::nanoseconds;
 #[derive(Clone, Copy)]
 pub(super) struct Object {
     pub(super) size: u64,
-    /// The object is stale from this time on. A request that finds it stale moves this up to its own time.
+    /// The object is stale from this time on. A request that finds it stale moves the deadline up
+    /// to its own time, which is when a new lifetime would begin.
     pub(super) expires: u64,
+    /// Whether a request has found it stale since it got its deadline.
+    #[cfg_attr(not(feature = "pingora"), expect(dead_code))]
+    pub(super) was_missed: bool,
+}
+
+impl Object {
+    pub(super) fn new(size: u64, expires: u64) -> Self {
+        Self { size, expires, was_missed: false }
+    }
 }
 
 pub(super) fn time_left(expires: u64, now: u64) -> u64 {

@@ -77,7 +77,7 @@ impl<K: Hash + Eq> Engine<K> {
     /// Reports a request for an object of a known size: a [`lookup`](Self::lookup) and, on a miss,
     /// an [`offer`](Self::offer). An object whose size has changed is offered again.
     pub fn request(&self, key: K, size: u64) -> Decision<K> {
-        self.request_object(key, Object { size, expires: NEVER })
+        self.request_object(key, Object::new(size, NEVER))
     }
 
     /// Like [`request`](Self::request), for an object that is fresh for `ttl` from when it is fetched.
@@ -99,7 +99,7 @@ impl<K: Hash + Eq> Engine<K> {
     /// # Ok::<(), checache::BuildError>(())
     /// ```
     pub fn request_with_ttl(&self, key: K, size: u64, ttl: Duration) -> Decision<K> {
-        self.request_object(key, Object { size, expires: self.deadline_after(ttl) })
+        self.request_object(key, Object::new(size, self.deadline_after(ttl)))
     }
 
     fn request_object(&self, key: K, object: Object) -> Decision<K> {
@@ -126,20 +126,20 @@ impl<K: Hash + Eq> Engine<K> {
     /// Asks whether to store an object. It is not a request. An object that is held already takes
     /// the new size; if that is over the capacity, it is among the victims.
     pub fn offer(&self, key: K, size: u64) -> Decision<K> {
-        self.write(self.cache.hash(&key), key, Object { size, expires: NEVER }, |_| {})
+        self.write(self.cache.hash(&key), key, Object::new(size, NEVER), |_| {})
     }
 
     /// Like [`offer`](Self::offer), for an object that is fresh for `ttl`. See
     /// [`request_with_ttl`](Self::request_with_ttl).
     pub fn offer_with_ttl(&self, key: K, size: u64, ttl: Duration) -> Decision<K> {
-        let object = Object { size, expires: self.deadline_after(ttl) };
+        let object = Object::new(size, self.deadline_after(ttl));
         self.write(self.cache.hash(&key), key, object, |_| {})
     }
 
     /// Like [`offer`](Self::offer), but without asking the policy: for objects that the store
     /// held before the engine started. Only an object over the capacity is refused.
     pub fn force(&self, key: K, size: u64) -> Decision<K> {
-        let object = Object { size, expires: NEVER };
+        let object = Object::new(size, NEVER);
         self.write(self.cache.hash(&key), key, object, |write| write.force_into(Part::Main))
     }
 

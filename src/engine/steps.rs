@@ -1,7 +1,7 @@
 //! A request in smaller steps, for a store that looks keys up itself and reports what it found.
 
 use std::hash::Hash;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use super::life::{Object, time_left};
 use super::{Decision, Engine};
@@ -43,7 +43,7 @@ impl<K: Hash + Eq> Engine<K> {
         match time.duration_since(SystemTime::now()) {
             Ok(left) => self.deadline_after(left),
             Err(past) => {
-                let now = self.deadline_after(Default::default());
+                let now = self.deadline_after(Duration::ZERO);
                 now.saturating_sub(crate::store::nanoseconds(past.duration())).max(1)
             }
         }
@@ -128,43 +128,47 @@ impl<K: Hash + Eq> Engine<K> {
     }
 
     /// Counts a request for an object that the store has. A stale one is a miss that keeps its
-    /// place, since it is refreshed where it stands.
-    pub(crate) fn found(&self, key: &K, size: u64, is_fresh: bool) {
-        let hash = self.hash(key);
+    /// place, since it is refreshed where it stands. The engine takes on the store's deadline,
+    /// unless that is [`NEVER`].
+    pub(crate) fn found(&self, key: &K, size: u64, expires: u64, is_fresh: bool) {
+        let (hash, now) = (self.hash(key), self.now());
+        let is_news = |known: &Object| {
+            expires != NEVER
+                && match known.was_missed {
+                    true => expires > known.expires,
+                    false => expires.abs_diff(known.expires) > SAME_DEADLINE,
+                }
+        };
+        let outdated = self.cache.peek(key).filter(is_news);
+        if let Some(known) = outdated.filter(|known| known.was_missed) {
+            // The store validated the object for the request that last found it stale.
+            self.set_deadline(hash, key, expires, known.expires);
+        }
         let shard = self.cache.store().lock(hash);
         let slot = shard.find(hash, key);
-        let size = slot.filter(|_| is_fresh || size == 0).map_or(size, |it| shard.weight_of(it));
+        let size = slot.map_or(size, |slot| shard.weight_of(slot));
         self.count_found(shard, hash, slot, size, is_fresh);
+        if is_fresh && outdated.is_some_and(|known| !known.was_missed) {
+            // Before the request, this would put the object under settings that lack it.
+            self.set_deadline(hash, key, expires, now);
+        }
     }
 
-    /// Takes on the store's deadline for an object, if the engine has another: the store has
-    /// validated the object, or has held it since before the engine started.
-    pub(crate) fn learn_deadline(&self, key: &K, expires: u64) {
-        if expires == NEVER {
-            return;
-        }
-        let (hash, now) = (self.hash(key), self.now());
+    /// Changes when an object expires. The model takes that for a write at the time `written`.
+    fn set_deadline(&self, hash: u64, key: &K, expires: u64, written: u64) {
         let mut shard = self.cache.store().lock(hash);
         let Some(slot) = shard.find(hash, key) else { return };
-        let known = shard.entry(slot).value;
-        let (kind, loaded) = if expires.saturating_sub(known.expires) > SAME_DEADLINE {
-            // The request that found it stale, and so had it validated, left its time there.
-            (Kind::Insert, known.expires.min(now))
-        } else if known.expires.saturating_sub(expires.max(now)) > SAME_DEADLINE {
-            (Kind::Forced, now)
-        } else {
-            return;
-        };
-        shard.value_mut(slot).expires = expires;
+        let size = shard.entry(slot).value.size;
+        *shard.value_mut(slot) = Object::new(size, expires);
         drop(shard);
-        self.report_write(Event::new(hash, kind, known.size), loaded, expires);
+        self.report_write(Event::new(hash, Kind::Insert, size), written, expires);
     }
 
     /// Changes the size of an object that is held. It is no request, admission or replacement, but
     /// the model learns the size. Returns what must leave: the object too, if it can never fit.
     pub(crate) fn reweigh(&self, key: K, size: u64) -> Vec<(K, u64)> {
         let expires = self.cache.peek(&key).map_or(NEVER, |object| object.expires);
-        let mut write = Write::new(self.hash(&key), Some(key), Object { size, expires });
+        let mut write = Write::new(self.hash(&key), Some(key), Object::new(size, expires));
         write.only_resize();
         let place = |write: &mut Write<K, Object>| {
             let mut shard = write.lock(self.cache.store());
@@ -188,18 +192,25 @@ impl<K: Hash + Eq> Engine<K> {
             // A write counts its size as missed only when it asks the policy.
             self.cache.store().lock(hash).gauges().weight_missed.add(size);
         }
-        self.write(hash, key, Object { size, expires }, |write| match pass {
+        self.write(hash, key, Object::new(size, expires), |write| match pass {
             Pass::Undecided => {}
             Pass::Qualified => write.permit(),
             Pass::Forced => write.force_into(Part::Main),
         })
     }
 
-    /// Counts a miss on an object that was fetched anew, and offers it.
+    /// Counts a miss on an object that was fetched or validated, and offers it.
     pub(crate) fn fetched(&self, key: K, size: u64, expires: u64) -> Decision<K> {
-        if self.cache.contains_key(&key) {
-            self.learn_deadline(&key, self.deadline_at(SystemTime::UNIX_EPOCH));
-            self.found(&key, size, false);
+        let hash = self.hash(&key);
+        if let Some(known) = self.cache.peek(&key) {
+            // No setting could have hit if the store would not use a fresh object.
+            let now = self.deadline_after(Duration::ZERO);
+            if known.expires.saturating_sub(now) > SAME_DEADLINE {
+                self.set_deadline(hash, &key, now, now);
+            }
+            let shard = self.cache.store().lock(hash);
+            let slot = shard.find(hash, &key);
+            self.count_found(shard, hash, slot, size, false);
         } else {
             self.lookup(&key);
         }

@@ -413,8 +413,7 @@ impl EvictionManager for Manager {
     fn access(&self, item: &CacheEntryKey, size: usize, fresh_until: SystemTime) -> bool {
         let (key, expires) = (Key(item.clone()), self.engine.deadline_at(fresh_until));
         let known = self.track(&key, size as u64, expires);
-        self.engine.learn_deadline(&key, expires);
-        self.engine.found(&key, size as u64, SystemTime::now() <= fresh_until);
+        self.engine.found(&key, size as u64, expires, SystemTime::now() <= fresh_until);
         known
     }
 

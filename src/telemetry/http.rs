@@ -17,11 +17,14 @@ const MOST_HEADERS: usize = 100;
 /// After a failed `accept`, which would fail again at once if descriptors have run out.
 const PAUSE: Duration = Duration::from_millis(50);
 
-/// Answers requests for `/metrics` with `render`, until a connection finds `stop` set.
+/// What a path holds: `Ok` is answered with 200, and `Err` with 503.
+pub(super) type Page = Arc<dyn Fn() -> Result<String, String> + Send + Sync>;
+
+/// Answers each request with the page that `find` has for its path, until a connection finds `stop` set.
 pub(super) fn serve(
     listener: &TcpListener,
     stop: &AtomicBool,
-    render: impl Fn() -> String + Clone + Send + 'static,
+    find: impl Fn(&str) -> Option<Page> + Clone + Send + 'static,
 ) {
     let mut open: VecDeque<Weak<TcpStream>> = VecDeque::new();
     for stream in listener.incoming().take_while(|_| !stop.load(SeqCst)) {
@@ -35,20 +38,23 @@ pub(super) fn serve(
             let _ = oldest.shutdown(Shutdown::Both);
         }
         open.push_back(Arc::downgrade(&stream));
-        let render = render.clone();
+        let find = find.clone();
         // A failure here or in the exchange closes the connection, which tells the client.
         let _ = thread::Builder::new().name("checache-scrape".into()).spawn(move || {
-            exchange(Timed { stream: &stream, deadline: Instant::now() + PATIENCE }, render)
+            exchange(Timed { stream: &stream, deadline: Instant::now() + PATIENCE }, find)
         });
     }
 }
 
-fn exchange(mut client: Timed, render: impl Fn() -> String) -> io::Result<()> {
+fn exchange(mut client: Timed, find: impl Fn(&str) -> Option<Page>) -> io::Result<()> {
     let request = read_request(&mut client)?;
     let request = request.as_ref().map(|(method, path)| (method.as_str(), path.as_str()));
-    let (status, body) = match request {
-        Some(("GET" | "HEAD", "/metrics")) => ("200 OK", render()),
-        Some((_, "/metrics")) => ("405 Method Not Allowed", "Use GET.\n".into()),
+    let (status, body) = match request.map(|(method, path)| (method, find(path))) {
+        Some(("GET" | "HEAD", Some(page))) => match page() {
+            Ok(body) => ("200 OK", body),
+            Err(body) => ("503 Service Unavailable", body),
+        },
+        Some((_, Some(_))) => ("405 Method Not Allowed", "Use GET.\n".into()),
         Some(_) => ("404 Not Found", "The metrics are at /metrics.\n".into()),
         None => ("400 Bad Request", "Expected an HTTP/1 request of at most 16 KiB.\n".into()),
     };

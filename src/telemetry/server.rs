@@ -1,5 +1,6 @@
 //! One call that installs the Prometheus recorder and serves it.
 
+use std::collections::HashMap;
 use std::fmt::{self, Display};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
 use std::sync::Arc;
@@ -11,7 +12,8 @@ use std::{io, iter};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use parking_lot::Mutex;
 
-use super::{http, publish_metrics};
+use super::http::{self, Page};
+use super::publish_metrics;
 
 /// How often the application's histograms are drained, so that they stay small with no scraper.
 const UPKEEP: Duration = Duration::from_secs(5);
@@ -70,11 +72,22 @@ impl fmt::Display for MetricsError {
 
 impl std::error::Error for MetricsError {}
 
+/// What a server has at each path.
+#[derive(Default)]
+struct Pages(Mutex<HashMap<String, Page>>);
+
+impl fmt::Debug for Pages {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_set().entries(self.0.lock().keys()).finish()
+    }
+}
+
 /// A running metrics endpoint. Like a thread, it goes on when its handle is dropped.
 #[derive(Debug)]
 pub struct MetricsServer {
     address: SocketAddr,
     stop: Arc<AtomicBool>,
+    pages: Arc<Pages>,
     thread: JoinHandle<()>,
 }
 
@@ -82,6 +95,22 @@ impl MetricsServer {
     /// The address that it listens on, with the port that the system chose for port 0.
     pub fn local_addr(&self) -> SocketAddr {
         self.address
+    }
+
+    /// Serves a health check beside `/metrics`, in place of what was at its path. The answer is 200
+    /// with the text of `Ok`, or 503 with that of `Err`.
+    ///
+    /// ```
+    /// let server = checache::serve_metrics(0)?;
+    /// server.add_check("/health", || Ok("ok\n".into()));
+    /// # Ok::<(), checache::MetricsError>(())
+    /// ```
+    pub fn add_check(
+        &self,
+        path: &str,
+        check: impl Fn() -> Result<String, String> + Send + Sync + 'static,
+    ) {
+        self.pages.0.lock().insert(path.into(), Arc::new(check));
     }
 
     /// Stops listening and frees the port. The recorder stays, for a later [`serve_metrics`].
@@ -121,12 +150,16 @@ pub fn serve_metrics(address: impl Display) -> Result<MetricsServer, MetricsErro
     let render = move || {
         publish_metrics();
         recorder.run_upkeep();
-        recorder.render()
+        Ok(recorder.render())
     };
+    let pages = Arc::new(Pages::default());
+    pages.0.lock().insert("/metrics".into(), Arc::new(render));
+    let served = Arc::clone(&pages);
+    let find = move |path: &str| served.0.lock().get(path).cloned();
     let stop = Arc::new(AtomicBool::new(false));
     let stopped = Arc::clone(&stop);
-    let thread = spawn("checache-metrics", move || http::serve(&listener, &stopped, render))?;
-    Ok(MetricsServer { address, stop, thread })
+    let thread = spawn("checache-metrics", move || http::serve(&listener, &stopped, find))?;
+    Ok(MetricsServer { address, stop, pages, thread })
 }
 
 fn bind(text: &str) -> Result<(TcpListener, SocketAddr), MetricsError> {

@@ -1,5 +1,6 @@
 //! The access log, in the combined format. Extended, it starts with the host as Apache's
-//! `vhost_combined` does, and ends with the cache status and the duration.
+//! `vhost_combined` does, and ends with the cache status, the duration and, for a response that no
+//! cache could have served, `cacheable=no`.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -13,7 +14,7 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use pingora_proxy::Session;
 
-use super::options::is_host;
+use super::values::is_host;
 use super::{alarm, forwarding};
 
 /// What nginx logs for a client that left before the response.
@@ -44,7 +45,7 @@ impl AccessLog {
     }
 
     /// One write for each line, so that a crash loses none and tears none.
-    pub fn write(&self, session: &Session, label: &str, took: Duration) {
+    pub fn write(&self, session: &Session, label: &str, is_uncacheable: bool, took: Duration) {
         let request = session.req_header();
         let field = |name| escaped(request.headers.get(name).map_or(b"-", |it| it.as_bytes()));
         let mut line = format!(
@@ -63,6 +64,7 @@ impl AccessLog {
             let host = request.headers.get(HOST).filter(|host| is_host(host.as_bytes()));
             let host = escaped(host.map_or(b"-", |it| it.as_bytes())).to_ascii_lowercase();
             line = format!("{host} {line} cache={label} rt={:.3}", took.as_secs_f64());
+            line += if is_uncacheable { " cacheable=no" } else { "" };
         }
         line.push('\n');
         if let Err(error) = self.file.lock().write_all(line.as_bytes()) {

@@ -12,7 +12,7 @@ use checache::pingora::rules::{self, Outcome};
 use http::header::{AUTHORIZATION, CONTENT_LENGTH, IF_RANGE, RANGE};
 use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH};
 use http::{HeaderName, Method, StatusCode};
-use pingora_cache::key::CacheHashKey;
+use pingora_cache::key::{CacheHashKey, HashBinary};
 use pingora_cache::predictor::CacheablePredictor;
 use pingora_cache::{CacheKey, CacheMeta, CachePhase};
 use pingora_cache::{ForcedFreshness, NoCacheReason, RespCacheable};
@@ -20,12 +20,13 @@ use pingora_error::Result;
 use pingora_http::{RequestHeader, ResponseHeader};
 use pingora_proxy::{Session, subrequest};
 
-use super::forwarding;
 use super::lifetime::InFlight;
 use super::limits::{Limit, Limits};
 use super::lock::{Background, Baton};
+use super::outage::{Attempt, Course};
 use super::site::Site;
-use super::store::{Claim, Fill, Head, Name, Store, Ticket};
+use super::store::{Alternatives, Answer, Claim, Fill, Found, Head, Name, Offer, Store, Ticket};
+use super::{forwarding, variants};
 
 /// Not stored this time. A request that waits for this one tries next.
 const NOT_NOW: RespCacheable = RespCacheable::Uncacheable(NoCacheReason::Deferred);
@@ -55,12 +56,26 @@ pub struct Exchange {
     /// The response's `X-Cache`.
     pub label: Option<&'static str>,
     pub failed_connections: usize,
+    /// Whether its last try reached the origin.
+    pub is_connected: bool,
+    /// Its wait for the origin's header, while that lasts.
+    pub attempt: Option<Attempt>,
+    pub course: Course,
+    /// Whether no cache of any size could have answered it. It is true until the request proves fit.
+    pub is_uncacheable: bool,
     pub outcome: Outcome,
     /// These two wait for Pingora to ask for them.
     key: Option<CacheKey>,
     verdict: RespCacheable,
     ticket: Ticket,
     has_found: bool,
+    /// Until when the object that it found, or has validated, can be served without a wait.
+    usable_until: SystemTime,
+    is_validated: bool,
+    /// The bytes of the response's body: those that it declares, or else those sent so far.
+    body_bytes: usize,
+    /// The variance that Pingora is to know a new object by.
+    announced: Option<HashBinary>,
     sent: SystemTime,
     inheritance: Option<Box<Inheritance>>,
     /// The place of a refresh among the background fetches.
@@ -88,6 +103,11 @@ fn length_of(response: &ResponseHeader) -> Option<usize> {
     response.headers.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
 }
 
+/// The end of the time in which an object is a hit, which `stale-while-revalidate` extends.
+fn usable_until(meta: &CacheMeta) -> SystemTime {
+    meta.fresh_until() + Duration::from_secs(meta.stale_while_revalidate_sec().into())
+}
+
 impl Exchange {
     pub fn new(store: &'static Store, limits: &'static Limits, site: &'static Site) -> Self {
         Self {
@@ -97,11 +117,19 @@ impl Exchange {
             began: Instant::now(),
             label: None,
             failed_connections: 0,
+            is_connected: false,
+            attempt: None,
+            course: Course::Ask,
+            is_uncacheable: true,
             outcome: Outcome::default(),
             key: None,
             verdict: NOT_NOW,
             ticket: Ticket::default(),
             has_found: false,
+            usable_until: SystemTime::UNIX_EPOCH,
+            is_validated: false,
+            body_bytes: 0,
+            announced: None,
             sent: SystemTime::UNIX_EPOCH,
             inheritance: None,
             slot: None,
@@ -125,7 +153,12 @@ impl Exchange {
         }
         let (request, is_background) = (session.req_header(), is_background(session));
         let url = key.primary_bin();
-        let variance = rules::variance(&self.store.varies_by(url), request);
+        let vary = self.store.varies_by(url);
+        let variance = self.stored_variance(url, &vary, request).or_else(|| {
+            // A fetch that this request waits for may store any of them.
+            let all: Vec<_> = variants::acceptable(&vary, request).collect();
+            all.first().copied().inspect(|_| _ = key.extensions.insert(Alternatives(all.into())))
+        });
         key.set_primary_bin_override(url);
         variance.into_iter().for_each(|variance| key.set_variance_key(variance));
         self.ticket = self.store.ticket(Name { url, variance }, !is_background);
@@ -141,6 +174,32 @@ impl Exchange {
             None if is_shareable && rules::may_wait(request) => self.patience(request),
             None => None,
         }
+    }
+
+    fn stored_variance(
+        &self,
+        url: HashBinary,
+        vary: &[HeaderName],
+        request: &RequestHeader,
+    ) -> Option<HashBinary> {
+        variants::acceptable(vary, request)
+            .find(|&it| self.store.has(Name { url, variance: Some(it) }))
+    }
+
+    /// The variant to look up, given any one of the URL's. For a response that is being stored, it
+    /// is the variant whose lock the request may hold.
+    pub fn variance(&self, meta: &CacheMeta, request: &RequestHeader) -> Option<HashBinary> {
+        if Found::of(meta).is_none() {
+            return self.announced;
+        }
+        let vary = rules::varies_by(meta.response_header());
+        let stored = self.stored_variance(self.name().url, &vary, request);
+        stored.or_else(|| variants::acceptable(&vary, request).next())
+    }
+
+    /// The object that it has found, or else the one that it looks for.
+    pub fn name(&self) -> Name {
+        self.ticket.name
     }
 
     /// A request does not wait for a whole of which it wants a part, or for a fill that is slow.
@@ -165,7 +224,8 @@ impl Exchange {
     }
 
     pub fn found(&mut self, meta: &CacheMeta, is_fresh: bool, forced: Option<ForcedFreshness>) {
-        self.ticket.name.variance = meta.variance();
+        self.ticket.name = Found::of(meta).map_or(self.ticket.name, Found::name);
+        self.usable_until = usable_until(meta);
         self.has_found = forced != Some(ForcedFreshness::ForceMiss);
         self.is_reload = is_fresh && forced.is_some();
         self.outcome.found(is_fresh, forced);
@@ -190,7 +250,33 @@ impl Exchange {
 
     /// Counts the request, unless that is done or left to its claim.
     pub fn count(&mut self) {
-        self.store.count(&mut self.ticket, self.outcome.is_hit());
+        let answer = match self.outcome.is_hit() {
+            true => Answer::Hit { usable_until: self.usable_until },
+            false => Answer::Miss { bytes: self.body_bytes },
+        };
+        self.store.count(&mut self.ticket, answer);
+    }
+
+    /// Counts the request as its client's header goes out, unless the size of a miss is still unknown.
+    pub async fn responding(&mut self, request: &RequestHeader, response: &ResponseHeader) {
+        let is_empty =
+            request.method == Method::HEAD || matches!(response.status.as_u16(), 204 | 304);
+        let length = if is_empty { Some(0) } else { length_of(response) };
+        if self.is_validated {
+            self.store.count_validated(&mut self.ticket, self.usable_until).await;
+        }
+        if length.is_some() || self.outcome.is_hit() {
+            self.body_bytes = length.unwrap_or(0);
+            self.count();
+        }
+    }
+
+    /// Adds up a body of an unknown length, and counts its request at the end.
+    pub fn sending(&mut self, bytes: usize, is_last: bool) {
+        self.body_bytes = self.body_bytes.saturating_add(bytes);
+        if is_last {
+            self.count();
+        }
     }
 
     pub fn send(&mut self, session: &Session, upstream: &mut RequestHeader) -> Result<()> {
@@ -200,6 +286,13 @@ impl Exchange {
             if self.wants_body && self.store.fill(self.ticket.name).is_none() {
                 upstream.remove_header(&IF_NONE_MATCH);
                 upstream.remove_header(&IF_MODIFIED_SINCE);
+            }
+        } else if session.cache.phase() == CachePhase::Stale {
+            // If the object has changed, a range of it need not wait for the whole.
+            for name in [RANGE, IF_RANGE] {
+                if let Some(value) = session.req_header().headers.get(&name) {
+                    upstream.insert_header(name, value)?;
+                }
             }
         }
         Ok(())
@@ -229,7 +322,10 @@ impl Exchange {
                     self.verdict = self.fetched(session, response, true).await?;
                 }
             }
-            _ => {
+            old => {
+                if let Some(old) = old.filter(|_| status == StatusCode::PARTIAL_CONTENT) {
+                    self.store.discard(old).await;
+                }
                 self.verdict = self.fetched(session, response, false).await?;
                 stored = matches!(&self.verdict, RespCacheable::Cacheable(meta)
                     if meta.extensions().get().is_some_and(|it: &Arc<Claim>| it.is_likely()));
@@ -252,7 +348,7 @@ impl Exchange {
     }
 
     /// HTTP's verdict, which is also remembered for the URL's next requests.
-    async fn judge(&self, session: &Session, response: &ResponseHeader) -> RespCacheable {
+    async fn judge(&mut self, session: &Session, response: &ResponseHeader) -> RespCacheable {
         let (request, cache) = (session.req_header(), &session.cache);
         let verdict = match length_of(response) {
             Some(length) if length > self.store.largest() => {
@@ -265,20 +361,22 @@ impl Exchange {
             }
             _ => rules::cacheable_with_default(request, response, self.sent, self.site.default_ttl),
         };
-        let is_telling = !request.headers.contains_key(AUTHORIZATION)
-            && !matches!(response.status.as_u16(), 206 | 304 | 416 | 429 | 500..);
+        let is_passing = matches!(response.status.as_u16(), 206 | 304 | 416 | 429 | 500..);
+        let is_telling = !is_passing && !request.headers.contains_key(AUTHORIZATION);
         let now = SystemTime::now();
         match &verdict {
-            RespCacheable::Cacheable(meta)
-                if meta.is_fresh(now) || meta.serve_stale_while_revalidate(now) =>
-            {
+            RespCacheable::Cacheable(meta) if now <= usable_until(meta) => {
                 self.store.unshareable.mark_cacheable(cache.cache_key());
             }
-            _ if is_telling => {
-                let reason = NoCacheReason::OriginNotCache;
-                self.store.unshareable.mark_uncacheable(cache.cache_key(), reason);
+            _ => {
+                let is_too_large =
+                    matches!(verdict, RespCacheable::Uncacheable(NoCacheReason::ResponseTooLarge));
+                self.is_uncacheable = !is_passing && !is_too_large;
+                if is_telling {
+                    let reason = NoCacheReason::OriginNotCache;
+                    self.store.unshareable.mark_uncacheable(cache.cache_key(), reason);
+                }
             }
-            _ => {}
         }
         if let Some(old) =
             cache.maybe_cache_meta().filter(|_| is_telling && !verdict.is_cacheable())
@@ -290,12 +388,13 @@ impl Exchange {
 
     /// What to serve after a 304. Its client gets all of its fields, and the store what it may keep.
     async fn validated(
-        &self,
+        &mut self,
         session: &Session,
         old: &CacheMeta,
         update: &ResponseHeader,
     ) -> Result<CacheMeta> {
-        let served = |header| CacheMeta::new(self.sent, self.sent, 0, 0, header);
+        let sent = self.sent;
+        let served = |header| CacheMeta::new(sent, sent, 0, 0, header);
         let Some(merged) = rules::freshened(old.response_header(), update) else {
             self.store.discard(old).await;
             return Ok(served(old.response_header_copy()));
@@ -304,6 +403,7 @@ impl Exchange {
         let mut served = served(merged);
         if let RespCacheable::Cacheable(kept) = verdict {
             served.extensions_mut().insert(Head::of(&kept)?);
+            (self.usable_until, self.is_validated) = (usable_until(&kept), true);
         }
         Ok(served)
     }
@@ -321,8 +421,26 @@ impl Exchange {
         };
         let (head, length) = (Head::of(&meta)?, length_of(meta.response_header()));
         let vary = rules::varies_by(meta.response_header());
-        self.ticket.name.variance = meta.variance();
-        let request = session.req_header();
+        let (request, key) = (session.req_header(), session.cache.cache_key());
+        let variance = variants::of_response(&vary, request, meta.response_header());
+        let old = session.cache.maybe_cache_meta();
+        // A stale variant in another coding would be found again, in place of the new one.
+        if let Some(old) = old.filter(|_| self.has_found && self.ticket.name.variance != variance) {
+            self.store.discard(old).await;
+        }
+        self.ticket.name.variance = variance;
+        let is_awaited = key
+            .extensions
+            .get()
+            .is_some_and(|Alternatives(all)| variance.is_some_and(|it| all.contains(&it)));
+        self.announced = if is_awaited { key.variance_bin() } else { variance };
+        let offer = Offer {
+            key: key.primary_key().into(),
+            vary: vary.into(),
+            size: self.store.size_of(&head, length.unwrap_or(0)),
+            length,
+            usable_until: usable_until(&meta),
+        };
         // After `If-Range`, a 206 may leave out fields that the client has.
         let is_part = whole.is_some()
             && (length_of(response) != length || request.headers.contains_key(IF_RANGE));
@@ -331,7 +449,7 @@ impl Exchange {
             let is_wanted =
                 !is_background(session) && !self.store.has(name) && self.store.fill(name).is_none();
             if let Some(slot) = is_wanted.then(|| Background::start(self.limits)).flatten()
-                && let Some(claim) = self.store.claim(&mut self.ticket, vary, &head, length).await
+                && let Some(claim) = self.store.claim(&mut self.ticket, offer).await
             {
                 let inheritance = Inheritance { claim, _slot: slot, baton: Baton::take(session) };
                 let context = subrequest::Ctx::builder().user_ctx(Box::new(inheritance)).build();
@@ -344,7 +462,7 @@ impl Exchange {
         let inherited = self.inheritance.as_ref().map(|inheritance| inheritance.claim.clone());
         let claim = match inherited.filter(|claim| claim.name() == name) {
             Some(claim) => Some(claim),
-            None => self.store.claim(&mut self.ticket, vary, &head, length).await,
+            None => self.store.claim(&mut self.ticket, offer).await,
         };
         let Some(claim) = claim else { return Ok(NOT_NOW) };
         if let Some(whole) = whole {

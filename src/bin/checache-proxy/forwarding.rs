@@ -2,8 +2,8 @@
 
 use std::net::IpAddr;
 
-use http::header::{FORWARDED, HOST, VIA};
-use http::{HeaderName, HeaderValue, Version};
+use http::header::{FORWARDED, HOST, MAX_FORWARDS, VIA};
+use http::{HeaderName, HeaderValue, Method, Version};
 use pingora_cache::CacheKey;
 use pingora_error::Result;
 use pingora_http::RequestHeader;
@@ -52,6 +52,9 @@ impl Forwarding {
         append(upstream, FOR, &address)?;
         let is_old = session.req_header().version == Version::HTTP_10;
         append(upstream, VIA, if is_old { "1.0 checache" } else { "1.1 checache" })?;
+        if let Some(left) = forwards_left(upstream) {
+            upstream.insert_header(MAX_FORWARDS, left.saturating_sub(1))?;
+        }
         if !upstream.headers.contains_key(PROTO) {
             upstream.insert_header(PROTO, if self.is_tls { "https" } else { "http" })?;
         }
@@ -65,14 +68,28 @@ impl Forwarding {
 
     /// Keeps apart what an edge server got over `https`, lest a redirect to it be served there.
     pub fn key(&self, key: CacheKey, request: &RequestHeader) -> CacheKey {
-        let scheme = request.headers.get(PROTO).map(HeaderValue::as_bytes);
-        if scheme.is_some_and(|it| it.eq_ignore_ascii_case(b"https")) { secure(&key) } else { key }
+        if claims_https(request) { secure(&key) } else { key }
+    }
+
+    /// Whether the client used TLS, here or at an edge server.
+    pub fn is_https(&self, request: &RequestHeader) -> bool {
+        if request.headers.contains_key(PROTO) { claims_https(request) } else { self.is_tls }
     }
 
     /// The keys of a URL under each scheme.
     pub fn every_key(&self, key: CacheKey) -> impl Iterator<Item = CacheKey> + use<> {
         self.is_trusting.then(|| secure(&key)).into_iter().chain([key])
     }
+}
+
+fn claims_https(request: &RequestHeader) -> bool {
+    request.headers.get(PROTO).is_some_and(|it| it.as_bytes().eq_ignore_ascii_case(b"https"))
+}
+
+/// How many more servers an OPTIONS or a TRACE may pass (RFC 9110, 7.6.2).
+pub fn forwards_left(request: &RequestHeader) -> Option<u64> {
+    let is_limited = matches!(request.method, Method::OPTIONS | Method::TRACE);
+    request.headers.get(MAX_FORWARDS).filter(|_| is_limited)?.to_str().ok()?.parse().ok()
 }
 
 fn secure(key: &CacheKey) -> CacheKey {

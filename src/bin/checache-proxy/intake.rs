@@ -9,7 +9,7 @@ use pingora_proxy::Session;
 
 use super::connection::Connection;
 use super::limits::{Limit, Limits};
-use super::options::is_host;
+use super::values::is_host;
 use super::watch::Phase;
 
 fn refuse(status: u16, cause: impl Into<String>) -> Result<()> {
@@ -23,6 +23,7 @@ pub fn check_header(session: &mut Session, limits: &Limits) -> Result<()> {
     if connection.watch.cut().is_some() {
         return refuse(408, "it was cut off as its header ended");
     }
+    session.set_pipelining_enabled(true);
     session.set_read_timeout(Some(limits.client_timeout));
     let is_old = session.req_header().version == Version::HTTP_10;
     if is_old {

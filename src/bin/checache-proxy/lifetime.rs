@@ -11,6 +11,8 @@ use tokio::runtime::{self, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::{sync::Notify, time::sleep};
 
+use super::health;
+use super::outage::Outage;
 use super::store::Store;
 
 /// How long requests in flight may take once the proxy is told to stop.
@@ -49,8 +51,11 @@ struct Stop;
 
 #[async_trait]
 impl ShutdownSignalWatch for Stop {
+    /// Pingora calls this once it has started its listener.
     async fn recv(&self) -> ShutdownSignal {
+        health::set_serving(true);
         STOP.notified().await;
+        health::set_serving(false);
         ShutdownSignal::GracefulTerminate
     }
 }
@@ -76,6 +81,7 @@ impl Lifetime {
         self,
         server: Server,
         store: &Store,
+        outage: &Outage,
         seconds: Option<u64>,
         reload: impl Fn(),
     ) -> Result<()> {
@@ -107,6 +113,7 @@ impl Lifetime {
             ensure!(!serving.is_finished(), "the server has failed");
             let start = Instant::now();
             store.maintain();
+            outage.forget_old_failures();
             pause = SAVE_EVERY.max(start.elapsed() * SAVE_SHARE);
         }
         stop(store)

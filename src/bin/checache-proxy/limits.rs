@@ -1,13 +1,14 @@
 //! The bounds on what clients and the origin can make the proxy spend.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use metrics::{Counter, counter, describe_counter};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use super::alarm;
-use super::meters::METERS;
-use super::options::{bytes, duration};
+use super::values::{bytes, duration};
 
 /// The client's socket, the origin's, a stored file and a draft.
 const DESCRIPTORS_PER_CONNECTION: u64 = 4;
@@ -87,6 +88,12 @@ impl Limits {
     }
 }
 
+/// How often each [`Limit`] was reached.
+pub static HITS: LazyLock<[Counter; Limit::FLAGS.len()]> = LazyLock::new(|| {
+    describe_counter!("proxy_limit_hits_total", "Times that a limit was reached, by its flag.");
+    Limit::FLAGS.map(|flag| counter!("proxy_limit_hits_total", "limit" => flag))
+});
+
 /// What can be hit.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Limit {
@@ -107,7 +114,7 @@ pub enum Limit {
 
 impl Limit {
     /// The name of each one's flag, in the order of the variants.
-    pub const FLAGS: [&str; 13] = [
+    const FLAGS: [&str; 13] = [
         "idle-timeout",
         "header-timeout",
         "client-timeout",
@@ -125,7 +132,7 @@ impl Limit {
 
     /// Counts it, and returns the cause in words.
     pub fn hit(self) -> String {
-        METERS.limits[self as usize].increment(1);
+        HITS[self as usize].increment(1);
         format!("--{} was reached", Self::FLAGS[self as usize])
     }
 }

@@ -1,30 +1,44 @@
 //! A caching reverse proxy on Pingora whose admission tunes itself. See `docs/proxy.md`.
 //!
 //! `examples/proxy` includes this as a module, so paths here start at `super`, never at `crate`.
+//!
+//! A file imports only from those in the groups above its own.
+
+mod alarm;
+mod dated;
+mod forwarding;
+mod meters;
+mod tls;
+mod values;
+
+mod limits;
+mod site;
+
+mod origin;
+mod store;
+mod variants;
+mod watch;
 
 mod access_log;
-mod alarm;
 mod connection;
-mod dated;
-mod exchange;
-mod forwarding;
-mod intake;
-mod lifetime;
-mod limits;
 mod lock;
-mod meters;
 mod options;
-mod origin;
+mod outage;
+
+mod health;
+mod intake;
+
+mod lifetime;
+
+mod exchange;
+mod purge;
+
 mod service;
-mod site;
-mod store;
-mod tls;
-mod watch;
 
 use std::io;
 use std::net::SocketAddr;
 use std::process::ExitCode;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::thread;
 
 use anyhow::{Context, Result, ensure};
@@ -42,6 +56,8 @@ use forwarding::Forwarding;
 use lifetime::Lifetime;
 use lock::Lock;
 use options::{Choice, Options};
+use outage::Outage;
+use purge::Purger;
 use service::Proxy;
 use store::{Evictor, Store};
 use tls::Identity;
@@ -78,36 +94,47 @@ fn run(mut options: Options) -> Result<()> {
     ensure!(listen != options.metrics, "--listen and --metrics are both {listen}");
     let files = options.tls_cert.take().zip(options.tls_key.take());
     let identity = files.map(|(cert, key)| Identity::open(cert, key)).transpose()?.map(forever);
-    options.upstream_ca.iter().try_for_each(|file| options.upstream.check_authorities(file))?;
+    let ca_file = options.upstream.authorities(options.upstream_ca.take())?;
     let open_log = |path| AccessLog::open(path, options.access_log_extended);
     let log = options.access_log.take().map(open_log).transpose()?.map(forever);
-    let metrics = checache::serve_metrics(options.metrics)?.local_addr();
+    let monitoring = checache::serve_metrics(options.metrics)?;
+    LazyLock::force(&limits::HITS);
+    // A request that has waited this long for another's validation has sat out most of the lock.
+    let outage = forever(Outage::new(options.limits.lock_timeout / 2));
+    health::serve(&monitoring, outage);
 
     options.limits.claim_descriptors();
     options.upstream.resolve_every(options.resolve_every);
     let (capacity, limits) = (options.capacity.as_u64() as usize, forever(options.limits));
-    let store =
-        forever(Store::open(capacity, limits, evictor(&options)?, options.store.as_deref())?);
+    let store = forever(Store::open(
+        capacity,
+        limits,
+        forever(evictor(&options)?),
+        options.store.as_deref(),
+    )?);
+    let site = forever(options.site);
+    let forwarding = forever(Forwarding {
+        is_tls: identity.is_some(),
+        is_trusting: options.trust_forwarded,
+        host: options.upstream_host,
+    });
     let proxy = Proxy {
         origin: options.upstream.clone(),
         store,
         lock: forever(Lock::new(limits.lock_timeout)),
+        outage,
         limits,
-        site: forever(options.site),
-        forwarding: Forwarding {
-            is_tls: identity.is_some(),
-            is_trusting: options.trust_forwarded,
-            host: options.upstream_host,
-        },
+        site,
+        forwarding,
         log,
-        purges: options.purge,
+        purger: Purger { store, site, forwarding, is_enabled: options.purge },
     };
 
     let conf = ServerConf {
         threads: thread::available_parallelism().map_or(1, usize::from),
         // A request that makes the origin hang up would otherwise use up 16 idle connections.
         max_retries: 4,
-        ca_file: options.upstream_ca,
+        ca_file,
         // `lifetime` ends the process, as soon as the last request is done.
         grace_period_seconds: Some(u32::MAX.into()),
         ..ServerConf::default()
@@ -122,8 +149,8 @@ fn run(mut options: Options) -> Result<()> {
 
     let scheme = if identity.is_some() { "https" } else { "http" };
     println!("proxy    {scheme}://{listen} -> {}", options.upstream);
-    println!("metrics  http://{metrics}/metrics");
-    lifetime.run(server, store, options.seconds, || {
+    println!("metrics  http://{}/metrics", monitoring.local_addr());
+    lifetime.run(server, store, outage, options.seconds, || {
         for outcome in [log.map(AccessLog::reopen), identity.map(Identity::reread)] {
             if let Some(Err(error)) = outcome {
                 alarm::warn(format_args!("{error:#}; what was open stays in use"));

@@ -1,10 +1,13 @@
 //! The proxy's own metrics, beside those of its cache.
 
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 
-use metrics::{Counter, Gauge, counter, describe_counter, describe_gauge, gauge};
+use http::StatusCode;
+use metrics::{Counter, Gauge, Histogram, counter, gauge, histogram};
+use metrics::{describe_counter, describe_gauge, describe_histogram};
 
-use super::limits::Limit;
+/// Their series start at 0, since Prometheus sees no increase in a series' first sample.
+const EXPECTED_STATUSES: [u16; 5] = [200, 500, 502, 503, 504];
 
 /// The recorder must be installed before the first use.
 pub static METERS: LazyLock<Meters> = LazyLock::new(Meters::register);
@@ -12,12 +15,15 @@ pub static METERS: LazyLock<Meters> = LazyLock::new(Meters::register);
 pub struct Meters {
     /// By `X-Cache`.
     responses: [(&'static str, Counter); 3],
-    pub limits: [Counter; Limit::FLAGS.len()],
+    /// By status, which has three digits.
+    statuses: Box<[OnceLock<Counter>]>,
     pub connections: Gauge,
     pub in_flight_bytes: Gauge,
     pub sent_bytes: Counter,
     pub origin_requests: Counter,
     pub origin_bytes: Counter,
+    /// In seconds.
+    pub origin_latency: Histogram,
     pub written_bytes: Counter,
     pub read_errors: Counter,
     pub write_errors: Counter,
@@ -38,14 +44,19 @@ impl Meters {
         };
         describe_counter!("proxy_requests_total", "Responses to clients, by X-Cache.");
         describe_counter!("proxy_store_errors_total", "Damaged objects, and writes that failed.");
-        describe_counter!("proxy_limit_hits_total", "Times that a limit was reached, by its flag.");
+        describe_counter!("proxy_responses_total", "Responses to clients, by status.");
+        describe_histogram!(
+            "proxy_origin_latency_seconds",
+            "Waits for the origin's header, or for its failure."
+        );
         let responses = |label: &'static str| {
             (label, counter!("proxy_requests_total", "result" => label.to_lowercase()))
         };
         let errors = |kind: &'static str| counter!("proxy_store_errors_total", "kind" => kind);
-        Self {
+        let meters = Self {
             responses: ["HIT", "STALE", "MISS"].map(responses),
-            limits: Limit::FLAGS.map(|flag| counter!("proxy_limit_hits_total", "limit" => flag)),
+            statuses: (0..1000).map(|_| OnceLock::new()).collect(),
+            origin_latency: histogram!("proxy_origin_latency_seconds"),
             connections: level("proxy_connections", "Clients' open connections."),
             in_flight_bytes: level("proxy_in_flight_bytes", "Bodies held beside the capacity."),
             sent_bytes: total("proxy_sent_bytes_total", "Bytes of bodies sent to clients."),
@@ -57,7 +68,18 @@ impl Meters {
             store_bytes: level("proxy_store_bytes", "Bodies and headers that have their room."),
             store_peak_bytes: level("proxy_store_peak_bytes", "The most that the store has held."),
             store_objects: level("proxy_store_objects", "Objects that have their room."),
-        }
+        };
+        EXPECTED_STATUSES.into_iter().for_each(|status| _ = meters.with_status(status));
+        meters
+    }
+
+    fn with_status(&self, status: u16) -> &Counter {
+        let register = || counter!("proxy_responses_total", "status" => status.to_string());
+        self.statuses[usize::from(status)].get_or_init(register)
+    }
+
+    pub fn count_status(&self, status: StatusCode) {
+        self.with_status(status.as_u16()).increment(1);
     }
 
     pub fn count_response(&self, label: &str) {

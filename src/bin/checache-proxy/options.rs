@@ -1,6 +1,6 @@
 //! The flags.
 
-use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -9,15 +9,11 @@ use bytesize::ByteSize;
 use checache::{Objective, Policy};
 use clap::Parser;
 use http::HeaderValue;
-use http::uri::Authority;
-use jiff::{Span, SpanRelativeTo};
 
 use super::limits::Limits;
 use super::origin::Origin;
 use super::site::Site;
-
-/// Keeps every sum of times in range.
-const LONGEST: Duration = Duration::from_secs(1 << 31);
+use super::values::{addresses, duration, is_host};
 
 /// A caching reverse proxy for HTTP/1.1. An address is HOST:PORT, or a port on loopback.
 /// A time is seconds, or has a unit: 500ms, 90s, 5m, 2h or 1d.
@@ -54,7 +50,7 @@ pub struct Options {
     /// What storing an object costs, as a multiple of what missing it does
     #[arg(long, value_name = "COST", default_value = "0", allow_negative_numbers = true)]
     pub write_cost: f64,
-    /// Where to serve /metrics
+    /// Where to serve /metrics and /health
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9464", value_parser = address)]
     pub metrics: SocketAddr,
     /// Speak TLS to clients, with this certificate chain in PEM
@@ -66,7 +62,7 @@ pub struct Options {
     /// Trust these authorities for the origin, in PEM, and not the system's
     #[arg(long, value_name = "FILE")]
     pub upstream_ca: Option<String>,
-    /// Accept PURGE, from loopback only
+    /// Accept PURGE, from loopback only. A final * purges every path that starts alike
     #[arg(long)]
     pub purge: bool,
     /// Append each request to this file in the combined log format; - is standard output
@@ -104,39 +100,6 @@ fn host(text: &str) -> Result<HeaderValue> {
     Ok(text.parse()?)
 }
 
-pub fn is_host(text: &[u8]) -> bool {
-    Authority::try_from(text).is_ok() && !text.contains(&b'@')
-}
-
-pub fn duration(text: &str) -> Result<Duration> {
-    let with_unit = || {
-        let span = text.parse::<Span>().ok()?;
-        span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?.try_into().ok()
-    };
-    let seconds = text.parse().ok().and_then(|it| Duration::try_from_secs_f64(it).ok());
-    let time = seconds.or_else(with_unit).filter(|time| !time.is_zero());
-    time.map(|time| time.min(LONGEST))
-        .ok_or_else(|| anyhow!("expected a time above zero, such as 500ms, 90s, 5m, 2h or 1d"))
-}
-
-pub fn bytes(text: &str) -> Result<ByteSize> {
-    let size = text.parse::<ByteSize>().ok().filter(|size| size.as_u64() > 0);
-    size.ok_or_else(|| {
-        anyhow!("expected bytes above zero, as a number or with a unit such as 64KiB")
-    })
-}
-
 fn address(text: &str) -> Result<SocketAddr> {
     Ok(addresses(text)?[0])
-}
-
-/// At least one.
-pub fn addresses(text: &str) -> Result<Vec<SocketAddr>> {
-    if let Ok(port) = text.parse::<u16>() {
-        return Ok(vec![(Ipv4Addr::LOCALHOST, port).into()]);
-    }
-    let found = text.to_socket_addrs().map(Vec::from_iter);
-    let found = found.map_err(|error| anyhow!("expected PORT or HOST:PORT ({error})"))?;
-    ensure!(!found.is_empty(), "the name has no address");
-    Ok(found)
 }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{fmt, thread};
+use std::{env, fmt, thread};
 
 use anyhow::{Context, Error, Result, bail, ensure};
 use http::Uri;
@@ -14,7 +14,7 @@ use pingora_core::upstreams::peer::HttpPeer;
 
 use super::alarm;
 use super::limits::Limits;
-use super::options::addresses;
+use super::values::addresses;
 
 /// How long an unused connection to it is kept. Pingora would keep it for ever.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -84,14 +84,31 @@ impl Origin {
         });
     }
 
-    /// Pingora would panic at a bad file, and trust nobody with an empty one.
-    pub fn check_authorities(&self, file: &str) -> Result<()> {
-        ensure!(self.tls_name.is_some(), "--upstream-ca {file} needs --upstream https://HOST");
-        let mut authorities = tls::RootCertStore::empty();
-        tls::load_ca_file_into_store(file, &mut authorities)
-            .with_context(|| format!("cannot use --upstream-ca {file}"))?;
-        ensure!(!authorities.is_empty(), "--upstream-ca {file} holds no certificate in PEM");
-        Ok(())
+    /// Checks the authorities to trust, and returns their file unless they are the system's. Pingora
+    /// would panic at a bad file, and trust nobody with an empty one.
+    pub fn authorities(&self, given: Option<String>) -> Result<Option<String>> {
+        let mut found = tls::RootCertStore::empty();
+        match (&given, &self.tls_name) {
+            // Pingora reads the system's even for a plain origin, unless it is given a file.
+            (None, None) => return Ok(Some("/dev/null".into())),
+            (Some(file), None) => bail!("--upstream-ca {file} needs --upstream https://HOST"),
+            (Some(file), Some(_)) => {
+                tls::load_ca_file_into_store(file, &mut found)
+                    .with_context(|| format!("cannot use --upstream-ca {file}"))?;
+                ensure!(!found.is_empty(), "--upstream-ca {file} holds no certificate in PEM");
+            }
+            (None, Some(_)) => {
+                let named = |name| Some(format!("{name}={}", env::var_os(name)?.display()));
+                let source = named("SSL_CERT_FILE").or_else(|| named("SSL_CERT_DIR"));
+                let source = source.unwrap_or_else(|| "the system".into());
+                let fault = format!(
+                    "cannot get the authorities for {self} from {source}; --upstream-ca names others"
+                );
+                tls::load_platform_certs_incl_env_into_store(&mut found).context(fault.clone())?;
+                ensure!(!found.is_empty(), fault);
+            }
+        }
+        Ok(given)
     }
 }
 

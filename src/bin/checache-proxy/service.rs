@@ -1,6 +1,5 @@
 //! The proxy's part in each phase of a request.
 
-use std::net::IpAddr;
 use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
@@ -25,6 +24,8 @@ use super::limits::{Limit, Limits};
 use super::lock::Lock;
 use super::meters::METERS;
 use super::origin::Origin;
+use super::outage::{Course, Failure, Outage};
+use super::purge::Purger;
 use super::site::Site;
 use super::store::{self, Store};
 use super::watch::Phase;
@@ -37,51 +38,61 @@ pub struct Proxy {
     pub origin: Origin,
     pub store: &'static Store,
     pub lock: &'static Lock,
+    pub outage: &'static Outage,
     pub limits: &'static Limits,
     pub site: &'static Site,
-    pub forwarding: Forwarding,
+    pub forwarding: &'static Forwarding,
     pub log: Option<&'static AccessLog>,
-    pub purges: bool,
+    pub purger: Purger,
 }
 
 impl Proxy {
-    /// Drops a URL, and returns whether it was stored.
-    async fn invalidate(&self, key: CacheKey) -> bool {
-        let mut was_stored = false;
-        for key in self.forwarding.every_key(self.site.trim(key)) {
-            was_stored |= self.store.invalidate(&key).await;
-        }
-        was_stored
-    }
-
     /// Counts and reports the failure that a request ends in, if it is the origin's.
-    fn note(&self, error: &Error) {
-        match (error.esource(), error.etype()) {
-            (ErrorSource::Upstream, ErrorType::HTTPStatus(_)) => return,
-            (ErrorSource::Upstream, ErrorType::ConnectTimedout) => _ = Limit::ConnectTimeout.hit(),
-            (ErrorSource::Upstream, ErrorType::ReadTimedout | ErrorType::WriteTimedout) => {
-                Limit::OriginTimeout.hit();
+    fn note(&self, error: &Error, exchange: &mut Exchange) {
+        let failure = match error.etype() {
+            _ if *error.esource() != ErrorSource::Upstream => return,
+            ErrorType::HTTPStatus(_) => return self.conclude(exchange, Some(Failure::Status)),
+            ErrorType::ConnectTimedout => {
+                Limit::ConnectTimeout.hit();
+                Failure::Timeout
             }
-            (ErrorSource::Upstream, _) => {}
-            _ => return,
-        }
+            ErrorType::ReadTimedout | ErrorType::WriteTimedout => {
+                Limit::OriginTimeout.hit();
+                Failure::Timeout
+            }
+            _ if !exchange.is_connected => Failure::Connect,
+            _ => Failure::Response,
+        };
+        self.conclude(exchange, Some(failure));
         let (kind, cause) = (error.etype().as_str(), error.root_cause());
         alarm::ORIGIN.raise(format_args!("the origin {} failed: {kind}: {cause}", self.origin));
     }
 
-    /// Returns the status to answer with.
-    async fn purge(&self, session: &Session) -> u16 {
-        match refusal_to_purge(self.purges, forwarding::client(session)) {
-            Some(status) => status,
-            None if self.invalidate(rules::key(session.req_header())).await => 200,
-            None => 404,
+    /// Records how a request to the origin went.
+    fn conclude(&self, exchange: &mut Exchange, failure: Option<Failure>) {
+        match exchange.attempt.take() {
+            Some(attempt) => attempt.end(failure),
+            None => failure.into_iter().for_each(|failure| self.outage.count(failure)),
         }
     }
-}
 
-fn refusal_to_purge(enabled: bool, client: Option<IpAddr>) -> Option<u16> {
-    let is_local = client.is_some_and(|address| address.to_canonical().is_loopback());
-    if enabled { (!is_local).then_some(403) } else { Some(405) }
+    /// Whether a request gets its stale copy without asking an origin that is failing.
+    fn rides_out(
+        &self,
+        request: &RequestHeader,
+        stale: &CacheMeta,
+        exchange: &mut Exchange,
+    ) -> bool {
+        let covers = |failure: Failure| {
+            rules::may_serve_stale(request, stale, None)
+                || rules::may_serve_stale(request, stale, Some(&failure.as_error()))
+        };
+        // A request that has the turn keeps it while it waits for the lock.
+        if exchange.course != Course::Probe {
+            exchange.course = self.outage.course(exchange.name(), covers);
+        }
+        exchange.course == Course::ServeStale
+    }
 }
 
 /// The parts of a stored body that a request gets, or `None` for the whole.
@@ -98,11 +109,19 @@ fn ranges_sent(request: &RequestHeader, stored: &CacheMeta) -> Option<Vec<Range<
     }
 }
 
+/// Whether the client has been sent a final header.
+fn has_answered(session: &Session) -> bool {
+    session.response_written().is_some_and(|it| !it.status.is_informational() || it.status == 101)
+}
+
 async fn answer(session: &mut Session, status: u16) -> Result<()> {
     let mut response = ResponseHeader::build(status, None)?;
     response.set_content_length(0)?;
     if status == 405 {
         response.insert_header("Allow", "GET, HEAD")?;
+    }
+    if !is_background(session) {
+        METERS.count_status(response.status);
     }
     session.write_response_header(Box::new(response), true).await
 }
@@ -135,25 +154,45 @@ impl ProxyHttp for Proxy {
         if session.was_upgraded() {
             return Ok(());
         }
-        if is_last && session.response_written().is_none_or(|it| it.status.is_informational()) {
+        if is_last {
+            Connection::of(session).into_iter().for_each(|it| it.watch.end_request());
+        }
+        if is_last && !has_answered(session) {
             connection::enter(session, Phase::Origin);
         }
         intake::check_body(session, self.limits, exchange.began.elapsed())
     }
 
-    /// PURGE never reaches the origin, where a 200 would invalidate the URL for anyone.
-    async fn request_filter(&self, session: &mut Session, _: &mut Exchange) -> Result<bool> {
-        let is_purge = session.req_header().method == "PURGE";
-        if is_purge {
-            let status = self.purge(session).await;
-            answer(session, status).await?;
+    /// Answers the requests that are for the proxy itself, and readies the others for the cache.
+    async fn request_filter(&self, session: &mut Session, exchange: &mut Exchange) -> Result<bool> {
+        let request = session.req_header();
+        let own_status = match forwarding::forwards_left(request) {
+            // At the origin, a 200 would invalidate the URL for anyone.
+            _ if request.method == "PURGE" => {
+                Some(self.purger.purge(request, forwarding::client(session)).await?)
+            }
+            Some(0) if request.method == Method::OPTIONS => Some(200),
+            // The echo of a TRACE would show a script its user's cookies.
+            Some(0) => Some(405),
+            _ => None,
+        };
+        if let Some(status) = own_status {
+            return answer(session, status).await.map(|()| true);
         }
-        Ok(is_purge)
+        if self.site.bypasses(request) {
+            exchange.outcome.bypassed();
+        } else if rules::may_use_cache(request) {
+            let (is_https, request) = (self.forwarding.is_https(request), session.req_header_mut());
+            rules::normalize(request, is_https)?;
+            self.site.drop_cookies(request)?;
+            exchange.is_uncacheable = false;
+        }
+        Ok(false)
     }
 
     fn request_cache_filter(&self, session: &mut Session, exchange: &mut Exchange) -> Result<()> {
-        let request = session.req_header();
-        if rules::may_use_cache(request) && !self.site.bypasses(request) {
+        if !exchange.is_uncacheable {
+            let request = session.req_header();
             let key = self.forwarding.key(self.site.key(request), request);
             let patience = exchange.begin(session, key);
             self.lock.enable(&mut session.cache, self.store, patience);
@@ -168,10 +207,10 @@ impl ProxyHttp for Proxy {
     fn cache_vary_filter(
         &self,
         meta: &CacheMeta,
-        _: &mut Exchange,
+        exchange: &mut Exchange,
         request: &RequestHeader,
     ) -> Option<HashBinary> {
-        rules::variance(&rules::varies_by(meta.response_header()), request)
+        exchange.variance(meta, request)
     }
 
     async fn cache_hit_filter(
@@ -184,13 +223,16 @@ impl ProxyHttp for Proxy {
     ) -> Result<Option<ForcedFreshness>> {
         const MISS: Option<ForcedFreshness> = Some(ForcedFreshness::ForceMiss);
         let request = session.req_header();
-        let forced = rules::freshness_for(request, meta);
+        let mut forced = rules::freshness_for(request, meta);
         let is_unfit = forced == MISS;
         let is_sent = !is_unfit && !is_background(session);
         if is_sent && !store::is_intact(hit, || ranges_sent(request, meta)).await {
             return Ok(MISS);
         }
         exchange.found(meta, is_fresh, forced);
+        if is_sent && !is_fresh && forced.is_none() && self.rides_out(request, meta, exchange) {
+            forced = Some(ForcedFreshness::ForceFresh);
+        }
         // Waiting did not help. After more of it, Pingora would drop the stale copy as a fallback.
         // Nor would it help a request that cannot take what others store.
         if session.cache.lock_duration().is_some() || is_unfit {
@@ -226,7 +268,7 @@ impl ProxyHttp for Proxy {
         let serves = (error.is_some() || !is_background(session))
             && (!exchange.is_reload() || stored.is_fresh(SystemTime::now()))
             && rules::may_serve_stale(request, stored, error);
-        error.filter(|_| serves).into_iter().for_each(|error| self.note(error));
+        error.filter(|_| serves).into_iter().for_each(|error| self.note(error, exchange));
         serves
     }
 
@@ -241,7 +283,10 @@ impl ProxyHttp for Proxy {
         }
         let is_futile = is_background(session) && !(session.cache.enabled() && exchange.may_run());
         let may_forward = rules::may_forward(session.req_header()) && !is_futile;
-        if !may_forward {
+        if may_forward {
+            exchange.attempt =
+                Some(self.outage.attempt(exchange.has_found().then(|| exchange.name())));
+        } else {
             answer(session, 504).await?;
         }
         Ok(may_forward)
@@ -258,6 +303,7 @@ impl ProxyHttp for Proxy {
         exchange: &mut Exchange,
         mut error: Box<Error>,
     ) -> Box<Error> {
+        exchange.is_connected = false;
         exchange.failed_connections += 1;
         error.set_retry(exchange.failed_connections < self.origin.avoid(peer.address().as_inet()));
         error
@@ -270,6 +316,7 @@ impl ProxyHttp for Proxy {
         exchange: &mut Exchange,
     ) -> Result<()> {
         METERS.origin_requests.increment(1);
+        exchange.is_connected = true;
         self.forwarding.introduce(session, request)?;
         // A client of HTTP/1.0 need not send one.
         if !request.headers.contains_key(HOST) {
@@ -284,13 +331,15 @@ impl ProxyHttp for Proxy {
         response: &mut ResponseHeader,
         exchange: &mut Exchange,
     ) -> Result<()> {
+        if response.status == 101 {
+            self.conclude(exchange, None);
+        }
         if response.status.is_informational() {
             return Ok(());
         }
         rules::receive(response)?;
-        for key in rules::invalidated(session.req_header(), response) {
-            self.invalidate(key).await;
-        }
+        self.conclude(exchange, Failure::of_status(response.status));
+        self.purger.invalidate(session.req_header(), response).await;
         exchange.receive(session, response).await
     }
 
@@ -324,12 +373,14 @@ impl ProxyHttp for Proxy {
         exchange: &mut Exchange,
     ) -> Result<()> {
         let Some(connection) = Connection::of(session) else { return Ok(()) };
-        if !response.status.is_informational() || response.status == 101 {
-            connection.watch.enter(Phase::Serving);
+        if response.status == 101 {
+            connection.watch.enter(Phase::Tunnel);
+            METERS.count_status(response.status);
         }
         if response.status.is_informational() {
             return Ok(());
         }
+        connection.watch.enter(Phase::Serving);
         connection.dated.keep(response);
         // HTTP/1.0 has no chunks, so the end of the connection is the end of the body.
         if session.req_header().version == Version::HTTP_10
@@ -337,7 +388,8 @@ impl ProxyHttp for Proxy {
         {
             session.set_keepalive(None);
         }
-        exchange.count();
+        exchange.responding(session.req_header(), response).await;
+        METERS.count_status(response.status);
         METERS.count_response(exchange.label.insert(exchange.outcome.label(&session.cache)));
         exchange.outcome.mark(session.req_header(), &session.cache, response)
     }
@@ -349,6 +401,7 @@ impl ProxyHttp for Proxy {
         is_last: bool,
         exchange: &mut Exchange,
     ) -> Result<Option<Duration>> {
+        exchange.sending(body.as_ref().map_or(0, Bytes::len), is_last);
         exchange.pace(body, is_last || !session.cache.enabled());
         Ok(None)
     }
@@ -361,10 +414,11 @@ impl ProxyHttp for Proxy {
     ) -> FailToProxy {
         use ErrorType::{ConnectTimedout, ConnectionClosed, ReadError, ReadTimedout, WriteError};
         exchange.count();
-        self.note(error);
+        self.note(error, exchange);
         let cut = Connection::of(session).and_then(|connection| connection.watch.cut());
         let error_code = match (error.esource(), error.etype()) {
             _ if cut == Some(Limit::OriginTimeout) => {
+                self.conclude(exchange, Some(Failure::Timeout));
                 alarm::ORIGIN
                     .raise(format_args!("the origin {} is slow to send a header", self.origin));
                 504
@@ -383,6 +437,9 @@ impl ProxyHttp for Proxy {
             _ => 500,
         };
         if error_code != 0 {
+            if !is_background(session) && !has_answered(session) {
+                error_code.try_into().into_iter().for_each(|status| METERS.count_status(status));
+            }
             // If this fails too, the client has left.
             _ = session.respond_error(error_code).await;
         }
@@ -398,20 +455,10 @@ impl ProxyHttp for Proxy {
         if !is_background(session) {
             METERS.sent_bytes.increment(session.body_bytes_sent() as u64);
             let label = exchange.label.unwrap_or("-");
-            self.log.iter().for_each(|log| log.write(session, label, exchange.began.elapsed()));
+            if let Some(log) = self.log {
+                log.write(session, label, exchange.is_uncacheable, exchange.began.elapsed());
+            }
             connection::enter(session, Phase::Idle);
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::refusal_to_purge;
-
-    #[test]
-    fn only_loopback_may_purge() {
-        let refusal = |address: &str| refusal_to_purge(true, address.parse().ok());
-        assert_eq!(["127.0.0.1", "::1", "::ffff:127.0.0.1"].map(refusal), [None; 3]);
-        assert_eq!(["192.0.2.1", "::ffff:192.0.2.1", "unknown"].map(refusal), [Some(403); 3]);
     }
 }

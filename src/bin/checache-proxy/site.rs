@@ -10,7 +10,7 @@ use pingora_cache::CacheKey;
 use pingora_error::Result;
 use pingora_http::RequestHeader;
 
-use super::options::duration;
+use super::values::duration;
 
 /// The ways in which a client asks for a fresher response than the stored one.
 const RELOADS: [&str; 3] = ["no-cache", "max-age", "min-fresh"];
@@ -27,6 +27,10 @@ pub struct Site {
     /// Never cache requests with this cookie. A final * matches any ending. May be repeated
     #[arg(long, value_name = "NAME", value_parser = name)]
     bypass_cookie: Vec<String>,
+    /// Drop this cookie from requests that may use the cache. A final * matches any ending. May be
+    /// repeated
+    #[arg(long, value_name = "NAME", value_parser = name)]
+    ignore_cookie: Vec<String>,
     /// Leave this query parameter out of the key. A final * matches any ending. May be repeated
     #[arg(long, value_name = "NAME", value_parser = name)]
     ignore_query: Vec<String>,
@@ -56,6 +60,12 @@ fn is_named(pair: &[u8], names: &[impl AsRef<str>]) -> bool {
     })
 }
 
+fn cookies(request: &RequestHeader) -> impl Iterator<Item = &[u8]> {
+    let lines = request.headers.get_all(COOKIE).into_iter();
+    let pairs = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
+    pairs.map(<[u8]>::trim_ascii).filter(|pair| !pair.is_empty())
+}
+
 /// A path as an origin may read it: decoded, and with no dot segments or doubled slashes.
 fn resolved(path: &str) -> Vec<u8> {
     let (decoded, mut segments) = (percent_decode(path.as_bytes()).collect::<Vec<_>>(), Vec::new());
@@ -76,9 +86,22 @@ impl Site {
         let covers = |prefix: &String| {
             path.starts_with(prefix) || resolved(path).starts_with(&resolved(prefix))
         };
-        let lines = request.headers.get_all(COOKIE).into_iter();
-        let mut cookies = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
-        self.bypass_path.iter().any(covers) || cookies.any(|it| is_named(it, &self.bypass_cookie))
+        self.bypass_path.iter().any(covers)
+            || cookies(request).any(|it| is_named(it, &self.bypass_cookie))
+    }
+
+    /// Takes out the cookies to ignore. The origin never sees them, so no page can depend on them.
+    pub fn drop_cookies(&self, request: &mut RequestHeader) -> Result<()> {
+        let is_ignored = |cookie: &[u8]| is_named(cookie, &self.ignore_cookie);
+        if self.ignore_cookie.is_empty() || !cookies(request).any(is_ignored) {
+            return Ok(());
+        }
+        let kept: Vec<_> = cookies(request).filter(|cookie| !is_ignored(cookie)).collect();
+        match kept.join(&b"; "[..]) {
+            kept if kept.is_empty() => _ = request.remove_header(&COOKIE),
+            kept => request.insert_header(COOKIE, kept)?,
+        }
+        Ok(())
     }
 
     /// Takes out the directives that are not to be obeyed.

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::limits::{Limit, Limits};
-use super::{alarm, forever, meters::METERS};
+use super::{alarm, meters::METERS};
 
 /// How late a timeout may be.
 const ROUND: Duration = Duration::from_millis(100);
@@ -28,6 +28,8 @@ pub enum Phase {
     /// The origin has the whole request, and has not sent a final header.
     Origin,
     Serving,
+    /// The connection has been upgraded to another protocol.
+    Tunnel,
 }
 
 struct State {
@@ -37,6 +39,8 @@ struct State {
     stalled: Option<Instant>,
     /// The time that it has stalled before, less what its bytes have made up for.
     lag: Duration,
+    /// Whether all of the current request has been read.
+    has_request: bool,
     cut: Option<Limit>,
     waker: Option<Waker>,
 }
@@ -55,7 +59,7 @@ impl State {
             Phase::Header(_) => (limits.header_timeout, Limit::HeaderTimeout),
             // Silence is left to Pingora's timeout, after which a stale copy can be served.
             Phase::Origin => (limits.origin_timeout * 2, Limit::OriginTimeout),
-            Phase::Serving => return None,
+            Phase::Serving | Phase::Tunnel => return None,
         };
         (now - self.since > allowed).then_some(limit)
     }
@@ -82,7 +86,8 @@ pub struct Watchdog {
 
 impl Watchdog {
     pub fn start(limits: &'static Limits) -> &'static Self {
-        let dog = forever(Self { limits, connections: Mutex::default(), next_id: 0.into() });
+        let dog = Self { limits, connections: Mutex::default(), next_id: 0.into() };
+        let dog: &Self = Box::leak(Box::new(dog));
         thread::spawn(move || {
             loop {
                 thread::sleep(ROUND);
@@ -127,6 +132,7 @@ impl Watchdog {
             since: Instant::now(),
             stalled: None,
             lag: Duration::ZERO,
+            has_request: false,
             cut: None,
             waker: None,
         }));
@@ -148,6 +154,12 @@ impl Watch {
     pub fn enter(&self, phase: Phase) {
         let mut state = self.state.lock();
         (state.phase, state.since) = (phase, Instant::now());
+        state.has_request &= !matches!(phase, Phase::Idle | Phase::Tunnel);
+    }
+
+    /// Notes that the request's body has ended, so that the client has no more to send for it.
+    pub fn end_request(&self) {
+        self.state.lock().has_request = true;
     }
 
     /// The limit for which it was cut off.
@@ -171,6 +183,9 @@ impl Watch {
         }
         let polled = read(cx);
         match (&polled, state.phase) {
+            // A client that has closed its sending half still gets its answers (RFC 9112, 9.6).
+            // Pingora would give up, so it learns of the end when it looks for another request.
+            (Poll::Ready(Ok(0)), _) if state.has_request => return state.poll(cx, Poll::Pending),
             (&Poll::Ready(Ok(count @ 1..)), Phase::Idle) => {
                 (state.phase, state.since) = (Phase::Header(count), Instant::now());
             }

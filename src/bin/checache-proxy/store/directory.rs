@@ -1,20 +1,22 @@
 //! The directory of a store: its lock, the names of its files, and what an earlier run left there.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
+use std::fs::{self, DirBuilder, File, Metadata, Permissions, TryLockError};
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use checache::pingora::rules;
 use pingora_cache::key::str2hex;
-use rustix::fs::fstatvfs;
+use rustix::fs::{Access, access, fstatvfs};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 
-use super::file::{DRAFT, ObjectFile};
-use super::index::{Name, Object, Slot};
+use super::alarm;
+use super::file::{DRAFT, FILE_MODE, FOLDER_MODE, ObjectFile};
+use super::index::{Object, Slot};
+use super::name::Name;
 
 const OBJECTS: &str = "objects";
 
@@ -25,12 +27,32 @@ pub(super) struct Directory {
     largest_file: u64,
 }
 
+/// Takes away the access of other users, which an earlier release or an operator gave.
+fn keep_private(path: &Path, metadata: &Metadata, mode: u32) -> io::Result<()> {
+    match metadata.permissions().mode() & 0o077 {
+        0 => Ok(()),
+        _ => fs::set_permissions(path, Permissions::from_mode(mode)),
+    }
+}
+
 impl Directory {
     pub fn open(root: &Path) -> Result<Self> {
-        DirBuilder::new().recursive(true).mode(0o700).create(root.join(OBJECTS))?;
+        let objects = root.join(OBJECTS);
+        DirBuilder::new().recursive(true).mode(FOLDER_MODE).create(&objects)?;
         let lock = File::open(root)?;
         if let Err(TryLockError::WouldBlock) = lock.try_lock() {
             bail!("another proxy is using it");
+        }
+        let writable = [root, &objects].into_iter().try_for_each(|it| access(it, Access::WRITE_OK));
+        if let Err(cause) = writable {
+            alarm::warn(format_args!(
+                "--store {} is read-only ({cause}): the proxy serves what is there, and can neither \
+                 store nor delete",
+                root.display()
+            ));
+        }
+        if let Err(cause) = keep_private(&objects, &fs::metadata(&objects)?, FOLDER_MODE) {
+            alarm::warn(format_args!("other users can read {}: {cause}", objects.display()));
         }
         let largest_file = getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX);
         Ok(Self { root: root.into(), handle: lock, largest_file })
@@ -75,7 +97,8 @@ impl Directory {
         let mut found = Vec::new();
         for folder in fs::read_dir(self.root.join(OBJECTS))? {
             let folder = folder?.path();
-            if folder.is_dir() {
+            if let Some(metadata) = fs::metadata(&folder).ok().filter(Metadata::is_dir) {
+                _ = keep_private(&folder, &metadata, FOLDER_MODE);
                 for entry in fs::read_dir(folder)? {
                     found.extend(self.adopt(entry?.path()));
                 }
@@ -89,7 +112,9 @@ impl Directory {
         let is_draft = path.extension().is_some_and(|extension| extension == DRAFT);
         let (name, id) =
             self.parse(&if is_draft { path.with_extension("") } else { path.clone() })?;
-        let size = fs::metadata(&path).map(|file| file.len() as usize);
+        // If a file's mode cannot be changed, that of `objects` still guards it.
+        let metadata = fs::metadata(&path).inspect(|it| _ = keep_private(&path, it, FILE_MODE));
+        let size = metadata.map(|file| file.len() as usize);
         let file = ObjectFile::new(path);
         // Only a variant is opened now, to learn what its URL varies by.
         let vary = match name.variance {

@@ -8,7 +8,11 @@ use checache::pingora::Manager;
 use pingora_cache::CacheEntryKey;
 use pingora_cache::eviction::{EvictionManager, simple_lru};
 
-use super::{Name, alarm};
+use super::alarm;
+use super::name::Name;
+
+/// Keeps a hit at the very end of an object's life from being stale by the time that it is counted.
+const MARGIN: Duration = Duration::from_millis(100);
 
 /// Each call that returns keys returns those that must leave the store.
 pub enum Evictor {
@@ -17,7 +21,7 @@ pub enum Evictor {
     Pingora(simple_lru::Manager),
 }
 
-/// The store knows what is fresh, so the evictor is told that everything is.
+/// The deadline of an object whose real one is not known, or not to count.
 fn never() -> SystemTime {
     SystemTime::UNIX_EPOCH + Duration::from_secs(1 << 40)
 }
@@ -30,30 +34,37 @@ impl Evictor {
         }
     }
 
-    pub(super) fn hit(&self, key: &CacheEntryKey, size: usize) {
-        self.either().access(key, size, never());
+    /// A copy that was served past its time, in an outage or at a client's wish, is a hit too.
+    pub(super) fn hit(&self, key: &CacheEntryKey, size: usize, until: SystemTime) {
+        let is_in_time = SystemTime::now() + MARGIN < until;
+        self.either().access(key, size, if is_in_time { until } else { never() });
     }
 
-    /// A miss that adds no object. `held` is the size of a stale one.
-    pub(super) fn pass(&self, key: &CacheEntryKey, held: Option<usize>) {
+    /// A miss of this many bytes that adds no object. `held` is the size of a stale one.
+    pub(super) fn pass(&self, key: &CacheEntryKey, bytes: usize, held: Option<usize>) {
         match self {
-            Self::Ours(manager) => manager.pass(key),
-            Self::Pingora(_) => held.into_iter().for_each(|size| self.hit(key, size)),
+            Self::Ours(manager) => manager.pass_sized(key, bytes),
+            Self::Pingora(_) => held.into_iter().for_each(|size| self.hit(key, size, never())),
         }
     }
 
-    /// A miss on a new object, which is among the result if it is refused.
-    pub(super) fn request(&self, key: CacheEntryKey, size: usize) -> Vec<CacheEntryKey> {
+    /// A miss on an object that was fetched or validated. It is among the result if it is refused.
+    pub(super) fn request(
+        &self,
+        key: CacheEntryKey,
+        size: usize,
+        until: SystemTime,
+    ) -> Vec<CacheEntryKey> {
         match self {
-            Self::Ours(manager) => manager.request(key, size),
-            Self::Pingora(_) => self.admit(key, size),
+            Self::Ours(manager) => manager.request_until(key, size, until),
+            Self::Pingora(_) => self.admit(key, size, until),
         }
     }
 
     /// A miss on a new object that takes its room later, in `admit`. Returns whether to write it.
-    pub(super) fn ask(&self, key: &CacheEntryKey, size: usize) -> bool {
+    pub(super) fn ask(&self, key: &CacheEntryKey, size: usize, until: SystemTime) -> bool {
         match self {
-            Self::Ours(manager) => manager.ask(key, size),
+            Self::Ours(manager) => manager.ask_until(key, size, until),
             Self::Pingora(_) => true,
         }
     }
@@ -66,15 +77,20 @@ impl Evictor {
             Self::Pingora(lru) => {
                 let (ballast, kept) =
                     (Name::default().key(), lru.total_size().saturating_sub(bytes));
-                let victims = self.admit(ballast.clone(), capacity.saturating_sub(kept));
+                let victims = self.admit(ballast.clone(), capacity.saturating_sub(kept), never());
                 self.remove(&ballast);
                 victims
             }
         }
     }
 
-    pub(super) fn admit(&self, key: CacheEntryKey, size: usize) -> Vec<CacheEntryKey> {
-        self.either().admit(key, size, never())
+    pub(super) fn admit(
+        &self,
+        key: CacheEntryKey,
+        size: usize,
+        until: SystemTime,
+    ) -> Vec<CacheEntryKey> {
+        self.either().admit(key, size, until)
     }
 
     pub(super) fn grow(&self, key: &CacheEntryKey, by: usize) -> Vec<CacheEntryKey> {
@@ -97,7 +113,7 @@ impl Evictor {
                 Err(error) => alarm::warn(format_args!("tuning starts over:{error}")),
             }
         }
-        held.iter().flat_map(|(key, size)| self.admit(key.clone(), *size)).collect()
+        held.iter().flat_map(|(key, size)| self.admit(key.clone(), *size, never())).collect()
     }
 
     /// The requests so far, and the objects that a save would list.

@@ -4,10 +4,10 @@
 //! checksums are seeded with the file's name, so a file under another's name is one too. The head
 //! comes last, where a revalidation can replace it without touching the body.
 
-use std::fs::{self, File, Metadata};
+use std::fs::{self, DirBuilder, File, Metadata};
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -15,9 +15,14 @@ use bytes::{Buf, BufMut, Bytes};
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
+use super::alarm;
 use super::allowance::Lease;
-use super::{Head, METERS, alarm};
+use super::head::Head;
+use super::meters::METERS;
 
+/// The modes of files and folders. Objects may be meant for a site's users only.
+pub(super) const FILE_MODE: u32 = 0o600;
+pub(super) const FOLDER_MODE: u32 = 0o700;
 /// The extension of a file until it is complete.
 pub(super) const DRAFT: &str = "draft";
 /// The bytes of the body under one checksum.
@@ -59,6 +64,10 @@ fn put_tail(out: &mut Vec<u8>, head: &Head, room: usize, length: usize, seed: u6
     out.put_slice(&checksum(&out[start..], seed, end_of_body(length)));
 }
 
+pub(super) fn create_private(path: &Path) -> io::Result<File> {
+    File::options().write(true).create(true).truncate(true).mode(FILE_MODE).open(path)
+}
+
 fn damaged() -> io::Error {
     io::Error::new(ErrorKind::InvalidData, "it is damaged, or of another version")
 }
@@ -75,9 +84,10 @@ pub(super) struct Draft {
 impl Draft {
     pub fn create(path: &Path) -> io::Result<Self> {
         let (seed, path) = (seed_of(path), path.with_extension(DRAFT));
-        let file = File::create(&path).or_else(|_| {
-            path.parent().map_or(Ok(()), fs::create_dir_all)?;
-            File::create(&path)
+        let file = create_private(&path).or_else(|_| {
+            let folder = path.parent().unwrap_or(&path);
+            DirBuilder::new().recursive(true).mode(FOLDER_MODE).create(folder)?;
+            create_private(&path)
         })?;
         Ok(Self { file, path, seed, length: 0 })
     }

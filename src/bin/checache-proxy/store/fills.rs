@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::Name;
+use super::name::Name;
 
 /// How long a failure keeps requests from waiting for the object, or fetching it behind a range.
 const SETBACK: Duration = Duration::from_secs(10);

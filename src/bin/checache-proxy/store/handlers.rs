@@ -2,7 +2,6 @@
 
 use std::any::Any;
 use std::io;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -16,10 +15,13 @@ use pingora_cache::{CacheKey, CacheMeta, HitHandler, MissHandler, PurgeType, Sto
 use pingora_error::{ErrorType, OkOrErr, Result};
 
 use super::file::{BLOCK, ObjectFile};
-use super::index::{Gone, Name, Object};
+use super::head::Head;
+use super::index::{Gone, Object};
+use super::meters::METERS;
+use super::name::{Alternatives, Found, Name};
+use super::objects::{Store, delete, off_the_runtime, write_error};
 use super::reader::{Body, Open, Reader};
 use super::writer::Writer;
-use super::{Found, Head, METERS, Store, alarm, delete, off_the_runtime, write_error};
 
 impl Store {
     /// With no variance, any variant will do: Pingora then works out which one it wants.
@@ -27,24 +29,23 @@ impl Store {
         let (index, url) = (self.index.read(), key.primary_bin());
         let stored =
             |name| index.get(name).and_then(|it| Some((Found(name, it.id), it.object.clone()?)));
-        match key.variance_bin() {
-            None => index.variants(url).find_map(|(name, _)| stored(name)),
-            variance => stored(Name { url, variance }),
-        }
+        let Some(own) = key.variance_bin() else {
+            return index.variants(url).find_map(|(name, _)| stored(name));
+        };
+        let others = key.extensions.get().map_or(&[][..], |Alternatives(all)| all);
+        [own].iter().chain(others).find_map(|&it| stored(Name { url, variance: Some(it) }))
     }
 
-    /// Drops an object that could not be read. It blocks.
-    pub(super) fn give_up(&self, found: Found, path: &Path, error: &io::Error) {
-        // A lack of descriptors or memory says nothing about the file.
-        const OUT_OF_RESOURCES: [i32; 3] = [12, 23, 24];
-        let is_lost = !error.raw_os_error().is_some_and(|code| OUT_OF_RESOURCES.contains(&code));
-        let gone = if is_lost { self.take(found) } else { Gone::new() };
-        // If it is no longer in the index, it was merely evicted since the lookup.
-        if !is_lost || !gone.is_empty() {
-            METERS.read_errors.increment(1);
-            alarm::STORE_READ.raise(format_args!("cannot read {}: {error}", path.display()));
+    /// Like [`Self::find`], but it drops the objects that a purge by prefix has covered.
+    async fn find_valid(&self, key: &CacheKey) -> Option<(Found, Object)> {
+        loop {
+            let (found @ Found(_, id), object) = self.find(key)?;
+            if id >= self.purges.first_valid_id(key.primary_key()) {
+                return Some((found, object));
+            }
+            drop(object);
+            self.delete(self.take(found)).await;
         }
-        delete(gone);
     }
 
     /// It blocks.
@@ -88,7 +89,7 @@ impl Storage for Store {
         key: &CacheKey,
         _: &SpanHandle,
     ) -> Result<Option<(CacheMeta, HitHandler)>> {
-        let Some((found, object)) = self.find(key) else { return Ok(None) };
+        let Some((found, object)) = self.find_valid(key).await else { return Ok(None) };
         let read = match object {
             Object::Memory(head, body) => Some((head, Body::Memory(body))),
             Object::File(file) => off_the_runtime(move || self.read(found, file)).await,
@@ -96,6 +97,11 @@ impl Storage for Store {
         let Some((head, body)) = read else { return Ok(None) };
         let mut meta = head.meta()?;
         meta.extensions_mut().insert(found);
+        // Pingora takes only the variance that it asked for, and not an alternative.
+        key.variance_bin()
+            .or(found.name().variance)
+            .into_iter()
+            .for_each(|it| meta.set_variance(it));
         // Pingora lets nothing stand in for the origin without such a grace, however fresh it is.
         if meta.stale_if_error_sec() == 0 && meta.is_fresh(SystemTime::now()) {
             meta.update_freshness(meta.fresh_until(), meta.stale_while_revalidate_sec(), 1);

@@ -1,39 +1,26 @@
 //! What the store holds. Every change goes through here, and keeps the evictor in step.
 
 use std::collections::BTreeMap;
-use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use bytes::Bytes;
 use http::HeaderName;
 use pingora_cache::CacheEntryKey;
-use pingora_cache::key::{CompactCacheKey, HashBinary};
+use pingora_cache::key::HashBinary;
 
 use super::allowance::Lease;
 use super::evictor::Evictor;
 use super::file::ObjectFile;
-use super::{Head, METERS};
+use super::head::Head;
+use super::meters::METERS;
+use super::name::Name;
 
-/// One variant of one URL.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Name {
-    pub url: HashBinary,
-    pub variance: Option<HashBinary>,
-}
-
-impl Name {
-    pub(super) fn key(self) -> CacheEntryKey {
-        let (primary, variance) = (self.url, self.variance.map(Box::new));
-        CacheEntryKey::key_only(CompactCacheKey { primary, variance, user_tag: "".into() })
-    }
-
-    fn of(key: &CacheEntryKey) -> Self {
-        Self { url: key.key().primary, variance: key.key().variance.as_deref().copied() }
-    }
-
-    fn all_of(url: HashBinary) -> RangeInclusive<Self> {
-        Self { url, variance: None }..=Self { url, variance: Some([u8::MAX; 16]) }
-    }
+/// How a request was answered that changes no object.
+#[derive(Clone, Copy)]
+pub enum Answer {
+    Hit { usable_until: SystemTime },
+    Miss { bytes: usize },
 }
 
 /// A body in blocks of one size, which an allocator can reuse.
@@ -103,26 +90,40 @@ impl Index {
         self.slots.range(Name::all_of(url)).map(|(name, slot)| (*name, slot))
     }
 
-    pub fn count(&self, name: Name, is_hit: bool) {
+    pub fn count(&self, name: Name, answer: Answer) {
+        match (answer, self.get(name).map(|slot| slot.size)) {
+            (Answer::Hit { usable_until }, Some(size)) => {
+                self.evictor.hit(&name.key(), size, usable_until)
+            }
+            // Its object has been evicted since the lookup.
+            (Answer::Hit { .. }, None) => self.evictor.pass(&name.key(), 0, None),
+            (Answer::Miss { bytes }, held) => self.evictor.pass(&name.key(), bytes, held),
+        }
+    }
+
+    pub fn count_validated(&mut self, name: Name, usable_until: SystemTime, gone: &mut Gone) {
         match self.get(name).map(|slot| slot.size) {
-            Some(size) if is_hit => self.evictor.hit(&name.key(), size),
-            held => self.evictor.pass(&name.key(), held),
+            Some(size) => self.evict(&self.evictor.request(name.key(), size, usable_until), gone),
+            None => self.count(name, Answer::Miss { bytes: 0 }),
         }
     }
 
     /// Puts a slot in, unless the evictor refuses it. Only the object of a miss that is still to be
     /// counted, and that replaces nothing, is put to the policy.
-    pub fn offer(&mut self, name: Name, slot: Slot, is_uncounted: bool, gone: &mut Gone) -> bool {
+    pub fn offer(
+        &mut self,
+        name: Name,
+        slot: Slot,
+        usable_until: SystemTime,
+        is_uncounted: bool,
+        gone: &mut Gone,
+    ) -> bool {
         if self.variants(name.url).next().is_some_and(|(_, other)| other.vary != slot.vary) {
             self.remove_url(name.url, gone);
         }
-        let victims = if is_uncounted && self.get(name).is_none() {
-            self.evictor.request(name.key(), slot.size)
-        } else {
-            if is_uncounted {
-                self.count(name, false);
-            }
-            self.evictor.admit(name.key(), slot.size)
+        let victims = match is_uncounted {
+            true => self.evictor.request(name.key(), slot.size, usable_until),
+            false => self.evictor.admit(name.key(), slot.size, usable_until),
         };
         self.put(name, slot, gone);
         self.evict(&victims, gone);
@@ -148,6 +149,12 @@ impl Index {
     pub fn remove(&mut self, name: Name, gone: &mut Gone) {
         self.evictor.remove(&name.key());
         self.evict(&[name.key()], gone);
+    }
+
+    /// Removes every object whose ID is below this.
+    pub fn remove_older(&mut self, id: u64, gone: &mut Gone) {
+        let older = self.slots.iter().filter(|(_, slot)| slot.id < id).map(|(&name, _)| name);
+        older.collect::<Vec<_>>().into_iter().for_each(|name| self.remove(name, gone));
     }
 
     pub fn remove_url(&mut self, url: HashBinary, gone: &mut Gone) {

@@ -14,7 +14,8 @@ use pingora_error::{Error, ErrorType, Result};
 
 use super::file::{BLOCK, Blocks, ObjectFile};
 use super::index::Memory;
-use super::{Found, Store, off_the_runtime};
+use super::name::Found;
+use super::objects::{Store, off_the_runtime};
 
 /// The blocks of a range that are checked ahead. Players ask for all the rest, and read little.
 const CHECKED_AHEAD: usize = 16;

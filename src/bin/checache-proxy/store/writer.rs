@@ -10,9 +10,13 @@ use pingora_cache::storage::{HandleMiss, MissFinishType};
 use pingora_error::{Error, ErrorType, Result};
 
 use super::allowance::Lease;
+use super::claim::{Claim, SMALL};
 use super::file::{BLOCK, Draft};
+use super::head::Head;
 use super::index::{Memory, Object};
-use super::{Claim, Head, Limit, METERS, SMALL, delete, off_the_runtime, write_error};
+use super::limits::Limit;
+use super::meters::METERS;
+use super::objects::{delete, off_the_runtime, write_error};
 
 /// Evictions for one write. Other writers may take the room that one has made.
 const ATTEMPTS: usize = 4;
