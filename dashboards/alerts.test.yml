@@ -120,3 +120,39 @@ tests:
             exp_annotations:
               summary: Another setting would let fixed on a hit on a further 10% of requests.
               description: Use the policy auto, or the best setting in checache_candidate_hit_ratio.
+
+  - name: errors fire once they have lasted, unless they are few, and so does a hidden outage
+    interval: 1m
+    input_series:
+      - series: 'proxy_responses_total{status="200", instance="down"}'
+        values: 0+100x10 1075+75x19
+      - series: 'proxy_responses_total{status="502", instance="down"}'
+        values: 0x10 25+25x19
+      - series: 'proxy_responses_total{status="200", instance="busy"}'
+        values: 0+1000x30
+      - series: 'proxy_responses_total{status="500", instance="busy"}'
+        values: 0+10x30
+      - series: 'proxy_responses_total{status="404", instance="busy"}'
+        values: 0+500x30
+      - series: 'proxy_responses_total{status="502", instance="quiet"}'
+        values: 0x15 1x14
+      - series: 'proxy_origin_up{instance="hidden"}'
+        values: 1x10 0x19
+      - series: 'proxy_origin_up{instance="brief"}'
+        values: 1x18 0 0 1x9
+    alert_rule_test:
+      - {alertname: ChecacheProxyErrors, eval_time: 11m, exp_alerts: []}
+      - alertname: ChecacheProxyErrors
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: down, severity: critical}
+            exp_annotations:
+              summary: The proxy on down answers 25% of its requests with an error.
+              description: proxy_origin_failures_total shows whether the origin is the cause, and how.
+      - alertname: ChecacheProxyOriginDown
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: hidden, severity: warning}
+            exp_annotations:
+              summary: The origin of the proxy on hidden fails every request.
+              description: Clients get stale copies where those are allowed, and errors elsewhere.

@@ -30,3 +30,30 @@ groups:
             Another setting would let {{ $labels.cache }} on {{ $labels.instance }} hit on a further
             {{ $value | humanizePercentage }} of requests.
           description: Use the policy auto, or the best setting in checache_candidate_hit_ratio.
+
+  - name: checache-proxy
+    rules:
+      # The second condition keeps one or two errors on a quiet site from firing it.
+      - alert: ChecacheProxyErrors
+        expr: |
+          sum without (status) (rate(proxy_responses_total{status=~"5.."}[5m]))
+            / sum without (status) (rate(proxy_responses_total[5m])) > 0.05
+          and sum without (status) (increase(proxy_responses_total{status=~"5.."}[5m])) >= 5
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            The proxy on {{ $labels.instance }} answers {{ $value | humanizePercentage }} of its
+            requests with an error.
+          description: proxy_origin_failures_total shows whether the origin is the cause, and how.
+
+      # Stale copies can hide an outage from the clients, and so from the alert above.
+      - alert: ChecacheProxyOriginDown
+        expr: proxy_origin_up == 0
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: The origin of the proxy on {{ $labels.instance }} fails every request.
+          description: Clients get stale copies where those are allowed, and errors elsewhere.

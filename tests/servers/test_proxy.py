@@ -83,10 +83,9 @@ class Fetches(Scene):
 
     def test_the_dashboards_series_exist(self) -> None:
         names = {series.split("{")[0] for series in self.running.metrics()}
-        for page in ("dashboards/checache.json", "docs/proxy.md"):
-            self.assertLessEqual(
-                set(re.findall(r"\bproxy_\w+_(?:total|bytes)\b", (ROOT / page).read_text())), names
-            )
+        boards = ["dashboards/checache.json", "dashboards/proxy.json", "dashboards/alerts.yml"]
+        for page in (*boards, "docs/proxy.md"):
+            self.assertLessEqual(set(re.findall(r"\bproxy_\w+", (ROOT / page).read_text())), names)
 
 
 class Purges(Scene):

@@ -1,6 +1,7 @@
 """The proxy in front of a real site: its users, its rules, its outages and its logs."""
 
 import json
+import shutil
 import signal
 import ssl
 import subprocess
@@ -9,8 +10,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from certificates import certificate
-from example import after_mounting, proxy
-from processes import BUILT, LOOPBACK, free_port, wait_until
+from example import PROXY, after_mounting, proxy
+from mixed import Visit, answer, hits_of, visits
+from processes import BUILT, LOOPBACK, ROOT, free_port, wait_until
 from rig import MIB, Rig, load_tests, until_closed  # noqa: F401
 from scene import FRESH, HANG_UP, TAG, date
 from scripted import Reply, Request, scripted
@@ -207,7 +209,44 @@ class Rules(Rig):
         self.assertEqual(marks, ["MISS", "HIT", "HIT", "HIT", "MISS"])
 
 
+class Starts(Rig):
+    def test_the_systems_authorities_matter_only_for_a_tls_origin(self) -> None:
+        missing = f"SSL_CERT_FILE={self.directory}/missing"
+        self.start(PAGE, program=["env", missing, PROXY])
+        self.assertEqual(self.get().body, b"page")
+        flags = ["--listen=0", "--metrics=0", "--seconds=5", f"--upstream=https://{LOOPBACK}:{free_port()}"]
+        done = subprocess.run(["env", missing, PROXY, *flags], capture_output=True, text=True)
+        self.assertEqual(done.returncode, 1)
+        self.assertRegex(done.stderr, f"^error: cannot get the authorities .* from {missing}")
+
+    def test_a_store_that_is_read_only_is_named_and_served(self) -> None:
+        store = self.directory / "store"
+        shutil.copytree(ROOT / "tests" / "pingora" / "store-1", store)
+        program = after_mounting("--bind", "-o", "ro", store, store)
+        running = self.start(PAGE, f"--store={store}", program=program)
+        self.assertIn(f"--store {store} is read-only", running.warnings()[0])
+        self.assertEqual([self.mark("/plain", "Host: fixture"), self.mark()], ["HIT", "MISS"])
+
+
 class Logs(Rig):
+    def test_advice_on_the_extended_log_sets_aside_what_cannot_be_cached(self) -> None:
+        log, capacity = self.directory / "access.log", 1_000_000
+        self.start(answer, f"--access-log={log}", "--access-log-extended", capacity=capacity)
+        kinds = ["plain"] * 3 + ["no-store"] * 2
+        wanted = [Visit(it.key, 5000, kinds[it.key % 5]) for it in visits(2000, 5000, 6)]
+        hit_ratio = hits_of(self.running.port, wanted) / len(wanted)
+        wait_until(lambda: log.read_text().count("\n") == len(wanted), "all are logged")
+
+        def advise(*flags: str) -> str:
+            return subprocess.check_output([BUILT / "checache", "advise", log, *flags], text=True)
+
+        line = json.loads(advise("--weighted", f"--capacity={capacity}", "--json"))
+        self.assertAlmostEqual(line["overall_hit_ratio"], hit_ratio, delta=0.03)
+        text, aside = advise(), sum(it.kind == "no-store" for it in wanted)
+        self.assertIn(f"set aside {aside:,} requests that could not be cached", text)
+        self.assertRegex(text, r"\n    checache-proxy --capacity \d{6,} --objective \w+\n$")
+        self.assertNotIn("set aside", advise("--all-rows"))
+
     def test_a_signal_reopens_the_log(self) -> None:
         log = self.directory / "access.log"
         running = self.start(PAGE, f"--access-log={log}")

@@ -84,6 +84,8 @@ pub struct Layout {
     pub count_column: Option<String>,
     /// The name or number of the time's column.
     pub time_column: Option<String>,
+    /// Whether it is the extended log of `checache-proxy`.
+    pub is_proxy_log: bool,
     /// What a user should know of this reading, each with the remedy.
     pub notes: Vec<String>,
 }

@@ -19,6 +19,14 @@ pub struct Tally {
 }
 
 impl Tally {
+    /// Stands for the operation of a read that no cache could have served.
+    pub(super) const UNCACHEABLE: &[u8] = b"uncacheable";
+
+    /// The reads that were left out because the log says that no cache could have served them.
+    pub fn uncacheable(&self) -> u64 {
+        self.operations.iter().find(|(name, _)| name == Self::UNCACHEABLE).map_or(0, |it| it.1)
+    }
+
     #[inline]
     pub(super) fn leave_out(&mut self, operation: &[u8], rows: u64) {
         let has_room = self.operations.len() < MAX_OPERATIONS;

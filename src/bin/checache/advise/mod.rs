@@ -14,6 +14,8 @@ mod sizing;
 
 mod verdict;
 
+mod usage;
+
 mod report;
 
 use std::io::{self, Write};
@@ -32,6 +34,7 @@ use crate::trace::Trace;
 pub use forecast::{Forecast, Head};
 use report::{Gaps, Report, Timeline};
 use sizing::{Curve, Point};
+use usage::Usage;
 use verdict::{Reason, Verdict, figure};
 
 const EXAMPLES: &str = "\
@@ -83,6 +86,9 @@ struct Line {
     capacity: u64,
     hit_ratio: f64,
     lru_hit_ratio: f64,
+    /// With the requests that could not be cached, if the log marks any.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    overall_hit_ratio: Option<f64>,
     /// Absent without `--weighted`, and null if every size is 0.
     #[serde(skip_serializing_if = "Option::is_none")]
     byte_hit_ratio: Option<Option<f64>>,
@@ -100,13 +106,14 @@ struct Line {
 }
 
 impl Line {
-    fn new(point: &Point, reason: Option<Reason>, like: &Verdict) -> Self {
+    fn new(point: &Point, reason: Option<Reason>, like: &Verdict, usage: Usage) -> Self {
         let Verdict { goal, requests_per_second, .. } = *like;
         Self {
             policy: point.setting.to_string(),
             capacity: point.capacity,
             hit_ratio: point.best.requests,
             lru_hit_ratio: point.lru.requests,
+            overall_hit_ratio: usage.overall(point.best.requests),
             byte_hit_ratio: goal.weighted.then_some(point.best.bytes),
             lru_byte_hit_ratio: goal.weighted.then_some(point.lru.bytes),
             gain: point.gain(),
@@ -131,12 +138,30 @@ impl Row for Line {
         ];
         cells.extend(self.byte_hit_ratio.map(|ratio| ("byte hit ratio", percent_or_dash(ratio))));
         cells.extend(self.lru_byte_hit_ratio.map(|ratio| ("LRU, bytes", percent_or_dash(ratio))));
+        cells.extend(self.overall_hit_ratio.map(|ratio| ("of all requests", percent(ratio))));
         cells.push(("gain", format!("{:+.2}", self.gain)));
         cells
     }
 }
 
 impl Args {
+    /// The proxy's capacity is in bytes, so its log is read with sizes. That takes a second opening,
+    /// and must not change the unit of a capacity that is given or that a program reads.
+    fn open(&mut self) -> anyhow::Result<(Trace, Goal)> {
+        let goal = self.objective.goal(self.input.weighted, self.ttl)?;
+        let trace = self
+            .input
+            .open_with(&self.trace, goal.ttl, |it| it.times = it.times.max(Times::IfAny))?;
+        let may_weigh =
+            self.capacity.is_empty() && !self.format.json && trace.files.bytes_total().is_some();
+        if trace.files.layout().is_proxy_log && !goal.weighted && may_weigh {
+            self.input.weighted = true;
+            drop(trace);
+            return self.open();
+        }
+        Ok((trace, goal))
+    }
+
     /// Where to predict, in rising order.
     fn capacities(&self, head: &Head) -> Vec<u64> {
         let target = self.target_hit_ratio;
@@ -192,8 +217,8 @@ impl Args {
         Ok(timeline)
     }
 
-    fn lines(&self, curve: &Curve, verdicts: &[Verdict]) -> Vec<Line> {
-        let line = |point, reason| Line::new(point, reason, &verdicts[0]);
+    fn lines(&self, curve: &Curve, verdicts: &[Verdict], usage: Usage) -> Vec<Line> {
+        let line = |point, reason| Line::new(point, reason, &verdicts[0], usage);
         let reason = |point: &Point| {
             let mut on_curve = verdicts.iter().filter(|verdict| verdict.reason.target().is_none());
             on_curve.find(|verdict| verdict.point.capacity == point.capacity).map(|it| it.reason)
@@ -213,6 +238,7 @@ impl Args {
         summary: &str,
         lines: &[Line],
         verdicts: &[Verdict],
+        usage: Usage,
     ) -> io::Result<()> {
         if self.format.json {
             return self.format.print(lines);
@@ -222,20 +248,20 @@ impl Args {
         self.format.print(lines)?;
         for verdict in verdicts {
             writeln!(out, "\n{}\n{}", verdict.on_capacity(), verdict.on_policy())?;
-            for remark in verdict.on_time().into_iter().chain(verdict.on_steady_state()) {
+            let remarks =
+                [usage.on_uncacheable(verdict), verdict.on_time(), verdict.on_steady_state()];
+            for remark in remarks.into_iter().flatten() {
                 writeln!(out, "{remark}")?;
             }
-            writeln!(out, "\n    {}", verdict.builder_line())?;
+            writeln!(out, "\n    {}", usage.line(verdict))?;
         }
         Ok(())
     }
 }
 
-pub fn run(args: Args) -> anyhow::Result<()> {
+pub fn run(mut args: Args) -> anyhow::Result<()> {
     args.html.as_deref().map(report::check_destination).transpose()?;
-    let goal = args.objective.goal(args.input.weighted, args.ttl)?;
-    let mut trace =
-        args.input.open_with(&args.trace, goal.ttl, |it| it.times = it.times.max(Times::IfAny))?;
+    let (mut trace, goal) = args.open()?;
     let head = Head::read(&mut trace, goal)?;
     let capacities = args.capacities(&head);
     let mut forecast = Forecast::new(&head, &capacities, &[Policy::auto()])?;
@@ -254,6 +280,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let mut verdicts = args.verdicts(&curve, &trace, goal);
     verdicts.iter_mut().for_each(|it| it.steady = forecast.steady_state(it.point.capacity));
     let census = forecast.census;
+    let usage = Usage::of(&trace, census.requests());
     let doubt = verdict::doubt(&census, &verdicts[0]);
     let summary = verdict::on_trace(&trace, &census, goal, doubt.clone());
     doubt.iter().filter(|_| args.format.json).for_each(|warning| trace.warn_of(warning));
@@ -262,14 +289,14 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let written = args.html.as_ref().zip(gaps).map(|(path, gaps)| {
         let timeline = timeline.map_or_else(|| args.late_timeline(&verdicts[0]), Ok)?;
         let (trace, census, curve, verdicts) = (&trace, &census, &curve, advised);
-        Report { trace, summary: &summary, census, curve, goal, verdicts, timeline, gaps }
+        Report { trace, summary: &summary, census, curve, goal, verdicts, usage, timeline, gaps }
             .write(path)
     });
-    let mut lines = args.lines(&curve, &verdicts);
+    let mut lines = args.lines(&curve, &verdicts, usage);
     lines
         .iter_mut()
         .for_each(|line| line.recommended &= !verdict::is_too_short(&census, &verdicts[0]));
-    let printed = args.print(&trace, &summary, &lines, advised);
+    let printed = args.print(&trace, &summary, &lines, advised, usage);
     written.transpose()?;
     printed?;
 

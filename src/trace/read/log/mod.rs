@@ -1,6 +1,7 @@
 //! The logs of servers, proxies and load balancers.
 
 pub(super) mod pairs;
+mod proxy;
 pub(super) mod redis;
 pub(super) mod shaped;
 mod shapes;

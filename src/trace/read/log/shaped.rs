@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use super::proxy;
 use super::shapes::{LOOSE_SHAPES, SHAPES, Shape};
 use super::words::{Kind, Word, Words, pair};
 use crate::trace::read::error::{Problem, excerpt};
@@ -10,7 +11,7 @@ use crate::trace::read::fields::hosts::{is_address, is_domain, may_be_host};
 use crate::trace::read::fields::{Role, Rule, Sample};
 use crate::trace::read::lines::{Line, records};
 use crate::trace::read::row::{Details, Parse, Row};
-use crate::trace::read::{Format, Layout, Options};
+use crate::trace::read::{Format, Layout, Options, Tally};
 
 /// The words of a line after these are not looked at.
 const MAX_WORDS: usize = 128;
@@ -177,6 +178,8 @@ impl Shaped {
                         `strip_query_terms off` logs them";
             layout.notes.push(note.into());
         }
+        layout.is_proxy_log = self.format() == Format::AccessLog && proxy::is_its_log(lines);
+        let sets_aside = layout.is_proxy_log && !options.all_rows;
         // HAProxy's host may be in the word after its field.
         let past = 1 + usize::from(self.format() == Format::Haproxy);
         let count = rule.columns().map(|column| column + past).fold(self.end(), usize::max);
@@ -185,7 +188,12 @@ impl Shaped {
             self.start = self.usual_start;
             let words = self.words.get(self.start..).unwrap_or_default();
             if self.shape.fits(line, words) || self.search(line) {
-                rule.apply(|column| self.field(line, column), details)
+                match rule.apply(|column| self.field(line, column), details)? {
+                    Row::Request(_) if sets_aside && proxy::is_uncacheable(line) => {
+                        Ok(details.leave_out(Tally::UNCACHEABLE))
+                    }
+                    row => Ok(row),
+                }
             } else if self.is_message(line) {
                 Ok(details.leave_out(b""))
             } else {

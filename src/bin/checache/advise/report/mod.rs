@@ -21,6 +21,7 @@ pub use timeline::Timeline;
 use crate::advise::census::Census;
 use crate::advise::ratios::Ratios;
 use crate::advise::sizing::Curve;
+use crate::advise::usage::Usage;
 use crate::advise::verdict::{Verdict, amount, figure, rounded, share};
 use crate::goal::Goal;
 use crate::output::{grouped, percent, percent_or_dash};
@@ -55,6 +56,7 @@ pub struct Report<'a> {
     pub curve: &'a Curve,
     pub goal: Goal,
     pub verdicts: &'a [Verdict],
+    pub usage: Usage,
     pub timeline: Timeline,
     pub gaps: Gaps,
 }
@@ -82,7 +84,7 @@ impl Report<'_> {
                     p { (self.summary) }
                     p { (self.trace.reading()) }
                     @for note in &self.trace.files.layout().notes { p { "Note: " (note) "." } }
-                    @for verdict in self.verdicts { (advice(verdict)) }
+                    @for verdict in self.verdicts { (advice(verdict, self.usage)) }
                     (self.by_capacity()?)
                     (self.over_time()?)
                     (self.traffic()?)
@@ -192,13 +194,14 @@ impl Report<'_> {
     }
 }
 
-fn advice(verdict: &Verdict) -> Markup {
+fn advice(verdict: &Verdict, usage: Usage) -> Markup {
     html! {
         section.advice {
             p { b { (verdict.on_capacity()) } " " (verdict.on_policy()) }
+            @if let Some(rest) = usage.on_uncacheable(verdict) { p { (rest) } }
             @if let Some(time) = verdict.on_time() { p { (time) } }
             @if let Some(steady) = verdict.on_steady_state() { p { (steady) } }
-            pre { code { (verdict.builder_line()) } }
+            pre { code { (usage.line(verdict)) } }
         }
     }
 }
