@@ -2,10 +2,12 @@
 
     cargo build --release --features proxy --bin checache-proxy
     python3 benches/proxy.py traffic TRACE CAPACITY    # needs nginx, and zstd for a .zst
+    python3 benches/proxy.py figures TRACE CAPACITY    # or `zipf` in place of a trace
     python3 benches/proxy.py speed                     # needs nginx and wrk
 
 `traffic` has one client send a trace with the columns key,size to each cache, from a cold start,
-and checks every body. `speed` gives requests a second as a ratio, in interleaved rounds.
+and checks every body. `figures` sets what the proxy predicts and reports beside the truth. `speed`
+gives requests a second as a ratio, in interleaved rounds.
 """
 
 import argparse
@@ -21,7 +23,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import partial
 from pathlib import Path
 from statistics import fmean, median
@@ -29,7 +31,8 @@ from statistics import fmean, median
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "servers"))
 
 from example import PROXY, proxy
-from mixed import Visit, answer, visit
+from figures import measure as measure_figures
+from mixed import Visit, answer, visit, visits
 from nginx import nginx
 from processes import BUILT, LOOPBACK, Client, free_port, wait_until
 from scripted import scripted
@@ -40,6 +43,8 @@ BATCH = 1000
 NGINX_HEADER = 450
 # Entries of nginx's pacing cache, of which it drops one every 20 ms.
 BEATS = 1000
+# The traffic `zipf`: its objects, their largest size, its requests, and how many come in a second.
+ZIPF_OBJECTS, ZIPF_LARGEST, ZIPF_REQUESTS, ZIPF_RATE = 20_000, 200_000, 50_000, 500
 # A contender is the proxy's flags, or nginx's `min_uses`.
 CONTENDERS: dict[str, list[str] | int] = {
     "Pingora's LRU": ["--policy=pingora-lru"],
@@ -155,14 +160,31 @@ def measure(name: str, program: Path, wanted: list[Visit], capacity: int) -> lis
         return [source.requests, source.body_bytes, contender.bytes_written(), fmean(held)]
 
 
-def traffic(options: argparse.Namespace) -> None:
-    unpack = ["zstd", "-dc"] if options.trace.suffix == ".zst" else ["cat"]
-    lines = subprocess.check_output([*unpack, options.trace], text=True).splitlines()
+def read(trace: Path) -> list[Visit]:
+    unpack = ["zstd", "-dc"] if trace.suffix == ".zst" else ["cat"]
+    lines = subprocess.check_output([*unpack, trace], text=True).splitlines()
     keys: dict[str, int] = {}
-    wanted = [
+    return [
         Visit(keys.setdefault(row["key"], len(keys)), int(row["size"]))
         for row in csv.DictReader(lines)
     ]
+
+
+def figures(options: argparse.Namespace) -> None:
+    if options.trace == Path("zipf"):
+        drawn = visits(ZIPF_OBJECTS, ZIPF_REQUESTS, 1)
+        wanted = [replace(it, size=min(it.size, ZIPF_LARGEST), kind="five-seconds", span=None) for it in drawn]
+        rate = ZIPF_RATE
+    else:
+        wanted, rate = read(options.trace), 0
+    found = measure_figures(wanted, options.capacity, *options.flags, rate=rate, program=options.program)
+    ratios = [*astuple(found.requests), *astuple(found.bytes), found.what_if, found.doubled]
+    print("| Predicted | Achieved | Origin | Bytes: predicted | Achieved | Origin | What-if | Twice the size |")
+    print("|--:" * len(ratios) + "|\n| " + " | ".join(f"{100 * it:.1f}" for it in ratios) + " |")
+
+
+def traffic(options: argparse.Namespace) -> None:
+    wanted = read(options.trace)
     names = [name for name in CONTENDERS if re.search(options.only, name)]
     print("| Cache | Origin requests | Origin MB | MB written | MB held |\n|---|--:|--:|--:|--:|")
     run = partial(measure, program=options.program, wanted=wanted, capacity=options.capacity)
@@ -226,6 +248,11 @@ def main() -> None:
     replaying.add_argument("capacity", type=int, help="in bytes")
     replaying.add_argument("--only", default="", help="a pattern for the caches to measure")
     replaying.set_defaults(run=traffic)
+    checking = commands.add_parser("figures")
+    checking.add_argument("trace", type=Path)
+    checking.add_argument("capacity", type=int, help="in bytes")
+    checking.add_argument("flags", nargs=argparse.REMAINDER, help="for the proxy")
+    checking.set_defaults(run=figures)
     timing = commands.add_parser("speed")
     timing.add_argument("--rounds", type=int, default=8, choices=range(1, 100), metavar="N")
     timing.add_argument("--against", type=Path, help="another build, in place of Pingora's LRU")

@@ -18,6 +18,7 @@ KINDS = {
     "brief": (4, ["Cache-Control: max-age=1"]),
     "revalidated": (4, ["Cache-Control: max-age=1", 'ETag: "1"']),
     "chunked": (4, ["Cache-Control: max-age=86400"]),
+    "five-seconds": (0, ["Cache-Control: max-age=5"]),
 }
 
 

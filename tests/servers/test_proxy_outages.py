@@ -96,7 +96,9 @@ class RidingOut(Rig):
         self.check_few_tries_and_recovery(paths, 5)
 
     def test_nobody_joins_a_validation_that_hangs(self) -> None:
-        self.fill(["/"], "--lock-timeout=1s")
+        brief = Reply(["Cache-Control: max-age=1, stale-if-error=600"], body=b"old")
+        self.fill(["/"], "--lock-timeout=2s", first=brief)
+        time.sleep(1.1)
         may_end = threading.Event()
         self.reply = Reply([FRESH], before_start=lambda: may_end.wait(PATIENCE))
         with ThreadPoolExecutor(11) as pool:

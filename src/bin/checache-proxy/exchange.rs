@@ -183,7 +183,7 @@ impl Exchange {
         request: &RequestHeader,
     ) -> Option<HashBinary> {
         variants::acceptable(vary, request)
-            .find(|&it| self.store.has(Name { url, variance: Some(it) }))
+            .find(|&it| self.store.is_complete(Name { url, variance: Some(it) }))
     }
 
     /// The variant to look up, given any one of the URL's. For a response that is being stored, it

@@ -1,5 +1,6 @@
 //! The origin server, and how to reach it.
 
+use std::fs::File;
 use std::net::SocketAddr;
 use std::str::FromStr;
 use std::sync::Arc;
@@ -104,6 +105,8 @@ impl Origin {
                 let fault = format!(
                     "cannot get the authorities for {self} from {source}; --upstream-ca names others"
                 );
+                // Beside a folder of authorities, a missing file would pass in silence.
+                env::var_os("SSL_CERT_FILE").map(File::open).transpose().context(fault.clone())?;
                 tls::load_platform_certs_incl_env_into_store(&mut found).context(fault.clone())?;
                 ensure!(!found.is_empty(), fault);
             }

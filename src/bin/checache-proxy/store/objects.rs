@@ -146,6 +146,10 @@ impl Store {
         self.index.read().get(name).is_some()
     }
 
+    pub fn is_complete(&self, name: Name) -> bool {
+        self.index.read().get(name).is_some_and(|slot| slot.object.is_some())
+    }
+
     pub fn fill(&self, name: Name) -> Option<Fill> {
         self.fills.get(name)
     }
