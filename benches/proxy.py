@@ -23,7 +23,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass
 from functools import partial
 from pathlib import Path
 from statistics import fmean, median
@@ -173,7 +173,7 @@ def read(trace: Path) -> list[Visit]:
 def figures(options: argparse.Namespace) -> None:
     if options.trace == Path("zipf"):
         drawn = visits(ZIPF_OBJECTS, ZIPF_REQUESTS, 1)
-        wanted = [replace(it, size=min(it.size, ZIPF_LARGEST), kind="five-seconds", span=None) for it in drawn]
+        wanted = [Visit(it.key, min(it.size, ZIPF_LARGEST), "five-seconds") for it in drawn]
         rate = ZIPF_RATE
     else:
         wanted, rate = read(options.trace), 0

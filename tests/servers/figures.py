@@ -74,6 +74,6 @@ def measure(
             share("achieved_hit_bytes_total", weighed),
             1 - share("bytes", size),
         ),
-        share('scaled_hits_total{scale="2"}', scored),
+        share('what_if_hits_total{scenario="double_capacity"}', scored),
         1 - share("doubled", requests),
     )

@@ -4,5 +4,5 @@ providers:
   - name: checache
     type: file
     options:
-      # Copy checache.json here.
+      # Copy checache.json and proxy.json here.
       path: /var/lib/grafana/dashboards/checache
