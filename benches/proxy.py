@@ -177,9 +177,12 @@ def figures(options: argparse.Namespace) -> None:
         rate = ZIPF_RATE
     else:
         wanted, rate = read(options.trace), 0
-    found = measure_figures(wanted, options.capacity, *options.flags, rate=rate, program=options.program)
+    found = measure_figures(
+        wanted, options.capacity, *options.flags, rate=rate, program=options.program
+    )
     ratios = [*astuple(found.requests), *astuple(found.bytes), found.what_if, found.doubled]
-    print("| Predicted | Achieved | Origin | Bytes: predicted | Achieved | Origin | What-if | Twice the size |")
+    three = "Predicted | Achieved | Origin"
+    print(f"| {three} | Bytes: {three} | What-if | Twice the size |")
     print("|--:" * len(ratios) + "|\n| " + " | ".join(f"{100 * it:.1f}" for it in ratios) + " |")
 
 

@@ -4,12 +4,13 @@
 mod requests;
 mod state;
 
+use std::collections::HashMap;
 use std::hash::Hash;
 use std::thread;
 use std::time::{Duration, SystemTime};
 
 use checache::pingora::Manager;
-use checache::{Cause, Engine, Stats};
+use checache::{Cause, Engine, Stats, WhatIf};
 use pingora_cache::admission::AdmissionPolicy;
 use pingora_cache::eviction::{EvictionManager, simple_lru};
 use pingora_cache::{CacheEntryId, CacheEntryKey, CacheKey};
@@ -285,6 +286,39 @@ fn deferring_without_sizes_scores_like_an_engine_that_has_them() {
             assert!((one - other).abs() < 0.015, "{policy}: {sized:?}, {deferring:?}, {lru:?}");
         }
     }
+}
+
+#[test]
+fn the_what_if_allows_for_objects_that_expire_and_are_replaced_or_validated() {
+    const TTL: Duration = Duration::from_millis(100);
+    let mut caches = [3_000_000, 6_000_000].map(|it| (manager(it, "lru"), HashMap::new()));
+    for (at, (n, size)) in traffic(40_000).enumerate() {
+        if at % 20 == 0 {
+            thread::sleep(Duration::from_millis(1));
+        }
+        for (manager, deadlines) in &mut caches {
+            let (now, is_held) = (SystemTime::now(), manager.peek(&entry(n)));
+            if is_held {
+                manager.access(&entry(n), size, deadlines[&n]);
+                if now < deadlines[&n] {
+                    continue;
+                }
+            } else {
+                manager.observe(&key(n));
+            }
+            deadlines.insert(n, now + TTL);
+            // Pingora reports nothing of a validation.
+            if !is_held || n % 2 == 0 {
+                manager.admit(entry(n), size, now + TTL);
+            }
+        }
+    }
+    let [stats, larger] = caches.map(|(manager, _)| manager.stats());
+    let ([predicted, achieved], [_, doubled]) = (score(&stats), score(&larger));
+    let what_if = stats.hits_if(WhatIf::DoubleCapacity) / stats.predicted_requests() as f64;
+    let case = format!("{predicted} against {achieved}, and {what_if} against {doubled}");
+    println!("{case}");
+    assert!((predicted - achieved).abs() < 0.02 && (what_if - doubled).abs() < 0.02, "{case}");
 }
 
 #[test]

@@ -37,12 +37,19 @@ class Signs(Rig):
 
     def test_each_kind_of_failure_status_and_wait_is_counted_once(self) -> None:
         hung = Reply(before_start=lambda: threading.Event().wait(3))
-        replies = {"/hung": hung, "/gone": HANG_UP, "/busy": UNAVAILABLE, "/none": Reply(status=404)}
+        replies = {
+            "/hung": hung,
+            "/gone": HANG_UP,
+            "/busy": UNAVAILABLE,
+            "/none": Reply(status=404),
+        }
         self.start(lambda request: replies[request.target], "--origin-timeout=1s")
         statuses = [self.get(path).status for path in replies] + [self.get(method="PURGE").status]
         self.assertEqual((statuses, self.failures()), ([504, 502, 503, 404, 405], [0, 1, 1, 1]))
         metrics = self.running.metrics()
-        self.assertEqual({metrics[f'proxy_responses_total{{status="{it}"}}'] for it in statuses}, {1})
+        self.assertEqual(
+            {metrics[f'proxy_responses_total{{status="{it}"}}'] for it in statuses}, {1}
+        )
         self.assertEqual(metrics["proxy_origin_latency_seconds_count"], 4)
         self.assertGreaterEqual(metrics["proxy_origin_latency_seconds_sum"], 0.9)
 
@@ -69,7 +76,9 @@ class RidingOut(Rig):
         """`most` tries show the outage. One more may come for each 3 seconds."""
         began = time.monotonic()
         responses = [self.get(path) for path in paths]
-        self.assertEqual({(it.headers["X-Cache"], it.body) for it in responses}, {("STALE", b"old")})
+        self.assertEqual(
+            {(it.headers["X-Cache"], it.body) for it in responses}, {("STALE", b"old")}
+        )
         self.assertLessEqual(len(self.asked), most + (time.monotonic() - began) // 3)
         self.reply = NEW
         wait_until(lambda: self.get(paths[-1]).body == b"new", "it tries again")
@@ -85,7 +94,9 @@ class RidingOut(Rig):
         self.check_few_tries_and_recovery(["/"] * 100, 1)
 
     def test_nor_do_refreshes_in_the_background(self) -> None:
-        self.fill(["/"], first=Reply([*STALE, "Cache-Control: stale-while-revalidate=600"], body=b"old"))
+        self.fill(
+            ["/"], first=Reply([*STALE, "Cache-Control: stale-while-revalidate=600"], body=b"old")
+        )
         self.reply = UNAVAILABLE
         self.check_few_tries_and_recovery(["/"] * 100, 3)
 

@@ -49,7 +49,9 @@ GARBLED = [
 EXTRAS = [TAG, OLD, "Age: 5", "Vary: Accept-Encoding", CC + "public", CC + "must-revalidate"]
 EXTRAS += [CC + "stale-if-error=600", CC + "stale-while-revalidate=600", CC + "immutable, ;"]
 WISHES = [CC + it for it in ("max-stale", "max-stale=999", "stale-if-error=999", "max-age=999")]
-WISHES += [CC + it for it in ("only-if-cached", "no-cache", 'max-stale="', "max-stale; x", "public")]
+WISHES += [
+    CC + it for it in ("only-if-cached", "no-cache", 'max-stale="', "max-stale; x", "public")
+]
 WISHES += ["Range: bytes=0-", "Range: bytes=0-20", 'If-Range: "a"', 'If-None-Match: "b"']
 WISHES += [f"If-Modified-Since: {date(-1e7)}", "Accept-Encoding: gzip", "Connection: cookie"]
 
@@ -114,7 +116,10 @@ class Privacy(Rig):
             for _ in range(5):
                 user, other = chance.sample(["alice", "bob"], 2)
                 known_by = ["Cookie: {}", "Cookie: _ga=1; u={}", "Authorization: {}", "A: nobody"]
-                asked = [chance.choice(known_by).format(user), *chance.sample(WISHES, chance.randrange(3))]
+                asked = [
+                    chance.choice(known_by).format(user),
+                    *chance.sample(WISHES, chance.randrange(3)),
+                ]
                 self.failure = chance.choice([None] * 6 + [HANG_UP, Reply(status=503)])
                 story.append(asked)
                 body = self.get(path, *asked).body.decode()
@@ -129,7 +134,9 @@ class Privacy(Rig):
         cookies = ["_ga=1", "_gid=2; _ga=3", "_ga=1; id=4;_gat=5; a=6", "x_ga=7"]
         responses = [self.get(path, f"Cookie: {it}") for it in cookies]
         self.assertEqual([it.body for it in responses], [b"nobody"] * 2 + [b"id=4; a=6", b"x_ga=7"])
-        self.assertEqual([it.headers["X-Cache"] for it in responses], ["MISS", "HIT", "MISS", "MISS"])
+        self.assertEqual(
+            [it.headers["X-Cache"] for it in responses], ["MISS", "HIT", "MISS", "MISS"]
+        )
         self.assertEqual(self.get("/own", "Cookie: _ga=1").body, b"_ga=1")
         self.assertEqual(self.get(path, "Cookie: _ga=1", method="POST").body, b"_ga=1")
 

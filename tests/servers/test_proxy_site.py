@@ -214,7 +214,12 @@ class Starts(Rig):
         missing = f"SSL_CERT_FILE={self.directory}/missing"
         self.start(PAGE, program=["env", missing, PROXY])
         self.assertEqual(self.get().body, b"page")
-        flags = ["--listen=0", "--metrics=0", "--seconds=5", f"--upstream=https://{LOOPBACK}:{free_port()}"]
+        flags = [
+            "--listen=0",
+            "--metrics=0",
+            "--seconds=5",
+            f"--upstream=https://{LOOPBACK}:{free_port()}",
+        ]
         done = subprocess.run(["env", missing, PROXY, *flags], capture_output=True, text=True)
         self.assertEqual(done.returncode, 1)
         self.assertRegex(done.stderr, f"^error: cannot get the authorities .* from {missing}")
