@@ -291,7 +291,7 @@ fn deferring_without_sizes_scores_like_an_engine_that_has_them() {
 #[test]
 fn the_what_if_allows_for_objects_that_expire_and_are_replaced_or_validated() {
     const TTL: Duration = Duration::from_millis(100);
-    let mut caches = [3_000_000, 6_000_000].map(|it| (manager(it, "lru"), HashMap::new()));
+    let mut caches = [1_000_000, 2_000_000].map(|it| (manager(it, "lru"), HashMap::new()));
     for (at, (n, size)) in traffic(40_000).enumerate() {
         if at % 20 == 0 {
             thread::sleep(Duration::from_millis(1));
