@@ -11,15 +11,12 @@ use crate::pool::{Application, Terms};
 use crate::random::Random;
 use crate::shard::{NEVER, Shape};
 use crate::store::{
-    Clock, Hooks, Lifetimes, Loan, ManualClock, OnEvict, Parts, Store, nanoseconds,
+    Clock, Hooks, Lifetimes, Loan, ManualClock, OnEvict, Parts, Sharding, Store, nanoseconds,
+    resharding,
 };
 use crate::telemetry::{self, Monitor};
 
-/// By default a shard holds at least this many entries, or its order would cost hits.
-const SHORTEST_SHARD: u64 = 128;
-/// A large cache gets shards of about this length, so that threads seldom meet.
-const LONG_SHARD: u64 = 4096;
-/// A member of a pool has the shards of a cache with this part of the pool's capacity.
+/// A member of a pool has the stripes of a cache with this part of the pool's capacity.
 const POOL_SHARE: u64 = 4;
 /// A stripe of readers takes 128 bytes, so there is one for this many entries at most.
 const ENTRIES_PER_STRIPE: u64 = 8;
@@ -37,12 +34,16 @@ pub(super) struct Options<K, V> {
     pub(super) write_cost: Option<f64>,
     pub(super) hooks: Hooks<K, V>,
     pub(super) listener: Option<OnEvict<K, V>>,
+    /// Present if the listener also gets the values that were not stored.
+    pub(super) copy_refused_key: Option<fn(&K) -> K>,
     pub(super) time_to_live: Option<Duration>,
     pub(super) time_to_idle: Option<Duration>,
     pub(super) refresh_after: Option<Duration>,
+    pub(super) jitter: f64,
+    pub(super) load_timeout: Option<Duration>,
     pub(super) clock: Option<ManualClock>,
     pub(super) name: Option<String>,
-    pub(super) shards: Option<usize>,
+    pub(super) sharding: Option<Sharding>,
     pub(super) seed: Option<u64>,
     pub(super) estimator: bool,
     pub(super) background: bool,
@@ -57,14 +58,23 @@ impl<K, V> Default for Options<K, V> {
             policy: Policy::auto(),
             objective: None,
             write_cost: None,
-            hooks: Hooks { weigher: None, lifetime: None, cost: None, pinned: None },
+            hooks: Hooks {
+                weigher: None,
+                lifetime: None,
+                cost: None,
+                pinned: None,
+                grouping: None,
+            },
             listener: None,
+            copy_refused_key: None,
             time_to_live: None,
             time_to_idle: None,
             refresh_after: None,
+            jitter: 0.0,
+            load_timeout: None,
             clock: None,
             name: None,
-            shards: None,
+            sharding: None,
             seed: None,
             estimator: true,
             background: false,
@@ -72,16 +82,7 @@ impl<K, V> Default for Options<K, V> {
     }
 }
 
-fn default_shards(capacity: u64, weighted: bool) -> usize {
-    // With weights the number of entries is unknown, so there are fewer.
-    let wanted = match weighted {
-        true => (4 * *CORES).min(32),
-        false => (8 * *CORES).max(capacity / LONG_SHARD).min(256),
-    };
-    wanted.min(capacity / SHORTEST_SHARD).max(1) as usize
-}
-
-impl<K, V> Options<K, V> {
+impl<K: Eq, V> Options<K, V> {
     fn objective(&self) -> Result<Objective, BuildError> {
         let has_cost = self.hooks.cost.is_some();
         match (self.objective, self.write_cost) {
@@ -93,7 +94,9 @@ impl<K, V> Options<K, V> {
                 Err(BuildError::UnusedCost(it))
             }
             (Some(it), _) => Ok(it),
-            (None, _) => Ok(if has_cost { Objective::LoadTime } else { Objective::Requests }),
+            (None, _) if has_cost => Ok(Objective::LoadTime),
+            (None, _) if self.hooks.weigher.is_some() => Ok(Objective::Balanced),
+            (None, _) => Ok(Objective::Requests),
         }
     }
 
@@ -119,16 +122,19 @@ impl<K, V> Options<K, V> {
 
     fn store(self, capacity: u64, loan: Option<Loan>) -> Result<Arc<Store<K, V>>, BuildError> {
         let (weighted, objective) = (self.hooks.weigher.is_some(), self.objective()?);
-        let shards = self.shards.unwrap_or_else(|| default_shards(capacity, weighted));
-        if !(1..=MAX_SHARDS).contains(&shards) {
-            return Err(BuildError::Shards(shards));
+        let sharding = self.sharding.unwrap_or(Sharding::ForCores(*CORES));
+        if let Sharding::AtMost(shards) = sharding {
+            (1..=MAX_SHARDS).contains(&shards).then_some(()).ok_or(BuildError::Shards(shards))?;
         }
         if !self.estimator && self.policy.setting().is_none() {
             return Err(BuildError::NeedsEstimator(self.policy));
         }
+        if !(0.0..=1.0).contains(&self.jitter) {
+            return Err(BuildError::Jitter(self.jitter));
+        }
         let mut random = self.seed.map_or_else(Random::new, Random::with_seed);
-        let [to_live, to_idle, to_refresh] =
-            [self.time_to_live, self.time_to_idle, self.refresh_after]
+        let [to_live, to_idle, to_refresh, load_timeout] =
+            [self.time_to_live, self.time_to_idle, self.refresh_after, self.load_timeout]
                 .map(|duration| duration.map_or(NEVER, nanoseconds));
         let options = telemetry::Options {
             policy: self.policy,
@@ -144,18 +150,28 @@ impl<K, V> Options<K, V> {
             manual_clock: self.clock.is_some(),
         };
         let stripes = (2 * *CORES).min(capacity / ENTRIES_PER_STRIPE).clamp(2, 64) as usize;
-        Ok(Arc::new(Store::new(Parts {
+        let (costed, balanced) =
+            (objective == Objective::LoadTime, objective == Objective::Balanced);
+        let store = Arc::new(Store::new(Parts {
             capacity,
             loan,
-            shape: Shape { shards, weighted, costed: objective == Objective::LoadTime },
+            shape: Shape { shards: 1, weighted, costed, balanced },
+            sharding,
             stripes: if cfg!(checache_loom) { 1 } else { stripes },
             hooks: self.hooks,
             on_evict: self.listener,
+            copy_refused_key: self.copy_refused_key,
             returns_victims: self.write_cost.is_some(),
             lifetimes: Lifetimes { to_live, to_idle, to_refresh },
+            jitter: self.jitter,
+            load_timeout,
             clock: Clock::new(self.clock),
             monitor: Monitor::new(self.name.unwrap_or_else(|| "default".into()), options),
             random,
-        })))
+        }));
+        if let Sharding::Fixed(_) = sharding {
+            resharding::review(&store);
+        }
+        Ok(store)
     }
 }

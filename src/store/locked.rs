@@ -1,15 +1,21 @@
 //! A shard under its lock, and the bookkeeping that goes with a change to it.
 
 use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+use equivalent::Equivalent;
 
 use super::budget::Credit;
 use super::deferred::Deferred;
 use super::gauges::{Gauges, Hits};
 use super::pending::PendingLoads;
+use super::pending_load::{LoadKey, Purpose};
+use super::running::{LoaderId, Ticket};
 use super::shards::{ShardLock, State, Store};
+use super::signal::Queue;
 use crate::estimator::{Event, Kind};
 use crate::shard::{Deadline, NEVER, Shard, charge};
-use crate::sync::WriteGuard;
+use crate::sync::{WriteGuard, yield_now};
 use crate::telemetry::Cause;
 
 /// The most slots that a sweep gives up at once. Each may move an entry, at a few cache misses.
@@ -49,9 +55,15 @@ impl<K, V> Store<K, V> {
     }
 
     pub(crate) fn lock_at(&self, at: usize) -> Locked<'_, K, V> {
-        let mut shard = Locked { store: self, guard: self.locks()[at].write() };
+        let mut shard = Locked { store: self, guard: self.shards.at(at).write() };
         shard.follow_rules();
         shard
+    }
+
+    /// Locks a shard for the next step of a long call, after the threads that were waiting for it.
+    pub(super) fn lock_after_waiters(&self, at: usize) -> Locked<'_, K, V> {
+        self.shards.at(at).let_waiters_in();
+        self.lock_at(at)
     }
 
     /// Makes every shard take up new rules now. After this, no write goes by the old ones.
@@ -62,7 +74,7 @@ impl<K, V> Store<K, V> {
     /// Makes every shard give back all the memory that it can spare. Other calls go on between the steps.
     pub(super) fn release_memory(&self) {
         for at in 0..self.shards() {
-            while self.lock_at(at).release_memory(NEVER) {}
+            while self.lock_after_waiters(at).release_memory(NEVER) {}
             self.lock_at(at).tidy();
         }
     }
@@ -72,14 +84,19 @@ impl<K, V> Store<K, V> {
     where
         K: Eq,
     {
-        let mut used = 0;
+        let (mut used, _shards) = (0, self.hold_shards());
         for mut shard in (0..self.shards()).map(|at| self.lock_at(at)) {
             used += shard.check();
+            assert!(
+                shard.iter().all(|(_, entry)| shard.guard.has_key_of(entry.hash())),
+                "an entry's shard"
+            );
             let gauges = shard.gauges();
             let counted = [&gauges.len, &gauges.weight, &gauges.parked].map(|gauge| gauge.get());
             assert_eq!(counted, [shard.len(), shard.weight(), shard.parked().0]);
             assert!(gauges.next_due() <= shard.next_due(), "a sweep is late");
-            assert!(shard.pending().is_empty(), "a load did not end");
+            let is_a_job = |purpose| purpose == Purpose::QueuedRefresh;
+            assert!(shard.pending().all().all(|load| is_a_job(load.purpose)), "a load did not end");
         }
         assert_eq!(used, self.status().budget().used(), "the room in use");
         assert!(used <= self.status().budget().capacity(), "the cache is over its capacity");
@@ -91,7 +108,39 @@ impl<'a, K, V> Locked<'a, K, V> {
     #[inline(always)]
     pub(super) fn for_key(store: &'a Store<K, V>, lock: &'a ShardLock<K, V>, hash: u64) -> Self {
         lock.label().prefetch(hash);
+        let mut shard = Self { store, guard: lock.write() };
+        shard.follow_key(hash);
+        shard
+    }
+
+    /// Locks a shard by its lock, whether or not it is in use.
+    pub(super) fn new(store: &'a Store<K, V>, lock: &'a ShardLock<K, V>) -> Self {
         Self { store, guard: lock.write() }
+    }
+
+    /// Moves on to the key's shard, if the number of shards has changed since this one was chosen.
+    #[inline(always)]
+    fn follow_key(&mut self, hash: u64) {
+        #[cold]
+        #[inline(never)]
+        fn chase<'a, K, V>(
+            store: &'a Store<K, V>,
+            guard: &mut WriteGuard<'a, State<K, V>, Gauges, Hits>,
+            hash: u64,
+        ) {
+            while !guard.has_key_of(hash) {
+                // The entries may still be on their way.
+                guard.unlocked(yield_now);
+                guard.move_to(store.lock_of(hash));
+            }
+        }
+        if !self.guard.has_key_of(hash) {
+            chase(self.store, &mut self.guard, hash);
+        }
+    }
+
+    pub(super) fn state(&mut self) -> &mut State<K, V> {
+        &mut self.guard
     }
 
     #[inline]
@@ -111,9 +160,10 @@ impl<'a, K, V> Locked<'a, K, V> {
         }
     }
 
-    /// Lets go of the lock while `work` runs.
-    pub(super) fn unlocked<R>(&mut self, work: impl FnOnce() -> R) -> R {
+    /// Lets go of the lock while `work` runs, and then has the shard of this key again.
+    pub(super) fn unlocked<R>(&mut self, hash: u64, work: impl FnOnce() -> R) -> R {
         let result = self.guard.unlocked(work);
+        self.follow_key(hash);
         self.follow_rules();
         result
     }
@@ -131,6 +181,58 @@ impl<'a, K, V> Locked<'a, K, V> {
     #[inline]
     pub(crate) fn pending(&mut self) -> &mut PendingLoads<K, V> {
         &mut self.guard.pending
+    }
+
+    /// The shard beside its pending loads.
+    pub(super) fn with_pending(&mut self) -> (&Shard<K, V>, &mut PendingLoads<K, V>) {
+        let State { shard, pending, .. } = &mut *self.guard;
+        (shard, pending)
+    }
+
+    /// Makes way for a load of a key that has none, or only one that is overdue. The callers that waited
+    /// for the overdue load are added to `followers`.
+    #[inline]
+    pub(crate) fn make_way(
+        &mut self,
+        hash: u64,
+        key: &impl Equivalent<K>,
+        purpose: Purpose,
+        followers: &mut Queue<V>,
+    ) {
+        if self.pending().is_empty() {
+            return;
+        }
+        // An update may yet leave the value as it is, and the value then still needs its refresh.
+        if !purpose.is_update() {
+            self.pending().cancel_jobs(hash, key);
+        }
+        if purpose != Purpose::QueuedRefresh {
+            self.pending().supersede(hash, key, followers);
+        }
+    }
+
+    /// Adds the record of a load, after [`Self::make_way`]. In a cache with hooks, the result includes a
+    /// second reference to the key, for the loader to run them with.
+    #[inline]
+    pub(crate) fn start_load(
+        &mut self,
+        hash: u64,
+        key: K,
+        purpose: Purpose,
+        batch: Option<LoaderId>,
+        followers: &mut Queue<V>,
+    ) -> (Ticket, Option<Arc<K>>) {
+        let overdue_at = match self.store.load_timeout() {
+            NEVER => NEVER,
+            timeout => self.store.status().clock().now().saturating_add(timeout),
+        };
+        let (key, shared) = if self.store.has_hooks() && purpose != Purpose::QueuedRefresh {
+            let shared = Arc::new(key);
+            (LoadKey::Shared(Arc::clone(&shared)), Some(shared))
+        } else {
+            (LoadKey::Owned(key), None)
+        };
+        (self.pending().start(hash, key, purpose, overdue_at, batch, followers), shared)
     }
 
     /// Sets the time from which a loader reloads an entry.

@@ -2,12 +2,14 @@
 
 use std::hash::{BuildHasher, Hasher};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::pin::Pin;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, Weak};
+use std::task::{Context, Poll, Waker};
 use std::thread;
 use std::time::Duration;
 
-use checache::{Builder, Cache, Cause, Policy};
+use checache::{Builder, Cache, Cause, Entry, Policy, VacantEntry};
 
 pub use crate::reference::POLICIES;
 
@@ -33,7 +35,7 @@ impl Shape {
     pub fn builder<K, V>(self, capacity: u64) -> Builder<K, V> {
         let builder = builder(capacity).policy(policy(self.0));
         match self.1 {
-            Some(shards) => builder.shards(shards),
+            Some(shards) => builder.fixed_shards(shards),
             None => builder,
         }
     }
@@ -52,7 +54,7 @@ impl Shape {
 pub fn for_every_shape(test: fn(Shape)) {
     watch(Box::new(move || {
         for policy in POLICIES {
-            for shards in [Some(1), None, Some(13)] {
+            for shards in [Some(1), None, Some(16)] {
                 println!("{policy} with shards {shards:?}");
                 test(Shape(policy, shards));
             }
@@ -113,6 +115,23 @@ pub fn contents(cache: &Numbers) -> Vec<(u64, u64)> {
     let mut contents: Vec<_> = cache.iter().collect();
     contents.sort_unstable();
     contents
+}
+
+/// The load of a key that is missing. It is under way until the guard is filled or dropped.
+pub fn start_load<K: std::hash::Hash + Eq, V: Clone>(
+    cache: &Cache<K, V>,
+    key: K,
+) -> VacantEntry<'_, K, V> {
+    let Entry::Vacant(guard) = cache.entry(key) else { panic!("the key has a value") };
+    guard
+}
+
+/// Polls a future once. `None` if it is pending.
+pub fn poll_once<F: Future + Unpin>(future: &mut F) -> Option<F::Output> {
+    match Pin::new(future).poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(output) => Some(output),
+        Poll::Pending => None,
+    }
 }
 
 /// What a listener has heard.

@@ -1,6 +1,8 @@
 //! The caches and the calls that bytes stand for.
 
-pub const POLICIES: [&str; 13] = [
+use checache::Change;
+
+pub const POLICIES: [&str; 14] = [
     "lru",
     "fifo",
     "auto",
@@ -14,6 +16,7 @@ pub const POLICIES: [&str; 13] = [
     "k-lru:2:window=0.15:history=3:merge-bursts",
     "k-lru:3:q=0.5:window=0.9:history=0.1",
     "lru:gamma=1.5:boost=2",
+    "lru:history=3:gamma=1.5:boost=3:counted",
 ];
 const CAPACITIES: [u64; 12] = [5, 0, 1, 2, 12, 30, 60, 90, 150, 1000, 1 << 63, u64::MAX];
 const WEIGHTS: [u64; 12] = [1, 0, 1, 2, 2, 3, 5, 10, 60, 900, 1 << 63, u64::MAX];
@@ -22,11 +25,16 @@ pub fn pick<T: Copy>(choices: &[T], byte: u8) -> T {
     choices[usize::from(byte) % choices.len()]
 }
 
+pub fn group_of(key: u8) -> u8 {
+    key % 3
+}
+
 /// How a cache is built. Times are in seconds.
 #[derive(Clone, Copy, Debug)]
 pub struct Setup {
     pub policy: &'static str,
     pub capacity: u64,
+    /// Up to 4 it is the number of shards. Above that it is the most, and the number follows the capacity.
     pub shards: usize,
     pub weighted: bool,
     pub to_live: Option<u64>,
@@ -34,6 +42,12 @@ pub struct Setup {
     pub to_refresh: Option<u64>,
     pub pins: bool,
     pub costs: bool,
+    /// Whether keys are in groups, by [`group_of`].
+    pub groups: bool,
+    /// Whether lives have a jitter, which is so small that each still ends in the same second.
+    pub jitter: bool,
+    pub reports_refusals: bool,
+    pub load_timeout: Option<u64>,
     /// The bits of a key that its hash depends on.
     pub hashed: u8,
     pub seed: u8,
@@ -44,13 +58,17 @@ impl From<[u8; 8]> for Setup {
         Self {
             policy: pick(&POLICIES, bytes[0]),
             capacity: pick(&CAPACITIES, bytes[1]),
-            shards: pick(&[1, 1, 2, 7], bytes[2]),
+            shards: pick(&[1, 1, 2, 4, 7, 7], bytes[2] / 32 + bytes[2] % 4),
             weighted: pick(&[false, true], bytes[3]),
             to_live: pick(&[None, None, Some(6)], bytes[4]),
             to_idle: pick(&[None, None, Some(3)], bytes[5]),
             to_refresh: pick(&[None, Some(2)], bytes[4] / 3),
             pins: pick(&[false, false, false, true], bytes[3] / 2),
             costs: pick(&[false, false, true], bytes[5] / 3),
+            groups: pick(&[false, true], bytes[2] / 4),
+            jitter: pick(&[false, true], bytes[2] / 8),
+            reports_refusals: pick(&[false, true], bytes[2] / 16),
+            load_timeout: pick(&[None, Some(2)], bytes[6] / 4),
             hashed: pick(&[u8::MAX, u8::MAX, 3, 0], bytes[6]),
             seed: bytes[7],
         }
@@ -66,6 +84,28 @@ pub enum Form {
     Spawning,
     /// With its number of keys.
     Many(u8),
+    /// `fetch`, with a borrowed key and a life of [`FETCH_LIFE`].
+    FetchLoad,
+    FetchFind,
+    FetchSpawning,
+}
+
+/// In seconds.
+pub const FETCH_LIFE: u64 = 4;
+
+impl Form {
+    pub fn spawns(self) -> bool {
+        matches!(self, Self::Spawning | Self::FetchSpawning)
+    }
+
+    pub fn shares_errors(self) -> bool {
+        matches!(self, Self::Shared | Self::FetchLoad | Self::FetchFind | Self::FetchSpawning)
+    }
+
+    /// Whether its loader, for one key, may find nothing.
+    pub fn is_optional(self) -> bool {
+        self.spawns() || matches!(self, Self::Optional | Self::FetchFind)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -100,7 +140,12 @@ pub enum Call {
     /// Loads this many keys in a row.
     Scan(u8, u8),
     Update(u8, Option<u64>),
+    Compute(u8, Change<u64>),
+    SetTtl(u8, u64),
     Remove(u8),
+    /// Removes the keys below this, by `retain_keys`.
+    RetainKeys(u8),
+    RemoveGroup(u8),
     /// Removes the keys below this.
     Retain(u8),
     Clear,
@@ -119,7 +164,19 @@ impl From<[u8; 3]> for Call {
             0..12 => Self::Get(key),
             12..32 => {
                 use Form::*;
-                let forms = [Plain, Shared, Optional, Guard, Spawning, Many(1), Many(2), Many(4)];
+                let forms = [
+                    Plain,
+                    Shared,
+                    Optional,
+                    Guard,
+                    Spawning,
+                    Many(1),
+                    Many(2),
+                    Many(4),
+                    FetchLoad,
+                    FetchFind,
+                    FetchSpawning,
+                ];
                 Self::Begin(pick(&forms, second), first % 6)
             }
             32..48 => {
@@ -141,8 +198,16 @@ impl From<[u8; 3]> for Call {
             145..160 => Self::Get(key),
             160..185 => Self::Load(key, (second < 240).then_some(weight)),
             185..195 => Self::Scan(first, second),
-            195..210 => Self::Update(key, (second < 200).then_some(weight)),
-            210..230 => Self::Remove(key),
+            195..203 => Self::Update(key, (second < 200).then_some(weight)),
+            203..213 => {
+                let changes =
+                    [Change::Keep, Change::Put(weight), Change::Amend(weight), Change::Remove];
+                Self::Compute(key, pick(&changes, second / 12))
+            }
+            213..216 => Self::SetTtl(key, u64::from(second / 32)),
+            216..226 => Self::Remove(key),
+            226..228 => Self::RetainKeys(first),
+            228..230 => Self::RemoveGroup(group_of(first)),
             230..232 => Self::Retain(first),
             232 => Self::Clear,
             233..245 => Self::Advance(u64::from(first % 4)),
