@@ -50,6 +50,7 @@ CONTENDERS: dict[str, list[str] | int] = {
     "Pingora's LRU": ["--policy=pingora-lru"],
     "nginx, `min_uses` 1": 1,
     "nginx, `min_uses` 2": 2,
+    "The default flags": [],
     "`--objective requests`": ["--objective=requests"],
     "`--objective bytes`": ["--objective=bytes"],
     "`--objective bytes --write-cost 2`": ["--objective=bytes", "--write-cost=2"],

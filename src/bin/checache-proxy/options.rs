@@ -44,8 +44,8 @@ pub struct Options {
     /// A policy such as auto, lru or k-lru:2, or pingora-lru for Pingora's own
     #[arg(long, default_value = "auto", value_parser = choice)]
     pub policy: Choice,
-    /// What a policy that tunes is to save at the origin: requests or bytes
-    #[arg(long, default_value = "requests", value_parser = objective)]
+    /// What a policy that tunes is to save at the origin: requests, bytes, or balanced for both
+    #[arg(long, default_value = "balanced", value_parser = objective)]
     pub objective: Objective,
     /// What storing an object costs, as a multiple of what missing it does
     #[arg(long, value_name = "COST", default_value = "0", allow_negative_numbers = true)]
@@ -91,8 +91,11 @@ fn choice(text: &str) -> Result<Choice> {
 }
 
 fn objective(text: &str) -> Result<Objective> {
-    let known = text.parse().ok().filter(|it| matches!(it, Objective::Requests | Objective::Bytes));
-    known.ok_or_else(|| anyhow!("expected requests or bytes"))
+    let known = text
+        .parse()
+        .ok()
+        .filter(|it| matches!(it, Objective::Balanced | Objective::Requests | Objective::Bytes));
+    known.ok_or_else(|| anyhow!("expected balanced, requests or bytes"))
 }
 
 fn host(text: &str) -> Result<HeaderValue> {
