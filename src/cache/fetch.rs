@@ -43,7 +43,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!(ports.fetch("http").ttl(minute).or_try_load(|| "80".parse()), Ok(80));
     /// assert!(ports.fetch("gopher").or_try_load(|| "seventy".parse()).is_err());
     /// ```
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     #[doc(alias = "try_get_with", alias = "optionally_get_with", alias = "or_try_insert_with")]
     pub fn fetch(&self, key: K) -> Fetch<'_, K, V> {
         Fetch { store: &self.store, hash: self.hash(&key), key: OwnedKey(key), time_to_live: None }
@@ -55,7 +55,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// let lengths: checache::Cache<String, usize> = checache::Cache::new(100);
     /// assert_eq!(lengths.fetch_by_ref("four").or_load(|| 4), 4);
     /// ```
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     #[doc(
         alias = "get_with_by_ref",
         alias = "try_get_with_by_ref",
@@ -88,7 +88,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// let age = ages.fetch_equivalent(&Name(7, "oak"), |name| (name.0, name.1.to_string())).or_load(|| 300);
     /// assert_eq!(ages.get(&(7, "oak".to_string())), Some(age));
     /// ```
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn fetch_equivalent<'q, Q, F>(
         &self,
         key: &'q Q,
@@ -114,19 +114,19 @@ impl<'a, K, V, Q> Fetch<'a, K, V, Q> {
         Self { time_to_live: Some(time_to_live), ..self }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn request(&self) -> Request<'a, K, V> {
         Request { store: self.store, hash: self.hash, lifetime: self.time_to_live }
     }
 }
 
 impl<K: Eq, V: Clone, Q: FetchKey<K>> Fetch<'_, K, V, Q> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn load<F: Form<V, T>, T>(self, loader: impl FnOnce() -> T) -> F::Output {
         self.request().load::<F, _>(self.key, loader)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn load_async<F: Form<V, L::Output>, L: Future>(
         self,
         loader: L,

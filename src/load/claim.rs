@@ -42,7 +42,7 @@ pub(super) fn fail_on_recursion() -> ! {
 }
 
 /// Joins the key's pending load, or starts it. The key comes before the shard so as to outlive the lock.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn join_or_start<'a, K: Eq, V, Q: FetchKey<K>>(
     hash: u64,
     key: Q,
@@ -61,7 +61,7 @@ pub(super) fn join_or_start<'a, K: Eq, V, Q: FetchKey<K>>(
 }
 
 /// Turns the answer to a request into a claim.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn follow<'a, K: Eq, V: Clone, Q: FetchKey<K>>(
     store: &'a Store<K, V>,
     hash: u64,
@@ -83,7 +83,7 @@ pub(super) fn follow<'a, K: Eq, V: Clone, Q: FetchKey<K>>(
 }
 
 /// Requests a key. Only a loader `refreshes`.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn claim<K: Eq, V: Clone, Q: FetchKey<K>>(
     store: &Store<K, V>,
     hash: u64,
@@ -95,7 +95,7 @@ pub(super) fn claim<K: Eq, V: Clone, Q: FetchKey<K>>(
         hash,
         key,
         refreshes,
-        #[inline(always)]
+        #[cfg_attr(not(debug_assertions), inline(always))]
         |answer, key| follow(store, hash, key, answer),
     )
 }

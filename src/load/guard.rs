@@ -29,7 +29,7 @@ pub(super) type Overtaken<K> = (K, Validity);
 impl<'a, K: Eq, V> Load<'a, K, V> {
     /// Starts the load of a key that no other load holds, unless that one is overdue. `followers` become
     /// its waiters. The key comes before the shard so that, on a panic, it outlives the lock.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn start(
         hash: u64,
         key: impl FetchKey<K>,
@@ -57,7 +57,7 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
     }
 
     /// The nanoseconds since it started.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn elapsed(&self) -> u64 {
         self.store.status().clock().now().saturating_sub(self.started)
     }
@@ -68,7 +68,7 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
     }
 
     /// Takes its record out, which the caller must drop under no lock.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn end(&mut self, shard: &mut Locked<K, V>, took: u64) -> PendingLoad<K, V> {
         (self.is_over, self.shared_key) = (true, None);
         if !self.purpose.is_update() {
@@ -143,7 +143,7 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
     }
 
     /// Runs the cache's hooks on a value, as part of the loader's code.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn prepare(&mut self, value: &V, lifetime: Option<Duration>) -> Prepared {
         let (store, hash, key) = (self.store, self.ticket.hash, self.shared_key.take());
         let prepare =
@@ -153,7 +153,7 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
 
     /// Ends it by placing a prepared write, unless the load is stale. `adjust` runs first, under the lock.
     /// Returns what became of the value, and the load's record, whose key has moved to the write.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn place(
         &mut self,
         write: &mut Write<K, V>,
@@ -179,7 +179,7 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
     }
 
     /// Offers a loaded value to the cache. It goes to the waiters whether or not it is stored.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn write(
         &mut self,
         write: &mut Write<K, V>,
@@ -357,7 +357,7 @@ impl<K: Eq, V> Drop for Load<'_, K, V> {
 }
 
 /// Polls a loader's future. Its destructor is the loader's code too, so it goes once it is ready.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn poll<F: Future>(
     loader: LoaderId,
     mut future: Pin<&mut Option<F>>,

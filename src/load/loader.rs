@@ -21,7 +21,7 @@ pub(crate) struct Request<'a, K, V> {
 
 impl<'a, K: Eq, V: Clone> Request<'a, K, V> {
     /// Requests the key, and loads it or blocks while another caller does.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn load<F: Form<V, T>, T>(
         self,
         key: impl FetchKey<K>,
@@ -32,7 +32,7 @@ impl<'a, K: Eq, V: Clone> Request<'a, K, V> {
     }
 
     /// The same for a task. The request is made when the future is first polled.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn load_async<F, Q, L>(self, key: Q, loader: L) -> Loading<'a, F, K, V, Q, L> {
         Loading { request: self, state: State::New(key), loader: Some(loader), form: PhantomData }
     }

@@ -30,7 +30,7 @@ pub(crate) enum Answer<'a, K, V> {
 
 impl<K, V> Answer<'_, K, V> {
     /// Ends a miss, for a caller that starts nothing under the lock.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn unlock(self) -> Option<(V, bool)> {
         match self {
             Self::Hit(value, is_old) => return Some((value, is_old)),
@@ -74,7 +74,7 @@ impl Request {
         Self { hash, kind, count, now, weight: 0, cost: 0.0, to_live: NEVER }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn hit<K, V>(
         store: &Store<K, V>,
         shard: &Shard<K, V>,
@@ -98,14 +98,14 @@ impl Request {
         request
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn miss<K, V>(shard: &mut Locked<K, V>, vacancy: &Vacancy, now: u64) -> Self {
         shard.miss(vacancy);
         Self::new(vacancy.hash(), Kind::Missed, shard.gauges().misses.count(), now)
     }
 
     /// The caller holds no lock.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn report<K, V>(&self, store: &Store<K, V>) {
         let &Self { hash, kind, count, now, weight, cost, to_live } = self;
         let (status, monitor) = (&**store.status(), store.status().monitor());
@@ -115,7 +115,7 @@ impl Request {
     }
 
     /// The same, and a sweep if one is due.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn conclude<K, V>(self, store: &Store<K, V>) {
         let now = self.now;
         self.report(store);
@@ -125,7 +125,7 @@ impl Request {
 
 /// Counts a request, lets the policy see it, and hands the answer and the key to `then`. Only a loader
 /// `refreshes`.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn request<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
     store: &'a Store<K, V>,
     hash: u64,
@@ -337,7 +337,7 @@ pub(crate) fn get<K, V: Clone, Q: Equivalent<K> + ?Sized>(
         hash,
         key,
         false,
-        #[inline(always)]
+        #[cfg_attr(not(debug_assertions), inline(always))]
         |answer, _| answer.unlock().map(|(value, _)| value),
     )
 }

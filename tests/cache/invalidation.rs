@@ -185,7 +185,10 @@ fn a_listener_that_panics_stops_no_invalidation_and_hears_of_every_entry() {
         let listener = log.listener();
         let builder = builder(10_000).fixed_shards(8).group_by(|key| key % 10);
         let cache = builder
-            .on_evict(move |key, value, cause| (listener(key, value, cause), fail()).0)
+            .on_evict(move |key, value, cause| {
+                listener(key, value, cause);
+                fail()
+            })
             .build()
             .unwrap();
         (0..5000).for_each(|key| _ = cache.insert(key, key));

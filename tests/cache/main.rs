@@ -25,6 +25,7 @@ mod pools;
 mod properties;
 mod reference;
 mod refresh;
+mod resharding;
 mod resizing;
 mod snapshots;
 mod stalls;

@@ -5,6 +5,7 @@ mod capacity;
 mod entries;
 mod loading;
 mod pooling;
+mod resharding;
 mod tuning;
 
 use std::sync::{Arc, LazyLock, Mutex};

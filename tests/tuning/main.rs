@@ -1,13 +1,17 @@
 //! The estimator, the model and the tuner, through a live cache on seeded traffic.
 
+mod agreement;
 mod allowance;
 mod choices;
 mod expiry;
+mod mixes;
 mod objectives;
 mod pools;
 mod predictions;
 mod public_traces;
 mod rates;
+mod safety;
+mod shards;
 mod steady;
 
 use std::time::Duration;

@@ -32,15 +32,31 @@ enum Call {
 #[derive(Clone, Copy, Debug)]
 enum Source {
     /// Independent requests for this many keys. The larger the skew, the more go to the first few.
-    Hot { keys: u64, skew: f64 },
+    Hot {
+        keys: u64,
+        skew: f64,
+    },
     /// New keys, each requested again this often, about this many calls apart.
-    Returning { returns: u32, gap: u64, spread: f64 },
-    Loop { keys: u64 },
+    Returning {
+        returns: u32,
+        gap: u64,
+        spread: f64,
+    },
+    Loop {
+        keys: u64,
+    },
     Scan,
     /// Keys that are written, and read about this many calls later.
-    Queue { gap: u64, spread: f64, removes: bool },
+    Queue {
+        gap: u64,
+        spread: f64,
+        removes: bool,
+    },
     /// Keys of a large set, each requested this often within a few calls.
-    Bursts { keys: u64, length: u32 },
+    Bursts {
+        keys: u64,
+        length: u32,
+    },
 }
 
 /// A number from `low` to `high` whose logarithm is even.
@@ -55,7 +71,11 @@ impl Source {
         let mut size = |low, high| (between(random, low, high) * capacity as f64) as u64 + 1;
         match kind {
             0 | 1 => Self::Hot { keys: size(0.1, 50.0), skew },
-            2 | 3 => Self::Returning { returns: if is_heads { 1 } else { length / 2 }, gap: size(0.05, 5.0), spread },
+            2 | 3 => Self::Returning {
+                returns: if is_heads { 1 } else { length / 2 },
+                gap: size(0.05, 5.0),
+                spread,
+            },
             4 => Self::Loop { keys: size(0.1, 5.0) },
             5 => Self::Scan,
             6 => Self::Queue { gap: size(0.1, 4.0), spread, removes: is_heads },
@@ -91,14 +111,21 @@ impl Traffic {
         self.streams.retain(|_| random.u8(..3) == 0);
         for _ in self.streams.len()..random.usize(1..=4) {
             let (source, first_key) = (Source::draw(random, capacity), random.u64(..) >> 1);
-            self.streams.push(Stream { source, share: between(random, 0.1, 1.0), first_key, calls: 0 });
+            self.streams.push(Stream {
+                source,
+                share: between(random, 0.1, 1.0),
+                first_key,
+                calls: 0,
+            });
         }
     }
 
     fn next(&mut self) -> Call {
         let Self { random, streams, due, now, .. } = self;
         *now += 1;
-        if let Some(Reverse((_, key, removes))) = due.peek().copied().filter(|next| next.0.0 <= *now) {
+        if let Some(Reverse((_, key, removes))) =
+            due.peek().copied().filter(|next| next.0.0 <= *now)
+        {
             due.pop();
             return if removes { Call::Take(key) } else { Call::Request(key) };
         }
@@ -117,10 +144,14 @@ impl Traffic {
         };
         let key = match *source {
             Source::Hot { keys, skew } => *first_key + (draw.powf(skew) * keys as f64) as u64,
-            Source::Returning { returns, gap, spread } => later(new_key, returns, gap, spread, false),
+            Source::Returning { returns, gap, spread } => {
+                later(new_key, returns, gap, spread, false)
+            }
             Source::Loop { keys } => *first_key + *calls % keys,
             Source::Scan => new_key,
-            Source::Queue { gap, spread, removes } => return Call::Write(later(new_key, 1, gap, spread, removes)),
+            Source::Queue { gap, spread, removes } => {
+                return Call::Write(later(new_key, 1, gap, spread, removes));
+            }
             Source::Bursts { keys, length } => {
                 later(*first_key + (draw * draw * keys as f64) as u64, length - 1, 5, 0.9, false)
             }
@@ -147,7 +178,9 @@ struct Lru {
 
 impl Lru {
     fn make(&mut self, call: Call, now: u64, capacity: u64, life: Option<u64>) {
-        while let Some((key, time)) = self.writes.front().copied().filter(|it| Some(now - it.1) >= life) {
+        while let Some((key, time)) =
+            self.writes.front().copied().filter(|it| Some(now - it.1) >= life)
+        {
             self.writes.pop_front();
             if self.entries.get(&key).is_some_and(|entry| entry.1 == time) {
                 self.entries.remove(&key);
@@ -179,7 +212,6 @@ impl Lru {
 
 /// How a mix went. Ratios are in percent.
 pub struct Outcome {
-    pub capacity: u64,
     pub hit_ratio: f64,
     pub lru_hit_ratio: f64,
     /// The predicted hit ratio less the achieved one, over all predicted requests.
@@ -192,14 +224,26 @@ pub struct Outcome {
 pub fn run(seed: u64, largest: u64, policy: &str) -> Outcome {
     let mut random = Rng::with_seed(seed);
     let capacity = between(&mut random, 50.0, largest as f64) as u64;
-    let life = (random.u8(..4) == 0).then(|| (between(&mut random, 1.0, 50.0) * capacity as f64) as u64);
-    let chances = [0.3, 0.1].map(|most| if random.u8(..3) == 0 { between(&mut random, 0.01, most) } else { 0.0 });
+    let life =
+        (random.u8(..4) == 0).then(|| (between(&mut random, 1.0, 50.0) * capacity as f64) as u64);
+    let chances = [0.3, 0.1]
+        .map(|most| if random.u8(..3) == 0 { between(&mut random, 0.01, most) } else { 0.0 });
 
     let clock = ManualClock::new();
-    let builder = Cache::builder().capacity(capacity).seed(seed).clock(&clock).policy(policy.parse().unwrap());
-    let cache = life.into_iter().fold(builder, |it, life| it.time_to_live(GAP * life as u32)).build().unwrap();
-    let mut story = format!("capacity {capacity}, life {life:?}, overwrites and removals {chances:.2?}");
-    let mut traffic = Traffic { random, streams: Vec::new(), chances, now: 0, due: BinaryHeap::new() };
+    let builder = Cache::builder()
+        .capacity(capacity)
+        .seed(seed)
+        .clock(&clock)
+        .policy(policy.parse().unwrap());
+    let cache = life
+        .into_iter()
+        .fold(builder, |it, life| it.time_to_live(GAP * life as u32))
+        .build()
+        .unwrap();
+    let mut story =
+        format!("capacity {capacity}, life {life:?}, overwrites and removals {chances:.2?}");
+    let mut traffic =
+        Traffic { random, streams: Vec::new(), chances, now: 0, due: BinaryHeap::new() };
     let mut lru = Lru::default();
     while lru.stores < TURNOVERS * capacity {
         traffic.start_phase(capacity);
@@ -236,5 +280,10 @@ pub fn run(seed: u64, largest: u64, policy: &str) -> Outcome {
     let percent = |hits: u64| 100.0 * hits as f64 / stats.requests().max(1) as f64;
     let error = stats.predicted_hits() - stats.achieved_hits() as f64;
     let prediction_error = 100.0 * error / stats.predicted_requests().max(1) as f64;
-    Outcome { capacity, hit_ratio: percent(stats.hits()), lru_hit_ratio: percent(lru.hits), prediction_error, story }
+    Outcome {
+        hit_ratio: percent(stats.hits()),
+        lru_hit_ratio: percent(lru.hits),
+        prediction_error,
+        story,
+    }
 }

@@ -10,25 +10,29 @@ use jiff::fmt::friendly::{SpanParser, SpanPrinter};
 /// The `--objective` flag, to flatten into a command's arguments.
 #[derive(clap::Args, Clone, Copy)]
 pub struct ObjectiveArg {
-    /// What to hit the most of: requests or, with --weighted, bytes
-    #[arg(long, value_name = "requests|bytes", default_value = "requests", value_parser = objective)]
+    /// With --weighted, what to hit the most of: requests, bytes, or both
+    #[arg(long, value_name = "balanced|requests|bytes", default_value = "balanced", value_parser = objective)]
     objective: Objective,
 }
 
 impl ObjectiveArg {
     pub fn goal(self, weighted: bool, ttl: Option<Duration>) -> anyhow::Result<Goal> {
         ensure!(
-            weighted || self.objective == Objective::Requests,
+            weighted || self.objective != Objective::Bytes,
             "--objective bytes needs the sizes of a trace: add --weighted, under which capacities \
              count sizes too"
         );
-        Ok(Goal { weighted, objective: self.objective, ttl })
+        let objective = if weighted { self.objective } else { Objective::Requests };
+        Ok(Goal { weighted, objective, ttl })
     }
 }
 
 fn objective(text: &str) -> Result<Objective, &'static str> {
-    let known = text.parse().ok().filter(|it| matches!(it, Objective::Requests | Objective::Bytes));
-    known.ok_or("expected requests or bytes")
+    let known = text
+        .parse()
+        .ok()
+        .filter(|it| matches!(it, Objective::Balanced | Objective::Requests | Objective::Bytes));
+    known.ok_or("expected balanced, requests or bytes")
 }
 
 #[derive(Clone, Copy)]

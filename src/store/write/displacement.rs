@@ -21,14 +21,14 @@ pub(crate) struct Displacement<K, V> {
 }
 
 impl<K, V> Displacement<K, V> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn new() -> Self {
         Self { first: None, second: None, more: Vec::new(), count: 0 }
     }
 
     /// Places a pair whose key has this vacancy, or gives it back if this is not the common case. The store must
     /// [have short writes](Store::has_short_writes), and [`Self::finish`] must follow either way.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn make(
         &mut self,
         shard: &mut Locked<K, V>,
@@ -66,7 +66,7 @@ impl<K, V> Displacement<K, V> {
     }
 
     /// Evicts until it can pay for this charge, and pays. Returns false, and pays nothing, if the shard has no victim.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn make_room(&mut self, shard: &mut Locked<K, V>, part: Part, needed: u64) -> bool {
         let mut credit = shard.store().status().budget().credit();
         let spare = shard.is_weighted().then(|| credit.take_spare());
@@ -87,7 +87,7 @@ impl<K, V> Displacement<K, V> {
         true
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn keep(&mut self, victim: (K, V)) {
         match (&mut self.first, &mut self.second) {
             (free @ None, _) | (_, free @ None) => _ = free.get_or_insert(victim),
@@ -96,7 +96,7 @@ impl<K, V> Displacement<K, V> {
     }
 
     /// Tells the listener and the monitor. The caller holds no lock.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn finish(self, store: &Store<K, V>, hash: u64, prepared: &Prepared) {
         let (status, Self { first, second, more, count }) = (&**store.status(), self);
         if let Some(first) = first {

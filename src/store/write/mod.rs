@@ -126,7 +126,7 @@ impl<K, V> Write<K, V> {
     }
 
     /// Locks its shard, after any upkeep that would give it room.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn lock<'a>(&mut self, store: &'a Store<K, V>) -> Locked<'a, K, V> {
         let Metadata { weight, now, .. } = self.metadata;
         if store.expiry().is_sweep_due(now) {
@@ -137,7 +137,7 @@ impl<K, V> Write<K, V> {
     }
 
     /// Tells the listener and the monitor. The caller holds no lock.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn finish(&mut self, store: &Store<K, V>) {
         if !self.deferred.is_empty() {
             store.finish(self.take_deferred());
@@ -174,7 +174,7 @@ impl<K, V> Write<K, V> {
     }
 
     /// Tells the monitor how it ended, unless it was withdrawn, and now and then reviews the shards. The caller holds no lock.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn report(&self, store: &Store<K, V>) {
         let (status, &Self { hash, kind, count, .. }) = (&**store.status(), self);
         let Metadata { weight, cost, now, deadline } = self.metadata;
@@ -192,7 +192,7 @@ impl<K, V> Write<K, V> {
 
 impl<K: Eq, V> Write<K, V> {
     /// Places a write that outranks any pending load of its key. The caller then finishes it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn insert(&mut self, store: &Store<K, V>) -> Admission {
         let outdate = |shard: &mut Locked<K, V>, Self { hash, key, deferred, .. }: &mut Self| {
             if let Some(key) = key.as_ref().filter(|_| !shard.pending().is_empty()) {
@@ -205,7 +205,7 @@ impl<K: Eq, V> Write<K, V> {
     }
 
     /// Places it, if it still `stands`. That is asked again each time that it has let go of the lock.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn apply(
         &mut self,
         shard: &mut Locked<K, V>,

@@ -56,8 +56,9 @@ impl<K, V> Exchange<K, V> {
         }
         if status.monitor().wants(hash, count) {
             status.monitor().observe(status, Event::new(hash, Kind::Insert, 1), count);
-            // Only a cache that is written over and over, and never grows, has not been reviewed by other writes.
-            resharding::review_if_single(store);
+        }
+        if count % resharding::WRITES_PER_REVIEW == 0 {
+            resharding::review(store);
         }
     }
 }

@@ -13,7 +13,7 @@ pub struct Ratios {
 impl Ratios {
     pub const ZERO: Self = Self { requests: 0.0, bytes: Some(0.0) };
 
-    /// The one that the objective is about.
+    /// The one that targets and gains are given in: bytes if they alone are the objective.
     pub fn of(self, objective: Objective) -> f64 {
         self.bytes.filter(|_| objective == Objective::Bytes).unwrap_or(self.requests)
     }

@@ -192,6 +192,9 @@ impl Verdict {
         };
         let objective = match self.goal.objective {
             Objective::Bytes => ".objective(checache::Objective::Bytes)",
+            Objective::Requests if self.goal.weighted => {
+                ".objective(checache::Objective::Requests)"
+            }
             _ => "",
         };
         let ttl = self.goal.ttl.map_or(String::new(), |ttl| match ttl.subsec_nanos() {

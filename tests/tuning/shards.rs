@@ -1,0 +1,41 @@
+//! Neither the number of shards nor their rough order shows in what a cache keeps.
+
+use checache::{Builder, Cache};
+
+use crate::{run, zipf};
+
+fn lru() -> Builder<u64, u64> {
+    Cache::builder().seed(1).policy("lru".parse().unwrap())
+}
+
+#[test]
+fn entries_that_were_just_read_are_not_the_victims() {
+    for capacity in [128, 1000, 10_000] {
+        let cache = lru().capacity(capacity).build().unwrap();
+        (0..capacity).for_each(|key| _ = cache.insert(key, key));
+        (0..capacity).chain(0..capacity / 2).for_each(|key| assert!(cache.get(&key).is_some()));
+        (0..capacity / 4).for_each(|key| _ = cache.insert(capacity + key, key));
+        let lost = (0..capacity / 2).filter(|key| !cache.contains_key(key)).count();
+        assert_eq!(lost, 0, "of {capacity}");
+    }
+}
+
+#[test]
+fn a_cache_that_was_built_huge_hits_as_one_that_was_built_small() {
+    let [shrunk, small] = [u64::MAX, 200].map(|capacity| {
+        let cache = Cache::builder().seed(1).capacity(capacity).shards(256).build().unwrap();
+        cache.set_capacity(200);
+        run(&cache, zipf(1.0, 5000, 1.0).take(100_000))
+    });
+    assert!((shrunk - small).abs() <= 1.0, "{shrunk} against {small}");
+}
+
+#[test]
+fn few_heavy_entries_hit_alike_on_any_number_of_cores() {
+    for shards in [1, 32, 256] {
+        let cache = lru().capacity(100_000).weigher(|_, _| 1000).shards(shards).build().unwrap();
+        let is_hit = |&key: &u64| (cache.insert(key + 33, key), cache.get(&key)).1.is_some();
+        let hits = (0..20_000).filter(is_hit).count();
+        assert!(hits >= 19_900, "{hits} with {shards} shards");
+    }
+}
