@@ -27,6 +27,8 @@ const PARTS: [f64; 3] = [0.02, 0.08, 0.25];
 const CATCH_UP: usize = 64;
 /// `auto` hashes with a random key, so its figures are the mean of this many caches.
 const RUNS: usize = 3;
+/// The most shards that a machine with 64 cores gives a cache.
+const SHARDS_OF_64_CORES: usize = 256;
 const GENERATED_REQUESTS: usize = 2_000_000;
 
 /// The time between two requests of a service: 20,000 come in a second.
@@ -76,11 +78,11 @@ fn optimum(keys: &[u64], capacity: u64) -> f64 {
     100.0 * f64::from(hits) / keys.len() as f64
 }
 
-/// The hit ratio of `auto` in a service.
-fn tuned(requests: &[Request], capacity: u64) -> f64 {
+/// The hit ratio of `auto` in a service, with the shards of this machine or with up to this many.
+fn tuned(requests: &[Request], capacity: u64, shards: Option<usize>) -> f64 {
     let hits = |_| {
         let (builder, clock) = service(capacity);
-        let cache = builder.build().expect("valid options");
+        let cache = shards.into_iter().fold(builder, Builder::shards).build().expect("valid options");
         requests.iter().filter(|&&request| replay(&cache, &clock, request)).count()
     };
     100.0 * (0..RUNS).map(hits).sum::<usize>() as f64 / (RUNS * requests.len()) as f64
@@ -146,9 +148,9 @@ fn print(label: &str, figures: &[f64]) {
     println!("| {label} | {} |", cells.join(" | "));
 }
 
-fn print_mean<const N: usize>(rows: &[(String, [f64; N])]) {
-    let mean = |at: usize| rows.iter().map(|row| row.1[at]).sum::<f64>() / rows.len() as f64;
-    print("**Mean**", &std::array::from_fn::<_, N, _>(mean));
+/// The mean of each column.
+fn means<const N: usize>(rows: &[(String, [f64; N])]) -> [f64; N] {
+    std::array::from_fn(|at| rows.iter().map(|row| row.1[at]).sum::<f64>() / rows.len() as f64)
 }
 
 fn main() -> Result<(), Box<dyn Error>> {
@@ -156,18 +158,20 @@ fn main() -> Result<(), Box<dyn Error>> {
     if cases.is_empty() || (has_flag("--sized") && option("--traces").is_none()) {
         return Err("no trace of that kind: --sized needs --traces and files named *-sized*".into());
     } else if has_flag("--sized") {
-        return sized::compare(&cases);
+        sized::compare(&cases);
+        return Ok(());
     }
     println!("| Traffic, capacity | {} | LRU | Optimum |", NAMES.join(" | "));
     println!("|---|{}", "--:|".repeat(6));
-    let (mut rows, mut at_full_speed) = (Vec::new(), 0.0);
+    let (mut rows, mut at_full_speed, mut on_many_cores) = (Vec::new(), 0.0, 0.0);
     for Trace { name, requests, capacities } in &cases {
         let keys: &Vec<u64> = &requests.iter().map(|request| request.key).collect();
         for &capacity in capacities {
             let lru = Cache::builder().capacity(capacity).policy(Setting::lru().into()).shards(1);
             at_full_speed += hit_ratio(&Ours::new(capacity), keys);
+            on_many_cores += tuned(requests, capacity, Some(SHARDS_OF_64_CORES));
             let figures = [
-                tuned(requests, capacity),
+                tuned(requests, capacity, None),
                 hit_ratio(&Quick::with_capacity(capacity), keys),
                 hit_ratio(&Moka::with_capacity(capacity), keys),
                 hit_ratio(&Ufo::with_capacity(capacity), keys),
@@ -179,7 +183,7 @@ fn main() -> Result<(), Box<dyn Error>> {
             rows.push((label, figures));
         }
     }
-    print_mean(&rows);
+    print("**Mean**", &means(&rows));
     let wins = rows.iter().filter(|row| row.1[0] >= row.1[1]).count();
     let worst = rows.iter().map(|row| row.1[0] - row.1[4]).fold(f64::INFINITY, f64::min);
     println!(
@@ -187,6 +191,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         rows.len()
     );
     println!("At full speed on the real clock: {:.1}.", at_full_speed / rows.len() as f64);
+    println!("With the shards of 64 cores: {:.1}.", on_many_cores / rows.len() as f64);
 
     let gain = |(label, figures): (String, [f64; 6])| {
         (label, figures[..4].iter().map(|own| own - figures[4]).collect())

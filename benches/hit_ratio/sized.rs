@@ -1,13 +1,11 @@
 //! Hit ratios by requests and by bytes, where each entry weighs its size.
 
-use std::error::Error;
-
 use checache::trace::Request;
-use checache::{Objective, Setting};
+use checache::{Builder, Objective, Setting};
 use quick_cache::Weighter;
 
 use crate::common::peers::{Moka, Peer};
-use crate::{CATCH_UP, Trace, print, print_mean, replay, service};
+use crate::{CATCH_UP, RUNS, SHARDS_OF_64_CORES, Trace, means, replay, service};
 
 #[derive(Clone)]
 struct BySize;
@@ -26,12 +24,18 @@ fn ratios(requests: &[Request], mut serve: impl FnMut(usize, Request) -> bool) -
     [100.0 * hits.len() as f64 / requests.len() as f64, 100.0 * hit as f64 / bytes as f64]
 }
 
-fn row(requests: &[Request], capacity: u64) -> Result<[f64; 8], Box<dyn Error>> {
-    let ours = |policy, objective| {
+/// Both ratios of checache, as the mean of several caches to which `choose` gives their options.
+fn ours(requests: &[Request], capacity: u64, choose: impl Fn(Builder<u64, u64>) -> Builder<u64, u64>) -> [f64; 2] {
+    let run = |_| {
         let (builder, clock) = service(capacity);
-        let cache = builder.weigher(|_, &size| size).policy(policy).objective(objective).build()?;
-        Ok::<_, Box<dyn Error>>(ratios(requests, |_, it| replay(&cache, &clock, it)))
+        let cache = choose(builder.weigher(|_, &size| size)).build().expect("valid options");
+        (String::new(), ratios(requests, |_, it| replay(&cache, &clock, it)))
     };
+    means(&Vec::from_iter((0..RUNS).map(run)))
+}
+
+/// Both ratios of each column.
+fn row(requests: &[Request], capacity: u64) -> [f64; 12] {
     let entries = capacity * requests.len() as u64 / requests.iter().map(|it| it.size).sum::<u64>();
     let quick = quick_cache::sync::Cache::with_weighter(entries as usize, capacity, BySize);
     let quick = ratios(requests, |_, Request { key, size }| {
@@ -44,25 +48,31 @@ fn row(requests: &[Request], capacity: u64) -> Result<[f64; 8], Box<dyn Error>> 
         }
         moka.get(&key).ok_or_else(|| moka.insert(key, size)).is_ok()
     });
-    let lru = ours(Setting::lru().into(), Objective::Requests)?;
-    let [by_requests, _] = ours(Default::default(), Objective::Requests)?;
-    let [_, by_bytes] = ours(Default::default(), Objective::Bytes)?;
-    Ok([by_requests, quick[0], moka[0], lru[0], by_bytes, quick[1], moka[1], lru[1]])
+    let default = ours(requests, capacity, |it| it);
+    let [by_requests, by_bytes] = [Objective::Requests, Objective::Bytes].map(|objective| ours(requests, capacity, |it| it.objective(objective)));
+    let lru = ours(requests, capacity, |it| it.policy(Setting::lru().into()).estimator(false));
+    let columns = [default, quick, moka, lru, by_requests, by_bytes];
+    std::array::from_fn(|at| columns.as_flattened()[at])
 }
 
-pub fn compare(traces: &[Trace]) -> Result<(), Box<dyn Error>> {
-    println!(
-        "| Trace, capacity | `Requests` | quick_cache | moka | LRU | `Bytes` | quick_cache | moka | LRU |"
-    );
-    println!("|---|{}", "--:|".repeat(8));
-    let mut rows = Vec::new();
+fn print(label: &str, figures: &[f64]) {
+    let cells = figures.chunks(2).map(|both| format!("{:.1} / {:.1}", both[0], both[1]));
+    println!("| {label} | {} |", Vec::from_iter(cells).join(" | "));
+}
+
+pub fn compare(traces: &[Trace]) {
+    println!("| Trace, capacity | checache | quick_cache | moka | LRU | `Requests` | `Bytes` |");
+    println!("|---|{}", "--:|".repeat(6));
+    let (mut rows, mut on_many_cores) = (Vec::new(), Vec::new());
     for Trace { name, requests, capacities } in traces {
         for &capacity in capacities {
-            let (label, figures) = (format!("{name}, {capacity}"), row(requests, capacity)?);
+            let (label, figures) = (format!("{name}, {capacity}"), row(requests, capacity));
             print(&label, &figures);
+            on_many_cores.push((label.clone(), ours(requests, capacity, |it| it.shards(SHARDS_OF_64_CORES))));
             rows.push((label, figures));
         }
     }
-    print_mean(&rows);
-    Ok(())
+    print("**Mean**", &means(&rows));
+    let [by_requests, by_bytes] = means(&on_many_cores);
+    println!("\nWith the shards of 64 cores: {by_requests:.1} / {by_bytes:.1}.");
 }
