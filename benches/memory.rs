@@ -8,7 +8,7 @@ use std::alloc::System;
 use std::error::Error;
 
 use common::peers::{Moka, NAMES, Ours, Peer, Quick, Ufo};
-use common::{LOADS, plot, zipf};
+use common::{LOADS, plot, service, zipf};
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
 
 #[global_allocator]
@@ -35,7 +35,28 @@ fn seeded(capacity: u64) -> Ours<u64> {
     Ours::builder().seed(1).capacity(capacity).build().expect("valid options")
 }
 
+/// Prints what the service's cache takes for an entry, beside what its key and its value point to.
+fn print_own_bytes() {
+    /// The two counts before the bytes of an `Arc<[u8]>`.
+    const ARC_HEADER: f64 = 2.0 * size_of::<usize>() as f64;
+    const REQUESTS: usize = 2_000_000;
+    println!("| The service's cache | {} |\n|---|--:|--:|--:|--:|", service::NAMES.join(" | "));
+    for load in &service::LOADS {
+        let traffic = load.draw(REQUESTS);
+        let cells = service::MAKERS.map(|make| {
+            let before = heap();
+            let subject = make(&traffic);
+            (subject.runner)(&traffic.requests);
+            let (entries, weight) = (subject.contents)();
+            format!("{:.0}", (heap() - before - weight as f64) / entries as f64 - ARC_HEADER)
+        });
+        println!("| {} | {} |", load.name, cells.join(" | "));
+    }
+    println!();
+}
+
 fn main() -> Result<(), Box<dyn Error>> {
+    print_own_bytes();
     println!(
         "| Load, capacity | {} | Ours over quick_cache |\n|---|--:|--:|--:|--:|--:|",
         NAMES.join(" | ")

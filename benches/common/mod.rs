@@ -5,6 +5,7 @@
 pub mod peers;
 pub mod plot;
 pub mod race;
+pub mod service;
 
 use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
@@ -19,11 +20,15 @@ pub fn scatter(rank: u64) -> u64 {
     rank.wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
+/// Independent Zipf requests, each as its key's rank from 1.
+fn zipf_ranks(exponent: f64, catalogue: u64) -> impl Iterator<Item = u64> {
+    let ranks = Zipf::new(catalogue as f64, exponent).expect("a valid law");
+    ranks.sample_iter(Xoshiro256PlusPlus::seed_from_u64(1)).map(|rank| rank as u64)
+}
+
 /// Independent Zipf requests.
 pub fn zipf(exponent: f64, catalogue: u64, requests: usize) -> Vec<u64> {
-    let ranks = Zipf::new(catalogue as f64, exponent).expect("a valid law");
-    let ranks = ranks.sample_iter(Xoshiro256PlusPlus::seed_from_u64(1)).take(requests);
-    ranks.map(|rank| scatter(rank as u64)).collect()
+    zipf_ranks(exponent, catalogue).take(requests).map(scatter).collect()
 }
 
 /// A race's keys, from a catalogue of this multiple of the capacity.

@@ -2,7 +2,9 @@
 //!
 //! `cargo bench --bench services [-- --only TEXT] [--heats N] [--no-others | --no-moka] [--plot FILE]`
 
+#[path = "../common/mod.rs"]
 mod common;
+mod first_table;
 
 use std::cell::LazyCell;
 use std::convert::Infallible;
@@ -236,6 +238,23 @@ fn plain(capacity: u64) -> Makers<u64> {
     all!(runner, capacity)
 }
 
+fn heats() -> usize {
+    option("--heats").map_or(5, |text| text.parse().expect("a number of heats"))
+}
+
+/// Whether the peers other than quick_cache run.
+fn with_others() -> bool {
+    !has_flag("--no-others") && !has_flag("--no-moka")
+}
+
+fn is_wanted(label: &str) -> bool {
+    option("--only").is_none_or(|only| only.split('|').any(|it| label.contains(it)))
+}
+
+fn threads_label(name: &str, threads: usize) -> String {
+    format!("{name}, {threads} thread{}", if threads == 1 { "" } else { "s" })
+}
+
 /// Each cell's label, and each cache's ratio.
 #[derive(Default)]
 struct Table(Vec<(String, Vec<f64>)>);
@@ -248,14 +267,9 @@ impl Table {
         makers: Makers<K>,
         traffic: &Traffic<K>,
     ) {
-        let heats = option("--heats").map_or(5, |text| text.parse().expect("a number of heats"));
         for &threads in threads {
-            let label = match (name.contains("tokio"), threads) {
-                (true, _) => format!("{name}, 2 workers"),
-                (_, 1) => format!("{name}, 1 thread"),
-                _ => format!("{name}, {threads} threads"),
-            };
-            if option("--only").is_some_and(|only| !only.split('|').any(|it| label.contains(it))) {
+            let label = if name.contains("tokio") { format!("{name}, 2 workers") } else { threads_label(name, threads) };
+            if !is_wanted(&label) {
                 continue;
             }
             let (held, keys) = &**traffic;
@@ -266,16 +280,11 @@ impl Table {
                 race(&runners, keys, threads)
             };
             // The other peers take most of the time, so they run in the first heat only.
-            let mut first = heat(if has_flag("--no-others") || has_flag("--no-moka") {
-                2
-            } else {
-                NAMES.len()
-            })
-            .into_iter();
+            let mut first = heat(if with_others() { NAMES.len() } else { 2 }).into_iter();
             let mut laps: [Laps; _] = makers
                 .each_ref()
                 .map(|it| it.as_ref().and_then(|_| first.next()).unwrap_or_default());
-            for _ in 1..heats {
+            for _ in 1..heats() {
                 laps.iter_mut().zip(heat(2)).for_each(|(all, heat)| all.extend(heat));
             }
             let ratios = print_row(&label, &laps);
@@ -289,6 +298,7 @@ fn all_held(exponent: f64, keys: u64) -> (Vec<u64>, Vec<u64>) {
 }
 
 fn main() -> Result<(), Box<dyn Error>> {
+    first_table::print(with_others());
     print_head(&NAMES);
     let (mut table, both) = (Table::default(), &[1, 2][..]);
     let usual = &Traffic::new(|| (Vec::new(), zipf(0.95, 900_000, REQUESTS)));
