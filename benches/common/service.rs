@@ -109,11 +109,16 @@ fn weigh(key: &str, value: &Value) -> u64 {
 
 fn ours(traffic: &Traffic) -> Subject {
     let builder = checache::Cache::builder().capacity(traffic.capacity).time_to_live(LIFE);
-    let cache = builder.weigher(|key: &String, value| weigh(key, value)).build().expect("valid options");
+    let cache =
+        builder.weigher(|key: &String, value| weigh(key, value)).build().expect("valid options");
     subject(
         cache,
         async |cache, item, missed| {
-            cache.fetch_by_ref(item.key.as_str()).or_try_load_async(load(item, missed)).await.unwrap()
+            cache
+                .fetch_by_ref(item.key.as_str())
+                .or_try_load_async(load(item, missed))
+                .await
+                .unwrap()
         },
         |cache| (cache.len() as u64, cache.weight()),
     )
@@ -132,7 +137,8 @@ fn quick(traffic: &Traffic) -> Subject {
     subject(
         quick_cache::sync::Cache::with_weighter(traffic.entries, traffic.capacity, ByLength),
         async |cache, item, missed| loop {
-            let dated = async { load(item, missed).await.map(|value| (value, Instant::now() + LIFE)) };
+            let dated =
+                async { load(item, missed).await.map(|value| (value, Instant::now() + LIFE)) };
             let Ok((value, deadline)) = cache.get_or_insert_async(item.key.as_str(), dated).await;
             if *missed || Instant::now() < deadline {
                 return value;
@@ -147,7 +153,9 @@ fn moka(traffic: &Traffic) -> Subject {
     let builder = moka::future::Cache::builder().max_capacity(traffic.capacity).time_to_live(LIFE);
     subject(
         builder.weigher(|key: &String, value| weigh(key, value) as u32).build(),
-        async |cache, item, missed| cache.try_get_with_by_ref(item.key.as_str(), load(item, missed)).await.unwrap(),
+        async |cache, item, missed| {
+            cache.try_get_with_by_ref(item.key.as_str(), load(item, missed)).await.unwrap()
+        },
         |cache| {
             block_on(cache.run_pending_tasks());
             (cache.entry_count(), cache.weighted_size())
@@ -161,7 +169,9 @@ fn foyer(traffic: &Traffic) -> Subject {
     subject(
         builder.with_weighter(|key, (value, _)| weigh(key, value) as usize).build(),
         async |cache: &foyer_memory::Cache<String, Dated>, item, missed| {
-            if let Some(entry) = cache.get(item.key.as_str()).filter(|it| Instant::now() < it.value().1) {
+            if let Some(entry) =
+                cache.get(item.key.as_str()).filter(|it| Instant::now() < it.value().1)
+            {
                 return Arc::clone(&entry.value().0);
             }
             let Ok(value) = load(item, missed).await;

@@ -82,7 +82,8 @@ fn optimum(keys: &[u64], capacity: u64) -> f64 {
 fn tuned(requests: &[Request], capacity: u64, shards: Option<usize>) -> f64 {
     let hits = |_| {
         let (builder, clock) = service(capacity);
-        let cache = shards.into_iter().fold(builder, Builder::shards).build().expect("valid options");
+        let cache =
+            shards.into_iter().fold(builder, Builder::shards).build().expect("valid options");
         requests.iter().filter(|&&request| replay(&cache, &clock, request)).count()
     };
     100.0 * (0..RUNS).map(hits).sum::<usize>() as f64 / (RUNS * requests.len()) as f64

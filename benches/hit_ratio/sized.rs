@@ -25,7 +25,11 @@ fn ratios(requests: &[Request], mut serve: impl FnMut(usize, Request) -> bool) -
 }
 
 /// Both ratios of checache, as the mean of several caches to which `choose` gives their options.
-fn ours(requests: &[Request], capacity: u64, choose: impl Fn(Builder<u64, u64>) -> Builder<u64, u64>) -> [f64; 2] {
+fn ours(
+    requests: &[Request],
+    capacity: u64,
+    choose: impl Fn(Builder<u64, u64>) -> Builder<u64, u64>,
+) -> [f64; 2] {
     let run = |_| {
         let (builder, clock) = service(capacity);
         let cache = choose(builder.weigher(|_, &size| size)).build().expect("valid options");
@@ -49,7 +53,8 @@ fn row(requests: &[Request], capacity: u64) -> [f64; 12] {
         moka.get(&key).ok_or_else(|| moka.insert(key, size)).is_ok()
     });
     let default = ours(requests, capacity, |it| it);
-    let [by_requests, by_bytes] = [Objective::Requests, Objective::Bytes].map(|objective| ours(requests, capacity, |it| it.objective(objective)));
+    let [by_requests, by_bytes] = [Objective::Requests, Objective::Bytes]
+        .map(|objective| ours(requests, capacity, |it| it.objective(objective)));
     let lru = ours(requests, capacity, |it| it.policy(Setting::lru().into()).estimator(false));
     let columns = [default, quick, moka, lru, by_requests, by_bytes];
     std::array::from_fn(|at| columns.as_flattened()[at])
@@ -68,7 +73,10 @@ pub fn compare(traces: &[Trace]) {
         for &capacity in capacities {
             let (label, figures) = (format!("{name}, {capacity}"), row(requests, capacity));
             print(&label, &figures);
-            on_many_cores.push((label.clone(), ours(requests, capacity, |it| it.shards(SHARDS_OF_64_CORES))));
+            on_many_cores.push((
+                label.clone(),
+                ours(requests, capacity, |it| it.shards(SHARDS_OF_64_CORES)),
+            ));
             rows.push((label, figures));
         }
     }

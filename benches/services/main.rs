@@ -268,7 +268,11 @@ impl Table {
         traffic: &Traffic<K>,
     ) {
         for &threads in threads {
-            let label = if name.contains("tokio") { format!("{name}, 2 workers") } else { threads_label(name, threads) };
+            let label = if name.contains("tokio") {
+                format!("{name}, 2 workers")
+            } else {
+                threads_label(name, threads)
+            };
             if !is_wanted(&label) {
                 continue;
             }

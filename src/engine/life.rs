@@ -18,7 +18,7 @@ pub(super) struct Object {
     /// to its own time, which is when a new lifetime would begin.
     pub(super) expires: u64,
     /// Whether a request has found it stale since it got its deadline.
-    #[cfg_attr(not(feature = "pingora"), expect(dead_code))]
+    #[cfg_attr(not(feature = "pingora"), allow(dead_code))]
     pub(super) was_missed: bool,
 }
 

@@ -3,6 +3,7 @@
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from http.client import HTTPException
 
 from example import proxy
 from processes import LOOPBACK, PATIENCE, fetch, free_port, wait_until
@@ -87,6 +88,16 @@ class RidingOut(Rig):
         self.fill(["/"])
         self.reply = UNAVAILABLE
         self.check_few_tries_and_recovery(["/"] * 100, 2)
+
+    def test_nor_one_that_cuts_its_bodies_off(self) -> None:
+        self.fill(["/"])
+        self.reply = Reply([FRESH], body=b"half", before_end=lambda: False)
+        for failures, path in enumerate(["/a", "/b", "/c", "/", "/"], 1):
+            with self.assertRaises((HTTPException, OSError)):
+                self.get(path)
+            self.await_metric('proxy_origin_failures_total{kind="response"}', failures)
+        self.await_metric("proxy_origin_up", 0)
+        self.check_few_tries_and_recovery(["/"] * 100, 6)
 
     def test_nor_one_that_hangs(self) -> None:
         self.fill(["/"], "--origin-timeout=1s")

@@ -38,6 +38,22 @@ class Purges(Rig):
         self.restart()
         self.assertEqual(self.hits(*paths, "/blog/late"), [True] * 5 + [False])
 
+    def test_a_prefix_that_no_key_can_have_is_refused(self) -> None:
+        self.start(PAGE, "--purge", "--ignore-query=utm_*")
+        self.hits("/a?b=1&utm_c=1")
+        self.assertEqual(self.get("/a?b=1&utm_c=1*", method="PURGE").status, 400)
+        self.purge("/a?b=1*")
+        self.assertEqual(self.hits("/a?b=1&utm_c=1"), [False])
+
+    def test_a_start_takes_others_access_to_the_prefixes_away(self) -> None:
+        self.restart()
+        self.purge("/secret*")
+        file = self.directory / "checache.purges"
+        file.chmod(0o644)
+        self.restart()
+        self.hits("/")
+        self.assertEqual(file.stat().st_mode & 0o777, 0o600)
+
     def test_what_is_stored_after_a_purge_and_a_restart_stays(self) -> None:
         self.restart()
         for n in range(5):

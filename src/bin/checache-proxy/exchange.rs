@@ -9,7 +9,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 use checache::pingora::rules::{self, Outcome};
-use http::header::{AUTHORIZATION, CONTENT_LENGTH, IF_RANGE, RANGE};
+use http::header::{AUTHORIZATION, CONTENT_LENGTH, COOKIE, IF_RANGE, RANGE};
 use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH};
 use http::{HeaderName, Method, StatusCode};
 use pingora_cache::key::{CacheHashKey, HashBinary};
@@ -58,7 +58,7 @@ pub struct Exchange {
     pub failed_connections: usize,
     /// Whether its last try reached the origin.
     pub is_connected: bool,
-    /// Its wait for the origin's header, while that lasts.
+    /// Its request to the origin, while that lasts.
     pub attempt: Option<Attempt>,
     pub course: Course,
     /// Whether no cache of any size could have answered it. It is true until the request proves fit.
@@ -97,6 +97,10 @@ pub fn is_background(session: &Session) -> bool {
 /// Whether its client may get less than the whole body, which is then fetched in the background.
 pub fn is_partial(request: &RequestHeader) -> bool {
     PARTIAL.iter().any(|name| request.headers.contains_key(name))
+}
+
+pub fn has_body(request: &RequestHeader, response: &ResponseHeader) -> bool {
+    request.method != Method::HEAD && !matches!(response.status.as_u16(), 204 | 304)
 }
 
 fn length_of(response: &ResponseHeader) -> Option<usize> {
@@ -162,7 +166,7 @@ impl Exchange {
         key.set_primary_bin_override(url);
         variance.into_iter().for_each(|variance| key.set_variance_key(variance));
         self.ticket = self.store.ticket(Name { url, variance }, !is_background);
-        let is_shareable = self.store.unshareable.cacheable_prediction(&key);
+        let is_shareable = self.store.unshareable(request).cacheable_prediction(&key);
         self.key = Some(key);
         self.wants_body = is_shareable
             && request.method == Method::GET
@@ -259,9 +263,7 @@ impl Exchange {
 
     /// Counts the request as its client's header goes out, unless the size of a miss is still unknown.
     pub async fn responding(&mut self, request: &RequestHeader, response: &ResponseHeader) {
-        let is_empty =
-            request.method == Method::HEAD || matches!(response.status.as_u16(), 204 | 304);
-        let length = if is_empty { Some(0) } else { length_of(response) };
+        let length = if has_body(request, response) { length_of(response) } else { Some(0) };
         if self.is_validated {
             self.store.count_validated(&mut self.ticket, self.usable_until).await;
         }
@@ -314,16 +316,20 @@ impl Exchange {
                     RespCacheable::Cacheable(self.validated(session, old, response).await?);
             }
             // Pingora stops fetching when the client has its answer, so the body would not arrive.
-            old if request.method == Method::HEAD || rules::not_modified(request, response) => {
-                if let Some(old) = old.filter(|_| !status.is_server_error()) {
+            _ if request.method == Method::HEAD || rules::not_modified(request, response) => {
+                if !status.is_server_error()
+                    && let Some(old) = self.outdated(session, response)
+                {
                     self.store.discard(old).await;
                 }
                 if request.method == Method::GET {
                     self.verdict = self.fetched(session, response, true).await?;
                 }
             }
-            old => {
-                if let Some(old) = old.filter(|_| status == StatusCode::PARTIAL_CONTENT) {
+            _ => {
+                if status == StatusCode::PARTIAL_CONTENT
+                    && let Some(old) = self.outdated(session, response)
+                {
                     self.store.discard(old).await;
                 }
                 self.verdict = self.fetched(session, response, false).await?;
@@ -347,6 +353,22 @@ impl Exchange {
         }
     }
 
+    /// The copy that the request found, unless it is everyone's and the origin's response is for one user alone.
+    fn outdated<'a>(
+        &self,
+        session: &'a Session,
+        response: &ResponseHeader,
+    ) -> Option<&'a CacheMeta> {
+        let (request, old) = (session.req_header(), session.cache.maybe_cache_meta()?);
+        let vary = rules::varies_by(old.response_header());
+        let is_identified = |name| request.headers.contains_key(&name) && !vary.contains(&name);
+        let is_personal = [COOKIE, AUTHORIZATION].into_iter().any(is_identified) && {
+            let whole = rules::completed(response);
+            !rules::cacheable(request, whole.as_ref().unwrap_or(response), self.sent).is_cacheable()
+        };
+        (!is_personal).then_some(old)
+    }
+
     /// HTTP's verdict, which is also remembered for the URL's next requests.
     async fn judge(&mut self, session: &Session, response: &ResponseHeader) -> RespCacheable {
         let (request, cache) = (session.req_header(), &session.cache);
@@ -366,7 +388,7 @@ impl Exchange {
         let now = SystemTime::now();
         match &verdict {
             RespCacheable::Cacheable(meta) if now <= usable_until(meta) => {
-                self.store.unshareable.mark_cacheable(cache.cache_key());
+                self.store.unshareable(request).mark_cacheable(cache.cache_key());
             }
             _ => {
                 let is_too_large =
@@ -374,12 +396,13 @@ impl Exchange {
                 self.is_uncacheable = !is_passing && !is_too_large;
                 if is_telling {
                     let reason = NoCacheReason::OriginNotCache;
-                    self.store.unshareable.mark_uncacheable(cache.cache_key(), reason);
+                    self.store.unshareable(request).mark_uncacheable(cache.cache_key(), reason);
                 }
             }
         }
-        if let Some(old) =
-            cache.maybe_cache_meta().filter(|_| is_telling && !verdict.is_cacheable())
+        if is_telling
+            && !verdict.is_cacheable()
+            && let Some(old) = self.outdated(session, response)
         {
             self.store.discard(old).await;
         }

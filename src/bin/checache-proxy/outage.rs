@@ -88,6 +88,12 @@ struct Record {
     silent_since: Instant,
 }
 
+impl Record {
+    fn new() -> Self {
+        Self { streak: Streak::new(), unanswered: 0, silent_since: Instant::now() }
+    }
+}
+
 struct Records {
     origin: Streak,
     objects: HashMap<Name, Record>,
@@ -159,18 +165,17 @@ impl Outage {
     pub fn attempt(&'static self, stale: Option<Name>) -> Attempt {
         let began = Instant::now();
         if let Some(name) = stale {
-            let new = || Record { streak: Streak::new(), unanswered: 0, silent_since: began };
             let objects = &mut self.records.lock().objects;
-            let record = objects.entry(name).or_insert_with(new);
+            let record = objects.entry(name).or_insert_with(Record::new);
             if record.unanswered == 0 {
                 record.silent_since = began;
             }
             record.unanswered += 1;
         }
-        Attempt { outage: self, stale, began }
+        Attempt { outage: self, stale, began, stage: Stage::Header }
     }
 
-    /// Counts a failure in the middle of a body, which no stale copy could have covered.
+    /// Counts a failure in the series alone.
     pub fn count(&self, failure: Failure) {
         self.failures[failure as usize].increment(1);
     }
@@ -181,25 +186,51 @@ impl Outage {
     }
 }
 
-/// One request's wait for the origin's header. Dropping it says nothing of the origin.
+/// What an [`Attempt`] waits for.
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    Header,
+    Body,
+    Nothing,
+}
+
+/// One request to the origin. Dropping it before the header has come says nothing of the origin. Dropping it
+/// later says that the origin was at work for as long as anyone listened.
 pub struct Attempt {
     outage: &'static Outage,
     stale: Option<Name>,
     began: Instant,
+    stage: Stage,
 }
 
 impl Attempt {
+    /// Notes a sound header. The body may still fail, so the failures before it are not yet forgotten.
+    pub fn note_header(&mut self) {
+        if self.stage == Stage::Header {
+            METERS.origin_latency.record(self.began.elapsed());
+            self.stop_waiting(true);
+            self.stage = Stage::Body;
+        }
+    }
+
     /// `None` is an answer that shows the origin at work.
-    pub fn end(self, failure: Option<Failure>) {
+    pub fn end(mut self, failure: Option<Failure>) {
+        self.record(failure);
+        if self.stage == Stage::Header {
+            METERS.origin_latency.record(self.began.elapsed());
+            self.stop_waiting(failure.is_none());
+        }
+        self.stage = Stage::Nothing;
+    }
+
+    /// Lengthens or ends the streaks of the origin and of the stale object.
+    fn record(&self, failure: Option<Failure>) {
         let now = Instant::now();
-        METERS.origin_latency.record(now - self.began);
-        let mut records = self.outage.records.lock();
-        let Records { origin, objects } = &mut *records;
-        let record = self.stale.and_then(|name| objects.get_mut(&name));
+        let Records { origin, objects } = &mut *self.outage.records.lock();
         if let Some(last) = failure {
             self.outage.count(last);
-            let is_repeat = record.as_ref().is_some_and(|record| record.streak.length > 0);
-            let has_copy = record.is_some();
+            let record = self.stale.map(|name| objects.entry(name).or_insert_with(Record::new));
+            let is_first_of_its_object = record.as_ref().is_some_and(|it| it.streak.length == 0);
             if let Some(Record { streak, .. }) = record {
                 let weight = if last == Failure::Timeout { OBJECT_FAILURES } else { 1 };
                 *streak = Streak {
@@ -210,28 +241,40 @@ impl Attempt {
             }
             (origin.length, origin.last) = (origin.length.saturating_add(1), last);
             // Requests that fail again and again must not put the others' turn off for ever.
-            if origin.length == ORIGIN_FAILURES || has_copy && !is_repeat {
+            if origin.length == ORIGIN_FAILURES || is_first_of_its_object {
                 origin.next_try = now + PAUSE;
             }
         } else {
             origin.length = 0;
-            if let Some(record) = record {
-                (record.streak.length, record.silent_since) = (0, now);
+            if let Some(record) = self.stale.and_then(|name| objects.get_mut(&name)) {
+                record.streak.length = 0;
             }
         }
         self.outage.is_up.set(u8::from(origin.length < ORIGIN_FAILURES));
+    }
+
+    /// Takes it off its object's validations that wait for a header.
+    fn stop_waiting(&self, is_answered: bool) {
+        let Some(name) = self.stale else { return };
+        let objects = &mut self.outage.records.lock().objects;
+        if let Some(record) = objects.get_mut(&name) {
+            record.unanswered -= 1;
+            if is_answered {
+                record.silent_since = Instant::now();
+            }
+            if record.unanswered == 0 && record.streak.length == 0 {
+                objects.remove(&name);
+            }
+        }
     }
 }
 
 impl Drop for Attempt {
     fn drop(&mut self) {
-        let Some(name) = self.stale else { return };
-        let objects = &mut self.outage.records.lock().objects;
-        if let Some(record) = objects.get_mut(&name) {
-            record.unanswered -= 1;
-            if record.unanswered == 0 && record.streak.length == 0 {
-                objects.remove(&name);
-            }
+        match self.stage {
+            Stage::Header => self.stop_waiting(false),
+            Stage::Body => self.record(None),
+            Stage::Nothing => {}
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use checache::pingora::rules;
+use pingora_cache::CacheKey;
 use pingora_error::Result;
 use pingora_http::{RequestHeader, ResponseHeader};
 
@@ -42,6 +43,11 @@ impl Purger {
             let was_stored = self.invalidate(request, &ResponseHeader::build(200, None)?).await;
             return Ok(if was_stored { 200 } else { 404 });
         };
+        // No key has a parameter that is ignored, so a prefix with one would match nothing.
+        let key = CacheKey::new(prefix, "");
+        if self.site.trim(key).primary_key() != prefix {
+            return Ok(400);
+        }
         let Err(error) = self.store.purge_prefix(prefix.into()).await else { return Ok(200) };
         alarm::STORE_WRITE.raise(format_args!("a purge will not survive a restart: {error:#}"));
         Ok(500)

@@ -18,13 +18,13 @@ use pingora_proxy::{FailToProxy, ProxyHttp, RangeType, Session};
 
 use super::access_log::AccessLog;
 use super::connection::{self, Connection};
-use super::exchange::{Exchange, is_background, is_partial};
+use super::exchange::{Exchange, has_body, is_background, is_partial};
 use super::forwarding::{self, Forwarding};
 use super::limits::{Limit, Limits};
 use super::lock::Lock;
 use super::meters::METERS;
 use super::origin::Origin;
-use super::outage::{Course, Failure, Outage};
+use super::outage::{Attempt, Course, Failure, Outage};
 use super::purge::Purger;
 use super::site::Site;
 use super::store::{self, Store};
@@ -338,7 +338,12 @@ impl ProxyHttp for Proxy {
             return Ok(());
         }
         rules::receive(response)?;
-        self.conclude(exchange, Failure::of_status(response.status));
+        match Failure::of_status(response.status) {
+            None if has_body(session.req_header(), response) => {
+                exchange.attempt.iter_mut().for_each(Attempt::note_header)
+            }
+            failure => self.conclude(exchange, failure),
+        }
         self.purger.invalidate(session.req_header(), response).await;
         exchange.receive(session, response).await
     }
@@ -357,8 +362,11 @@ impl ProxyHttp for Proxy {
         session: &mut Session,
         body: &mut Option<Bytes>,
         is_last: bool,
-        _: &mut Exchange,
+        exchange: &mut Exchange,
     ) -> Result<Option<Duration>> {
+        if is_last {
+            self.conclude(exchange, None);
+        }
         METERS.origin_bytes.increment(body.as_ref().map_or(0, Bytes::len) as u64);
         if is_background(session) && !session.cache.enabled() && !is_last {
             return Error::e_explain(ErrorType::InternalError, "nobody wants the rest of the body");

@@ -2,9 +2,9 @@
 
 use std::time::SystemTime;
 
+use http::header::{CACHE_CONTROL, TRANSFER_ENCODING, VARY};
 use http::header::{CONNECTION, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, DATE, ETAG};
 use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LAST_MODIFIED, RANGE};
-use http::header::{TRANSFER_ENCODING, VARY};
 use http::{HeaderName, StatusCode};
 use pingora_error::{Error, ErrorType, Result};
 use pingora_http::{RequestHeader, ResponseHeader};
@@ -24,6 +24,9 @@ const HOP_BY_HOP: [&str; 9] = [
     "transfer-encoding",
     "upgrade",
 ];
+/// They can keep a response from other users.
+const OF_SHARING: [&str; 5] =
+    ["cache-control", "cdn-cache-control", "expires", "set-cookie", "vary"];
 /// They describe the stored bytes, which a 304 does not change.
 const OF_THE_BODY: [HeaderName; 3] = [CONTENT_LENGTH, CONTENT_ENCODING, CONTENT_RANGE];
 
@@ -54,6 +57,12 @@ pub fn receive(response: &mut ResponseHeader) -> Result<()> {
     }
     let named: Vec<_> = fields::list(&response.headers, CONNECTION).map(Vec::from).collect();
     remove_all(response, named.iter().map(Vec::as_slice));
+    // What limited the sharing may just have been dropped, here and for every cache downstream.
+    if named.iter().any(|name| OF_SHARING.iter().any(|it| name.eq_ignore_ascii_case(it.as_bytes())))
+    {
+        response.remove_header("cdn-cache-control");
+        response.insert_header(CACHE_CONTROL, "no-store")?;
+    }
     for name in HOP_BY_HOP {
         response.remove_header(name);
     }

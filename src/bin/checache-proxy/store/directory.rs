@@ -28,7 +28,7 @@ pub(super) struct Directory {
 }
 
 /// Takes away the access of other users, which an earlier release or an operator gave.
-fn keep_private(path: &Path, metadata: &Metadata, mode: u32) -> io::Result<()> {
+pub(super) fn keep_private(path: &Path, metadata: &Metadata, mode: u32) -> io::Result<()> {
     match metadata.permissions().mode() & 0o077 {
         0 => Ok(()),
         _ => fs::set_permissions(path, Permissions::from_mode(mode)),

@@ -7,11 +7,13 @@ use std::time::SystemTime;
 
 use anyhow::Context;
 use http::HeaderName;
+use http::header::COOKIE;
 use parking_lot::RwLock;
 use pingora_cache::key::{CacheHashKey, HashBinary};
 use pingora_cache::predictor::Predictor;
 use pingora_cache::{CacheKey, CacheMeta};
 use pingora_error::{Error, ErrorType};
+use pingora_http::RequestHeader;
 
 use super::alarm;
 use super::directory::Directory;
@@ -56,8 +58,8 @@ pub struct Store {
     eras: Box<[AtomicU32]>,
     /// The count of requests at the last save.
     saved: AtomicU64,
-    /// The URLs whose last response was of no use to a second request.
-    pub unshareable: Predictor<32>,
+    /// For requests with no cookie, and for those with one.
+    unshareable: [Predictor<32>; 2],
 }
 
 impl Store {
@@ -103,8 +105,14 @@ impl Store {
             purges,
             eras: (0..=u16::MAX).map(|_| AtomicU32::new(0)).collect(),
             saved: AtomicU64::new(0),
-            unshareable: Predictor::new(UNSHAREABLE_PER_SHARD, None),
+            unshareable: std::array::from_fn(|_| Predictor::new(UNSHAREABLE_PER_SHARD, None)),
         })
+    }
+
+    /// The URLs whose last response to such a request was of no use to a second one. A page that is private to
+    /// those who are logged in may well be the same for all who are not.
+    pub fn unshareable(&self, request: &RequestHeader) -> &Predictor<32> {
+        &self.unshareable[usize::from(request.headers.contains_key(COOKIE))]
     }
 
     /// The longest body to store.

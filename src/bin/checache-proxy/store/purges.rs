@@ -15,7 +15,8 @@ use parking_lot::{Mutex, RwLock};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::alarm;
-use super::file::create_private;
+use super::directory::keep_private;
+use super::file::{FILE_MODE, create_private};
 
 const FILE: &str = "checache.purges";
 const DRAFT: &str = "checache.purges.draft";
@@ -92,6 +93,9 @@ impl Purges {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Self::default()),
             read => read.with_context(|| format!("cannot read {FILE}"))?,
         };
+        if let Err(cause) = fs::metadata(&path).and_then(|it| keep_private(&path, &it, FILE_MODE)) {
+            alarm::warn(format_args!("other users can read {}: {cause}", path.display()));
+        }
         let list = match checked(&file) {
             Some((VERSION, rest)) => List::decode(rest),
             Some((version, _)) => {

@@ -45,12 +45,6 @@ impl Usage {
         if !goal.weighted {
             return "checache-proxy --capacity BYTES  # --weighted advises in bytes".into();
         }
-        let ttl = goal.ttl.map(|ttl| format!(" --default-ttl {}", ttl.as_secs_f64()));
-        format!(
-            "checache-proxy --capacity {} --objective {}{}",
-            point.capacity,
-            goal.objective,
-            ttl.unwrap_or_default()
-        )
+        format!("checache-proxy --capacity {} --objective {}", point.capacity, goal.objective)
     }
 }
