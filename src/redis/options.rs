@@ -120,11 +120,13 @@ impl Options {
         name: impl Into<String>,
     ) -> Self {
         let parse = |(at, address): (usize, _)| {
-            IntoConnectionInfo::into_connection_info(address).map_err(|error| {
-                let hint = "is not a URL such as redis://127.0.0.1:26379";
-                let message = format!("the address of sentinel {} {hint} ({error})", at + 1);
-                Error::new(ErrorKind::InvalidInput, message)
-            })
+            let why = match IntoConnectionInfo::into_connection_info(address) {
+                Ok(info) if info.redis_settings().db() == 0 => return Ok(info),
+                Ok(_) => "names a database, which belongs in the primary's URL".to_owned(),
+                Err(error) => format!("is not a URL such as redis://127.0.0.1:26379 ({error})"),
+            };
+            let message = format!("the address of sentinel {} {why}", at + 1);
+            Err(Error::new(ErrorKind::InvalidInput, message))
         };
         let addresses = addresses.into_iter().enumerate().map(parse).collect();
         self.sentinels = Some(SentinelOptions { addresses, name: name.into() });

@@ -2,12 +2,14 @@
 
 use super::ledger::{self, Ledger};
 use super::publisher::{self, INTERVAL};
+use super::registry::Birth;
 use super::series::{self, State};
 
 /// Recorders that a cache keeps accounts with: the global one, and threads' local ones.
 const RECORDERS: usize = 8;
 
 pub(super) struct Exporter {
+    birth: Birth,
     /// When a caller last took a turn to publish, by the cache's clock.
     last_turn: u64,
     /// By the recorder's address, the most recently used last. Each gets every count once.
@@ -17,7 +19,7 @@ pub(super) struct Exporter {
 
 impl Exporter {
     pub(super) fn new() -> Self {
-        Self { last_turn: 0, ledgers: Vec::new(), retired: false }
+        Self { birth: Birth::now(), last_turn: 0, ledgers: Vec::new(), retired: false }
     }
 
     pub(super) fn has_audience(&self) -> bool {
@@ -36,7 +38,7 @@ impl Exporter {
             let address = ledger::address(recorder);
             match self.ledgers.iter().position(|(known, _)| *known == address) {
                 Some(at) => self.ledgers[at..].rotate_left(1),
-                None => self.ledgers.push((address, Ledger::new(recorder, name))),
+                None => self.ledgers.push((address, Ledger::new(recorder, name, self.birth))),
             }
             if self.ledgers.len() > RECORDERS {
                 self.ledgers.remove(0);

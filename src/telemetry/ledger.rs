@@ -9,6 +9,7 @@ use metrics::{Key, Label, Level, Metadata, Recorder, SharedString};
 use super::Series;
 use super::catalog::METRICS;
 use super::names::{Member, Place, Update};
+use super::registry::Birth;
 
 static METADATA: Metadata = Metadata::new("checache", Level::INFO, Some(module_path!()));
 
@@ -27,7 +28,7 @@ pub(super) fn address(recorder: &dyn Recorder) -> usize {
 
 impl Ledger {
     /// Also describes every metric to the recorder.
-    pub(super) fn new(recorder: &dyn Recorder, cache: &str) -> Self {
+    pub(super) fn new(recorder: &dyn Recorder, cache: &str, birth: Birth) -> Self {
         for family in METRICS.iter().map(|metric| metric.family()) {
             // No unit is given, since an exporter may append it to the name.
             let (name, help) = (family.name.into(), SharedString::const_str(family.help));
@@ -37,7 +38,7 @@ impl Ledger {
                 recorder.describe_gauge(name, None, help);
             }
         }
-        Self { member: Member::join(address(recorder), cache), keys: Keys::default() }
+        Self { member: Member::join(address(recorder), cache, birth), keys: Keys::default() }
     }
 
     /// `read` must visit each series of the cache.

@@ -14,9 +14,13 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::catalog::Metric;
+use super::registry::Birth;
 use super::series::Series;
 
 const SUMMED: [Metric; 3] = [Metric::Entries, Metric::Weight, Metric::Capacity];
+/// The gauges that only a member of a pool has.
+const POOLED: [Metric; 4] =
+    [Metric::PoolCapacity, Metric::PoolShare, Metric::PoolTarget, Metric::PoolSaving];
 
 /// Tells a series from the others of its cache: its metric, and its place in that family.
 pub(super) type Place = (Metric, usize);
@@ -29,8 +33,8 @@ static NAMES: Mutex<BTreeMap<Key, Arc<Mutex<Group>>>> = Mutex::new(BTreeMap::new
 /// The live caches of one name in one sink.
 #[derive(Default)]
 struct Group {
-    /// Their numbers, which rise in the order of joining.
-    members: BTreeSet<u64>,
+    /// The oldest first. They may join in any order.
+    members: BTreeSet<Birth>,
     /// By [`SUMMED`]. Whole numbers, so that a huge capacity that leaves takes no other with it.
     sums: [u128; SUMMED.len()],
 }
@@ -46,7 +50,9 @@ pub(super) enum Update {
 pub(super) struct Member {
     key: Key,
     group: Arc<Mutex<Group>>,
-    number: u64,
+    birth: Birth,
+    /// Whether the name's [`POOLED`] gauges have been set from this cache.
+    has_shown_pool: bool,
     /// The part of each total that the sink has.
     sent: HashMap<Place, f64, ahash::RandomState>,
     /// Its terms in the group's sums.
@@ -54,12 +60,18 @@ pub(super) struct Member {
 }
 
 impl Member {
-    pub(super) fn join(sink: usize, name: &str) -> Self {
+    pub(super) fn join(sink: usize, name: &str, birth: Birth) -> Self {
         let (key, mut names) = ((sink, Arc::from(name)), NAMES.lock());
         let group = Arc::clone(names.entry(Key::clone(&key)).or_default());
-        let number = group.lock().members.last().map_or(0, |newest| newest + 1);
-        group.lock().members.insert(number);
-        Self { key, group, number, sent: HashMap::default(), terms: Default::default() }
+        group.lock().members.insert(birth);
+        Self {
+            key,
+            group,
+            birth,
+            has_shown_pool: false,
+            sent: HashMap::default(),
+            terms: Default::default(),
+        }
     }
 
     /// Passes on what a reading of this cache changes. `read` must visit each of its series.
@@ -68,7 +80,7 @@ impl Member {
         read: impl FnOnce(&mut dyn FnMut(&Series)),
         mut write: impl FnMut(&Series, Update),
     ) {
-        let is_oldest = self.group.lock().members.first() == Some(&self.number);
+        let is_oldest = self.group.lock().members.first() == Some(&self.birth);
         read(&mut |series| {
             if series.metric.family().is_total() {
                 // A total that is read during a request may lag the reading before.
@@ -79,6 +91,7 @@ impl Member {
             } else if let Some(at) = SUMMED.iter().position(|&it| it == series.metric) {
                 write(series, Update::Set(self.set_term(at, series.value() as u128)));
             } else if is_oldest {
+                self.has_shown_pool |= POOLED.contains(&series.metric);
                 write(series, Update::Set(series.value()));
             }
         });
@@ -90,6 +103,10 @@ impl Member {
         let mut set = |metric, value| write(&Series::new(&name, metric, value), Update::Set(value));
         for (at, metric) in SUMMED.into_iter().enumerate() {
             set(metric, self.set_term(at, 0));
+        }
+        // The facade keeps a series for good, and the pool's shares would sum to more than 1.
+        if self.has_shown_pool {
+            POOLED.into_iter().for_each(|metric| set(metric, 0.0));
         }
         if self.group.lock().members.len() == 1 {
             set(Metric::Predicting, 0.0);
@@ -108,7 +125,7 @@ impl Drop for Member {
     fn drop(&mut self) {
         let (mut names, mut group) = (NAMES.lock(), self.group.lock());
         group.sums.iter_mut().zip(self.terms).for_each(|(sum, term)| *sum -= term);
-        group.members.remove(&self.number);
+        group.members.remove(&self.birth);
         if group.members.is_empty() {
             names.remove(&self.key);
         }

@@ -83,7 +83,8 @@ impl Observer {
         let (id, name) = (registry::id(source), source.monitor().name());
         let is_new = !self.caches.contains_key(&id);
         if is_new {
-            self.caches.insert(id, (Arc::clone(source), Member::join(sink, name)));
+            let member = Member::join(sink, name, registry::birth(source));
+            self.caches.insert(id, (Arc::clone(source), member));
             self.names.entry(name.to_owned()).or_default().live_caches += 1;
         }
         is_new
@@ -127,7 +128,9 @@ impl Observer {
         if self.last_family.replace(metric as usize).is_none_or(|last| metric as usize <= last) {
             self.read();
         }
-        let room = (SERIES_PER_INSTRUMENT / self.names.len().max(1)).max(1);
+        // A gauge's series from the previous collection count against the limit too, and the best
+        // candidates may all have changed since. So one collection takes half of the limit.
+        let room = (SERIES_PER_INSTRUMENT / 2 / self.names.len().max(1)).max(1);
         for (text, name) in &self.names {
             let points = name.points.range((metric, 0)..=(metric, usize::MAX));
             let mut points: Vec<_> = points.map(|(_, point)| point).collect();

@@ -147,3 +147,21 @@ fn two_hundred_caches_fit_the_sdks_limit_on_series() {
         assert!(forecast("lru".into()).is_some());
     }
 }
+
+#[test]
+fn two_hundred_caches_fit_while_their_best_candidates_change() {
+    let (provider, exporter) = provider(Temporality::Cumulative);
+    let caches: Vec<_> = (0..200).map(|at| missed(&provider, &at.to_string(), 0)).collect();
+    let mut random = fastrand::Rng::with_seed(1);
+    for keys in [300.0, 60.0, 560.0] {
+        for cache in &caches {
+            for _ in 0..1500 {
+                let key = (random.f64().powi(3) * keys) as u64;
+                cache.get_or_insert_with(key, || key);
+            }
+        }
+        let scrape = collect(&provider, &exporter);
+        assert!(scrape.keys().all(|(_, labels)| labels.contains_key("cache")), "an overflow");
+        assert!(scrape.keys().any(|(name, _)| name == "checache_candidate_hit_ratio"));
+    }
+}

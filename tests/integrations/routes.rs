@@ -1,6 +1,6 @@
 //! What Prometheus is shown through the `metrics` facade and through OpenTelemetry.
 
-use checache::Cache;
+use checache::{Cache, Pool};
 use metrics_exporter_prometheus::PrometheusBuilder;
 use opentelemetry::metrics::MeterProvider;
 use opentelemetry_sdk::metrics::SdkMeterProvider;
@@ -50,4 +50,37 @@ fn shared_names_and_rebuilt_and_dropped_caches_look_alike_by_both_routes() {
             check(&[], name, &[71.0, 0.0, 0.0]);
         }
     });
+}
+
+#[test]
+fn the_oldest_cache_speaks_for_its_name_whichever_is_seen_first() {
+    let (recorder, registry) = (PrometheusBuilder::new().build_recorder(), Registry::new());
+    let exporter = opentelemetry_prometheus::exporter().with_registry(registry.clone());
+    let provider = SdkMeterProvider::builder().with_reader(exporter.build().unwrap()).build();
+    let (older, newer) = (named("elder"), named("elder"));
+    newer.set_policy("lru".parse().unwrap());
+    for cache in [&newer, &older, &newer] {
+        cache.register_with(&provider.meter("app"));
+        metrics::with_local_recorder(&recorder, || cache.stats());
+    }
+    let observed = TextEncoder::new().encode_to_string(&registry.gather()).unwrap();
+    let tuning = |page: String| Scrape::parse(&page).get("tuning", &[("cache", "elder")]);
+    assert_eq!([recorder.handle().render(), observed].map(tuning), [Some(1.0); 2]);
+}
+
+#[test]
+fn a_dropped_member_keeps_no_share_of_its_pool() {
+    let (recorder, pool) = (PrometheusBuilder::new().build_recorder(), Pool::new(100));
+    let gauge =
+        |name, cache| Scrape::parse(&recorder.handle().render()).get(name, &[("cache", cache)]);
+    metrics::with_local_recorder(&recorder, || {
+        let member = Cache::builder().name("member").pool(&pool).build().unwrap();
+        (0..100_u64).for_each(|key| _ = member.insert(key, key));
+        member.stats();
+        assert_eq!(gauge("pool_share_ratio", "member"), Some(1.0));
+        drop((member, named("outsider")));
+    });
+    for name in ["pool_capacity", "pool_share_ratio", "pool_target_ratio", "pool_marginal_saving"] {
+        assert_eq!((gauge(name, "member"), gauge(name, "outsider")), (Some(0.0), None));
+    }
 }

@@ -148,6 +148,7 @@ async fn the_primary_and_the_sentinels_have_their_own_logins_and_a_wrong_one_is_
         (&asker.replace("sesame2", "sesame3"), SERVICE, app, ErrorKind::Denied, "sentinel"),
         (&asker, "other", app, ErrorKind::InvalidInput, "No such master"),
         (&primary.url(), SERVICE, app, ErrorKind::InvalidInput, "unknown command"),
+        (&format!("{asker}/1"), SERVICE, app, ErrorKind::InvalidInput, "names a database"),
         ("127.0.0.1:26379", SERVICE, app, ErrorKind::InvalidInput, "sentinel 1 is not a URL"),
     ] {
         let error = connect(sentinel, name, primary).await.unwrap_err();
