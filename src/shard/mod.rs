@@ -259,6 +259,12 @@ impl<K, V> Shard<K, V> {
         self.order.in_order(self.slab.slots(), part)
     }
 
+    /// What each entry takes of the capacity.
+    pub(crate) fn charges(&self) -> impl Iterator<Item = u64> {
+        let used = (0..self.slab.slots()).filter(|&slot| self.slab.try_get(slot).is_some());
+        used.map(|slot| charge(self.weight_of(slot)))
+    }
+
     /// The number and the charge of the entries that cannot be evicted.
     #[inline]
     pub(crate) fn parked(&self) -> (u64, u64) {

@@ -24,6 +24,7 @@ mod pending_load;
 
 mod pending;
 mod status;
+mod unevenness;
 
 mod deferred;
 

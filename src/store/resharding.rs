@@ -5,6 +5,8 @@
 //! cache pays for. After its first writes it knows roughly how many entries it will hold, and spreads them over as
 //! many shards as suit that length. It does so again if its capacity or its entries' weights change greatly.
 //!
+//! Entries of uneven weight count as fewer: a shard's load swings with its few heavy ones, however many light ones it has.
+//!
 //! A change takes every entry out of its shard and puts it into its new one, while other calls on the cache wait. So
 //! it is only made while the cache is short. By the time that a cache is long, any number of shards suits its hit ratio.
 
@@ -12,6 +14,7 @@ use std::sync::Arc;
 
 use super::locked::Locked;
 use super::shards::{ShardLock, Sharding, State, Store, UNUSED_SHARD, shard_number};
+use super::unevenness::Moments;
 use crate::shard::NEVER;
 use crate::telemetry::Monitored;
 
@@ -52,7 +55,7 @@ impl Sharding {
 /// that it does not go back and forth.
 fn better_count<K, V>(store: &Store<K, V>) -> Option<usize> {
     let fill = store.status().fill();
-    let length = fill.full_length() as u64;
+    let length = (fill.full_length() / store.unevenness.get()) as u64;
     let [fewest, most] = [length, length.saturating_mul(2)].map(|it| store.sharding.for_length(it));
     let is_short = fill.len <= MOST_MOVED;
     (is_short && !(fewest..=most).contains(&store.shards())).then_some(fewest)
@@ -62,16 +65,28 @@ fn better_count<K, V>(store: &Store<K, V>) -> Option<usize> {
 #[cold]
 pub(crate) fn review<K, V>(store: &Store<K, V>) {
     let is_long = store.locks()[0].counters().len.get() * store.shards() as u64 > 2 * MOST_MOVED;
-    if is_long || Arc::strong_count(&store.walkers) > 1 || better_count(store).is_none() {
+    if is_long || Arc::strong_count(&store.walkers) > 1 {
         return;
     }
     let status = &**store.status();
+    let may_change = !matches!(store.sharding, Sharding::Fixed(_));
+    if may_change && status.shape().weighted && store.unevenness.is_due(status) {
+        let capacity = status.budget().capacity();
+        let moments = store
+            .locks()
+            .iter()
+            .map(|lock| Moments::of(Locked::new(store, lock).charges(), capacity));
+        store.unevenness.set(moments);
+    }
+    if better_count(store).is_none() {
+        return;
+    }
     status.monitor().resize(status, |setting| {
         let _turn = status.budget().turn();
         if let Some(count) = better_count(store).filter(|_| Arc::strong_count(&store.walkers) == 1)
         {
             status.set_shards(count, setting);
-            spread(store, count);
+            status.while_moving(|| spread(store, count));
         }
     });
 }

@@ -18,6 +18,7 @@ use super::listener::{Listener, OnEvict};
 use super::loan::Loan;
 use super::pending::PendingLoads;
 use super::status::Status;
+use super::unevenness::Unevenness;
 use crate::random::Random;
 use crate::shard::{DROPPED_BITS, Hints, NEVER, Rules, Shape, Shard};
 use crate::sync::{self, Guarded, Lock, Locks, ReadGuard, Relaxed};
@@ -171,6 +172,7 @@ pub(crate) struct Store<K, V> {
     load_timeout: u64,
     keys_are_equal: fn(&K, &K) -> bool,
     pub(super) sharding: Sharding,
+    pub(super) unevenness: Unevenness,
     /// Each call that is going through the shards by their numbers has a clone. See [`Self::hold_shards`].
     pub(super) walkers: Arc<()>,
     hooks: Hooks<K, V>,
@@ -211,6 +213,7 @@ impl<K, V> Store<K, V> {
             load_timeout: parts.load_timeout,
             keys_are_equal: K::eq,
             sharding: parts.sharding,
+            unevenness: Unevenness::default(),
             walkers: Arc::new(()),
             expiry,
             hooks,

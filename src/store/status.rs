@@ -2,6 +2,7 @@
 //!
 //! An exporter may hold this for as long as it likes: it keeps no value alive, and borrows nothing.
 
+use std::sync::atomic;
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
@@ -29,6 +30,16 @@ pub(crate) struct Status {
     version: AtomicU64,
     rules: Mutex<Rules>,
     budget: CachePadded<Budget>,
+    moves: Moves,
+}
+
+/// While entries move to new shards, the shards' counters leave some out. These totals stand in for them.
+#[derive(Default)]
+struct Moves {
+    /// Rises by 1 when a move begins and when it ends, so it is odd during one.
+    edges: atomic::AtomicU64,
+    len: atomic::AtomicU64,
+    weight: atomic::AtomicU64,
 }
 
 impl Status {
@@ -46,7 +57,18 @@ impl Status {
             (AtomicU64::new(0), CachePadded::new(Budget::new(capacity, spares, loan)));
         let rules = Mutex::new(Rules::new(monitor.setting(), capacity, shape));
         let shards = AtomicUsize::new(shape.shards);
-        Self { monitor, clock, shape, shards, costs_are_times, counters, version, rules, budget }
+        Self {
+            monitor,
+            clock,
+            shape,
+            shards,
+            costs_are_times,
+            counters,
+            version,
+            rules,
+            budget,
+            moves: Moves::default(),
+        }
     }
 
     #[inline]
@@ -88,12 +110,39 @@ impl Status {
         self.counters.of_locks().map(|shard| gauge(shard).get()).fold(0, u64::saturating_add)
     }
 
+    /// Runs a move of the entries to new shards, during which the length and the weight stand still. The caller has
+    /// the turn.
+    pub(super) fn while_moving(&self, work: impl FnOnce()) {
+        self.moves.len.store(self.len(), Relaxed);
+        self.moves.weight.store(self.weight(), Relaxed);
+        self.moves.edges.fetch_add(1, Release);
+        atomic::fence(Release);
+        work();
+        self.moves.edges.fetch_add(1, Release);
+    }
+
+    /// A [total](Self::total) that no move has disturbed.
+    fn total_at_rest(
+        &self,
+        gauge: impl Fn(&Gauges) -> &Gauge,
+        before_move: &atomic::AtomicU64,
+    ) -> u64 {
+        loop {
+            let edges = self.moves.edges.load(Acquire);
+            let total = if edges % 2 == 1 { before_move.load(Relaxed) } else { self.total(&gauge) };
+            atomic::fence(Acquire);
+            if self.moves.edges.load(Relaxed) == edges {
+                return total;
+            }
+        }
+    }
+
     pub(crate) fn len(&self) -> u64 {
-        self.total(|shard| &shard.len)
+        self.total_at_rest(|shard| &shard.len, &self.moves.len)
     }
 
     pub(crate) fn weight(&self) -> u64 {
-        self.total(|shard| &shard.weight)
+        self.total_at_rest(|shard| &shard.weight, &self.moves.weight)
     }
 
     pub(crate) fn departures(&self, cause: Cause) -> u64 {

@@ -55,3 +55,16 @@ fn lives_groups_and_loads_outlast_a_change_of_shards() {
     assert_eq!(left, Vec::from_iter((50..100).step_by(2)));
     cache.check_invariants();
 }
+
+#[test]
+fn the_length_and_the_weight_stand_still_while_the_shards_change() {
+    let cache = Cache::builder().capacity(SHORT).weigher(|_, _| 2).build().unwrap();
+    (0..100).for_each(|key: u64| _ = cache.insert(key, key));
+    thread::scope(|scope| {
+        let resizing = scope
+            .spawn(|| [LONG, SHORT].repeat(300).into_iter().for_each(|it| cache.set_capacity(it)));
+        while !resizing.is_finished() {
+            assert_eq!((cache.len(), cache.weight()), (100, 200));
+        }
+    });
+}

@@ -39,3 +39,15 @@ fn few_heavy_entries_hit_alike_on_any_number_of_cores() {
         assert!(hits >= 19_900, "{hits} with {shards} shards");
     }
 }
+
+#[test]
+fn a_few_heavy_entries_among_light_ones_hit_as_in_one_shard() {
+    let weigh =
+        |&key: &u64, _: &u64| if fastrand::Rng::with_seed(key).u8(..10) == 0 { 910 } else { 10 };
+    let [one, many] = [1, 256].map(|shards| {
+        let cache = lru().capacity(100_000).weigher(weigh).shards(shards).build().unwrap();
+        // Each set fills three quarters of the cache, and is read four times.
+        run(&cache, (0..120_000).map(|at| at / 3000 * 1000 + at % 750))
+    });
+    assert!(one - many <= 1.0, "{many} against {one}");
+}
