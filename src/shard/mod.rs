@@ -261,8 +261,7 @@ impl<K, V> Shard<K, V> {
 
     /// What each entry takes of the capacity.
     pub(crate) fn charges(&self) -> impl Iterator<Item = u64> {
-        let used = (0..self.slab.slots()).filter(|&slot| self.slab.try_get(slot).is_some());
-        used.map(|slot| charge(self.weight_of(slot)))
+        self.slab.iter().map(|(slot, _)| charge(self.weight_of(slot)))
     }
 
     /// The number and the charge of the entries that cannot be evicted.

@@ -4,6 +4,7 @@
 //! remembers are left behind, since a pointer has too little of its key's hash to find its new shard.
 
 use super::{Entry, Metadata, Part, Shard};
+use crate::policy::Rank;
 
 /// An entry between two shards.
 pub(crate) struct Moving<K, V> {
@@ -12,6 +13,8 @@ pub(crate) struct Moving<K, V> {
     pub(crate) place: f32,
     part: Part,
     is_parked: bool,
+    /// Under a ranked setting, this and not its place says when it is due.
+    timer_left: Option<(u64, Rank)>,
     stages: u8,
     metadata: Metadata,
     group: Option<u16>,
@@ -33,6 +36,7 @@ impl<K, V> Shard<K, V> {
                     place: (index as f32 + 0.5) / slots.len() as f32,
                     part: self.part_of(slot),
                     is_parked: self.is_parked(slot),
+                    timer_left: self.rules.ranking.and_then(|_| self.order.timer_left(slot)),
                     stages: self.stages_of(slot),
                     metadata: Metadata { weight, cost, now: 0, deadline: self.deadline(slot) },
                     group: self.groups.as_ref().map(|groups| groups.get(slot)),
@@ -44,12 +48,13 @@ impl<K, V> Shard<K, V> {
 
     /// Makes an entry the newest of its part. No code of the user's runs.
     pub(crate) fn move_in(&mut self, moving: Moving<K, V>) {
-        let Moving { entry, part, is_parked, stages, metadata, group, .. } = moving;
+        let Moving { entry, part, is_parked, timer_left, stages, metadata, group, .. } = moving;
         let (vacancy, part) = (self.vacancy(entry.hash()), self.part_for(part));
         let (slot, _) = self.insert(&vacancy, None, part, (entry.key, entry.value), &metadata);
         self.set_stages(slot, stages);
         if self.rules.ranking.is_some() {
             self.reorder(slot, part, stages >> 1, false);
+            timer_left.inspect(|&left| self.order.resume_timer(slot, left));
         }
         self.set_deadline(slot, &metadata.deadline);
         group.inspect(|&fingerprint| self.set_group(slot, fingerprint));

@@ -316,6 +316,17 @@ impl Order {
         }
     }
 
+    /// What is left of the timer of an entry of the main part, and the base that it is measured from.
+    pub(super) fn timer_left(&self, slot: u32) -> Option<(u64, Rank)> {
+        Some((self.dues.time(slot)?.saturating_sub(self.dues.now()), self.base))
+    }
+
+    /// Gives an entry of the main part what was [left](Self::timer_left) of its timer in another shard.
+    pub(super) fn resume_timer(&mut self, slot: u32, (left, base): (u64, Rank)) {
+        let time = self.dues.now() + scale::rescaled(left, self.base - base);
+        self.dues.set(slot, Standing::Due(time));
+    }
+
     /// Makes an entry the newest of the window, if it is in the window. Returns whether it is.
     pub(super) fn renew_in_window(&mut self, slot: u32) -> bool {
         let Standing::Window(position) = self.standing(slot) else { return false };

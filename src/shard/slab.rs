@@ -12,8 +12,9 @@ const SPARSE: u32 = 16;
 
 /// Once a shard is full, its running statistics are taken from one newcomer in this many.
 const SAMPLING: u32 = 32;
-/// The mean weight is over about this many sampled newcomers.
-const MEAN_OVER: f32 = 256.0;
+/// The mean weight is over about this many sampled newcomers of the whole cache, so that it follows a change in the
+/// traffic as soon with many shards as with one. But each shard needs at least the second number for its own.
+const MEAN_OVER: (usize, usize) = (256, 32);
 
 /// What changes with inserts, kept off the cache lines that every lookup reads.
 #[derive(Default)]
@@ -142,14 +143,19 @@ impl<K, V> Slab<K, V> {
         self.counts.newcomers % SAMPLING == 0
     }
 
-    /// Counts a newcomer, and its weight if that is to be sampled.
     #[inline(always)]
-    pub(super) fn count_newcomer(&mut self, sample: Option<u64>) {
-        let Counts { newcomers, mean_weight, next_part, cost_per_weight, .. } = &mut self.counts;
-        *newcomers = newcomers.wrapping_add(1);
-        if let Some(weight) = sample.filter(|_| self.balanced) {
+    pub(super) fn count_newcomer(&mut self) {
+        self.counts.newcomers = self.counts.newcomers.wrapping_add(1);
+    }
+
+    /// Adds a newcomer's weight to the running mean, in a cache of this many shards.
+    #[inline]
+    pub(super) fn sample_weight(&mut self, weight: u64, shards: usize) {
+        let Counts { mean_weight, next_part, cost_per_weight, .. } = &mut self.counts;
+        if self.balanced {
+            let samples = (MEAN_OVER.0 / shards).max(MEAN_OVER.1);
             *mean_weight += (approximate(weight) - *mean_weight) * *next_part;
-            *next_part = (*next_part / (1.0 + *next_part)).max(1.0 / MEAN_OVER);
+            *next_part = (*next_part / (1.0 + *next_part)).max(1.0 / samples as f32);
             *cost_per_weight = mean_weight.max(1.0).recip();
         }
     }
@@ -159,7 +165,7 @@ impl<K, V> Slab<K, V> {
     #[inline(always)]
     pub(super) fn fill_weighed(&mut self, slot: u32, entry: Entry<K, V>, weight: u64) -> Worth {
         self.entries[slot].get_or_insert(entry);
-        self.count_newcomer(None);
+        self.count_newcomer();
         let worth = self.worth_of_weight(weight);
         self.weights.fill(slot, weight, worth);
         self.counts.weight += weight;

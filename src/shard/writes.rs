@@ -236,7 +236,10 @@ impl<K, V> Shard<K, V> {
         let (marks, needs_upkeep) = self.tables.enter(vacancy, slot, place.as_ref());
         let victim = place.replace(Entry::new(vacancy.hash, key, value, marks));
         let is_sampled = self.samples_next_insert();
-        self.slab.count_newcomer(is_sampled.then_some(weight));
+        self.slab.count_newcomer();
+        if is_sampled {
+            self.slab.sample_weight(weight, self.rules.shape.shards);
+        }
         let old = charge(self.slab.measure(slot, weight, cost));
         if part == Part::Window && self.order.window_first() == slot {
             self.order.turn_window(slot, old, charge(weight));

@@ -15,10 +15,14 @@ fn sized(huge: Option<u64>) -> String {
 
 /// Checks a row's hit ratios against the real cache.
 #[track_caller]
-fn comes_true(row: &Value, trace: &str, fields: &[&str]) {
+fn comes_true(row: &Value, objective: &str, trace: &str, fields: &[&str]) {
     let (capacity, policy) = (&row["capacity"], row["policy"].as_str().unwrap());
-    let replayed =
-        &json(&format!("replay - --weighted --capacity {capacity} --policy {policy}"), trace)[0];
+    let replayed = &json(
+        &format!(
+            "replay - --weighted --capacity {capacity} --policy {policy} --objective {objective}"
+        ),
+        trace,
+    )[0];
     for field in fields {
         assert!(
             (number(row, field) - number(replayed, field)).abs() < 0.02,
@@ -41,7 +45,8 @@ fn each_objective_wins_in_its_own_unit() {
             "{command}"
         );
         if command == "advise -" {
-            [requests, bytes].iter().for_each(|row| comes_true(row, &trace, BOTH));
+            comes_true(&requests, "requests", &trace, BOTH);
+            comes_true(&bytes, "bytes", &trace, BOTH);
         }
     }
 }
@@ -53,7 +58,7 @@ fn one_huge_object_swings_no_advice() {
         assert!(trace.contains("69000000"));
         json("advise - --weighted", &trace)
             .iter()
-            .for_each(|row| comes_true(row, &trace, &["hit_ratio"]));
+            .for_each(|row| comes_true(row, "balanced", &trace, &["hit_ratio"]));
     }
 }
 
@@ -63,7 +68,7 @@ fn a_target_and_the_report_follow_the_objective() {
     let args = "advise - --weighted --objective bytes --target-hit-ratio 0.5 --html";
     let row = objects(command(args).arg(page.path()), &trace).pop().unwrap();
     assert_eq!(row["byte_hit_ratio"], 0.5);
-    comes_true(&row, &trace, BOTH);
+    comes_true(&row, "bytes", &trace, BOTH);
     let page = std::fs::read_to_string(page).unwrap();
     for words in ["50.00% of the bytes (", "advised, requests", "Objective::Bytes"] {
         assert!(page.contains(words), "no {words}");

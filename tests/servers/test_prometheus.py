@@ -233,7 +233,7 @@ class Live(unittest.TestCase):
 
     def test_the_alerts_use_series_that_exist(self) -> None:
         rules = [rule for group in self.ask("rules")["groups"] for rule in group["rules"]]
-        self.assertEqual([rule["health"] for rule in rules], ["ok", "ok"])
+        self.assertEqual([rule["health"] for rule in rules], ["ok"] * 4)
         for selector in re.findall(
             r"checache_\w+(?:{.*?})?", " ".join(rule["query"] for rule in rules)
         ):

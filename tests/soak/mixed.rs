@@ -111,8 +111,9 @@ impl World {
             13 => {
                 Some(cache.fetch_by_ref(&key).ttl(Duration::from_secs(TO_LIVE / 2)).or_load(load))
             }
+            // It may be given the error of another caller's load.
             14 => block_on(cache.fetch(key).or_try_find_async(async { Ok::<_, ()>(Some(load())) }))
-                .unwrap(),
+                .unwrap_or(None),
             15 => {
                 // The job reads the source when it runs, which here is on this thread.
                 let (versions, run) =

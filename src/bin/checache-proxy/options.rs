@@ -4,10 +4,11 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use bytesize::ByteSize;
 use checache::{Objective, Policy};
 use clap::Parser;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use http::HeaderValue;
 
 use super::limits::Limits;
@@ -44,8 +45,8 @@ pub struct Options {
     /// A policy such as auto, lru or k-lru:2, or pingora-lru for Pingora's own
     #[arg(long, default_value = "auto", value_parser = choice)]
     pub policy: Choice,
-    /// What a policy that tunes is to save at the origin: requests, bytes, or balanced for both
-    #[arg(long, default_value = "balanced", value_parser = objective)]
+    /// What a policy that tunes is to save at the origin. Balanced is both of the others
+    #[arg(long, default_value = "balanced", ignore_case = true, value_parser = objective())]
     pub objective: Objective,
     /// What storing an object costs, as a multiple of what missing it does
     #[arg(long, value_name = "COST", default_value = "0", allow_negative_numbers = true)]
@@ -90,12 +91,9 @@ fn choice(text: &str) -> Result<Choice> {
     Ok(if text == "pingora-lru" { Choice::PingoraLru } else { Choice::Ours(text.parse()?) })
 }
 
-fn objective(text: &str) -> Result<Objective> {
-    let known = text
-        .parse()
-        .ok()
-        .filter(|it| matches!(it, Objective::Balanced | Objective::Requests | Objective::Bytes));
-    known.ok_or_else(|| anyhow!("expected balanced, requests or bytes"))
+fn objective() -> impl TypedValueParser<Value = Objective> {
+    PossibleValuesParser::new(["balanced", "bytes", "requests"])
+        .try_map(|name| name.parse::<Objective>())
 }
 
 fn host(text: &str) -> Result<HeaderValue> {
