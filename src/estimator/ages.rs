@@ -13,10 +13,14 @@ use super::lanes::{self, Holders, KINDS, LANES, MAIN, Sums};
 use super::records::{Record, Records};
 use super::sample::Mass;
 
-/// A merge aims at this part of the rows, and at most twice as many remain.
+/// A merge aims at this part of the rows, and at most twice as many remain, beside the spare ones.
 const MERGED: f32 = 0.3;
+const SPARE: f32 = 0.13;
 /// A row counts as at most this part of a stage, so that tiny stages do not coarsen the others.
 const LARGEST_SHARE: f32 = 1.0 / 48.0;
+/// But no merge puts over this part of a lane's main part into one row, if it can be helped. A strict setting keeps
+/// the same contents for long, and merge after merge would gather them in a row that can only be evicted whole.
+const LARGEST_OF_MAIN: f32 = 1.0 / 16.0;
 
 #[derive(Clone, Copy)]
 struct Epoch {
@@ -180,11 +184,27 @@ impl Ages {
         let shares: Vec<f32> = self.rows.iter().map(share).collect();
         let most = shares.iter().sum::<f32>() / (MERGED * self.most_rows as f32);
 
+        let mains: [f32; LANES] =
+            std::array::from_fn(|lane| self.closed[MAIN..].iter().map(|it| it[lane] as f32).sum());
+        let longest = mains.into_iter().fold(0.0, f32::max);
+        let too_much = mains.map(|main| (LARGEST_OF_MAIN * main.max(longest / 8.0)) as u32);
+        let would_gather = |into: &Sums, row: &Sums| {
+            (MAIN..KINDS).any(|kind| {
+                let [into, row] = [into, row].map(|it| &it[kind]);
+                lanes::those(|lane| row[lane] > 0 && into[lane] + row[lane] > too_much[lane]) != 0
+            })
+        };
+        // The rows that may be kept apart for that reason alone.
+        let mut spare = (SPARE * self.most_rows as f32) as u32;
+
         self.restamp = self.epochs.iter().map(|epoch| (0, epoch.alive)).collect();
         let (mut last, mut filled) = (0, shares[0]);
         for (stamp, &share) in shares.iter().enumerate().skip(1) {
             let row = self.rows[stamp];
-            if filled + share > most {
+            let is_spared =
+                filled + share <= most && spare > 0 && would_gather(&self.rows[last], &row);
+            spare -= u32::from(is_spared);
+            if filled + share > most || is_spared {
                 (last, filled) = (last + 1, share);
                 (self.rows[last], self.epochs[last]) = (row, self.epochs[stamp]);
             } else {

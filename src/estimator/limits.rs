@@ -45,13 +45,18 @@ pub(super) struct Limits {
     /// By lane, the units that its window held when the epoch began, and those that it has room for.
     window_start: [u32; LANES],
     window_room: [u32; LANES],
+    /// By lane, the units of all events in the open epoch whose key stayed in its window or entered it.
+    window_uses: [u32; LANES],
+    /// By lane, the units that its main part lacks only because it is trimmed by whole epochs. A real cache would hold
+    /// them, so they are no room for the window.
+    overcut: [u32; LANES],
     /// The epochs so far, and when the present [`BURST`] began.
     epochs: u32,
     pub(super) burst: f64,
     /// The lanes whose main part is filling for the first time, and takes any key.
     pub(super) filling: Lanes,
-    /// The lanes with room, where any key can join the window.
-    pub(super) roomy: Lanes,
+    /// The lanes whose main part leaves room.
+    roomy: Lanes,
     /// The timely lanes whose window holds far more than its share.
     pub(super) too_wide: Lanes,
     /// The stages that have evicted.
@@ -143,16 +148,42 @@ impl Limits {
     /// The lanes whose window has turned over since this phase of the open epoch.
     ///
     /// Stages are only trimmed when an epoch ends, so one that is shorter than an epoch would seem as long as that.
-    /// Keys are taken to have entered each window evenly through the epoch.
+    /// A window has turned over once more different keys than it holds have used it. Over a short stretch nearly every
+    /// use is by another key, and over the whole epoch their number is known. In between, a hyperbola joins the two.
     pub(super) fn turned_windows(&self, stages: &Stages, phase: u8, time: f64) -> Lanes {
-        let since = (1.0 - (f64::from(phase) + 0.5) / self.progress(time).max(1.0)) as f32;
-        let windows = stages.windows();
-        let entered =
-            |lane: usize| windows[lane].wrapping_sub(self.window_start[lane]) as i32 as f32 * since;
         if phase == LAST_PHASE {
-            0
-        } else {
-            lanes::those(|lane| entered(lane) > self.window_room[lane] as i32 as f32)
+            return 0;
+        }
+        let since = (1.0 - (f64::from(phase) + 0.5) / self.progress(time).max(1.0)).max(0.0) as f32;
+        let windows = stages.windows();
+        lanes::those(|lane| {
+            let [keys, uses, room] = [
+                windows[lane].wrapping_sub(self.window_start[lane]),
+                self.window_uses[lane],
+                self.window_room[lane],
+            ]
+            .map(|units| units as i32 as f32);
+            since * uses * keys > room * (keys + since * (uses - keys)).max(0.0) && keys > room
+        })
+    }
+
+    /// Counts an event whose key, of this many units, is then in the windows of these lanes.
+    pub(super) fn count_window_use(&mut self, lanes: Lanes, units: u32) {
+        lanes::select(lanes, units, |first, by| {
+            let uses = &mut self.window_uses[first..first + 4];
+            uses.iter_mut().zip(by).for_each(|(uses, by)| *uses = uses.wrapping_add(by));
+        });
+    }
+
+    /// Those of these lanes that have unused room, which any key may take as part of the window. A key that a lane
+    /// would otherwise refuse pushes no other out.
+    pub(super) fn with_room(&self, stages: &Stages, among: Lanes) -> Lanes {
+        match among & self.roomy {
+            0 => 0,
+            roomy => {
+                let windows = stages.windows();
+                roomy & lanes::those(|lane| windows[lane] < self.window_room[lane])
+            }
         }
     }
 
@@ -192,9 +223,16 @@ impl Limits {
         let (totals, [.., windows, sizes]) = (stages.totals(), &self.sizes);
         let main = mains(&totals);
         self.filling &= !trimmed.main() & lanes::those(|at| main[at] < sizes[at] - windows[at]);
-        self.roomy = lanes::those(|at| main[at] < sizes[at] - sizes[at] / HAS_ROOM);
-        self.window_start = totals[WINDOW];
-        self.window_room = from_fn(|at| windows[at].max(sizes[at].saturating_sub(main[at])));
+        self.overcut = from_fn(|at| {
+            let lacking = (sizes[at] - windows[at]).saturating_sub(main[at]);
+            if trimmed.main() >> at & 1 == 1 { lacking } else { lacking.min(self.overcut[at]) }
+        });
+        let room: [u32; LANES] = from_fn(|at| {
+            (sizes[at] - sizes[at] / HAS_ROOM).saturating_sub(main[at] + self.overcut[at])
+        });
+        self.roomy = lanes::those(|at| room[at] > 0);
+        (self.window_start, self.window_uses) = (totals[WINDOW], [0; LANES]);
+        self.window_room = from_fn(|at| windows[at].max(room[at]));
         self.too_wide = layout.timely & lanes::those(|at| totals[WINDOW][at] / 2 > windows[at]);
         for lane in lanes::each(layout.timely & !self.filling) {
             let longest = main_time(stages, (lane, layout.setting(lane)), time);
@@ -229,7 +267,13 @@ impl Limits {
                 }
             }
         }
-        limits[WINDOW] = from_fn(|at| below(sizes[at] - room[at].min(main[at]), window[at], units));
+        limits[WINDOW] = from_fn(|at| {
+            below(
+                sizes[at] - room[at].min(main[at].saturating_add(self.overcut[at])),
+                window[at],
+                units,
+            )
+        });
         limits[MAIN + 1] = from_fn(|at| below(room[at], main[at], units));
         let counted = lanes::those(|at| main[at] != totals[MAIN + 1][at]) & layout.used();
         for lane in lanes::each(counted) {

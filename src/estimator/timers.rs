@@ -107,7 +107,16 @@ impl Timers {
         }
 
         let grows = stored != 0 || weight > old.weight;
-        let units = if grows { sample.mass(tag, weight, sample.level).units } else { 0 };
+        let uses_window = held.window() & self.layout.windowed;
+        let units = if grows || uses_window != 0 {
+            sample.mass(tag, weight, sample.level).units
+        } else {
+            0
+        };
+        if uses_window != 0 {
+            self.limits.count_window_use(uses_window, units);
+        }
+        let units = if grows { units } else { 0 };
         let enters = stored != 0 || held.metas() & !before.metas() != 0;
         let mut work = work::STEP;
         if self.limits.count(age != Some(0), enters, units) || self.stages.needs_trim() {
@@ -152,7 +161,7 @@ impl Timers {
             let unasked =
                 limits.filling | if draw < Setting::NARROWING_CHANCE { limits.too_wide } else { 0 };
             entering |= absent & ((at_gate | layout.ungated) & lucky | forced | unasked);
-            window |= absent & (windows | limits.roomy);
+            window |= absent & windows | limits.with_room(&self.stages, absent & !windows);
         }
         let strangers = layout.counting & !(at_gate & absent);
         (counts[0], counts[1]) =
