@@ -9,11 +9,11 @@ use super::forecast::Period;
 use crate::estimator::{FOLLOWER, LRU, Measure};
 
 /// What a cache may lose to LRU in one stretch, in misses for each entry.
-const LIMIT: f64 = 0.3;
+const LIMIT: f64 = 0.4;
 /// It may also lose this part of its lead over LRU, up to this many misses for each entry. Traffic that has rewarded
 /// a setting often turns against it only briefly, and a return to LRU gives up the contents that earned the lead.
 const PART_OF_LEAD: f64 = 0.25;
-const MOST_OF_LEAD: f64 = 0.7;
+const MOST_OF_LEAD: f64 = 0.6;
 /// A cache keeps up as long as it loses at most this part more than its rival. The sample's luck is about that large.
 const TOLERANCE: f64 = 0.01;
 /// The contents are stale once they have lost this many misses for each entry to their own setting's lane, and gained
