@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use futures::executor::block_on;
+use futures_lite::future::block_on;
 
 use super::race::Runner;
 

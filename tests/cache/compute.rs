@@ -69,7 +69,7 @@ fn an_amendment_keeps_a_life_that_was_set_while_it_ran() {
 fn neither_an_update_nor_a_refresh_brings_back_an_entry_whose_life_was_cut_short() {
     let clock = ManualClock::new();
     let cache: Numbers = builder(10).refresh_after(SECOND).clock(&clock).build().unwrap();
-    let revoke = |key| (cache.set_ttl(&key, 0 * SECOND), cache.maintain()).0;
+    let revoke = |key| (cache.set_ttl(&key, std::time::Duration::ZERO), cache.maintain()).0;
     (1..3).for_each(|key| _ = cache.insert(key, 0));
     assert_eq!(
         cache.compute(1, |old| (revoke(1), old.map_or(Change::Keep, Change::Amend)).1),

@@ -24,7 +24,7 @@ fn each_value_reaches_the_listener_exactly_once() {
                 3 => {
                     _ = cache.get_or_insert_many([key], |_| [key, key, 999].map(|it| (it, value())))
                 }
-                4 => _ = cache.insert_with_ttl(key, value(), 0 * SECOND),
+                4 => _ = cache.insert_with_ttl(key, value(), std::time::Duration::ZERO),
                 5 => {
                     cache.update(key, |_| {
                         std::mem::take(&mut is_first).then(|| cache.insert(key, value()));
