@@ -44,7 +44,7 @@ fn no_other_cache_inherits_the_real_ones_deadlines() {
     let mut random = fastrand::Rng::with_seed(1);
     let traffic: [(&str, Vec<u64>); 3] = [
         ("even", (0..45_000).map(|_| random.u64(..2000)).collect()),
-        ("loop", (0..1600).cycle().take(45_000).collect()),
+        ("loop", (0..1500).cycle().take(45_000).collect()),
         ("Zipf", zipf(0.9, 10_000, 1.0).take(45_000).collect()),
     ];
     let mut errors = Vec::new();
@@ -56,7 +56,8 @@ fn no_other_cache_inherits_the_real_ones_deadlines() {
                 let requests = (to.predicted_requests() - from.predicted_requests()) as f64;
                 for (what_if, twin) in [
                     (WhatIf::Lru, builder(1000, "lru")),
-                    (WhatIf::HalfCapacity, builder(500, policy)),
+                    // Its history is exactly as long as the loop, and two shards would fall on both sides of that edge.
+                    (WhatIf::HalfCapacity, builder(500, policy).shards(1)),
                     (WhatIf::DoubleCapacity, builder(2000, policy)),
                 ] {
                     let [early, late] = serve(twin.estimator(false), expiry, keys);
