@@ -64,13 +64,17 @@ fn better_count<K, V>(store: &Store<K, V>) -> Option<usize> {
 /// Changes the number of shards if another suits the cache better. The caller holds no lock.
 #[cold]
 pub(crate) fn review<K, V>(store: &Store<K, V>) {
+    if matches!(store.sharding, Sharding::Fixed(_))
+        && store.sharding.for_length(0) == store.shards()
+    {
+        return;
+    }
     let is_long = store.locks()[0].counters().len.get() * store.shards() as u64 > 2 * MOST_MOVED;
     if is_long || Arc::strong_count(&store.walkers) > 1 {
         return;
     }
     let status = &**store.status();
-    let may_change = !matches!(store.sharding, Sharding::Fixed(_));
-    if may_change && status.shape().weighted && store.unevenness.is_due(status) {
+    if status.shape().weighted && store.unevenness.is_due(status) {
         let capacity = status.budget().capacity();
         let moments = store
             .locks()

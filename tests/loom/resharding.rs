@@ -7,10 +7,12 @@ use crate::{Numbers, beside, contents, model};
 /// A capacity that is long enough for two shards.
 const LONG: u64 = 1000;
 
-/// A cache with one shard and four entries.
+/// A cache with one shard and four entries. It has had two before, so that the change under test makes no locks:
+/// loom does not see the pointer that publishes new ones.
 fn short_cache() -> Numbers {
     let builder = Cache::builder().seed(1).capacity(8).shards(2).estimator(false);
     let cache = builder.policy("lru".parse().unwrap()).build().unwrap();
+    [LONG, 8].into_iter().for_each(|capacity| cache.set_capacity(capacity));
     (0..4).for_each(|key| _ = cache.insert(key, key));
     cache
 }
