@@ -74,7 +74,7 @@ def check_values(inputs: list[dict[str, str]], expected: dict[str, int]) -> str:
 
 class Files(unittest.TestCase):
     def test_the_configuration_is_valid(self) -> None:
-        self.assertIn("2 rules found", promtool("check", "config", DASHBOARDS / "prometheus.yml"))
+        self.assertIn("4 rules found", promtool("check", "config", DASHBOARDS / "prometheus.yml"))
 
     def test_each_alert_fires_and_stays_quiet(self) -> None:
         self.assertIn("SUCCESS", promtool("test", "rules", DASHBOARDS / "alerts.test.yml"))
