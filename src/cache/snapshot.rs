@@ -22,6 +22,7 @@ const CHOSEN: u8 = 0x80;
 struct Record<K, V> {
     key: K,
     value: V,
+    /// Also set for an entry that has been requested only once, under timers by count with no window.
     in_window: bool,
     /// The meta-caches that held its key, as bits, and [`CHOSEN`].
     stages: u8,
@@ -95,7 +96,11 @@ pub(crate) fn in_order<K, V, T>(
 }
 
 /// Places a write that gives way to any value or load that its key has, since those are newer.
-fn place<K: Eq, V>(store: &Store<K, V>, mut write: Write<K, V>, stages: u8) -> bool {
+fn place<K: Eq, V>(
+    store: &Store<K, V>,
+    mut write: Write<K, V>,
+    (stages, is_on_trial): (u8, bool),
+) -> bool {
     let (hash, mut shard) = (write.hash(), write.lock(store));
     let admission = write.apply(&mut shard, |shard, write| {
         let is_free = lookup::peek(store, shard, hash, write.key()).is_none()
@@ -110,7 +115,7 @@ fn place<K: Eq, V>(store: &Store<K, V>, mut write: Write<K, V>, stages: u8) -> b
     }
     let is_stored = admission.is_some_and(Admission::is_stored);
     if let Some(slot) = shard.find_hash(hash).filter(|_| is_stored) {
-        shard.set_stages(slot, stages);
+        shard.set_stages(slot, stages, is_on_trial);
     }
     drop(shard);
     write.finish(store);
@@ -140,7 +145,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
             (!shard.is_expired(slot, now)).then(|| Record {
                 key: entry.key.clone(),
                 value: entry.value.clone(),
-                in_window: shard.part_of(slot) == Part::Window,
+                in_window: shard.is_on_trial(slot),
                 stages: shard.stages_of(slot) | (CHOSEN * u8::from(deadline.chosen.is_some())),
                 cost: shard.cost_of(slot).unwrap_or(0.0),
                 to_live: left(if idles { deadline.latest } else { deadline.due }),
@@ -175,7 +180,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         };
         let mut chosen = Vec::new();
         for record in snapshot.entries.into_iter().rev() {
-            let stages = record.stages;
+            let past = (record.stages, record.in_window);
             if room == 0 || !self.is_wanted(&record, passed) {
                 store.listener().refuse(record.key, record.value);
                 continue;
@@ -183,17 +188,13 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
             let mut write = self.revive(record, passed);
             if let Some(left) = room.checked_sub(charge(write.metadata.weight)) {
                 room = left;
-                chosen.push((write, stages));
+                chosen.push((write, past));
             } else {
                 write.refuse(store);
                 write.finish(store);
             }
         }
-        chosen
-            .into_iter()
-            .rev()
-            .map(|(write, stages)| usize::from(place(store, write, stages)))
-            .sum()
+        chosen.into_iter().rev().map(|(write, past)| usize::from(place(store, write, past))).sum()
     }
 
     /// Whether a record is still alive after this many nanoseconds, and its key still missing.

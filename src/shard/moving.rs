@@ -51,7 +51,7 @@ impl<K, V> Shard<K, V> {
         let Moving { entry, part, is_parked, timer_left, stages, metadata, group, .. } = moving;
         let (vacancy, part) = (self.vacancy(entry.hash()), self.part_for(part));
         let (slot, _) = self.insert(&vacancy, None, part, (entry.key, entry.value), &metadata);
-        self.set_stages(slot, stages);
+        self.set_stages(slot, stages, false);
         if self.rules.ranking.is_some() {
             self.reorder(slot, part, stages >> 1, false);
             timer_left.inspect(|&left| self.order.resume_timer(slot, left));

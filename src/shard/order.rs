@@ -18,7 +18,7 @@ use super::queue::Queue;
 use super::rules::Rules;
 use super::scale::{self, Mean};
 use super::slab::{MAX_SLOTS, Slab};
-use crate::policy::{Order as Kind, Rank};
+use crate::policy::{Order as Kind, Rank, Setting};
 use crate::random::Random;
 
 /// Below this length each use is a tick, and the victim is the very first that is due: a few
@@ -186,6 +186,11 @@ impl Order {
     #[inline(always)]
     pub(super) fn renew_by_rank(&self, slot: u32, rank: Rank) -> bool {
         self.dues.renew_exactly(slot, scale::timer(rank, self.base))
+    }
+
+    /// Whether an entry of the main part counts as requested once.
+    pub(super) fn is_at_first_count(&self, slot: u32) -> bool {
+        matches!(self.standing(slot), Standing::Due(time) if time % Setting::COUNTS as u64 == 0)
     }
 
     /// Makes a newcomer to the main part count as requested twice.

@@ -397,9 +397,18 @@ impl<K, V> Shard<K, V> {
         self.reorder(slot, self.part_for(self.part_of(slot)), self.stages_of(slot) >> 1, true);
     }
 
+    /// Whether an entry has yet to show that it returns. It is then in the window or, under timers by count with no
+    /// window, at the first count.
+    pub(crate) fn is_on_trial(&self, slot: u32) -> bool {
+        let goes_by_count = self.rules.admits_all && self.rules.paces.is_some();
+        self.part_of(slot) == Part::Window || goes_by_count && self.order.is_at_first_count(slot)
+    }
+
     /// Puts a restored entry's key in those of these meta-caches that are in use.
-    pub(crate) fn set_stages(&mut self, slot: u32, stages: u8) {
-        self.order.note_return(slot);
+    pub(crate) fn set_stages(&mut self, slot: u32, stages: u8, is_on_trial: bool) {
+        if !is_on_trial {
+            self.order.note_return(slot);
+        }
         let entry = self.slab.get_mut(slot);
         let table = self.tables.of_mut(entry.hash());
         entry.set_marks(table.set_stages(entry.marks(), stages & self.rules.stages));

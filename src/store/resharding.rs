@@ -54,11 +54,13 @@ impl Sharding {
 /// The number of shards to change to, if any. A cache keeps its shards until it is half as long as they need, so
 /// that it does not go back and forth.
 fn better_count<K, V>(store: &Store<K, V>) -> Option<usize> {
-    let fill = store.status().fill();
-    let length = (fill.full_length() / store.unevenness.get()) as u64;
+    let status = store.status();
+    let length = match status.shape().weighted {
+        true => (status.fill().full_length() / store.unevenness.get()) as u64,
+        false => status.budget().capacity(),
+    };
     let [fewest, most] = [length, length.saturating_mul(2)].map(|it| store.sharding.for_length(it));
-    let is_short = fill.len <= MOST_MOVED;
-    (is_short && !(fewest..=most).contains(&store.shards())).then_some(fewest)
+    (!(fewest..=most).contains(&store.shards()) && status.len() <= MOST_MOVED).then_some(fewest)
 }
 
 /// Changes the number of shards if another suits the cache better. The caller holds no lock.
