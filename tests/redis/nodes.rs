@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::server::{Server, free_port, is_before, until};
+use crate::server::{Server, is_before, until};
 
 pub struct Cluster {
     /// Three primaries, and then their replicas in the same order.
@@ -106,6 +106,7 @@ pub fn node() -> (Server, u16) {
         let bus = node.port + 10_000;
         return (node, bus);
     }
-    let bus = free_port();
-    (start(&format!("{options} --cluster-port {bus}")), bus)
+    let node = start(&format!("{options} --cluster-port 0"));
+    let bus = node.bus_port();
+    (node, bus)
 }

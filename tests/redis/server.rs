@@ -30,6 +30,11 @@ pub fn takes_batches() -> bool {
     !is_before([6, 2, 7])
 }
 
+/// Where the port of a cluster's bus stands among a server's options.
+fn bus_option(options: &[String]) -> Option<usize> {
+    options.iter().position(|option| option == "--cluster-port").map(|at| at + 1)
+}
+
 pub struct Server {
     pub port: u16,
     pub folder: TempDir,
@@ -41,11 +46,14 @@ impl Server {
     /// Starts a server with these options. If the first is `--sentinel`, the others are the lines
     /// of its configuration.
     pub fn start(options: &[&str]) -> Self {
-        let options: Vec<_> = options.iter().map(|&option| option.to_owned()).collect();
+        let mut options: Vec<_> = options.iter().map(|&option| option.to_owned()).collect();
         let folder = tempfile::tempdir().unwrap();
         // Another process may take the port between the probe and the server.
         for _ in 0..20 {
             let port = free_port();
+            if let Some(at) = bus_option(&options) {
+                options[at] = free_port().to_string();
+            }
             if let Some(child) = launch(port, &folder, &options) {
                 return Self { port, folder, options, child };
             }
@@ -89,6 +97,11 @@ impl Server {
     pub fn signal(&self, name: &str) {
         let line = format!("kill -{name} {}", self.child.id());
         assert!(Command::new("sh").args(["-c", &line]).status().unwrap().success());
+    }
+
+    /// The free port that took the place of the value of `--cluster-port`.
+    pub fn bus_port(&self) -> u16 {
+        self.options[bus_option(&self.options).unwrap()].parse().unwrap()
     }
 
     pub fn url(&self) -> String {
