@@ -91,7 +91,7 @@ fn a_key_stays_while_its_replacement_gathers_room() {
 fn the_capacity_shrinks_under_traffic() {
     let [[a, _], [b, _]] = *KEYS;
     for weight in [1, 3] {
-        model(5, move || {
+        model(6, move || {
             let cache = weighted(3);
             cache.insert(a, 1);
             let other = beside(&cache, move |cache| (cache.insert(b, weight), cache.get(&a)));
@@ -105,7 +105,7 @@ fn the_capacity_shrinks_under_traffic() {
 #[test]
 fn the_capacity_grows_under_traffic() {
     let [[a, next], [b, _]] = *KEYS;
-    model(5, move || {
+    model(6, move || {
         let cache = lru(1, 2).build().unwrap();
         cache.insert(a, 0);
         let other = beside(&cache, move |cache| cache.insert(b, 0));
