@@ -171,7 +171,7 @@ impl<K: Eq, V> Options<K, V> {
             random,
         }));
         if let Sharding::Fixed(_) = sharding {
-            resharding::review(&store);
+            resharding::adjust(&store);
         }
         Ok(store)
     }

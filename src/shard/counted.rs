@@ -4,18 +4,37 @@
 //! and `writes`, ask about each of these things in turn. A test compares the two call by call.
 
 use super::entry::{Entry, charge};
-use super::order::{EXACT_BELOW, Part};
-use super::{Metadata, Shard, Vacancy};
+use super::order::{EXACT_BELOW, Order, Part};
+use super::table::Table;
+use super::{Metadata, Rules, Shard, Vacancy};
+
+/// Adds a request to an entry's count. Returns the stages that it found the key in.
+#[inline(always)]
+fn count_request<K, V>(entry: &mut Entry<K, V>, table: &Table, order: &Order, rules: &Rules) -> u8 {
+    let found = entry.marks().stages() & rules.stages;
+    entry.set_marks(table.counted(found));
+    entry.set_tick(order.tick());
+    found
+}
 
 impl<K, V> Shard<K, V> {
     /// The first request for an entry in this tick.
     #[inline(always)]
     pub(super) fn counted_hit(&mut self, hash: u64, slot: u32) {
         let (worth, entry) = (self.slab.worth_of(slot), self.slab.get_mut(slot));
-        let found = entry.marks().stages() & self.rules.stages;
-        entry.set_marks(self.tables.of(hash).counted(found));
-        entry.set_tick(self.order.tick());
+        let found = count_request(entry, self.tables.of(hash), &self.order, &self.rules);
         if !self.order.renew_by_rank(slot, self.rules.rank(worth, found)) {
+            self.hit_in_queue(slot, found);
+        }
+    }
+
+    /// The same as [`Self::hit_without_warming`] for an entry that [`Self::probe_near`] has found.
+    #[inline(always)]
+    pub(crate) fn hit_near(&mut self, hash: u64, slot: u32) {
+        let near = if self.rules.is_short_form { self.slab.entry_and_worth_near(slot) } else { None };
+        let Some((entry, worth)) = near else { return self.hit_without_warming(hash, slot) };
+        let found = count_request(entry, self.tables.of(hash), &self.order, &self.rules);
+        if !self.order.renew_near(slot, self.rules.rank(worth, found)) {
             self.hit_in_queue(slot, found);
         }
     }
@@ -38,72 +57,61 @@ impl<K, V> Shard<K, V> {
     }
 
     /// Takes out the [victim](Self::victim) for an entry of this charge that enters `part`. Returns it with its own charge.
-    #[inline(always)]
+    #[inline(never)]
     pub(crate) fn evict(&mut self, part: Part, charge: u64) -> Option<(Entry<K, V>, u64)> {
-        #[inline(never)]
-        fn in_general<K, V>(
-            shard: &mut Shard<K, V>,
-            part: Part,
-            needed: u64,
-        ) -> Option<(Entry<K, V>, u64)> {
-            let slot = shard.victim(part, needed)?;
-            let freed = super::charge(shard.weight_of(slot));
-            Some((shard.remove(slot), freed))
-        }
-        let found =
-            self.rules.is_short_form.then(|| self.order.found_victim(self.slab.len())).flatten();
-        let Some([slot, next, after]) = found else { return in_general(self, part, charge) };
-        if self.slab.len() > self.rules.near {
-            self.fetch(next, after);
-        }
-        if let Some(deadlines) = &mut self.deadlines {
-            deadlines.clear(slot);
-        }
-        let (entry, weight) = self.slab.take_weighed(slot);
+        let found = if self.rules.is_short_form { self.order.found_victim(self.slab.len()) } else { None };
+        let Some((slot, (entry, weight))) = found.and_then(|it| Some((it, self.slab.take_near(it)?)))
+        else {
+            return self.evict_in_general(part, charge);
+        };
         self.order.take_found(slot, super::charge(weight));
+        if self.slab.len() > self.rules.near {
+            let [next, after] = self.order.next_two_victims();
+            self.slab.prefetch_weighed(after);
+            self.fetch_bucket(next);
+        }
         self.tables.leave(entry.hash(), slot, entry.marks());
+        if self.deadlines.is_some() {
+            self.forget_deadline(slot);
+        }
         Some((entry, super::charge(weight)))
     }
 
+    #[inline(never)]
+    fn evict_in_general(&mut self, part: Part, needed: u64) -> Option<(Entry<K, V>, u64)> {
+        let slot = self.victim(part, needed)?;
+        let freed = charge(self.weight_of(slot));
+        Some((self.remove(slot), freed))
+    }
+
+    /// Clears a victim's deadline, and starts to fetch that of the next.
+    #[inline(never)]
+    fn forget_deadline(&mut self, slot: u32) {
+        if let Some(deadlines) = &mut self.deadlines {
+            deadlines.prefetch(self.order.next_two_victims()[0]);
+            deadlines.clear(slot);
+        }
+    }
+
     /// [Inserts](Self::insert) an entry with no cost into a vacant slot, and returns that.
-    #[inline(always)]
-    pub(crate) fn admit(
-        &mut self,
-        vacancy: &Vacancy,
-        part: Part,
-        pair: (K, V),
-        weight: u64,
-    ) -> u32 {
-        #[inline(never)]
-        fn in_general<K, V>(
-            shard: &mut Shard<K, V>,
-            hash: u64,
-            part: Part,
-            pair: (K, V),
-            weight: u64,
-        ) -> u32 {
-            shard
-                .insert(
-                    &shard.vacancy(hash),
-                    None,
-                    part,
-                    pair,
-                    &Metadata { weight, ..Metadata::PLAIN },
-                )
-                .0
-        }
-        if !self.rules.is_short_form || self.slab.len() < EXACT_BELOW {
-            return in_general(self, vacancy.hash, part, pair, weight);
-        }
-        let slot = self.vacant_slot();
+    #[inline(never)]
+    pub(crate) fn admit(&mut self, vacancy: &Vacancy, part: Part, pair: (K, V), weight: u64) -> u32 {
+        let is_short = self.rules.is_short_form && self.slab.len() >= EXACT_BELOW;
+        let Some(slot) = self.slab.next_slot_near(weight).filter(|_| is_short) else {
+            return self.admit_in_general(vacancy, part, pair, weight);
+        };
         let (marks, needs_upkeep) = self.tables.enter::<K, V>(vacancy, slot, None);
-        let worth =
-            self.slab.fill_weighed(slot, Entry::new(vacancy.hash, pair.0, pair.1, marks), weight);
-        let rank = self.rules.rank(worth, marks.stages() >> 1);
-        self.order.enter_main(slot, charge(weight), Some(rank), false);
+        let entry = Entry::new(vacancy.hash, pair.0, pair.1, marks);
+        let rank = self.rules.rank(self.slab.fill_near(slot, entry, weight), marks.stages() >> 1);
+        self.order.enter_main_near(slot, charge(weight), rank);
         if needs_upkeep {
             self.keep_up(vacancy.hash);
         }
         slot
+    }
+
+    #[inline(never)]
+    fn admit_in_general(&mut self, vacancy: &Vacancy, part: Part, pair: (K, V), weight: u64) -> u32 {
+        self.insert(vacancy, None, part, pair, &Metadata { weight, ..Metadata::PLAIN }).0
     }
 }

@@ -106,6 +106,12 @@ impl Deadlines {
         self.times.get(slot)
     }
 
+    /// The same for a slot in the column's first chunk.
+    #[inline(always)]
+    pub(super) fn due_near(&self, slot: u32) -> Option<u64> {
+        Some(self.times.0.first.get((slot / LINE) as usize)?.0[(slot % LINE) as usize])
+    }
+
     #[inline]
     pub(super) fn get(&self, slot: u32) -> Deadline {
         let [latest, refresh] = self.limits.get(slot).copied().unwrap_or([NEVER; 2]);

@@ -186,11 +186,31 @@ impl Dues {
             || self.age(slot).is_some_and(|age| age >= self.age_at(limit))
     }
 
-    /// The same, if there are no paces.
+    /// The cell of a slot in the column's first chunk.
     #[inline(always)]
-    pub(super) fn is_due_at_one_pace(&self, slot: u32, limit: u64) -> bool {
-        let cell = self.load(slot);
-        cell < QUEUED && u64::from(age(self.horizon as u32, cell)) >= self.horizon - limit
+    fn cell_near(&mut self, slot: u32) -> Option<&mut u32> {
+        Some(self.lines.first.get_mut((slot / LINE) as usize)?.0[(slot % LINE) as usize].get_mut())
+    }
+
+    /// The same as [`Self::is_still_due`] if there are no paces, but false for a slot past the column's first chunk.
+    #[inline(always)]
+    pub(super) fn is_due_near(&mut self, slot: u32, limit: u64) -> bool {
+        let horizon = self.horizon;
+        let is_due = |cell| cell < QUEUED && u64::from(age(horizon as u32, cell)) >= horizon - limit;
+        self.cell_near(slot).is_some_and(|cell| is_due(*cell))
+    }
+
+    /// Leaves a slot of the column's first chunk vacant.
+    #[inline(always)]
+    pub(super) fn vacate_near(&mut self, slot: u32) {
+        *self.cell_near(slot).expect("the slot is near") = VACANT;
+    }
+
+    /// Makes a slot of the column's first chunk due this long from now.
+    #[inline(always)]
+    pub(super) fn start_near(&mut self, slot: u32, timer: u64) {
+        let time = (self.now + timer) as u32 & TIME;
+        *self.cell_near(slot).expect("the slot is near") = time;
     }
 
     #[inline(always)]
@@ -232,6 +252,14 @@ impl Dues {
             cell.store((self.now + timer) as u32 & TIME, Relaxed);
         }
         has_time
+    }
+
+    /// The same for a slot of the column's first chunk.
+    #[inline(always)]
+    pub(super) fn renew_near(&mut self, slot: u32, timer: u64) -> bool {
+        let time = (self.now + timer) as u32 & TIME;
+        let cell = self.cell_near(slot).filter(|cell| **cell < QUEUED);
+        cell.map(|cell| *cell = time).is_some()
     }
 
     pub(super) fn change_heat(&self, slot: u32, change: impl Fn(u64) -> u64) {

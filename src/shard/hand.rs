@@ -77,11 +77,17 @@ impl Hand {
         None
     }
 
-    /// The batch's next entry if it is still due, and guesses at the two after it. Timers must not go by count.
+    /// The batch's next entry, if it is quickly seen to be still due. Timers must not go by count.
     #[inline(always)]
-    pub(super) fn next_if_due(&self, dues: &Dues) -> Option<[u32; 3]> {
-        let slots = [0, 1, 2].map(|by| self.found[(self.next + by) % (2 * BATCH)]);
-        (self.next < self.end && dues.is_due_at_one_pace(slots[0], self.limit)).then_some(slots)
+    pub(super) fn next_if_due(&self, dues: &mut Dues) -> Option<u32> {
+        let slot = self.found[self.next % (2 * BATCH)];
+        (self.next < self.end && dues.is_due_near(slot, self.limit)).then_some(slot)
+    }
+
+    /// The batch's next two entries, or stale slots where it has ended. They serve only to be fetched early.
+    #[inline(always)]
+    pub(super) fn next_two(&self) -> [u32; 2] {
+        [0, 1].map(|by| self.found[(self.next + by) % (2 * BATCH)])
     }
 
     /// Notes that an entry of this charge has left the main part.

@@ -142,7 +142,14 @@ impl Index {
         Some(self.slot(Place { at, way: self.buckets[at].with_tag(tag).next()? }))
     }
 
-    /// The same, if no slot has high bits.
+    /// The low bits of [`Self::first_match`], which are all of it unless the shard is very long.
+    #[inline(always)]
+    pub(super) fn first_match_if_short(&self, Home { at, tag }: Home) -> Option<u32> {
+        let bucket = &self.buckets[at];
+        Some(bucket.payload(bucket.with_tag(tag).next()?).into())
+    }
+
+    /// The same for a hash.
     #[inline(always)]
     pub(super) fn guess(&self, hash: u64) -> Option<u32> {
         let Home { at, tag } = self.home(hash);

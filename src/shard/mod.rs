@@ -74,6 +74,9 @@ pub(crate) struct Shard<K, V> {
     hints: Arc<Hints>,
 }
 
+/// An entry with its slot before it and its weight after it.
+pub(crate) type Sighting<'a, K, V> = (u32, &'a Entry<K, V>, u64);
+
 impl<K, V> Shard<K, V> {
     #[inline]
     pub(crate) fn len(&self) -> u64 {
@@ -161,6 +164,13 @@ impl<K, V> Shard<K, V> {
         self.deadlines.as_ref().is_some_and(|it| it.next_due() <= now && it.due(slot) <= now)
     }
 
+    /// Whether an entry is known not to have expired, with no call out of line. If not, ask [`Self::is_expired`].
+    #[inline(always)]
+    pub(crate) fn is_surely_live(&self, slot: u32, now: u64) -> bool {
+        let is_live = |it: &Deadlines| it.next_due() > now || it.due_near(slot) > Some(now);
+        self.deadlines.as_deref().is_none_or(is_live)
+    }
+
     /// The slot and the entry of a key.
     #[inline(always)]
     pub(crate) fn probe<Q>(&self, hash: u64, key: &Q) -> Result<(u32, &Entry<K, V>), Vacancy>
@@ -181,6 +191,24 @@ impl<K, V> Shard<K, V> {
         match self.search(hash, key) {
             Some(slot) => Ok((slot, self.entry(slot))),
             None => Err(index.vacancy(hash, home)),
+        }
+    }
+
+    /// The same as [`Self::probe`] with the entry's weight, or `None` if the answer is not in the first place to look.
+    /// It calls nothing out of line, so its caller can keep all that it needs in registers.
+    #[inline(always)]
+    pub(crate) fn probe_near<Q>(&self, hash: u64, key: &Q) -> Option<Result<Sighting<'_, K, V>, Vacancy>>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let index = self.tables.of(hash).index();
+        let home = index.home(hash);
+        match index.first_match_if_short(home) {
+            Some(slot) => {
+                let entry = self.slab.get_near(slot).filter(|it| key.equivalent(&it.key))?;
+                Some(Ok((slot, entry, self.slab.weight_near(slot)?)))
+            }
+            None => (!index.has_overflowed(home)).then(|| Err(index.vacancy(hash, home))),
         }
     }
 

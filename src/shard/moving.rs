@@ -13,6 +13,8 @@ pub(crate) struct Moving<K, V> {
     pub(crate) place: f32,
     part: Part,
     is_parked: bool,
+    /// See [`Shard::is_on_trial`].
+    is_on_trial: bool,
     /// Under a ranked setting, this and not its place says when it is due.
     timer_left: Option<(u64, Rank)>,
     stages: u8,
@@ -36,6 +38,7 @@ impl<K, V> Shard<K, V> {
                     place: (index as f32 + 0.5) / slots.len() as f32,
                     part: self.part_of(slot),
                     is_parked: self.is_parked(slot),
+                    is_on_trial: self.is_on_trial(slot),
                     timer_left: self.rules.ranking.and_then(|_| self.order.timer_left(slot)),
                     stages: self.stages_of(slot),
                     metadata: Metadata { weight, cost, now: 0, deadline: self.deadline(slot) },
@@ -51,7 +54,7 @@ impl<K, V> Shard<K, V> {
         let Moving { entry, part, is_parked, timer_left, stages, metadata, group, .. } = moving;
         let (vacancy, part) = (self.vacancy(entry.hash()), self.part_for(part));
         let (slot, _) = self.insert(&vacancy, None, part, (entry.key, entry.value), &metadata);
-        self.set_stages(slot, stages, false);
+        self.set_stages(slot, stages, moving.is_on_trial);
         if self.rules.ranking.is_some() {
             self.reorder(slot, part, stages >> 1, false);
             timer_left.inspect(|&left| self.order.resume_timer(slot, left));

@@ -188,6 +188,12 @@ impl Order {
         self.dues.renew_exactly(slot, scale::timer(rank, self.base))
     }
 
+    /// The same for an entry whose slot is near.
+    #[inline(always)]
+    pub(super) fn renew_near(&mut self, slot: u32, rank: Rank) -> bool {
+        self.dues.renew_near(slot, scale::timer(rank, self.base))
+    }
+
     /// Whether an entry of the main part counts as requested once.
     pub(super) fn is_at_first_count(&self, slot: u32) -> bool {
         matches!(self.standing(slot), Standing::Due(time) if time % Setting::COUNTS as u64 == 0)
@@ -295,8 +301,21 @@ impl Order {
     #[inline(always)]
     pub(super) fn take_found(&mut self, slot: u32, charge: u64) {
         self.parts.hand.take_next(charge);
-        self.dues.take(slot);
+        self.dues.vacate_near(slot);
         self.parts.charge -= charge;
+    }
+
+    /// See [`Hand::next_two`].
+    #[inline(always)]
+    pub(super) fn next_two_victims(&self) -> [u32; 2] {
+        self.parts.hand.next_two()
+    }
+
+    /// The same as [`Self::enter_main`] for a ranked newcomer whose slot is near.
+    #[inline(always)]
+    pub(super) fn enter_main_near(&mut self, slot: u32, charge: u64, rank: Rank) {
+        self.dues.start_near(slot, scale::timer(rank, self.base));
+        (self.parts.charge, self.parts.newest) = (self.parts.charge + charge, slot);
     }
 
     /// Lets the scale of the timers follow a newcomer's rank.
@@ -473,11 +492,11 @@ impl Order {
         Some(slot)
     }
 
-    /// The next victim and guesses at the two after it, if the hand has found it already. Timers must not go by count.
+    /// The next victim, if the hand has found it already. Timers must not go by count.
     #[inline(always)]
-    pub(super) fn found_victim(&self, len: u32) -> Option<[u32; 3]> {
+    pub(super) fn found_victim(&mut self, len: u32) -> Option<u32> {
         (len >= EXACT_BELOW && self.window_len() == 0)
-            .then(|| self.parts.hand.next_if_due(&self.dues))?
+            .then(|| self.parts.hand.next_if_due(&mut self.dues))?
     }
 
     /// An entry of the main part that is due as early as any, or nearly.

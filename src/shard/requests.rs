@@ -30,17 +30,9 @@ impl<K, V> Shard<K, V> {
     }
 
     /// A request that does not warm, for an entry that is not [in this tick](Self::is_in_this_tick).
-    #[inline(always)]
+    #[inline(never)]
     pub(crate) fn hit_without_warming(&mut self, hash: u64, slot: u32) {
-        #[inline(never)]
-        fn uncounted<K, V>(shard: &mut Shard<K, V>, hash: u64, slot: u32) {
-            shard.uncounted_hit(hash, slot, 1);
-        }
-        if self.rules.counts_stages {
-            self.counted_hit(hash, slot)
-        } else {
-            uncounted(self, hash, slot)
-        }
+        self.hit(hash, slot, 1);
     }
 
     /// A request for an entry, as far as readers can make it side by side. If it returns false,

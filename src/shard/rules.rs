@@ -66,6 +66,8 @@ pub(crate) struct Rules {
     pub(super) paces: Option<[f32; Setting::COUNTS]>,
     /// `None` if the setting is not ranked.
     pub(super) ranking: Option<Ranking>,
+    /// The same, or else one that gives every entry the rank 0. Callers that know the setting to be ranked need no test.
+    sure_ranking: Ranking,
 }
 
 impl Rules {
@@ -109,13 +111,14 @@ impl Rules {
             history: setting.history(),
             paces: setting.count_factor().map(|_| setting.timers().map(|it| it.recip() as f32)),
             ranking,
+            sure_ranking: ranking.unwrap_or_default(),
         }
     }
 
     /// An entry's rank, or 0 if the setting is not ranked.
     #[inline(always)]
     pub(super) fn rank(&self, worth: Worth, found: u8) -> Rank {
-        self.ranking.as_ref().map_or(0, |ranking| ranking.rank(worth, found))
+        self.sure_ranking.rank(worth, found)
     }
 
     /// The window's part of this much charge.

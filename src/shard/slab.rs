@@ -11,7 +11,7 @@ pub(super) const MAX_SLOTS: u32 = 1 << 30;
 const SPARSE: u32 = 16;
 
 /// Once a shard is full, its running statistics are taken from one newcomer in this many.
-const SAMPLING: u32 = 32;
+const SAMPLING: u32 = 64;
 /// The mean weight is over about this many sampled newcomers of the whole cache, so that it follows a change in the
 /// traffic as soon with many shards as with one. But each shard needs at least the second number for its own.
 const MEAN_OVER: (usize, usize) = (256, 32);
@@ -106,9 +106,21 @@ impl<K, V> Slab<K, V> {
         if self.weighted { self.weights.weight(slot) } else { 1 }
     }
 
+    /// The same, if it is quick to find.
+    #[inline(always)]
+    pub(super) fn weight_near(&self, slot: u32) -> Option<u64> {
+        if self.weighted { self.weights.weight_near(slot) } else { Some(1) }
+    }
+
     #[inline]
     pub(super) fn worth_of(&self, slot: u32) -> Worth {
         if self.weighted | self.costed { self.weights.worth(slot) } else { Worth(0) }
+    }
+
+    /// The entry in a slot and its worth, if they are quick to find. Entries must have weights.
+    #[inline(always)]
+    pub(super) fn entry_and_worth_near(&mut self, slot: u32) -> Option<(&mut Entry<K, V>, Worth)> {
+        Some((self.entries.first.get_mut(slot as usize)?.as_mut()?, self.weights.worth_near(slot)?))
     }
 
     #[inline]
@@ -160,23 +172,40 @@ impl<K, V> Slab<K, V> {
         }
     }
 
-    /// Puts a newcomer into a slot that has been claimed, and returns its worth. Entries must have weights and no costs,
-    /// and this one is not sampled.
+    /// The vacant slot that [`Self::claim`] would give, if [`Self::fill_near`] can put an entry of this weight there.
+    /// Entries are the largest items of any column, so a slot in their first chunk is in that of every other column.
     #[inline(always)]
-    pub(super) fn fill_weighed(&mut self, slot: u32, entry: Entry<K, V>, weight: u64) -> Worth {
-        self.entries[slot].get_or_insert(entry);
+    pub(super) fn next_slot_near(&self, weight: u64) -> Option<u32> {
+        let slot = *self.counts.vacant.last()?;
+        let is_near = (slot as usize) < self.entries.first.len() && slot < self.slots();
+        (is_near && Weights::is_small(weight)).then_some(slot)
+    }
+
+    /// Puts a newcomer into the [next slot](Self::next_slot_near), and returns its worth. Entries must have weights and
+    /// no costs, and this newcomer is not sampled.
+    #[inline(always)]
+    pub(super) fn fill_near(&mut self, slot: u32, entry: Entry<K, V>, weight: u64) -> Worth {
+        // The slot is vacant, and forgetting that spares a test for a value to drop.
+        std::mem::forget(self.entries.first[slot as usize].replace(entry));
+        self.counts.vacant.pop();
+        (self.counts.len, self.counts.weight) = (self.counts.len + 1, self.counts.weight + weight);
         self.count_newcomer();
         let worth = self.worth_of_weight(weight);
-        self.weights.fill(slot, weight, worth);
-        self.counts.weight += weight;
+        self.weights.fill_near(slot, weight, worth);
         worth
     }
 
-    /// The same as [`Self::take`] where entries have weights. It also returns the entry's.
+    /// The same as [`Self::take`] where entries have weights, if that needs no call out of line. It also returns the
+    /// entry's weight.
     #[inline(always)]
-    pub(super) fn take_weighed(&mut self, slot: u32) -> (Entry<K, V>, u64) {
-        let weight = self.set_weight(slot, 0, Worth(0));
-        (self.vacate(slot), weight)
+    pub(super) fn take_near(&mut self, slot: u32) -> Option<(Entry<K, V>, u64)> {
+        let (weight, vacant) = (self.weights.weight_near(slot)?, &mut self.counts.vacant);
+        let place = self.entries.first.get_mut(slot as usize)?;
+        let entry = place.take_if(|_| vacant.len() < vacant.capacity())?;
+        vacant.push(slot);
+        self.weights.clear_near(slot);
+        (self.counts.len, self.counts.weight) = (self.counts.len - 1, self.counts.weight - weight);
+        Some((entry, weight))
     }
 
     /// Entries must have weights or costs. Returns the slot's old weight.
@@ -193,6 +222,13 @@ impl<K, V> Slab<K, V> {
         if self.weighted {
             self.weights.prefetch(slot);
         }
+    }
+
+    /// The same where entries are known to have weights.
+    #[inline(always)]
+    pub(super) fn prefetch_weighed(&self, slot: u32) {
+        self.entries.prefetch(slot);
+        self.weights.prefetch(slot);
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (u32, &Entry<K, V>)> {
@@ -233,11 +269,6 @@ impl<K, V> Slab<K, V> {
         if self.weighted | self.costed {
             self.set_weight(slot, 0, Worth(0));
         }
-        self.vacate(slot)
-    }
-
-    #[inline(always)]
-    fn vacate(&mut self, slot: u32) -> Entry<K, V> {
         self.counts.len -= 1;
         self.counts.vacant.push(slot);
         self.entries[slot].take().expect("the slot is in use")

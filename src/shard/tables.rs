@@ -157,7 +157,7 @@ impl Tables {
     }
 
     /// Takes an entry's record out, and leaves a pointer.
-    #[inline]
+    #[inline(always)]
     pub(super) fn leave(&mut self, hash: u64, slot: u32, marks: Marks) {
         let table = self.of_mut(hash);
         table.leave(hash, slot, marks);

@@ -35,6 +35,24 @@ impl Weights {
         }
     }
 
+    /// The weight of a slot in the column's first chunk, unless it is [`LARGE`].
+    #[inline(always)]
+    pub(super) fn weight_near(&self, slot: u32) -> Option<u64> {
+        let weight = self.words.first.get(slot as usize)? >> u8::BITS;
+        (weight != LARGE).then_some(weight.into())
+    }
+
+    #[inline(always)]
+    pub(super) fn worth_near(&self, slot: u32) -> Option<Worth> {
+        Some(Worth(*self.words.first.get(slot as usize)? as i8))
+    }
+
+    /// Makes a slot weigh 0. It must have a [near weight](Self::weight_near).
+    #[inline(always)]
+    pub(super) fn clear_near(&mut self, slot: u32) {
+        self.words.first[slot as usize] = 0;
+    }
+
     #[inline]
     pub(super) fn worth(&self, slot: u32) -> Worth {
         Worth(self.words[slot] as i8)
@@ -56,13 +74,16 @@ impl Weights {
         old.into()
     }
 
-    /// The same for a slot that weighs 0.
+    /// Whether a weight fits a word.
     #[inline(always)]
-    pub(super) fn fill(&mut self, slot: u32, weight: u64, worth: Worth) {
-        match u32::try_from(weight) {
-            Ok(small @ ..LARGE) => self.words[slot] = small << u8::BITS | u32::from(worth.0 as u8),
-            _ => _ = self.replace(slot, weight, worth),
-        }
+    pub(super) fn is_small(weight: u64) -> bool {
+        weight < LARGE.into()
+    }
+
+    /// Gives a [small](Self::is_small) weight to a slot in the column's first chunk that weighs 0.
+    #[inline(always)]
+    pub(super) fn fill_near(&mut self, slot: u32, weight: u64, worth: Worth) {
+        self.words.first[slot as usize] = (weight as u32) << u8::BITS | u32::from(worth.0 as u8);
     }
 
     /// Makes sure that a slot exists. A new one weighs 0.

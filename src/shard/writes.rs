@@ -179,7 +179,7 @@ impl<K, V> Shard<K, V> {
     }
 
     #[inline(always)]
-    fn fetch_bucket(&self, slot: u32) {
+    pub(super) fn fetch_bucket(&self, slot: u32) {
         if let Some(entry) = self.slab.get_near(slot) {
             self.tables.of(entry.hash()).index().prefetch(entry.hash());
         }
@@ -293,7 +293,7 @@ impl<K, V> Shard<K, V> {
     }
 
     #[inline]
-    pub(super) fn vacant_slot(&mut self) -> u32 {
+    fn vacant_slot(&mut self) -> u32 {
         #[inline(never)]
         fn grow<K, V>(shard: &mut Shard<K, V>) -> u32 {
             let slot = shard.slab.grow();

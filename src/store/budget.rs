@@ -107,9 +107,62 @@ impl Budget {
         Credit { budget: self, amount: 0 }
     }
 
+    /// `None` in a cache with no weights.
     #[inline(always)]
-    fn own_spare(&self) -> &AtomicU64 {
-        &self.spares[own_stripe(self.spares.len())]
+    fn own_spare(&self) -> Option<&AtomicU64> {
+        self.spares.get(own_stripe(self.spares.len())).map(|spare| &**spare)
+    }
+
+    /// The most that one thread keeps as its spare.
+    #[inline(always)]
+    fn largest_spare(&self) -> u64 {
+        self.capacity() >> self.spare_shift
+    }
+
+    /// Looks at the room that this thread could spend now, and takes none of it.
+    #[inline(always)]
+    pub(super) fn quote(&self) -> Quote<'_> {
+        let spare = self.own_spare();
+        let in_spare = spare.map_or(0, |spare| spare.load(Relaxed));
+        Quote { budget: self, spare, in_spare, room: in_spare.saturating_add(self.free()) }
+    }
+}
+
+/// The room that a write saw before it evicted. Most writes then pay with one change to their thread's spare, where a
+/// [`Credit`] would first take the spare and later put it back.
+pub(super) struct Quote<'a> {
+    budget: &'a Budget,
+    spare: Option<&'a AtomicU64>,
+    in_spare: u64,
+    /// The spare and the free room together.
+    pub(super) room: u64,
+}
+
+impl Quote<'_> {
+    /// Pays a charge with that of the victims, `freed`, and the quoted room. Returns false, and gives `freed` back, if
+    /// other threads have taken the room since.
+    #[inline(always)]
+    pub(super) fn pay(self, charge: u64, freed: u64) -> bool {
+        #[inline(never)]
+        fn with_credit(budget: &Budget, charge: u64, freed: u64) -> bool {
+            let mut credit = Credit { budget, amount: freed };
+            let spare = credit.take_spare();
+            let is_covered = credit.covers(charge);
+            if is_covered {
+                credit.pay(charge, 0);
+                spare.inspect(|spare| credit.keep_spare(spare));
+            }
+            is_covered
+        }
+        let Self { budget, spare, in_spare, .. } = self;
+        let is_paid = (in_spare + freed).checked_sub(charge).is_some_and(|left| match spare {
+            Some(spare) => {
+                left <= budget.largest_spare()
+                    && spare.compare_exchange(in_spare, left, Relaxed, Relaxed).is_ok()
+            }
+            None => left == 0,
+        });
+        is_paid || with_credit(budget, charge, freed)
     }
 }
 
@@ -168,21 +221,20 @@ impl<'a> Credit<'a> {
         self.amount = self.amount + displaced - charge;
     }
 
-    /// Takes the thread's spare, and returns its place. The cache must have weights.
+    /// Takes the thread's spare, and returns its place. A cache with no weights has none.
     #[inline(always)]
-    pub(super) fn take_spare(&mut self) -> &'a AtomicU64 {
-        let spare = self.budget.own_spare();
+    pub(super) fn take_spare(&mut self) -> Option<&'a AtomicU64> {
+        let spare = self.budget.own_spare()?;
         if spare.load(Relaxed) > 0 {
             self.amount += spare.swap(0, Relaxed);
         }
-        spare
+        Some(spare)
     }
 
     /// Makes what is left the thread's spare, if it is small.
     #[inline]
     pub(super) fn keep_spare(&mut self, spare: &AtomicU64) {
-        let most = self.budget.capacity() >> self.budget.spare_shift;
-        if (1..=most).contains(&self.amount) {
+        if (1..=self.budget.largest_spare()).contains(&self.amount) {
             match spare.compare_exchange(0, self.amount, Relaxed, Relaxed) {
                 Ok(_) => self.amount = 0,
                 Err(_) => leave_stripe(),

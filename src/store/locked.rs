@@ -62,6 +62,12 @@ impl<K, V> Store<K, V> {
         shard
     }
 
+    /// The same, but `None` in the rare case that the shard has yet to follow a change of the rules or of the shards.
+    #[inline(always)]
+    pub(crate) fn lock_if_up_to_date(&self, hash: u64) -> Option<Locked<'_, K, V>> {
+        Some(Locked::new(self, self.lock_of(hash))).filter(|shard| shard.is_up_to_date_for(hash))
+    }
+
     pub(crate) fn lock_at(&self, at: usize) -> Locked<'_, K, V> {
         let mut shard = Locked { store: self, guard: self.shards.at(at).write() };
         shard.follow_rules();

@@ -12,7 +12,7 @@ use super::{resharding, sweep};
 use crate::estimator::{Event, Kind};
 use crate::shard::{Deadline, NEVER, Shard, Vacancy, WARMING};
 use crate::sync::StripeGuard;
-use crate::telemetry::{Cause, Monitored};
+use crate::telemetry::{Cause, Monitor, Monitored};
 
 /// A shard's lock may open once in this many hits. Closing it costs a cache miss for each stripe.
 /// Each warming hit is among them.
@@ -136,8 +136,8 @@ pub(crate) fn request<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, 
     let lock = store.lock_of(hash);
     let Some(shard) = lock.try_read() else {
         return match store.has_extras() {
-            false => alone::<false, _, _, _, _, _>(store, lock, hash, key, refreshes, then),
-            true => alone::<true, _, _, _, _, _>(store, lock, hash, key, refreshes, then),
+            false => alone_plainly(store, lock, hash, key, refreshes, then),
+            true => alone_with_extras(store, lock, hash, key, refreshes, then),
         };
     };
     // Most hits on a shard that is only being read change nothing but a count.
@@ -179,13 +179,13 @@ fn beside_others<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
         }
     }
     drop(shard);
-    alone::<true, _, _, _, _, _>(store, store.lock_of(hash), hash, key, refreshes, then)
+    alone_with_extras(store, store.lock_of(hash), hash, key, refreshes, then)
 }
 
-/// The same, with the shard to itself. It is compiled with and without `EXTRAS`, and has only what most requests
-/// need. Whatever may need more goes to [`look_up`].
+/// A request under the shard's mutex, in a cache with no [extras](Store::has_extras). It has only what most requests
+/// need, and leaves any other to [`look_up`].
 #[inline(never)]
-fn alone<'a, const EXTRAS: bool, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
+fn alone_plainly<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
     store: &'a Store<K, V>,
     lock: &'a ShardLock<K, V>,
     hash: u64,
@@ -195,27 +195,14 @@ fn alone<'a, const EXTRAS: bool, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borr
 ) -> R {
     lock.label().prefetch(hash);
     let mut shard = Locked::new(store, lock);
-    let (gauges, monitor, now) =
-        (shard.gauges(), store.status().monitor(), if EXTRAS { store.now() } else { 0 });
-    let is_usual = match EXTRAS {
-        true => !store.has_busy_hits() && !store.expiry().is_sweep_due(now),
-        false => !store.has_extras(),
-    };
-    if is_usual && !monitor.is_sampled(hash) {
+    let (gauges, monitor) = (shard.gauges(), store.status().monitor());
+    if !store.has_extras() && !monitor.is_sampled(hash) {
         match shard.probe(hash, key.borrow()) {
             Ok((slot, entry)) => {
-                let (count, weight) =
-                    (gauges.hits.count.get() + 1, if EXTRAS { shard.weight_of(slot) } else { 1 });
-                if !(count % OPENING == 0
-                    || monitor.draws(hash, count)
-                    || EXTRAS
-                        && (monitor.may_want_heavy(hash, weight) || shard.is_expired(slot, now)))
-                {
+                let count = gauges.hits.count.get() + 1;
+                if is_routine_hit(monitor, hash, count) {
                     let value = entry.value.clone();
                     gauges.hits.count.set(count);
-                    if EXTRAS {
-                        gauges.hits.weight.add(weight);
-                    }
                     if !shard.is_in_this_tick(entry) {
                         shard.hit_without_warming(hash, slot);
                     }
@@ -224,29 +211,90 @@ fn alone<'a, const EXTRAS: bool, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borr
                 }
             }
             Err(vacancy) => {
-                let count = gauges.misses.get() + 1;
-                if shard.is_up_to_date_for(hash) && !monitor.draws(hash, count) {
-                    gauges.misses.set(count);
-                    shard.miss(&vacancy);
+                if try_routine_miss(&mut shard, monitor, &vacancy) {
                     return then(Answer::Miss(shard, None), key);
                 }
             }
         }
     }
-    return in_general(hash, key, refreshes, then, shard);
+    in_general(hash, key, refreshes, then, shard)
+}
 
-    /// The guard is the last parameter, so that a panic releases it before the key is dropped.
-    #[cold]
-    #[inline(never)]
-    fn in_general<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
-        hash: u64,
-        key: B,
-        refreshes: bool,
-        then: impl FnOnce(Answer<'a, K, V>, B) -> R,
-        shard: Locked<'a, K, V>,
-    ) -> R {
-        then(look_up(shard, hash, key.borrow(), refreshes), key)
+/// The same as [`alone_plainly`] in a cache with extras. A hit also counts its weight and checks its deadline.
+#[inline(never)]
+fn alone_with_extras<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
+    store: &'a Store<K, V>,
+    lock: &'a ShardLock<K, V>,
+    hash: u64,
+    key: B,
+    refreshes: bool,
+    then: impl FnOnce(Answer<'a, K, V>, B) -> R,
+) -> R {
+    lock.label().prefetch(hash);
+    let mut shard = Locked::new(store, lock);
+    let now = store.now();
+    let (gauges, monitor) = (shard.gauges(), store.status().monitor());
+    let needs_more = store.has_busy_hits() || now != 0 && store.expiry().is_sweep_due(now);
+    if !needs_more {
+        match shard.probe_near(hash, key.borrow()) {
+            Some(Ok((slot, entry, weight))) => {
+                let count = gauges.hits.count.get() + 1;
+                if is_routine_hit(monitor, hash, count)
+                    && !monitor.may_sample(hash, weight)
+                    && (now == 0 || shard.is_surely_live(slot, now))
+                {
+                    let value = entry.value.clone();
+                    gauges.hits.count.set(count);
+                    gauges.hits.weight.add(weight);
+                    if !shard.is_in_this_tick(entry) {
+                        shard.hit_near(hash, slot);
+                    }
+                    drop(shard);
+                    return then(Answer::Hit(value, false), key);
+                }
+            }
+            Some(Err(vacancy)) => {
+                if !monitor.is_sampled(hash) && try_routine_miss(&mut shard, monitor, &vacancy) {
+                    return then(Answer::Miss(shard, None), key);
+                }
+            }
+            None => {}
+        }
     }
+    in_general(hash, key, refreshes, then, shard)
+}
+
+/// Whether the hit with this number in its shard has no periodic work to do, and is not drawn for the monitor.
+#[inline(always)]
+fn is_routine_hit(monitor: &Monitor, hash: u64, count: u64) -> bool {
+    count % OPENING != 0 && !monitor.draws(hash, count)
+}
+
+/// Counts a miss of a key that is not sampled, unless it needs [`look_up`]. Returns whether it did.
+#[inline(always)]
+fn try_routine_miss<K, V>(shard: &mut Locked<K, V>, monitor: &Monitor, vacancy: &Vacancy) -> bool {
+    let (hash, misses) = (vacancy.hash(), &shard.gauges().misses);
+    let count = misses.get() + 1;
+    let is_routine = shard.is_up_to_date_for(hash) && !monitor.draws(hash, count);
+    if is_routine {
+        misses.set(count);
+        shard.miss(vacancy);
+    }
+    is_routine
+}
+
+/// Hands a request to [`look_up`], out of line. The guard is the last parameter, so that a panic releases it before the
+/// key is dropped.
+#[cold]
+#[inline(never)]
+fn in_general<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
+    hash: u64,
+    key: B,
+    refreshes: bool,
+    then: impl FnOnce(Answer<'a, K, V>, B) -> R,
+    shard: Locked<'a, K, V>,
+) -> R {
+    then(look_up(shard, hash, key.borrow(), refreshes), key)
 }
 
 /// Any request, under a lock that may not be its key's any more.
@@ -293,8 +341,9 @@ fn look_up<'a, K, V: Clone, Q: Equivalent<K> + ?Sized>(
     }
     if count % OPENING == 0 {
         shard.try_open();
-        if count % resharding::HITS_PER_REVIEW == 0 {
-            resharding::review_if_single(store);
+        // A cache that has had few writes may still have its first shard.
+        if count % resharding::HITS_PER_REVIEW == 0 && store.shards() == 1 {
+            resharding::review(store);
         }
     } else {
         drop(shard)

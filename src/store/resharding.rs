@@ -66,11 +66,13 @@ fn better_count<K, V>(store: &Store<K, V>) -> Option<usize> {
 /// Changes the number of shards if another suits the cache better. The caller holds no lock.
 #[cold]
 pub(crate) fn review<K, V>(store: &Store<K, V>) {
-    if matches!(store.sharding, Sharding::Fixed(_))
-        && store.sharding.for_length(0) == store.shards()
-    {
-        return;
+    if !matches!(store.sharding, Sharding::Fixed(_)) {
+        adjust(store);
     }
+}
+
+/// The work of a [`review`]. A cache with a fixed number of shards gets them by one such call, when it is built.
+pub(crate) fn adjust<K, V>(store: &Store<K, V>) {
     let is_long = store.locks()[0].counters().len.get() * store.shards() as u64 > 2 * MOST_MOVED;
     if is_long || Arc::strong_count(&store.walkers) > 1 {
         return;
@@ -95,14 +97,6 @@ pub(crate) fn review<K, V>(store: &Store<K, V>) {
             status.while_moving(|| spread(store, count));
         }
     });
-}
-
-/// The same, for a caller that only needs to see to a cache that still has its first shard.
-#[inline]
-pub(super) fn review_if_single<K, V>(store: &Store<K, V>) {
-    if store.shards() == 1 {
-        review(store);
-    }
 }
 
 /// Moves every entry and pending load into this many shards. The caller has the turn. No code of the user's runs.

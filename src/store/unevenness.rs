@@ -11,6 +11,10 @@ use super::status::Status;
 const MOST_UNEVEN: f64 = 16.0;
 /// No entry counts for more than this part of the capacity, or a single one could change the shards as it came and went.
 const HEAVIEST: f64 = 0.01;
+/// A cache whose length has changed by less than one part in this many is steady.
+const STEADY: u64 = 8;
+/// A steady cache is measured once in this many turnovers.
+const STEADY_TURNOVERS: u64 = 16;
 
 /// The number of some entries, the sum of their weights, and that of the weights' squares.
 pub(super) struct Moments([f64; 3]);
@@ -31,8 +35,9 @@ impl Moments {
 pub(super) struct Unevenness {
     /// The bits of an `f64`.
     measured: AtomicU64,
-    /// The cache's count of admissions when it was measured.
+    /// The cache's count of admissions when it was measured, and its length then.
     admissions: AtomicU64,
+    len: AtomicU64,
 }
 
 impl Unevenness {
@@ -41,11 +46,19 @@ impl Unevenness {
     }
 
     /// Whether the caller is to measure it, which takes a pass over all entries. That is due once half of them may
-    /// have been replaced.
+    /// have been replaced, if their number has changed too. Weights seldom change their spread and keep their mean, so
+    /// a cache of steady length is measured much more rarely.
     pub(super) fn is_due(&self, status: &Status) -> bool {
         let (now, last) = (status.total(|shard| &shard.admissions), self.admissions.load(Relaxed));
-        now.saturating_sub(last) > status.len() / 2
-            && self.admissions.compare_exchange(last, now, Relaxed, Relaxed).is_ok()
+        let (len, last_len) = (status.len(), self.len.load(Relaxed));
+        let is_steady = len.abs_diff(last_len) < last_len / STEADY;
+        let period = if is_steady { STEADY_TURNOVERS * len } else { len / 2 };
+        let is_due = now.saturating_sub(last) > period
+            && self.admissions.compare_exchange(last, now, Relaxed, Relaxed).is_ok();
+        if is_due {
+            self.len.store(len, Relaxed);
+        }
+        is_due
     }
 
     pub(super) fn set(&self, shards: impl Iterator<Item = Moments>) {

@@ -29,10 +29,10 @@ per_thread! {
     static STRIPE: Cell<usize> = Cell::new(0);
 }
 
-/// This thread's stripe, among a power of two of them.
+/// This thread's stripe, among a power of two of them. If there are none, any number.
 #[inline]
 pub(crate) fn own_stripe(stripes: usize) -> usize {
-    STRIPE.with(Cell::get) & (stripes - 1)
+    STRIPE.with(Cell::get) & stripes.wrapping_sub(1)
 }
 
 #[inline]

@@ -150,10 +150,11 @@ impl Monitor {
         draw(hash, count) < self.thin.load(Relaxed)
     }
 
-    /// A quicker test than [`Self::wants_heavy`], which is true at least whenever that is.
+    /// A quick test that is true at least whenever [`Self::is_sampled`] or [`Self::wants_heavy`] is.
     #[inline]
-    pub(crate) fn may_want_heavy(&self, hash: u64, weight: u64) -> bool {
-        is_sampled(hash, weight.saturating_mul(self.whole_slope.load(Relaxed)))
+    pub(crate) fn may_sample(&self, hash: u64, weight: u64) -> bool {
+        let by_weight = weight.checked_mul(self.whole_slope.load(Relaxed));
+        self.is_sampled(hash) || by_weight.is_none_or(|threshold| is_sampled(hash, threshold))
     }
 
     /// Whether an entry is wanted for its weight, though it may not be for its hash. A cache with

@@ -38,8 +38,10 @@ impl<K, V> Displacement<K, V> {
     ) -> Result<(), (K, V)> {
         let (metadata, budget) = (&prepared.metadata, shard.store().status().budget());
         let needed = charge(metadata.weight);
-        let can_pay =
-            if shard.is_weighted() { room::can_pay_easily(shard, needed) } else { shard.is_long() };
+        let can_pay = match shard.is_weighted() {
+            true => room::can_pay_easily(shard, needed, shard.weight()),
+            false => shard.is_long(),
+        };
         let has_expired = || shard.next_due().min(metadata.deadline.due) <= metadata.now;
         if !can_pay
             || !shard.stores_at_once(needed)
@@ -50,6 +52,7 @@ impl<K, V> Displacement<K, V> {
         }
         let part = shard.part_for_newcomer(vacancy, needed);
         if !self.make_room(shard, part, needed) {
+            give_up(shard);
             return Err(pair);
         }
         let slot = shard.admit(vacancy, part, pair, metadata.weight);
@@ -68,23 +71,18 @@ impl<K, V> Displacement<K, V> {
     /// Evicts until it can pay for this charge, and pays. Returns false, and pays nothing, if the shard has no victim.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn make_room(&mut self, shard: &mut Locked<K, V>, part: Part, needed: u64) -> bool {
-        let mut credit = shard.store().status().budget().credit();
-        let spare = shard.is_weighted().then(|| credit.take_spare());
-        while !credit.covers(needed) {
-            let Some((victim, freed)) = shard.evict(part, needed) else {
-                shard.measure();
-                shard.tidy();
-                return false;
-            };
-            credit.earn(freed);
+        let (store, mut freed) = (shard.store(), 0);
+        let quote = store.status().budget().quote();
+        let lacking = needed.saturating_sub(quote.room);
+        while freed < lacking {
+            let Some((victim, charge)) = shard.evict(part, needed) else { break };
+            freed += charge;
             shard.gauges().departures[Cause::Capacity as usize].count();
-            if shard.store().keeps_departures() {
+            if store.keeps_departures() {
                 self.keep((victim.key, victim.value));
             }
         }
-        credit.pay(needed, 0);
-        spare.inspect(|spare| credit.keep_spare(spare));
-        true
+        quote.pay(needed, freed)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -107,13 +105,20 @@ impl<K, V> Displacement<K, V> {
             }
         }
         let monitor = status.monitor();
-        if monitor.wants(hash, count)
-            || monitor.may_want_heavy(hash, prepared.metadata.weight)
+        if monitor.may_sample(hash, prepared.metadata.weight)
+            || monitor.draws(hash, count)
             || count % resharding::WRITES_PER_REVIEW == 0
         {
             report(store, hash, count, &prepared.metadata);
         }
     }
+}
+
+/// Tidies a shard that has evicted in vain.
+#[cold]
+fn give_up<K, V>(shard: &mut Locked<K, V>) {
+    shard.measure();
+    shard.tidy();
 }
 
 /// Gives a new entry its deadline and its group, and tidies its shard.

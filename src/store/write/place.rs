@@ -32,7 +32,7 @@ impl<K: Eq, V> Write<K, V> {
         if store.status().shape().costed {
             self.metadata.cost = shard.known_cost(self.metadata.cost);
         }
-        let spare = store.is_weighted().then(|| credit.take_spare());
+        let spare = credit.take_spare();
         let slot = match shard.locate(self.hash, self.key()) {
             Ok(slot) => Some(self.replace(shard, slot, credit)?),
             Err(vacancy) => self.add(shard, &vacancy, credit)?,
