@@ -12,7 +12,7 @@ use super::{Metadata, Rules, Shard, Vacancy};
 #[inline(always)]
 fn count_request<K, V>(entry: &mut Entry<K, V>, table: &Table, order: &Order, rules: &Rules) -> u8 {
     let found = entry.marks().stages() & rules.stages;
-    entry.set_marks(table.counted(found));
+    entry.set_marks(table.counted(entry.marks()));
     entry.set_tick(order.tick());
     found
 }
@@ -56,49 +56,48 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// Takes out the [victim](Self::victim) for an entry of this charge that enters `part`. Returns it with its own charge.
-    #[inline(never)]
-    pub(crate) fn evict(&mut self, part: Part, charge: u64) -> Option<(Entry<K, V>, u64)> {
-        let found = if self.rules.is_short_form { self.order.found_victim(self.slab.len()) } else { None };
-        let Some((slot, (entry, weight))) = found.and_then(|it| Some((it, self.slab.take_near(it)?)))
-        else {
-            return self.evict_in_general(part, charge);
-        };
-        self.order.take_found(slot, super::charge(weight));
+    /// Whether [`Self::evict_found`] and [`Self::admit_counted`] may be called.
+    #[inline(always)]
+    pub(crate) fn has_short_forms(&self) -> bool {
+        self.rules.is_short_form && self.order.window_len() == 0
+    }
+
+    /// Takes out the next [victim](Self::victim), if the hand has found it already and it is quick to reach. Returns
+    /// it with its charge. A newcomer that takes its slot must be given a deadline, if the shard has any.
+    #[inline(always)]
+    pub(crate) fn evict_found(&mut self) -> Option<((K, V), u64)> {
+        let slot = self.order.found_victim(self.slab.len())?;
+        let (entry, weight) = self.slab.peek_near(slot)?;
+        if !self.tables.try_leave(entry.hash(), slot, entry.marks()) {
+            return None;
+        }
+        self.order.take_found(slot, charge(weight));
+        let [next, after] = self.order.next_two_victims();
+        if let Some(deadlines) = &mut self.deadlines {
+            deadlines.prefetch(next);
+            deadlines.vacate_near(slot);
+        }
         if self.slab.len() > self.rules.near {
-            let [next, after] = self.order.next_two_victims();
             self.slab.prefetch_weighed(after);
             self.fetch_bucket(next);
         }
-        self.tables.leave(entry.hash(), slot, entry.marks());
-        if self.deadlines.is_some() {
-            self.forget_deadline(slot);
-        }
-        Some((entry, super::charge(weight)))
+        Some((self.slab.take_near(slot, weight), charge(weight)))
     }
 
+    /// Takes out the [victim](Self::victim) for an entry of this charge that enters `part`. Returns it with its own charge.
     #[inline(never)]
-    fn evict_in_general(&mut self, part: Part, needed: u64) -> Option<(Entry<K, V>, u64)> {
+    pub(crate) fn evict(&mut self, part: Part, needed: u64) -> Option<((K, V), u64)> {
         let slot = self.victim(part, needed)?;
-        let freed = charge(self.weight_of(slot));
-        Some((self.remove(slot), freed))
+        let (freed, entry) = (charge(self.weight_of(slot)), self.remove(slot));
+        Some(((entry.key, entry.value), freed))
     }
 
-    /// Clears a victim's deadline, and starts to fetch that of the next.
-    #[inline(never)]
-    fn forget_deadline(&mut self, slot: u32) {
-        if let Some(deadlines) = &mut self.deadlines {
-            deadlines.prefetch(self.order.next_two_victims()[0]);
-            deadlines.clear(slot);
-        }
-    }
-
-    /// [Inserts](Self::insert) an entry with no cost into a vacant slot, and returns that.
-    #[inline(never)]
-    pub(crate) fn admit(&mut self, vacancy: &Vacancy, part: Part, pair: (K, V), weight: u64) -> u32 {
-        let is_short = self.rules.is_short_form && self.slab.len() >= EXACT_BELOW;
-        let Some(slot) = self.slab.next_slot_near(weight).filter(|_| is_short) else {
-            return self.admit_in_general(vacancy, part, pair, weight);
+    /// The same as [`Self::admit`] for the main part, in a shard that [has short forms](Self::has_short_forms).
+    #[inline(always)]
+    pub(crate) fn admit_counted(&mut self, vacancy: &Vacancy, pair: (K, V), weight: u64) -> u32 {
+        let is_long = self.slab.len() >= EXACT_BELOW;
+        let Some(slot) = self.slab.next_slot_near(weight).filter(|_| is_long) else {
+            return self.admit(vacancy, Part::Main, pair, weight);
         };
         let (marks, needs_upkeep) = self.tables.enter::<K, V>(vacancy, slot, None);
         let entry = Entry::new(vacancy.hash, pair.0, pair.1, marks);
@@ -110,8 +109,9 @@ impl<K, V> Shard<K, V> {
         slot
     }
 
+    /// [Inserts](Self::insert) an entry with no cost into a vacant slot, and returns that.
     #[inline(never)]
-    fn admit_in_general(&mut self, vacancy: &Vacancy, part: Part, pair: (K, V), weight: u64) -> u32 {
+    pub(crate) fn admit(&mut self, vacancy: &Vacancy, part: Part, pair: (K, V), weight: u64) -> u32 {
         self.insert(vacancy, None, part, pair, &Metadata { weight, ..Metadata::PLAIN }).0
     }
 }

@@ -140,10 +140,12 @@ impl Deadlines {
         }
     }
 
-    /// Gives a slot no deadline.
-    #[inline]
-    pub(super) fn clear(&mut self, slot: u32) {
-        self.set(slot, &Deadline::NONE);
+    /// Keeps a slot of the column's first chunk from expiring. Its other times stay until it is next [set](Self::set).
+    #[inline(always)]
+    pub(super) fn vacate_near(&mut self, slot: u32) {
+        if let Some(Line(cells)) = self.times.0.first.get_mut((slot / LINE) as usize) {
+            cells[(slot % LINE) as usize] = NEVER;
+        }
     }
 
     fn set_details(&mut self, slot: u32, &Deadline { latest, refresh, chosen, .. }: &Deadline) {

@@ -7,16 +7,27 @@
 use std::ops::Range;
 
 use super::dues::{Dues, LINE};
+use super::rules::Rules;
 use crate::random::Random;
 
-/// A round should take this part of the main part's weight: twice as much costs 0.2 points of hits.
-/// Under ranks, where heavy entries are to leave soon, it takes half of that.
-pub(super) const PRECISION: u32 = 16;
 /// The most lines that one search reads: a few microseconds of work.
 pub(super) const REACH: u32 = 1024;
 /// A search ends with the line that brings it to this many victims.
 const BATCH: usize = LINE as usize;
 pub(super) const NO_SLOT: u32 = u32::MAX;
+
+/// The rounds that should take all of the main part's weight. Fewer rounds read fewer cells for each victim, and evict
+/// in a coarser order.
+pub(super) fn rounds(rules: &Rules) -> u32 {
+    match rules.ranking {
+        // Timers differ by factors of four from count to count, so twice as many rounds gain only 0.05 points of hits.
+        Some(_) if rules.counts_stages => 8,
+        // Heavy entries are to leave soon.
+        Some(_) => 32,
+        // Half as many cost 0.2 points of hits.
+        None => 16,
+    }
+}
 
 /// What a hand goes round.
 pub(super) struct Dial<'a> {

@@ -34,6 +34,12 @@ impl Marks {
         Self(self.0 & Self::new(stages, u8::MAX).0)
     }
 
+    /// These marks after a request, where stages are a count: one stage more, as far as `settled` has any, and its stamp.
+    #[inline]
+    pub(super) fn counted(self, settled: Self) -> Self {
+        Self(settled.0 & (self.0 << 1 | Self::new(1, u8::MAX).0))
+    }
+
     #[inline]
     pub(super) fn from_bits(bits: u16) -> Self {
         Self(bits)

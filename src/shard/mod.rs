@@ -153,6 +153,11 @@ impl<K, V> Shard<K, V> {
         self.deadlines.as_ref().map_or(Deadline::NONE, |it| it.get(slot))
     }
 
+    #[inline]
+    pub(crate) fn has_deadlines(&self) -> bool {
+        self.deadlines.is_some()
+    }
+
     /// No entry expires before this time.
     #[inline]
     pub(crate) fn next_due(&self) -> u64 {

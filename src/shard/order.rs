@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::dues::{Dues, LINE, Standing, TICK};
 use super::entry::{SETTLED, UNUSED, USED, charge};
-use super::hand::{Dial, Hand, NO_SLOT, PRECISION, REACH};
+use super::hand::{self, Dial, Hand, NO_SLOT, REACH};
 use super::queue::Queue;
 use super::rules::Rules;
 use super::scale::{self, Mean};
@@ -492,11 +492,10 @@ impl Order {
         Some(slot)
     }
 
-    /// The next victim, if the hand has found it already. Timers must not go by count.
+    /// The next victim, if the hand has found it already. Timers must not go by count, and the window must be empty.
     #[inline(always)]
     pub(super) fn found_victim(&mut self, len: u32) -> Option<u32> {
-        (len >= EXACT_BELOW && self.window_len() == 0)
-            .then(|| self.parts.hand.next_if_due(&mut self.dues))?
+        (len >= EXACT_BELOW).then(|| self.parts.hand.next_if_due(&mut self.dues))?
     }
 
     /// An entry of the main part that is due as early as any, or nearly.
@@ -511,10 +510,7 @@ impl Order {
     #[inline(never)]
     fn search<K, V>(&mut self, slab: &Slab<K, V>, rules: &Rules) -> Option<u32> {
         let (before, Parts { hand, random, charge, .. }) = (self.dues.now(), &mut self.parts);
-        let (dues, rounds) = (
-            &mut self.dues,
-            PRECISION << u32::from(rules.ranking.is_some() && !rules.counts_stages),
-        );
+        let (dues, rounds) = (&mut self.dues, hand::rounds(rules));
         hand.search(&mut Dial { dues, slots: slab.slots(), charge: *charge, rounds, random });
         if self.dues.now() != before {
             self.next_tick(slab.len(), rules);

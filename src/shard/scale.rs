@@ -36,14 +36,19 @@ impl Mean {
     }
 }
 
-/// 2 to the power of a rank above the base. Between two powers of two it rises in a straight line, which is just what
-/// a float's exponent and mantissa do, so the rank becomes the top bits of one.
+/// 2 to the power of a rank above the base. Between two powers of two it rises in a straight line.
 #[inline]
 pub(super) fn timer(rank: Rank, base: Rank) -> u64 {
-    const MOST: Rank = (LONGEST.ilog2() << RANK_POINT) as Rank;
-    const SHIFT: u32 = f32::MANTISSA_DIGITS - 1 - RANK_POINT;
-    let exponent = (rank - base + TYPICAL).clamp(0, MOST) as u32;
-    f32::from_bits((exponent << SHIFT) + 1_f32.to_bits()) as i32 as u64
+    const ONE: u32 = 1 << RANK_POINT;
+    const MOST: u32 = LONGEST.ilog2() << RANK_POINT;
+    #[cold]
+    fn extreme(exponent: u32) -> u64 {
+        if (exponent as i32) < 0 { 1 } else { LONGEST }
+    }
+    match (rank - base + TYPICAL) as u32 {
+        exponent @ ..=MOST => (u64::from(ONE + exponent % ONE) << (exponent / ONE)) >> RANK_POINT,
+        exponent => extreme(exponent),
+    }
 }
 
 /// What is left of a timer, after the base has risen by this much.

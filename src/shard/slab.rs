@@ -195,17 +195,21 @@ impl<K, V> Slab<K, V> {
         worth
     }
 
-    /// The same as [`Self::take`] where entries have weights, if that needs no call out of line. It also returns the
-    /// entry's weight.
+    /// The entry in a slot and its weight, if [`Self::take_near`] can take it out. Entries must have weights.
     #[inline(always)]
-    pub(super) fn take_near(&mut self, slot: u32) -> Option<(Entry<K, V>, u64)> {
-        let (weight, vacant) = (self.weights.weight_near(slot)?, &mut self.counts.vacant);
-        let place = self.entries.first.get_mut(slot as usize)?;
-        let entry = place.take_if(|_| vacant.len() < vacant.capacity())?;
-        vacant.push(slot);
+    pub(super) fn peek_near(&self, slot: u32) -> Option<(&Entry<K, V>, u64)> {
+        let has_room = self.counts.vacant.len() < self.counts.vacant.capacity();
+        Some((self.get_near(slot)?, self.weights.weight_near(slot)?)).filter(|_| has_room)
+    }
+
+    /// The same as [`Self::take`] for an entry that [`Self::peek_near`] has found with this weight.
+    #[inline(always)]
+    pub(super) fn take_near(&mut self, slot: u32, weight: u64) -> (K, V) {
+        self.counts.vacant.push(slot);
         self.weights.clear_near(slot);
         (self.counts.len, self.counts.weight) = (self.counts.len - 1, self.counts.weight - weight);
-        Some((entry, weight))
+        let entry = self.entries.first[slot as usize].take().expect("the slot is in use");
+        (entry.key, entry.value)
     }
 
     /// Entries must have weights or costs. Returns the slot's old weight.

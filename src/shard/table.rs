@@ -126,16 +126,16 @@ impl Table {
     pub(super) fn hit(&mut self, old: Marks, rules: &Rules) -> (u8, Marks) {
         if rules.fills_index {
             let found = if old.stamp() >= self.frontier { old.stages() & rules.stages } else { 0 };
-            return (found, self.counted(found));
+            return (found, self.counted(Marks::new(found, 0)));
         }
         let found = self.counts.ages.remove(old);
         (found, self.counts.ages.add(rules.advanced(found)))
     }
 
-    /// The marks of a key whose stages are a count, after a request that found it in these.
+    /// The marks of a key whose stages are a count, after a request that found it with these.
     #[inline(always)]
-    pub(super) fn counted(&self, found: u8) -> Marks {
-        self.settled.within(found << 1 | 1)
+    pub(super) fn counted(&self, old: Marks) -> Marks {
+        old.counted(self.settled)
     }
 
     /// Puts an entry in just these stages.
@@ -204,14 +204,22 @@ impl Table {
     /// Leaves a pointer in place of an entry's record.
     #[inline(always)]
     pub(super) fn leave(&mut self, hash: u64, slot: u32, marks: Marks) {
-        self.counts.len -= 1;
-        if !self.index.try_remove_entry(hash, slot, marks) {
+        if !self.try_leave(hash, slot, marks) {
             self.leave_from_afar(hash, slot, marks);
         }
     }
 
+    /// The same, if the record is in the first place to look. Returns whether it was.
+    #[inline(always)]
+    pub(super) fn try_leave(&mut self, hash: u64, slot: u32, marks: Marks) -> bool {
+        let has_left = self.index.try_remove_entry(hash, slot, marks);
+        self.counts.len -= u32::from(has_left);
+        has_left
+    }
+
     #[cold]
     fn leave_from_afar(&mut self, hash: u64, slot: u32, marks: Marks) {
+        self.counts.len -= 1;
         if !self.index.remove_entry(hash, slot, marks) {
             self.counts.ages.remove(marks);
         }
@@ -243,7 +251,12 @@ impl Table {
             && plan.rules.stages != 0
             && !plan.rules.timely
             && !plan.rules.fills_index;
-        let epochs = if is_exact { 4 * EPOCHS } else { EPOCHS };
+        let epochs = match is_exact {
+            true => 4 * EPOCHS,
+            // Stamps then only say which pointer of a bucket is the oldest.
+            false if plan.rules.counts_stages => EPOCHS / 4,
+            false => EPOCHS,
+        };
         let length = self.len().min(self.stage_limit(plan)) / epochs;
         // Random evictions from the meta-caches take no epochs, and follow every change.
         if plan.rules.order == Kind::Random { 0 } else { length.max(1) }

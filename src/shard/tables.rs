@@ -157,13 +157,24 @@ impl Tables {
     }
 
     /// Takes an entry's record out, and leaves a pointer.
-    #[inline(always)]
+    #[inline]
     pub(super) fn leave(&mut self, hash: u64, slot: u32, marks: Marks) {
         let table = self.of_mut(hash);
         table.leave(hash, slot, marks);
         if table.is_sparse() {
             self.sparse = true;
         }
+    }
+
+    /// The same, if the record is in the first place to look. Returns whether it was.
+    #[inline(always)]
+    pub(super) fn try_leave(&mut self, hash: u64, slot: u32, marks: Marks) -> bool {
+        let table = self.of_mut(hash);
+        let has_left = table.try_leave(hash, slot, marks);
+        if has_left && table.is_sparse() {
+            self.sparse = true;
+        }
+        has_left
     }
 
     #[inline]

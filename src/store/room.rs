@@ -6,6 +6,7 @@
 
 use super::budget::Credit;
 use super::deferred::Deferred;
+use super::gauges::Gauges;
 use super::locked::Locked;
 use super::pins::{self, Search};
 use super::shards::{Store, shard_number};
@@ -36,14 +37,14 @@ pub(super) fn can_pay<K, V>(shard: &Locked<K, V>, charge: u64) -> bool {
         gauges.is_short.set((other.len.get() > len + len / SLACK + 1).into());
     }
     charge <= store.status().budget().capacity().saturating_sub(shard.parked().1)
-        && (store.shards() == 1 || can_pay_easily(shard, charge, shard.weight().max(len)))
+        && (store.shards() == 1 || can_pay_easily(gauges, charge, shard.weight().max(len)))
 }
 
 /// The same for a shard with weights and no pins, by what it last learned of the others. Its entries' charge is
 /// at least `contents`.
 #[inline]
-pub(super) fn can_pay_easily<K, V>(shard: &Locked<K, V>, charge: u64, contents: u64) -> bool {
-    shard.gauges().is_short.get() == 0 && charge <= contents / BULKY
+pub(super) fn can_pay_easily(gauges: &Gauges, charge: u64, contents: u64) -> bool {
+    gauges.is_short.get() == 0 && charge <= contents / BULKY
 }
 
 /// The next entry to leave a shard, for one of this charge that enters `part`. It must leave.

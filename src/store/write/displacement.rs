@@ -5,7 +5,8 @@
 
 use super::Prepared;
 use crate::estimator::{Event, Kind};
-use crate::shard::{Metadata, Part, Vacancy, charge};
+use crate::shard::{Metadata, Part, Shard, Vacancy, charge};
+use crate::store::gauges::Gauges;
 use crate::store::{Locked, Store, resharding, room};
 use crate::telemetry::{Cause, Monitored};
 
@@ -18,6 +19,14 @@ pub(crate) struct Displacement<K, V> {
     more: Vec<(K, V)>,
     /// The shard's count of admissions, or 0 if the value was not placed.
     count: u64,
+}
+
+/// Where a newcomer goes, and its weight.
+struct Site<'a, K, V> {
+    store: &'a Store<K, V>,
+    gauges: &'a Gauges,
+    vacancy: &'a Vacancy,
+    weight: u64,
 }
 
 impl<K, V> Displacement<K, V> {
@@ -36,53 +45,66 @@ impl<K, V> Displacement<K, V> {
         pair: (K, V),
         prepared: &Prepared,
     ) -> Result<(), (K, V)> {
-        let (metadata, budget) = (&prepared.metadata, shard.store().status().budget());
-        let needed = charge(metadata.weight);
-        let can_pay = match shard.is_weighted() {
-            true => room::can_pay_easily(shard, needed, shard.weight()),
-            false => shard.is_long(),
-        };
+        let (store, gauges, metadata) = (shard.store(), shard.gauges(), &prepared.metadata);
         let has_expired = || shard.next_due().min(metadata.deadline.due) <= metadata.now;
-        if !can_pay
-            || !shard.stores_at_once(needed)
-            || budget.may_grow()
-            || metadata.now != 0 && has_expired()
-        {
+        if metadata.now != 0 && has_expired() {
             return Err(pair);
         }
-        let part = shard.part_for_newcomer(vacancy, needed);
-        if !self.make_room(shard, part, needed) {
-            give_up(shard);
-            return Err(pair);
-        }
-        let slot = shard.admit(vacancy, part, pair, metadata.weight);
-        let gauges = shard.gauges();
-        self.count = gauges.admissions.count();
-        gauges.weight_missed.add(metadata.weight);
-        gauges.weight_written.add(metadata.weight);
-        gauges.len.set(shard.len());
-        gauges.weight.set(shard.weight());
-        if metadata.now != 0 || prepared.group.is_some() || shard.is_sparse() {
+        let site = Site { store, gauges, vacancy, weight: metadata.weight };
+        let placed = match shard.has_short_forms() {
+            true => self.place::<true>(shard, &site, pair),
+            false => self.place::<false>(shard, &site, pair),
+        };
+        let slot = placed.inspect_err(|_| give_up(shard))?;
+        if metadata.now != 0 || prepared.group.is_some() || shard.has_deadlines() || shard.is_sparse() {
             complete(shard, slot, prepared);
         }
         Ok(())
     }
 
-    /// Evicts until it can pay for this charge, and pays. Returns false, and pays nothing, if the shard has no victim.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn make_room(&mut self, shard: &mut Locked<K, V>, part: Part, needed: u64) -> bool {
-        let (store, mut freed) = (shard.store(), 0);
-        let quote = store.status().budget().quote();
+    /// Evicts what the pair needs, and adds it. Returns its slot. `COUNTED` says that the shard
+    /// [has short forms](Shard::has_short_forms).
+    #[inline(never)]
+    fn place<const COUNTED: bool>(
+        &mut self,
+        shard: &mut Shard<K, V>,
+        site: &Site<K, V>,
+        pair: (K, V),
+    ) -> Result<u32, (K, V)> {
+        let (needed, budget) = (charge(site.weight), site.store.status().budget());
+        let can_pay = match COUNTED || shard.is_weighted() {
+            true => room::can_pay_easily(site.gauges, needed, shard.weight()),
+            false => shard.is_long(),
+        };
+        if !can_pay || !shard.stores_at_once(needed) || budget.may_grow() {
+            return Err(pair);
+        }
+        let part = if COUNTED { Part::Main } else { shard.part_for_newcomer(site.vacancy, needed) };
+        let (quote, mut freed) = (budget.quote(), 0);
         let lacking = needed.saturating_sub(quote.room);
         while freed < lacking {
-            let Some((victim, charge)) = shard.evict(part, needed) else { break };
+            let found = if COUNTED { shard.evict_found() } else { None };
+            let Some((victim, charge)) = found.or_else(|| shard.evict(part, needed)) else { break };
             freed += charge;
-            shard.gauges().departures[Cause::Capacity as usize].count();
-            if store.keeps_departures() {
-                self.keep((victim.key, victim.value));
+            site.gauges.departures[Cause::Capacity as usize].count();
+            if site.store.keeps_departures() {
+                self.keep(victim);
             }
         }
-        quote.pay(needed, freed)
+        if !quote.pay(needed, freed) {
+            return Err(pair);
+        }
+        let slot = match COUNTED {
+            true => shard.admit_counted(site.vacancy, pair, site.weight),
+            false => shard.admit(site.vacancy, part, pair, site.weight),
+        };
+        let Site { gauges, weight, .. } = *site;
+        self.count = gauges.admissions.count();
+        gauges.weight_missed.add(weight);
+        gauges.weight_written.add(weight);
+        gauges.len.set(shard.len());
+        gauges.weight.set(shard.weight());
+        Ok(slot)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -114,7 +136,7 @@ impl<K, V> Displacement<K, V> {
     }
 }
 
-/// Tidies a shard that has evicted in vain.
+/// Tidies a shard that may have evicted in vain.
 #[cold]
 fn give_up<K, V>(shard: &mut Locked<K, V>) {
     shard.measure();
