@@ -7,6 +7,7 @@ use super::entry::{Entry, charge};
 use super::order::{EXACT_BELOW, Order, Part};
 use super::table::Table;
 use super::{Metadata, Rules, Shard, Vacancy};
+use crate::policy::Worth;
 
 /// Adds a request to an entry's count. Returns the stages that it found the key in.
 #[inline(always)]
@@ -30,20 +31,20 @@ impl<K, V> Shard<K, V> {
 
     /// The same as [`Self::hit_without_warming`] for an entry that [`Self::probe_near`] has found.
     #[inline(always)]
-    pub(crate) fn hit_near(&mut self, hash: u64, slot: u32) {
-        let near = if self.rules.is_short_form { self.slab.entry_and_worth_near(slot) } else { None };
-        let Some((entry, worth)) = near else { return self.hit_without_warming(hash, slot) };
+    pub(crate) fn hit_near(&mut self, hash: u64, slot: u32, worth: Worth) {
+        let Some(entry) = self.slab.get_near_mut(slot).filter(|_| self.rules.is_short_form) else {
+            return self.hit_without_warming(hash, slot);
+        };
         let found = count_request(entry, self.tables.of(hash), &self.order, &self.rules);
         if !self.order.renew_near(slot, self.rules.rank(worth, found)) {
             self.hit_in_queue(slot, found);
         }
     }
 
-    /// Whether a full cache stores a new entry of this charge whatever its key's past, and the shard has no statistics
-    /// to take of it. [`Self::admit`] needs that.
+    /// Whether a full cache stores a new entry of this charge whatever its key's past.
     #[inline(always)]
     pub(crate) fn stores_at_once(&self, charge: u64) -> bool {
-        self.full && charge <= self.rules.heaviest_at_once && !self.slab.samples_next()
+        self.full && charge <= self.rules.heaviest_at_once
     }
 
     /// The part that such an entry enters.
@@ -60,6 +61,12 @@ impl<K, V> Shard<K, V> {
     #[inline(always)]
     pub(crate) fn has_short_forms(&self) -> bool {
         self.rules.is_short_form && self.order.window_len() == 0
+    }
+
+    /// The same as [`Self::weight`] in such a shard.
+    #[inline(always)]
+    pub(crate) fn counted_weight(&self) -> u64 {
+        self.slab.sum_of_weights()
     }
 
     /// Takes out the next [victim](Self::victim), if the hand has found it already and it is quick to reach. Returns
@@ -95,8 +102,8 @@ impl<K, V> Shard<K, V> {
     /// The same as [`Self::admit`] for the main part, in a shard that [has short forms](Self::has_short_forms).
     #[inline(always)]
     pub(crate) fn admit_counted(&mut self, vacancy: &Vacancy, pair: (K, V), weight: u64) -> u32 {
-        let is_long = self.slab.len() >= EXACT_BELOW;
-        let Some(slot) = self.slab.next_slot_near(weight).filter(|_| is_long) else {
+        let is_usual = self.slab.len() >= EXACT_BELOW && !self.slab.samples_next();
+        let Some(slot) = self.slab.next_slot_near(weight).filter(|_| is_usual) else {
             return self.admit(vacancy, Part::Main, pair, weight);
         };
         let (marks, needs_upkeep) = self.tables.enter::<K, V>(vacancy, slot, None);

@@ -13,7 +13,9 @@ use crate::random::Random;
 /// The most lines that one search reads: a few microseconds of work.
 pub(super) const REACH: u32 = 1024;
 /// A search ends with the line that brings it to this many victims.
-const BATCH: usize = LINE as usize;
+const BATCH: usize = 3 * LINE as usize;
+/// The most victims that a search can find.
+const FOUND: usize = BATCH + LINE as usize;
 pub(super) const NO_SLOT: u32 = u32::MAX;
 
 /// The rounds that should take all of the main part's weight. Fewer rounds read fewer cells for each victim, and evict
@@ -53,7 +55,7 @@ pub(super) struct Hand {
     step: u64,
     /// The charge that has left in this round.
     freed: u64,
-    found: [u32; 2 * BATCH],
+    found: [u32; FOUND],
 }
 
 impl Hand {
@@ -66,14 +68,14 @@ impl Hand {
             searched: 0,
             step: 1,
             freed: 0,
-            found: [0; 2 * BATCH],
+            found: [0; FOUND],
         }
     }
 
     /// A guess at the victim that is this far from the next.
     #[inline]
     pub(super) fn ahead(&self, by: usize) -> u32 {
-        if self.next + by < self.end { self.found[(self.next + by) % (2 * BATCH)] } else { NO_SLOT }
+        if self.next + by < self.end { self.found[(self.next + by) % FOUND] } else { NO_SLOT }
     }
 
     /// An entry of the batch that is still due. It stays the victim until it leaves or is used.
@@ -91,14 +93,14 @@ impl Hand {
     /// The batch's next entry, if it is quickly seen to be still due. Timers must not go by count.
     #[inline(always)]
     pub(super) fn next_if_due(&self, dues: &mut Dues) -> Option<u32> {
-        let slot = self.found[self.next % (2 * BATCH)];
+        let slot = self.found[self.next % FOUND];
         (self.next < self.end && dues.is_due_near(slot, self.limit)).then_some(slot)
     }
 
     /// The batch's next two entries, or stale slots where it has ended. They serve only to be fetched early.
     #[inline(always)]
     pub(super) fn next_two(&self) -> [u32; 2] {
-        [0, 1].map(|by| self.found[(self.next + by) % (2 * BATCH)])
+        [0, 1].map(|by| self.found[(self.next + by) % FOUND])
     }
 
     /// Notes that an entry of this charge has left the main part.
@@ -179,13 +181,13 @@ fn find_due(
     dues: &mut Dues,
     lines: Range<u32>,
     limit: u64,
-    found: &mut [u32; 2 * BATCH],
+    found: &mut [u32; FOUND],
 ) -> (usize, u32) {
     let (least, mut len) = (dues.age_at(limit), 0);
     let end = dues.scan(lines, least, |line, mut due| {
         // Most lines have one at most, which takes no branch.
         loop {
-            found[len % (2 * BATCH)] = line * LINE + due.trailing_zeros();
+            found[len % FOUND] = line * LINE + due.trailing_zeros();
             (len, due) = (len + usize::from(due != 0), due & due.wrapping_sub(1));
             if due == 0 {
                 break;

@@ -53,6 +53,7 @@ pub(crate) use order::{Part, WARMING};
 pub(crate) use rules::{Rules, SLACK, Shape};
 pub(crate) use writes::Metadata;
 
+use crate::policy::Worth;
 use deadlines::Deadlines;
 use dues::Standing;
 use groups::Groups;
@@ -74,8 +75,13 @@ pub(crate) struct Shard<K, V> {
     hints: Arc<Hints>,
 }
 
-/// An entry with its slot before it and its weight after it.
-pub(crate) type Sighting<'a, K, V> = (u32, &'a Entry<K, V>, u64);
+/// An entry that a lookup has found, with all that a hit needs to know of it.
+pub(crate) struct Sighting<'a, K, V> {
+    pub(crate) slot: u32,
+    pub(crate) entry: &'a Entry<K, V>,
+    pub(crate) weight: u64,
+    pub(crate) worth: Worth,
+}
 
 impl<K, V> Shard<K, V> {
     #[inline]
@@ -211,7 +217,8 @@ impl<K, V> Shard<K, V> {
         match index.first_match_if_short(home) {
             Some(slot) => {
                 let entry = self.slab.get_near(slot).filter(|it| key.equivalent(&it.key))?;
-                Some(Ok((slot, entry, self.slab.weight_near(slot)?)))
+                let (weight, worth) = self.slab.measures_near(slot)?;
+                Some(Ok(Sighting { slot, entry, weight, worth }))
             }
             None => (!index.has_overflowed(home)).then(|| Err(index.vacancy(hash, home))),
         }

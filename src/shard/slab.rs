@@ -11,7 +11,7 @@ pub(super) const MAX_SLOTS: u32 = 1 << 30;
 const SPARSE: u32 = 16;
 
 /// Once a shard is full, its running statistics are taken from one newcomer in this many.
-const SAMPLING: u32 = 64;
+const SAMPLING: u32 = 32;
 /// The mean weight is over about this many sampled newcomers of the whole cache, so that it follows a change in the
 /// traffic as soon with many shards as with one. But each shard needs at least the second number for its own.
 const MEAN_OVER: (usize, usize) = (256, 32);
@@ -72,7 +72,13 @@ impl<K, V> Slab<K, V> {
 
     #[inline]
     pub(super) fn weight(&self) -> u64 {
-        if self.weighted { self.counts.weight } else { self.len().into() }
+        if self.weighted { self.sum_of_weights() } else { self.len().into() }
+    }
+
+    /// The same where entries are known to have weights.
+    #[inline(always)]
+    pub(super) fn sum_of_weights(&self) -> u64 {
+        self.counts.weight
     }
 
     #[inline]
@@ -106,21 +112,15 @@ impl<K, V> Slab<K, V> {
         if self.weighted { self.weights.weight(slot) } else { 1 }
     }
 
-    /// The same, if it is quick to find.
+    /// The weight and the worth in a slot, if they are quick to find. Entries must have no costs.
     #[inline(always)]
-    pub(super) fn weight_near(&self, slot: u32) -> Option<u64> {
-        if self.weighted { self.weights.weight_near(slot) } else { Some(1) }
+    pub(super) fn measures_near(&self, slot: u32) -> Option<(u64, Worth)> {
+        self.weights.get_near(slot).or_else(|| (!self.weighted).then_some((1, Worth(0))))
     }
 
     #[inline]
     pub(super) fn worth_of(&self, slot: u32) -> Worth {
         if self.weighted | self.costed { self.weights.worth(slot) } else { Worth(0) }
-    }
-
-    /// The entry in a slot and its worth, if they are quick to find. Entries must have weights.
-    #[inline(always)]
-    pub(super) fn entry_and_worth_near(&mut self, slot: u32) -> Option<(&mut Entry<K, V>, Worth)> {
-        Some((self.entries.first.get_mut(slot as usize)?.as_mut()?, self.weights.worth_near(slot)?))
     }
 
     #[inline]
@@ -199,7 +199,7 @@ impl<K, V> Slab<K, V> {
     #[inline(always)]
     pub(super) fn peek_near(&self, slot: u32) -> Option<(&Entry<K, V>, u64)> {
         let has_room = self.counts.vacant.len() < self.counts.vacant.capacity();
-        Some((self.get_near(slot)?, self.weights.weight_near(slot)?)).filter(|_| has_room)
+        Some((self.get_near(slot)?, self.weights.get_near(slot)?.0)).filter(|_| has_room)
     }
 
     /// The same as [`Self::take`] for an entry that [`Self::peek_near`] has found with this weight.

@@ -35,19 +35,14 @@ impl Weights {
         }
     }
 
-    /// The weight of a slot in the column's first chunk, unless it is [`LARGE`].
+    /// The weight and the worth of a slot in the column's first chunk, unless the weight is [`LARGE`].
     #[inline(always)]
-    pub(super) fn weight_near(&self, slot: u32) -> Option<u64> {
-        let weight = self.words.first.get(slot as usize)? >> u8::BITS;
-        (weight != LARGE).then_some(weight.into())
+    pub(super) fn get_near(&self, slot: u32) -> Option<(u64, Worth)> {
+        let word = *self.words.first.get(slot as usize)?;
+        (word < LARGE << u8::BITS).then_some(((word >> u8::BITS).into(), Worth(word as i8)))
     }
 
-    #[inline(always)]
-    pub(super) fn worth_near(&self, slot: u32) -> Option<Worth> {
-        Some(Worth(*self.words.first.get(slot as usize)? as i8))
-    }
-
-    /// Makes a slot weigh 0. It must have a [near weight](Self::weight_near).
+    /// Makes a slot weigh 0. [`Self::get_near`] must have found it.
     #[inline(always)]
     pub(super) fn clear_near(&mut self, slot: u32) {
         self.words.first[slot as usize] = 0;

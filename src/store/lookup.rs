@@ -10,7 +10,7 @@ use super::locked::Locked;
 use super::shards::{ShardLock, State, Store};
 use super::{resharding, sweep};
 use crate::estimator::{Event, Kind};
-use crate::shard::{Deadline, NEVER, Shard, Vacancy, WARMING};
+use crate::shard::{Deadline, NEVER, Shard, Sighting, Vacancy, WARMING};
 use crate::sync::StripeGuard;
 use crate::telemetry::{Cause, Monitor, Monitored};
 
@@ -232,12 +232,10 @@ fn alone_with_extras<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R
 ) -> R {
     lock.label().prefetch(hash);
     let mut shard = Locked::new(store, lock);
-    let now = store.now();
     let (gauges, monitor) = (shard.gauges(), store.status().monitor());
-    let needs_more = store.has_busy_hits() || now != 0 && store.expiry().is_sweep_due(now);
-    if !needs_more {
+    if let Some(now) = store.time_of_routine_request() {
         match shard.probe_near(hash, key.borrow()) {
-            Some(Ok((slot, entry, weight))) => {
+            Some(Ok(Sighting { slot, entry, weight, worth })) => {
                 let count = gauges.hits.count.get() + 1;
                 if is_routine_hit(monitor, hash, count)
                     && !monitor.may_sample(hash, weight)
@@ -247,7 +245,7 @@ fn alone_with_extras<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R
                     gauges.hits.count.set(count);
                     gauges.hits.weight.add(weight);
                     if !shard.is_in_this_tick(entry) {
-                        shard.hit_near(hash, slot);
+                        shard.hit_near(hash, slot, worth);
                     }
                     drop(shard);
                     return then(Answer::Hit(value, false), key);

@@ -18,8 +18,9 @@ use super::unevenness::Moments;
 use crate::shard::NEVER;
 use crate::telemetry::Monitored;
 
-/// A shard's writes from one review to the next.
+/// A shard's writes from one review to the next, at first and in the long run.
 pub(super) const WRITES_PER_REVIEW: u64 = 128;
+const WRITES_PER_LATER_REVIEW: u64 = 512;
 /// The hits after which a cache that has had few writes gets its shards.
 pub(super) const HITS_PER_REVIEW: u64 = 4096;
 /// An entry keeps eight bits of its hash to choose a shard by.
@@ -49,6 +50,12 @@ impl Sharding {
         };
         1 << most.clamp(1, MOST_SHARDS).ilog2()
     }
+}
+
+/// Whether the write with this number in its shard is to be followed by a [`review`].
+#[inline]
+pub(super) fn is_due(write: u64) -> bool {
+    write % WRITES_PER_REVIEW == 0 && (write < WRITES_PER_LATER_REVIEW || write % WRITES_PER_LATER_REVIEW == 0)
 }
 
 /// The number of shards to change to, if any. A cache keeps its shards until it is half as long as they need, so

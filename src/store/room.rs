@@ -32,15 +32,20 @@ pub(super) fn can_pay<K, V>(shard: &Locked<K, V>, charge: u64) -> bool {
     let gauges = shard.gauges();
     // Another shard's length is in another core's cache, so a shard that was long enough seldom looks.
     if shard.samples_next_insert() || gauges.is_short.get() > 0 {
-        let other = shard_number(gauges.admissions.get().wrapping_mul(0x9e37_79b9));
-        let other = store.shards.at(other.into()).counters();
-        gauges.is_short.set((other.len.get() > len + len / SLACK + 1).into());
+        compare_lengths(store, len, gauges);
     }
     charge <= store.status().budget().capacity().saturating_sub(shard.parked().1)
         && (store.shards() == 1 || can_pay_easily(gauges, charge, shard.weight().max(len)))
 }
 
-/// The same for a shard with weights and no pins, by what it last learned of the others. Its entries' charge is
+/// Finds out whether a shard of this length is much shorter than one other, which changes from call to call.
+pub(super) fn compare_lengths<K, V>(store: &Store<K, V>, len: u64, gauges: &Gauges) {
+    let other = shard_number(gauges.admissions.get().wrapping_mul(0x9e37_79b9));
+    let other = store.shards.at(other.into()).counters();
+    gauges.is_short.set((other.len.get() > len + len / SLACK + 1).into());
+}
+
+/// The same as [`can_pay`] for a shard with weights and no pins, by what it last learned of the others. Its entries' charge is
 /// at least `contents`.
 #[inline]
 pub(super) fn can_pay_easily(gauges: &Gauges, charge: u64, contents: u64) -> bool {

@@ -159,6 +159,8 @@ pub(crate) struct Store<K, V> {
     has_hooks: bool,
     /// See [`Self::has_extras`].
     has_extras: sync::AtomicBool,
+    /// Whether some of those extras are deadlines or costs.
+    has_times_or_costs: sync::AtomicBool,
     /// Whether each hit has a cost to count, an idle time to end or a time to refresh to look at.
     has_busy_hits: bool,
     /// Whether a write may be a [`Displacement`](super::Displacement): entries have neither pins nor costs.
@@ -204,6 +206,7 @@ impl<K, V> Store<K, V> {
             shards,
             has_hooks: hooks.any(),
             has_extras: sync::AtomicBool::new(hooks.any() || shape.costed || expiry.is_used()),
+            has_times_or_costs: sync::AtomicBool::new(shape.costed || expiry.is_used()),
             has_busy_hits: shape.costed
                 || parts.lifetimes.to_idle & parts.lifetimes.to_refresh != NEVER,
             has_short_writes: !shape.costed && hooks.pinned.is_none(),
@@ -236,9 +239,15 @@ impl<K, V> Store<K, V> {
         self.has_other_hooks
     }
 
-    #[inline]
-    pub(super) fn has_busy_hits(&self) -> bool {
-        self.has_busy_hits
+    /// The [time](Self::now) of a request that has only its entry's weight and deadline to see to. `None` if it may
+    /// have more to do. The caller holds its shard's lock.
+    #[inline(always)]
+    pub(super) fn time_of_routine_request(&self) -> Option<u64> {
+        if !self.has_times_or_costs.load(Relaxed) {
+            return Some(0);
+        }
+        let now = (!self.has_busy_hits).then(|| self.now())?;
+        (!self.expiry.is_sweep_due(now)).then_some(now)
     }
 
     /// Whether a write at this time needs nothing done before it, and may be a short one.
@@ -256,7 +265,8 @@ impl<K, V> Store<K, V> {
 
     /// Comes before the first deadline goes into a shard, so that shard's lock publishes it.
     pub(crate) fn start_expiring(&self) {
-        if !self.expiry.is_used() || !self.has_extras() {
+        if !self.expiry.is_used() || !self.has_extras() || !self.has_times_or_costs.load(Relaxed) {
+            self.has_times_or_costs.store(true, Relaxed);
             self.has_extras.store(true, Relaxed);
             self.expiry.start_using();
         }

@@ -72,8 +72,9 @@ impl<K, V> Displacement<K, V> {
         pair: (K, V),
     ) -> Result<u32, (K, V)> {
         let (needed, budget) = (charge(site.weight), site.store.status().budget());
+        let contents = |shard: &Shard<K, V>| if COUNTED { shard.counted_weight() } else { shard.weight() };
         let can_pay = match COUNTED || shard.is_weighted() {
-            true => room::can_pay_easily(site.gauges, needed, shard.weight()),
+            true => room::can_pay_easily(site.gauges, needed, contents(shard)),
             false => shard.is_long(),
         };
         if !can_pay || !shard.stores_at_once(needed) || budget.may_grow() {
@@ -82,6 +83,9 @@ impl<K, V> Displacement<K, V> {
         let part = if COUNTED { Part::Main } else { shard.part_for_newcomer(site.vacancy, needed) };
         let (quote, mut freed) = (budget.quote(), 0);
         let lacking = needed.saturating_sub(quote.room);
+        if shard.samples_next_insert() && lacking > 0 && !can_still_pay(shard, site) {
+            return Err(pair);
+        }
         while freed < lacking {
             let found = if COUNTED { shard.evict_found() } else { None };
             let Some((victim, charge)) = found.or_else(|| shard.evict(part, needed)) else { break };
@@ -103,7 +107,7 @@ impl<K, V> Displacement<K, V> {
         gauges.weight_missed.add(weight);
         gauges.weight_written.add(weight);
         gauges.len.set(shard.len());
-        gauges.weight.set(shard.weight());
+        gauges.weight.set(contents(shard));
         Ok(slot)
     }
 
@@ -117,16 +121,11 @@ impl<K, V> Displacement<K, V> {
 
     /// Tells the listener and the monitor. The caller holds no lock.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn finish(self, store: &Store<K, V>, hash: u64, prepared: &Prepared) {
-        let (status, Self { first, second, more, count }) = (&**store.status(), self);
-        if let Some(first) = first {
-            let tell = |(key, value)| store.listener().tell((key, value, Cause::Capacity));
-            tell(first);
-            if let Some(second) = second {
-                std::iter::once(second).chain(more).for_each(tell);
-            }
+    pub(crate) fn finish(&mut self, store: &Store<K, V>, hash: u64, prepared: &Prepared) {
+        if self.first.is_some() {
+            self.tell(store);
         }
-        let monitor = status.monitor();
+        let (monitor, count) = (store.status().monitor(), self.count);
         if monitor.may_sample(hash, prepared.metadata.weight)
             || monitor.draws(hash, count)
             || count % resharding::WRITES_PER_REVIEW == 0
@@ -134,6 +133,25 @@ impl<K, V> Displacement<K, V> {
             report(store, hash, count, &prepared.metadata);
         }
     }
+
+    /// Gives the victims to the listener, or drops them.
+    #[inline]
+    fn tell(&mut self, store: &Store<K, V>) {
+        let tell = |(key, value)| store.listener().tell((key, value, Cause::Capacity));
+        self.first.take().into_iter().for_each(tell);
+        if let Some(second) = self.second.take() {
+            std::iter::once(second).chain(self.more.drain(..)).for_each(tell);
+        }
+    }
+}
+
+/// Makes the comparison with another shard that is due, and returns whether this one should still pay by itself.
+#[cold]
+fn can_still_pay<K, V>(shard: &Shard<K, V>, site: &Site<K, V>) -> bool {
+    if shard.is_weighted() {
+        room::compare_lengths(site.store, shard.len(), site.gauges);
+    }
+    site.gauges.is_short.get() == 0
 }
 
 /// Tidies a shard that may have evicted in vain.
@@ -170,7 +188,7 @@ fn report<K, V>(
             count,
         );
     }
-    if count > 0 && count % resharding::WRITES_PER_REVIEW == 0 {
+    if count > 0 && resharding::is_due(count) {
         resharding::review(store);
     }
 }
