@@ -53,7 +53,7 @@ impl<K, V> Displacement<K, V> {
         let site = Site { store, gauges, vacancy, weight: metadata.weight };
         let placed = match shard.has_short_forms() {
             true => self.place::<true>(shard, &site, pair),
-            false => self.place::<false>(shard, &site, pair),
+            false => self.place_in_general(shard, Site { vacancy: &{ *vacancy }, ..site }, pair),
         };
         let slot = placed.inspect_err(|_| give_up(shard))?;
         if metadata.now != 0 || prepared.group.is_some() || shard.has_deadlines() || shard.is_sparse() {
@@ -62,9 +62,14 @@ impl<K, V> Displacement<K, V> {
         Ok(())
     }
 
+    #[inline(never)]
+    fn place_in_general(&mut self, shard: &mut Shard<K, V>, site: Site<K, V>, pair: (K, V)) -> Result<u32, (K, V)> {
+        self.place::<false>(shard, &site, pair)
+    }
+
     /// Evicts what the pair needs, and adds it. Returns its slot. `COUNTED` says that the shard
     /// [has short forms](Shard::has_short_forms).
-    #[inline(never)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn place<const COUNTED: bool>(
         &mut self,
         shard: &mut Shard<K, V>,
