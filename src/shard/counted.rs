@@ -32,9 +32,10 @@ impl<K, V> Shard<K, V> {
     /// The same as [`Self::hit_without_warming`] for an entry that [`Self::probe_near`] has found.
     #[inline(always)]
     pub(crate) fn hit_near(&mut self, hash: u64, slot: u32, worth: Worth) {
-        let Some(entry) = self.slab.get_near_mut(slot).filter(|_| self.rules.is_short_form) else {
+        if !self.rules.is_short_form {
             return self.hit_without_warming(hash, slot);
-        };
+        }
+        let entry = self.slab.get_near_mut(slot).expect("the entry was found");
         let found = count_request(entry, self.tables.of(hash), &self.order, &self.rules);
         if !self.order.renew_near(slot, self.rules.rank(worth, found)) {
             self.hit_in_queue(slot, found);

@@ -26,6 +26,8 @@ use crate::random::Random;
 pub(super) const EXACT_BELOW: u32 = 112;
 /// A tick lasts for this part of the length, in misses. An admission to the main part counts twice.
 const TICKS_PER_TURNOVER: u32 = 8;
+/// The same where stages are a count. Three times as many ticks hit no more often, and make more hits write.
+const COUNTED_TICKS_PER_TURNOVER: u32 = 5;
 /// Uses within this many ticks count as one: a fraction of a turnover.
 const TICKS_PER_BURST: u32 = 4;
 /// One hit in this many adds to its entry's heat. Where timers go by count or by rank, the clock also ticks after
@@ -259,7 +261,8 @@ impl Order {
         // Under ranks, evictions move the clock. Hits must not, or short timers would all run out.
         self.is_exact = len < EXACT_BELOW && rules.ranking.is_none() && self.renews;
         self.tick = self.tick.checked_add(2).unwrap_or((USED + 2) | SETTLED);
-        self.parts.until_tick = if len < EXACT_BELOW { 0 } else { len / TICKS_PER_TURNOVER };
+        let ticks = if rules.counts_stages { COUNTED_TICKS_PER_TURNOVER } else { TICKS_PER_TURNOVER };
+        self.parts.until_tick = if len < EXACT_BELOW { 0 } else { len / ticks };
         if rules.paces.is_some() {
             self.dues.set_burst(self.ticks_per_burst(len, rules));
         }
@@ -512,7 +515,8 @@ impl Order {
         let (before, Parts { hand, random, charge, .. }) = (self.dues.now(), &mut self.parts);
         let (dues, rounds) = (&mut self.dues, hand::rounds(rules));
         hand.search(&mut Dial { dues, slots: slab.slots(), charge: *charge, rounds, random });
-        if self.dues.now() != before {
+        // Where stages are counted, each hit that starts a tick counts, so rounds must not add ticks.
+        if self.dues.now() != before && !rules.counts_stages {
             self.next_tick(slab.len(), rules);
         }
         let newest = Some(self.parts.newest).filter(|&slot| self.dues.time(slot).is_some());

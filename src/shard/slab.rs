@@ -115,7 +115,7 @@ impl<K, V> Slab<K, V> {
     /// The weight and the worth in a slot, if they are quick to find. Entries must have no costs.
     #[inline(always)]
     pub(super) fn measures_near(&self, slot: u32) -> Option<(u64, Worth)> {
-        self.weights.get_near(slot).or_else(|| (!self.weighted).then_some((1, Worth(0))))
+        if self.weighted { self.weights.get_near(slot) } else { Some((1, Worth(0))) }
     }
 
     #[inline]

@@ -39,7 +39,7 @@ impl Weights {
     #[inline(always)]
     pub(super) fn get_near(&self, slot: u32) -> Option<(u64, Worth)> {
         let word = *self.words.first.get(slot as usize)?;
-        (word < LARGE << u8::BITS).then_some(((word >> u8::BITS).into(), Worth(word as i8)))
+        (word >> u8::BITS != LARGE).then_some(((word >> u8::BITS).into(), Worth(word as i8)))
     }
 
     /// Makes a slot weigh 0. [`Self::get_near`] must have found it.

@@ -317,7 +317,7 @@ impl<K, V> Shard<K, V> {
             return self.order.enter_window(slot, charge);
         }
         self.order.enter_main(slot, charge, rank, has_returned && rank.is_none());
-        // Where stages are counted, a tick is what tells two requests apart, and the hand's rounds set off enough.
+        // Where stages are counted, a tick is what tells two requests apart, and the misses set off enough.
         if !self.rules.counts_stages || self.slab.len() < EXACT_BELOW {
             self.order.count(2, self.slab.len(), &self.rules);
         }

@@ -73,7 +73,7 @@ pub(crate) struct Monitor {
     threshold: AtomicU64,
     /// The bits of the slope for heavy keys. A hint orders nothing, so loom need not see it.
     slope: Hint,
-    /// The same slope, rounded up.
+    /// The same slope, rounded up, and 2^32 at most.
     whole_slope: std::sync::atomic::AtomicU64,
     /// A request whose draw is below this counts towards the hot keys. It is never below [`TICK`].
     thin: Hint,
@@ -153,8 +153,9 @@ impl Monitor {
     /// A quick test that is true at least whenever [`Self::is_sampled`] or [`Self::wants_heavy`] is.
     #[inline]
     pub(crate) fn may_sample(&self, hash: u64, weight: u64) -> bool {
-        let by_weight = weight.checked_mul(self.whole_slope.load(Relaxed));
-        self.is_sampled(hash) || by_weight.is_none_or(|threshold| is_sampled(hash, threshold))
+        // Neither factor is above 2^32, so the product fits. A slope of 2^32 already samples every key.
+        let by_weight = |weight: u32| u64::from(weight) * self.whole_slope.load(Relaxed);
+        self.is_sampled(hash) || u32::try_from(weight).ok().is_none_or(|it| is_sampled(hash, by_weight(it)))
     }
 
     /// Whether an entry is wanted for its weight, though it may not be for its hash. A cache with
@@ -283,7 +284,7 @@ impl Monitor {
             }
         }
         let whole_slope =
-            (f64::from(interest.slope) * (1.0 + f64::from(f32::EPSILON))).ceil() as u64;
+            ((f64::from(interest.slope) * (1.0 + f64::from(f32::EPSILON))).ceil() as u64).min(1 << 32);
         if self.whole_slope.load(Relaxed) != whole_slope {
             self.whole_slope.store(whole_slope, Relaxed);
         }

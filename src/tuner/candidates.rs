@@ -46,7 +46,7 @@ const EVEN: &[&str] = &[
 /// For entries that differ in weight or cost. A gamma above 1 makes up for timers that a hit renews:
 /// a key's chance of a hit grows more slowly than its timer.
 const RANKED: &[&str] = &[
-    "lru:history=2.5:gamma=1.95:boost=4:counted",
+    "lru:history=2.5:gamma=1.85:boost=4:counted",
     "lru:history=8:gamma=1.5:boost=2.5:counted",
     "lru:history=3:gamma=0.75:boost=2:counted",
     // The rest refuse keys, and are tracked only if writes cost.
