@@ -258,7 +258,7 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         V: Clone,
     {
         let (store, ticket, prepared) = (self.store, self.ticket, self.prepare(&copy, lifetime));
-        if store.has_short_writes(prepared.metadata.now) {
+        if prepared.may_be_short(store) {
             // On a panic too, these are dropped after the guard.
             let key;
             let mut displacement = Displacement::new();

@@ -32,7 +32,7 @@ impl<K, V> Shard<K, V> {
     /// The same as [`Self::hit_without_warming`] for an entry that [`Self::probe_near`] has found.
     #[inline(always)]
     pub(crate) fn hit_near(&mut self, hash: u64, slot: u32, worth: Worth) {
-        if !self.rules.is_short_form {
+        if self.rules.short_form_below == 0 {
             return self.hit_without_warming(hash, slot);
         }
         let entry = self.slab.get_near_mut(slot).expect("the entry was found");
@@ -58,10 +58,10 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// Whether [`Self::evict_found`] and [`Self::admit_counted`] may be called.
+    /// Whether [`Self::evict_found`] and [`Self::admit_counted`] can serve the next newcomer, of this weight.
     #[inline(always)]
-    pub(crate) fn has_short_forms(&self) -> bool {
-        self.rules.is_short_form && self.order.window_len() == 0
+    pub(crate) fn has_short_forms(&self, weight: u64) -> bool {
+        weight < self.rules.short_form_below && self.order.window_len() == 0 && !self.slab.samples_next()
     }
 
     /// The same as [`Self::weight`] in such a shard.
@@ -103,9 +103,12 @@ impl<K, V> Shard<K, V> {
     /// The same as [`Self::admit`] for the main part, in a shard that [has short forms](Self::has_short_forms).
     #[inline(always)]
     pub(crate) fn admit_counted(&mut self, vacancy: &Vacancy, pair: (K, V), weight: u64) -> u32 {
-        let is_usual = self.slab.len() >= EXACT_BELOW && !self.slab.samples_next();
-        let Some(slot) = self.slab.next_slot_near(weight).filter(|_| is_usual) else {
-            return self.admit(vacancy, Part::Main, pair, weight);
+        #[inline(never)]
+        fn in_general<K, V>(shard: &mut Shard<K, V>, hash: u64, pair: (K, V), weight: u64) -> u32 {
+            shard.admit(&shard.vacancy(hash), Part::Main, pair, weight)
+        }
+        let Some(slot) = (self.slab.len() >= EXACT_BELOW).then(|| self.slab.next_slot_near()).flatten() else {
+            return in_general(self, vacancy.hash, pair, weight);
         };
         let (marks, needs_upkeep) = self.tables.enter::<K, V>(vacancy, slot, None);
         let entry = Entry::new(vacancy.hash, pair.0, pair.1, marks);

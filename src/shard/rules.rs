@@ -1,5 +1,6 @@
 //! A setting and a capacity, in the form that a shard consults on each call.
 
+use super::weights;
 use crate::policy::{Order, Rank, Ranking, Setting, Worth};
 
 /// This many entries of a cache, with their buckets, stay near the processor: half a megabyte.
@@ -57,8 +58,9 @@ pub(crate) struct Rules {
     pub(super) heaviest_at_first_request: u64,
     /// The largest charge that a full cache stores whatever its key's past.
     pub(super) heaviest_at_once: u64,
-    /// Whether entries have weights, and the setting is one of those that `counted` has short forms for.
-    pub(super) is_short_form: bool,
+    /// `counted` has short forms for entries below this weight. It is 0 unless entries have weights and no costs, and
+    /// the setting counts stages and admits all keys.
+    pub(super) short_form_below: u64,
     /// The longest part that gains nothing by fetching its victims ahead.
     pub(super) near: u32,
     pub(super) history: f64,
@@ -85,9 +87,10 @@ impl Rules {
             true => capacity,
             false => heaviest_in_window * u64::from(setting.stores_all()),
         };
+        let has_short_forms = counts_stages && admits_all && shape.weighted && !shape.costed;
         Self {
             heaviest_at_once: heaviest_at_once.min(capacity),
-            is_short_form: counts_stages && admits_all && shape.weighted && !shape.costed,
+            short_form_below: if has_short_forms { weights::LARGE.into() } else { 0 },
             order: setting.order(),
             stages: (1 << setting.meta_caches()) - 1,
             meta_caches: setting.meta_caches() as u8,

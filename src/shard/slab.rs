@@ -172,13 +172,11 @@ impl<K, V> Slab<K, V> {
         }
     }
 
-    /// The vacant slot that [`Self::claim`] would give, if [`Self::fill_near`] can put an entry of this weight there.
+    /// The vacant slot that [`Self::claim`] would give, if [`Self::fill_near`] can put an entry there.
     /// Entries are the largest items of any column, so a slot in their first chunk is in that of every other column.
     #[inline(always)]
-    pub(super) fn next_slot_near(&self, weight: u64) -> Option<u32> {
-        let slot = *self.counts.vacant.last()?;
-        let is_near = (slot as usize) < self.entries.first.len() && slot < self.slots();
-        (is_near && Weights::is_small(weight)).then_some(slot)
+    pub(super) fn next_slot_near(&self) -> Option<u32> {
+        self.counts.vacant.last().copied().filter(|&slot| (slot as usize) < self.entries.first.len())
     }
 
     /// Puts a newcomer into the [next slot](Self::next_slot_near), and returns its worth. Entries must have weights and

@@ -14,7 +14,7 @@ use std::collections::BTreeMap;
 use super::column::Column;
 use crate::policy::Worth;
 
-const LARGE: u32 = u32::MAX >> u8::BITS;
+pub(super) const LARGE: u32 = u32::MAX >> u8::BITS;
 
 #[derive(Default)]
 pub(super) struct Weights {
@@ -69,13 +69,7 @@ impl Weights {
         old.into()
     }
 
-    /// Whether a weight fits a word.
-    #[inline(always)]
-    pub(super) fn is_small(weight: u64) -> bool {
-        weight < LARGE.into()
-    }
-
-    /// Gives a [small](Self::is_small) weight to a slot in the column's first chunk that weighs 0.
+    /// Gives a weight below [`LARGE`] to a slot in the column's first chunk that weighs 0.
     #[inline(always)]
     pub(super) fn fill_near(&mut self, slot: u32, weight: u64, worth: Worth) {
         self.words.first[slot as usize] = (weight as u32) << u8::BITS | u32::from(worth.0 as u8);

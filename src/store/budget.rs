@@ -124,7 +124,7 @@ impl Budget {
     pub(super) fn quote(&self) -> Quote<'_> {
         let spare = self.own_spare();
         let in_spare = spare.map_or(0, |spare| spare.load(Relaxed));
-        Quote { budget: self, spare, in_spare, room: in_spare.saturating_add(self.free()) }
+        Quote { budget: self, spare, in_spare, room: in_spare.wrapping_add(self.free()) }
     }
 }
 
@@ -134,7 +134,7 @@ pub(super) struct Quote<'a> {
     budget: &'a Budget,
     spare: Option<&'a AtomicU64>,
     in_spare: u64,
-    /// The spare and the free room together.
+    /// The spare and the free room together. It is only a guide: [`Self::pay`] takes what is really there.
     pub(super) room: u64,
 }
 

@@ -56,6 +56,8 @@ pub(crate) struct Gauges {
     /// In nanoseconds.
     pub(crate) load_time: Gauge,
     pub(crate) not_qualified: Gauge,
+    /// The weight of the short writes, each of which was both missed and written. The next two leave those out.
+    pub(super) weight_displacing: Gauge,
     pub(crate) weight_missed: Gauge,
     pub(super) weight_written: Gauge,
     pub(super) len: Gauge,

@@ -159,8 +159,8 @@ pub(crate) struct Store<K, V> {
     has_hooks: bool,
     /// See [`Self::has_extras`].
     has_extras: sync::AtomicBool,
-    /// Whether some of those extras are deadlines or costs.
-    has_times_or_costs: sync::AtomicBool,
+    /// See [`Self::has_details`].
+    has_details: sync::AtomicBool,
     /// Whether each hit has a cost to count, an idle time to end or a time to refresh to look at.
     has_busy_hits: bool,
     /// Whether a write may be a [`Displacement`](super::Displacement): entries have neither pins nor costs.
@@ -206,7 +206,7 @@ impl<K, V> Store<K, V> {
             shards,
             has_hooks: hooks.any(),
             has_extras: sync::AtomicBool::new(hooks.any() || shape.costed || expiry.is_used()),
-            has_times_or_costs: sync::AtomicBool::new(shape.costed || expiry.is_used()),
+            has_details: sync::AtomicBool::new(hooks.any_but_a_weigher() || shape.costed || expiry.is_used()),
             has_busy_hits: shape.costed
                 || parts.lifetimes.to_idle & parts.lifetimes.to_refresh != NEVER,
             has_short_writes: !shape.costed && hooks.pinned.is_none(),
@@ -243,17 +243,22 @@ impl<K, V> Store<K, V> {
     /// have more to do. The caller holds its shard's lock.
     #[inline(always)]
     pub(super) fn time_of_routine_request(&self) -> Option<u64> {
-        if !self.has_times_or_costs.load(Relaxed) {
+        if !self.has_details() {
             return Some(0);
         }
         let now = (!self.has_busy_hits).then(|| self.now())?;
         (!self.expiry.is_sweep_due(now)).then_some(now)
     }
 
-    /// Whether a write at this time needs nothing done before it, and may be a short one.
     #[inline]
-    pub(crate) fn has_short_writes(&self, now: u64) -> bool {
-        self.has_short_writes && !self.expiry.is_sweep_due(now) && !self.must_shrink.load(Relaxed)
+    pub(super) fn has_short_writes(&self) -> bool {
+        self.has_short_writes
+    }
+
+    /// Whether an entry may have a cost, a pin, a group or a deadline: any [extra](Self::has_extras) but a weight.
+    #[inline]
+    pub(super) fn has_details(&self) -> bool {
+        self.has_details.load(Relaxed)
     }
 
     /// Whether an entry may have a weight, a cost, a pin, a group or a deadline. A call asks once, under its
@@ -265,8 +270,8 @@ impl<K, V> Store<K, V> {
 
     /// Comes before the first deadline goes into a shard, so that shard's lock publishes it.
     pub(crate) fn start_expiring(&self) {
-        if !self.expiry.is_used() || !self.has_extras() || !self.has_times_or_costs.load(Relaxed) {
-            self.has_times_or_costs.store(true, Relaxed);
+        if !self.expiry.is_used() || !self.has_extras() || !self.has_details() {
+            self.has_details.store(true, Relaxed);
             self.has_extras.store(true, Relaxed);
             self.expiry.start_using();
         }

@@ -110,6 +110,11 @@ impl Status {
         self.counters.of_locks().map(|shard| gauge(shard).get()).fold(0, u64::saturating_add)
     }
 
+    /// The total of the weight that was missed or written, with that of the short writes, which is both.
+    fn with_displacing(&self, gauge: impl Fn(&Gauges) -> &Gauge) -> u64 {
+        self.total(gauge).saturating_add(self.total(|shard| &shard.weight_displacing))
+    }
+
     /// Runs a move of the entries to new shards, during which the length and the weight stand still. The caller has
     /// the turn.
     pub(super) fn while_moving(&self, work: impl FnOnce()) {
@@ -191,7 +196,7 @@ impl Monitored for Status {
             hits: self.hits().map(|hits| hits.count.get()).sum(),
             misses: self.total(|shard| &shard.misses),
             weight_hit: self.hits().map(|hits| hits.weight.get()).fold(0, u64::saturating_add),
-            weight_missed: self.total(|shard| &shard.weight_missed),
+            weight_missed: self.with_displacing(|shard| &shard.weight_missed),
             len: self.len(),
             weight: self.weight(),
             capacity: self.budget.capacity(),
@@ -208,7 +213,7 @@ impl Monitored for Status {
             too_heavy: self.total(|shard| &shard.too_heavy),
             all_pinned: self.total(|shard| &shard.all_pinned),
             outdated: self.total(|shard| &shard.outdated),
-            weight_written: self.total(|shard| &shard.weight_written),
+            weight_written: self.with_displacing(|shard| &shard.weight_written),
             refreshes: self.total(|shard| &shard.refreshes),
             load_time_saved: Duration::try_from_secs_f64(if self.costs_are_times {
                 saved / 1e9

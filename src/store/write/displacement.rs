@@ -3,9 +3,9 @@
 //! It does what a [`Write`](super::Write) would, in half the instructions. Anything unusual is left to that: a key that
 //! is present, a heavy entry, a shard that is short or has expired entries, or a pool that may have room.
 
-use super::Prepared;
+use super::preparation::{Details, Prepared};
 use crate::estimator::{Event, Kind};
-use crate::shard::{Metadata, Part, Shard, Vacancy, charge};
+use crate::shard::{Part, Shard, Vacancy, charge};
 use crate::store::gauges::Gauges;
 use crate::store::{Locked, Store, resharding, room};
 use crate::telemetry::{Cause, Monitored};
@@ -21,22 +21,14 @@ pub(crate) struct Displacement<K, V> {
     count: u64,
 }
 
-/// Where a newcomer goes, and its weight.
-struct Site<'a, K, V> {
-    store: &'a Store<K, V>,
-    gauges: &'a Gauges,
-    vacancy: &'a Vacancy,
-    weight: u64,
-}
-
 impl<K, V> Displacement<K, V> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn new() -> Self {
         Self { first: None, second: None, more: Vec::new(), count: 0 }
     }
 
-    /// Places a pair whose key has this vacancy, or gives it back if this is not the common case. The store must
-    /// [have short writes](Store::has_short_writes), and [`Self::finish`] must follow either way.
+    /// Places a pair whose key has this vacancy, or gives it back if this is not the common case. The write must be
+    /// one that [may be short](Prepared::may_be_short), and [`Self::finish`] must follow either way.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn make(
         &mut self,
@@ -45,58 +37,71 @@ impl<K, V> Displacement<K, V> {
         pair: (K, V),
         prepared: &Prepared,
     ) -> Result<(), (K, V)> {
-        let (store, gauges, metadata) = (shard.store(), shard.gauges(), &prepared.metadata);
-        let has_expired = || shard.next_due().min(metadata.deadline.due) <= metadata.now;
-        if metadata.now != 0 && has_expired() {
+        let meets_expiry = |it: &Details| shard.next_due().min(it.deadline.due) <= it.now;
+        if prepared.details.as_ref().is_some_and(meets_expiry) {
             return Err(pair);
         }
-        let site = Site { store, gauges, vacancy, weight: metadata.weight };
-        let placed = match shard.has_short_forms() {
-            true => self.place::<true>(shard, &site, pair),
-            false => self.place_in_general(shard, Site { vacancy: &{ *vacancy }, ..site }, pair),
+        let (store, gauges, weight) = (shard.store(), shard.gauges(), prepared.weight);
+        let placed = match shard.has_short_forms(weight) {
+            true => self.place::<true>(store, gauges, shard, vacancy, pair, weight),
+            false => self.place_in_general(store, gauges, shard, vacancy.hash(), pair, weight),
         };
         let slot = placed.inspect_err(|_| give_up(shard))?;
-        if metadata.now != 0 || prepared.group.is_some() || shard.has_deadlines() || shard.is_sparse() {
-            complete(shard, slot, prepared);
+        if prepared.details.is_some() || shard.has_deadlines() || shard.is_sparse() {
+            complete(shard, slot, prepared.details());
         }
         Ok(())
     }
 
     #[inline(never)]
-    fn place_in_general(&mut self, shard: &mut Shard<K, V>, site: Site<K, V>, pair: (K, V)) -> Result<u32, (K, V)> {
-        self.place::<false>(shard, &site, pair)
+    fn place_in_general(
+        &mut self,
+        store: &Store<K, V>,
+        gauges: &Gauges,
+        shard: &mut Shard<K, V>,
+        hash: u64,
+        pair: (K, V),
+        weight: u64,
+    ) -> Result<u32, (K, V)> {
+        self.place::<false>(store, gauges, shard, &shard.vacancy(hash), pair, weight)
     }
 
     /// Evicts what the pair needs, and adds it. Returns its slot. `COUNTED` says that the shard
-    /// [has short forms](Shard::has_short_forms).
+    /// [has short forms](Shard::has_short_forms) for this write.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn place<const COUNTED: bool>(
         &mut self,
+        store: &Store<K, V>,
+        gauges: &Gauges,
         shard: &mut Shard<K, V>,
-        site: &Site<K, V>,
+        vacancy: &Vacancy,
         pair: (K, V),
+        weight: u64,
     ) -> Result<u32, (K, V)> {
-        let (needed, budget) = (charge(site.weight), site.store.status().budget());
-        let contents = |shard: &Shard<K, V>| if COUNTED { shard.counted_weight() } else { shard.weight() };
-        let can_pay = match COUNTED || shard.is_weighted() {
-            true => room::can_pay_easily(site.gauges, needed, contents(shard)),
-            false => shard.is_long(),
-        };
-        if !can_pay || !shard.stores_at_once(needed) || budget.may_grow() {
+        let (needed, budget) = (charge(weight), store.status().budget());
+        if !shard.stores_at_once(needed) || budget.may_grow() {
             return Err(pair);
         }
-        let part = if COUNTED { Part::Main } else { shard.part_for_newcomer(site.vacancy, needed) };
         let (quote, mut freed) = (budget.quote(), 0);
         let lacking = needed.saturating_sub(quote.room);
-        if shard.samples_next_insert() && lacking > 0 && !can_still_pay(shard, site) {
+        let contents = |shard: &Shard<K, V>| if COUNTED { shard.counted_weight() } else { shard.weight() };
+        let can_pay = || room::can_pay_easily(gauges, needed, contents(shard));
+        if !(if COUNTED || shard.is_weighted() { can_pay() } else { shard.is_long() }) {
             return Err(pair);
         }
+        if !COUNTED && shard.is_weighted() && shard.samples_next_insert() && lacking > 0 {
+            room::compare_lengths(store, shard.len(), gauges);
+            if !can_pay() {
+                return Err(pair);
+            }
+        }
+        let part = if COUNTED { Part::Main } else { shard.part_for_newcomer(vacancy, needed) };
         while freed < lacking {
             let found = if COUNTED { shard.evict_found() } else { None };
             let Some((victim, charge)) = found.or_else(|| shard.evict(part, needed)) else { break };
             freed += charge;
-            site.gauges.departures[Cause::Capacity as usize].count();
-            if site.store.keeps_departures() {
+            gauges.departures[Cause::Capacity as usize].count();
+            if store.keeps_departures() {
                 self.keep(victim);
             }
         }
@@ -104,13 +109,11 @@ impl<K, V> Displacement<K, V> {
             return Err(pair);
         }
         let slot = match COUNTED {
-            true => shard.admit_counted(site.vacancy, pair, site.weight),
-            false => shard.admit(site.vacancy, part, pair, site.weight),
+            true => shard.admit_counted(vacancy, pair, weight),
+            false => shard.admit(vacancy, part, pair, weight),
         };
-        let Site { gauges, weight, .. } = *site;
         self.count = gauges.admissions.count();
-        gauges.weight_missed.add(weight);
-        gauges.weight_written.add(weight);
+        gauges.weight_displacing.add(weight);
         gauges.len.set(shard.len());
         gauges.weight.set(contents(shard));
         Ok(slot)
@@ -131,11 +134,11 @@ impl<K, V> Displacement<K, V> {
             self.tell(store);
         }
         let (monitor, count) = (store.status().monitor(), self.count);
-        if monitor.may_sample(hash, prepared.metadata.weight)
+        if monitor.may_sample(hash, prepared.weight)
             || monitor.draws(hash, count)
             || count % resharding::WRITES_PER_REVIEW == 0
         {
-            report(store, hash, count, &prepared.metadata);
+            report(store, hash, count, prepared);
         }
     }
 
@@ -150,15 +153,6 @@ impl<K, V> Displacement<K, V> {
     }
 }
 
-/// Makes the comparison with another shard that is due, and returns whether this one should still pay by itself.
-#[cold]
-fn can_still_pay<K, V>(shard: &Shard<K, V>, site: &Site<K, V>) -> bool {
-    if shard.is_weighted() {
-        room::compare_lengths(site.store, shard.len(), site.gauges);
-    }
-    site.gauges.is_short.get() == 0
-}
-
 /// Tidies a shard that may have evicted in vain.
 #[cold]
 fn give_up<K, V>(shard: &mut Locked<K, V>) {
@@ -168,9 +162,9 @@ fn give_up<K, V>(shard: &mut Locked<K, V>) {
 
 /// Gives a new entry its deadline and its group, and tidies its shard.
 #[inline(never)]
-fn complete<K, V>(shard: &mut Locked<K, V>, slot: u32, prepared: &Prepared) {
-    shard.set_deadline(slot, &prepared.metadata.deadline);
-    if let Some(fingerprint) = prepared.group {
+fn complete<K, V>(shard: &mut Locked<K, V>, slot: u32, details: &Details) {
+    shard.set_deadline(slot, &details.deadline);
+    if let Some(fingerprint) = details.group {
         shard.set_group(slot, fingerprint);
     }
     shard.tidy();
@@ -182,9 +176,10 @@ fn report<K, V>(
     store: &Store<K, V>,
     hash: u64,
     count: u64,
-    &Metadata { weight, now, deadline, .. }: &Metadata,
+    prepared: &Prepared,
 ) {
-    let status = &**store.status();
+    let (status, weight) = (&**store.status(), prepared.weight);
+    let Details { now, deadline, .. } = *prepared.details();
     if count > 0 && (status.monitor().wants(hash, count) || status.is_heavy(hash, weight)) {
         let to_live = store.expiry().time_left(&deadline, now);
         status.monitor().observe(

@@ -9,10 +9,26 @@ use crate::store::{Shortening, Store};
 
 /// What the cache's options and the user's hooks say of a value.
 pub(crate) struct Prepared {
-    pub(crate) metadata: Metadata,
-    pub(super) is_pinned: bool,
+    pub(super) weight: u64,
+    /// `None` if nothing expires, and the cache has no hook but a weigher.
+    pub(super) details: Option<Details>,
+}
+
+/// All that is known of a value but its weight.
+#[derive(Clone, Copy)]
+pub(super) struct Details {
+    /// The time, or 0 if nothing expires.
+    pub(super) now: u64,
+    pub(super) deadline: Deadline,
+    /// What a miss costs, or 0 if that is not known.
+    cost: f32,
+    is_pinned: bool,
     /// The fingerprint of its key's group, if the cache has groups.
     pub(super) group: Option<u16>,
+}
+
+impl Details {
+    const NONE: Self = Self { now: 0, deadline: Deadline::NONE, cost: 0.0, is_pinned: false, group: None };
 }
 
 impl Prepared {
@@ -26,45 +42,57 @@ impl Prepared {
         chosen: Option<Duration>,
         shortening: impl FnOnce() -> Shortening,
     ) -> Self {
-        let (mut prepared, mut lifetime) =
-            (Self { metadata: Metadata::PLAIN, is_pinned: false, group: None }, chosen);
-        if let Some((weigher, key)) = store.hooks().weigher.as_ref().zip(key) {
-            prepared.metadata.weight = weigher(key, value);
+        let weigher = store.hooks().weigher.as_ref().zip(key);
+        let weight = weigher.map_or(1, |(weigher, key)| weigher(key, value));
+        if chosen.is_none() && !store.has_details() {
+            return Self { weight, details: None };
         }
-        if let Some(key) = key.filter(|_| store.has_other_hooks()) {
-            (prepared.is_pinned, prepared.group, prepared.metadata.cost, lifetime) =
-                ask_other_hooks(store, key, value, chosen);
-        }
+        let (mut details, lifetime) = match key.filter(|_| store.has_other_hooks()) {
+            Some(key) => ask_other_hooks(store, key, value, chosen),
+            None => (Details::NONE, chosen),
+        };
         if lifetime.is_some() {
             store.start_expiring();
         }
         if let now @ 1.. = store.now() {
             let expiry = store.expiry();
             let to_live = lifetime.map_or(expiry.lifetimes().to_live, nanoseconds);
-            prepared.metadata.now = now;
-            prepared.metadata.deadline = match chosen {
+            details.now = now;
+            details.deadline = match chosen {
                 Some(_) => expiry.chosen_deadline(now, to_live, shortening()),
                 None => expiry.deadline(now, to_live, shortening()),
             };
         }
-        prepared
+        Self { weight, details: Some(details) }
+    }
+
+    pub(super) fn details(&self) -> &Details {
+        self.details.as_ref().unwrap_or(&Details::NONE)
+    }
+
+    /// Whether the write may be a [`Displacement`](super::Displacement): it has no pin or cost, and need not sweep.
+    #[inline(always)]
+    pub(crate) fn may_be_short<K, V>(&self, store: &Store<K, V>) -> bool {
+        let is_routine = |it: &Details| store.has_short_writes() && !store.expiry().is_sweep_due(it.now);
+        self.details.as_ref().is_none_or(is_routine)
     }
 }
 
-/// Whether an entry is pinned, its group, its cost or else 0, and its own time to live if it has one.
+/// What the hooks other than the weigher say of an entry, with its own time to live if it has one.
 #[inline(never)]
 fn ask_other_hooks<K, V>(
     store: &Store<K, V>,
     key: &K,
     value: &V,
     chosen: Option<Duration>,
-) -> (bool, Option<u16>, f32, Option<Duration>) {
+) -> (Details, Option<Duration>) {
     let hooks = store.hooks();
     let is_pinned = hooks.pinned.as_ref().is_some_and(|is_pinned| is_pinned(key, value));
     let group = hooks.grouping.as_ref().map(|grouping| grouping.fingerprint(key));
     let cost = hooks.cost.as_ref().map(|cost| cost(key, value) as f32).filter(|&cost| cost >= 0.0);
     let cost = cost.map_or(0.0, |cost| cost.clamp(f32::MIN_POSITIVE, f32::MAX));
-    (is_pinned, group, cost, chosen.or_else(|| hooks.lifetime.as_ref()?(key, value)))
+    let lifetime = chosen.or_else(|| hooks.lifetime.as_ref()?(key, value));
+    (Details { cost, is_pinned, group, ..Details::NONE }, lifetime)
 }
 
 impl<K, V> Write<K, V> {
@@ -87,8 +115,10 @@ impl<K, V> Write<K, V> {
     }
 
     #[inline(always)]
-    pub(crate) fn adopt(&mut self, Prepared { metadata, is_pinned, group }: Prepared) {
-        (self.metadata, self.is_pinned, self.group) = (metadata, is_pinned, group);
+    pub(crate) fn adopt(&mut self, prepared: Prepared) {
+        let Details { now, deadline, cost, is_pinned, group } = *prepared.details();
+        self.metadata = Metadata { weight: prepared.weight, cost, now, deadline };
+        (self.is_pinned, self.group) = (is_pinned, group);
     }
 
     /// Gives a prepared write the whole of the time to live that was chosen for an older entry, if any was.
