@@ -10,7 +10,7 @@ use std::process::Command;
 const CAPACITY: u64 = 20_000;
 const CALLS: u64 = 1_000_000;
 /// Each kind of call, and the highest ratio that passes.
-const LIMITS: [(&str, f64); 3] = [("hit", 1.3), ("miss", 1.1), (WEIGHTED, 2.45)];
+const LIMITS: [(&str, f64); 3] = [("hit", 1.3), ("miss", 1.1), (WEIGHTED, 1.9)];
 const WEIGHTED: &str = "request with weights";
 const HEAVIEST: u64 = 4096;
 

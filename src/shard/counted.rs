@@ -58,10 +58,16 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// Whether [`Self::evict_found`] and [`Self::admit_counted`] can serve the next newcomer, of this weight.
+    /// Whether [`Self::evict_found`] and [`Self::admit_counted`] can serve a newcomer of this weight.
     #[inline(always)]
     pub(crate) fn has_short_forms(&self, weight: u64) -> bool {
-        weight < self.rules.short_form_below && self.order.window_len() == 0 && !self.slab.samples_next()
+        weight < self.rules.short_form_below && self.order.window_len() == 0
+    }
+
+    /// Whether a full shard takes statistics from its next newcomer, which [`Self::admit_counted`] cannot do.
+    #[inline(always)]
+    pub(crate) fn samples_next_newcomer(&self) -> bool {
+        self.slab.samples_next()
     }
 
     /// The same as [`Self::weight`] in such a shard.
@@ -80,16 +86,22 @@ impl<K, V> Shard<K, V> {
             return None;
         }
         self.order.take_found(slot, charge(weight));
-        let [next, after] = self.order.next_two_victims();
         if let Some(deadlines) = &mut self.deadlines {
-            deadlines.prefetch(next);
             deadlines.vacate_near(slot);
         }
-        if self.slab.len() > self.rules.near {
-            self.slab.prefetch_weighed(after);
-            self.fetch_bucket(next);
-        }
+        self.slab.prefetch_weighed(self.order.next_two_victims()[1]);
         Some((self.slab.take_near(slot, weight), charge(weight)))
+    }
+
+    /// Starts to fetch the next victim's bucket and deadline. It follows the last eviction of a write, since any
+    /// earlier fetch would have no time to arrive.
+    #[inline(always)]
+    pub(crate) fn fetch_next_victims(&self) {
+        if self.slab.len() > self.rules.near {
+            let [next, _] = self.order.next_two_victims();
+            self.fetch_bucket(next);
+            self.deadlines.iter().for_each(|deadlines| deadlines.prefetch(next));
+        }
     }
 
     /// Takes out the [victim](Self::victim) for an entry of this charge that enters `part`. Returns it with its own charge.
@@ -107,7 +119,10 @@ impl<K, V> Shard<K, V> {
         fn in_general<K, V>(shard: &mut Shard<K, V>, hash: u64, pair: (K, V), weight: u64) -> u32 {
             shard.admit(&shard.vacancy(hash), Part::Main, pair, weight)
         }
-        let Some(slot) = (self.slab.len() >= EXACT_BELOW).then(|| self.slab.next_slot_near()).flatten() else {
+        if self.slab.len() < EXACT_BELOW {
+            return in_general(self, vacancy.hash, pair, weight);
+        }
+        let Some(slot) = self.slab.next_slot_near() else {
             return in_general(self, vacancy.hash, pair, weight);
         };
         let (marks, needs_upkeep) = self.tables.enter::<K, V>(vacancy, slot, None);

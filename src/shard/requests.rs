@@ -101,7 +101,8 @@ impl<K, V> Shard<K, V> {
         #[inline(never)]
         fn rest<K, V>(Shard { order, slab, rules, .. }: &mut Shard<K, V>, slot: u32, warms: bool) {
             if !order.must_tick(warms) {
-                return order.count_use(slot, slab.slots(), warms);
+                // Where stages are a count, that tells hot from warm, and entries have no heat.
+                return order.count_use(slot, slab.slots(), warms && !rules.counts_stages);
             }
             order.next_tick(slab.len(), rules);
             if slab.get(slot).tick() != UNUSED {

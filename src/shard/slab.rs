@@ -188,7 +188,8 @@ impl<K, V> Slab<K, V> {
         self.counts.vacant.pop();
         (self.counts.len, self.counts.weight) = (self.counts.len + 1, self.counts.weight + weight);
         self.count_newcomer();
-        let worth = self.worth_of_weight(weight);
+        // The weight is small, and saying so makes it quicker to convert.
+        let worth = self.worth_of_weight((weight as u32).into());
         self.weights.fill_near(slot, weight, worth);
         worth
     }
@@ -196,7 +197,7 @@ impl<K, V> Slab<K, V> {
     /// The entry in a slot and its weight, if [`Self::take_near`] can take it out. Entries must have weights.
     #[inline(always)]
     pub(super) fn peek_near(&self, slot: u32) -> Option<(&Entry<K, V>, u64)> {
-        let has_room = self.counts.vacant.len() < self.counts.vacant.capacity();
+        let has_room = self.counts.vacant.len() != self.counts.vacant.capacity();
         Some((self.get_near(slot)?, self.weights.get_near(slot)?.0)).filter(|_| has_room)
     }
 

@@ -70,8 +70,8 @@ pub(super) struct Table {
     frontier: u8,
     /// The misses in an epoch.
     epoch: u32,
-    /// The longest that it has been at this size.
-    longest: u32,
+    /// It is sparse with fewer entries than this: about two thirds of the most that it has had at this size.
+    fewest: u32,
     /// Its keys' hashes share this many top bits.
     depth: u32,
     /// It must grow or split beyond this many entries.
@@ -94,7 +94,7 @@ impl Table {
         let counts = Counts { len, left: 1, added: 0, lost: 0, ages };
         let most = (index.buckets() as u32 * MOST_ENTRIES).min(LONGEST.max(len + len / 4));
         let (settled, frontier, is_uncounted) = Default::default();
-        Self { index, settled, frontier, epoch: 1, longest: 0, depth, most, is_uncounted, counts }
+        Self { index, settled, frontier, epoch: 1, fewest: 0, depth, most, is_uncounted, counts }
     }
 
     #[inline]
@@ -238,7 +238,7 @@ impl Table {
     /// Whether many of its entries have gone.
     #[inline]
     pub(super) fn is_sparse(&self) -> bool {
-        self.counts.len + self.counts.len / 2 + 16 < self.longest
+        self.counts.len < self.fewest
     }
 
     fn stage_limit(&self, plan: &Plan) -> u32 {
@@ -264,7 +264,8 @@ impl Table {
 
     /// Starts an epoch under these rules.
     pub(super) fn follow_plan(&mut self, plan: &Plan) {
-        (self.epoch, self.longest) = (self.epoch_length(plan), self.longest.max(self.len()));
+        self.epoch = self.epoch_length(plan);
+        self.fewest = self.fewest.max((2 * self.len().saturating_sub(16)).div_ceil(3));
         self.counts.left = self.epoch.max(1);
         self.is_uncounted |= plan.rules.fills_index;
         self.counts.ages.use_stages(plan.rules.meta_caches);

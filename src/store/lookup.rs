@@ -232,8 +232,8 @@ fn alone_with_extras<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R
 ) -> R {
     lock.label().prefetch(hash);
     let mut shard = Locked::new(store, lock);
-    let (gauges, monitor) = (shard.gauges(), store.status().monitor());
     if let Some(now) = store.time_of_routine_request() {
+        let (gauges, monitor) = (shard.gauges(), store.status().monitor());
         match shard.probe_near(hash, key.borrow()) {
             Some(Ok(Sighting { slot, entry, weight, worth })) => {
                 let count = gauges.hits.count.get() + 1;

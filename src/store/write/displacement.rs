@@ -42,7 +42,7 @@ impl<K, V> Displacement<K, V> {
             return Err(pair);
         }
         let (store, gauges, weight) = (shard.store(), shard.gauges(), prepared.weight);
-        let placed = match shard.has_short_forms(weight) {
+        let placed = match shard.has_short_forms(weight) && !shard.samples_next_newcomer() {
             true => self.place::<true>(store, gauges, shard, vacancy, pair, weight),
             false => self.place_in_general(store, gauges, shard, vacancy.hash(), pair, weight),
         };
@@ -97,13 +97,16 @@ impl<K, V> Displacement<K, V> {
         }
         let part = if COUNTED { Part::Main } else { shard.part_for_newcomer(vacancy, needed) };
         while freed < lacking {
-            let found = if COUNTED { shard.evict_found() } else { None };
+            let found = if COUNTED || shard.has_short_forms(0) { shard.evict_found() } else { None };
             let Some((victim, charge)) = found.or_else(|| shard.evict(part, needed)) else { break };
             freed += charge;
             gauges.departures[Cause::Capacity as usize].count();
             if store.keeps_departures() {
                 self.keep(victim);
             }
+        }
+        if COUNTED && freed > 0 {
+            shard.fetch_next_victims();
         }
         if !quote.pay(needed, freed) {
             return Err(pair);
