@@ -10,7 +10,7 @@ pub(crate) const MAX_SHARDS: usize = 4096;
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum BuildError {
-    /// [`Builder::capacity`](crate::Builder::capacity) was not called, and there is no pool.
+    /// Neither [`capacity`](crate::Builder::capacity) nor [`memory`](crate::Builder::memory) was called, and there is no pool.
     NoCapacity,
     /// The number of shards is out of range.
     Shards(usize),
@@ -38,13 +38,21 @@ pub enum BuildError {
     MixedCosts,
     /// `jitter` is not from 0 to 1.
     Jitter(f64),
+    /// Both `memory` and `capacity` were called.
+    MemoryAndCapacity,
+    /// `memory`, the first number, is below the least that could hold an entry, the second.
+    TooLittleMemory(u64, u64),
+    /// `memory` was called for a member of a pool that was not made by `Pool::with_memory`.
+    NoMemoryPool,
+    /// An engine was given a pool that was made by `Pool::with_memory`.
+    EngineInMemoryPool,
 }
 
 impl fmt::Display for BuildError {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::NoCapacity => f.write_str(
-                "the cache has no capacity: call `capacity` with a number of entries or a total weight",
+                "the cache has no capacity: call `capacity` with a number of entries or a total weight, or `memory` with bytes",
             ),
             Self::Shards(shards) => write!(f, "{shards} shards is out of range: expected 1 to {MAX_SHARDS}"),
             Self::NeedsEstimator(policy) => write!(
@@ -65,6 +73,17 @@ impl fmt::Display for BuildError {
             ),
             Self::WriteCost(cost) => write!(f, "the write cost must be finite and at least 0, not {cost}"),
             Self::Jitter(part) => write!(f, "`jitter` is the part of a life to take off, from 0 to 1, not {part}"),
+            Self::MemoryAndCapacity => f.write_str("`memory` takes the place of `capacity`: call only one of them"),
+            Self::TooLittleMemory(limit, least) => write!(
+                f,
+                "a `memory` of {limit} bytes cannot hold anything: this cache needs at least {least}"
+            ),
+            Self::NoMemoryPool => f.write_str(
+                "`memory` needs a pool that counts memory: make it with `Pool::with_memory`, or call `capacity`",
+            ),
+            Self::EngineInMemoryPool => f.write_str(
+                "an engine's objects are not on the heap, so it cannot share a memory budget: make its pool with `Pool::new`",
+            ),
             Self::NoPool => f.write_str("`min_capacity` is a floor within a pool: call `pool`, or drop it"),
             Self::FloorOverCeiling(floor, ceiling) => {
                 write!(f, "a `min_capacity` of {floor} is above the `capacity` of {ceiling}")

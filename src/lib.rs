@@ -42,6 +42,7 @@ mod engine;
 mod error;
 mod estimator;
 mod load;
+mod meter;
 mod policy;
 mod pool;
 mod random;

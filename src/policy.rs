@@ -1,7 +1,7 @@
 //! Policies, and the settings of the family that they choose from.
 
 mod ranking;
-mod text;
+pub(crate) mod text;
 
 pub(crate) use ranking::{RANK_POINT, Rank, Ranking, Worth};
 pub use text::PolicyError;

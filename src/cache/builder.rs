@@ -59,6 +59,28 @@ impl<K, V, S> Builder<K, V, S> {
         self
     }
 
+    /// A budget of heap in bytes, in place of a [`capacity`](Self::capacity). It covers all that the cache keeps, its
+    /// tuner included, and what the [`weigher`](Self::weigher) says that keys and values point to. With no weigher, they
+    /// are taken to point to nothing. The allocator's own waste is not counted.
+    ///
+    /// [`Cache::capacity`] and [`Cache::set_capacity`] are then in bytes too. For a member of a
+    /// [`Pool::with_memory`] this is a ceiling.
+    ///
+    /// ```
+    /// let names = checache::Cache::builder()
+    ///     .memory(1 << 20)
+    ///     .weigher(|_: &u64, name: &String| name.capacity() as u64)
+    ///     .build()?;
+    /// (0..100_000).for_each(|id| _ = names.insert(id, format!("user {id}")));
+    /// let heap = names.weight() + names.stats().own_bytes();
+    /// assert!((950_000..1_100_000).contains(&heap));
+    /// # Ok::<(), checache::BuildError>(())
+    /// ```
+    pub fn memory(mut self, bytes: u64) -> Self {
+        self.options.memory = Some(bytes);
+        self
+    }
+
     /// Makes the cache draw on a capacity that it shares with others. See [`Pool`].
     pub fn pool(mut self, pool: &Pool) -> Self
     where

@@ -275,7 +275,7 @@ impl<K, V, S> Cache<K, V, S> {
     /// The total weight of the entries. With no weigher, each weighs 1.
     #[doc(alias = "weighted_size")]
     pub fn weight(&self) -> u64 {
-        self.status().weight()
+        self.status().declared_weight()
     }
 
     /// The most entries, or the most total weight. In a pool it is the room that the cache has for
@@ -283,7 +283,7 @@ impl<K, V, S> Cache<K, V, S> {
     #[doc(alias = "max_capacity")]
     pub fn capacity(&self) -> u64 {
         let floor = self.status().share().map_or(0, |share| share.floor);
-        self.status().budget().capacity().max(floor)
+        self.status().declared_capacity().max(floor)
     }
 
     /// Changes the capacity. What no longer fits is evicted before this returns, pinned entries

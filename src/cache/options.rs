@@ -6,12 +6,13 @@ use std::thread;
 use std::time::Duration;
 
 use crate::error::{BuildError, MAX_SHARDS};
+use crate::meter::{Account, Meter};
 use crate::policy::{Objective, Policy};
 use crate::pool::{Application, Terms};
 use crate::random::Random;
-use crate::shard::{NEVER, Shape};
+use crate::shard::{NEVER, Shape, Shard};
 use crate::store::{
-    Clock, Hooks, Lifetimes, Loan, ManualClock, OnEvict, Parts, Sharding, Store, nanoseconds,
+    Clock, Funding, Governor, Hooks, Lifetimes, ManualClock, OnEvict, Parts, Sharding, Store, nanoseconds,
     resharding,
 };
 use crate::telemetry::{self, Monitor};
@@ -20,12 +21,16 @@ use crate::telemetry::{self, Monitor};
 const POOL_SHARE: u64 = 4;
 /// A stripe of readers takes 128 bytes, so there is one for this many entries at most.
 const ENTRIES_PER_STRIPE: u64 = 8;
+/// Under a memory budget a stripe needs this many of the lightest entries, so that stripes take a small part of it.
+const LIGHT_ENTRIES_PER_STRIPE: u64 = 512;
 
 static CORES: LazyLock<u64> =
     LazyLock::new(|| thread::available_parallelism().map_or(1, NonZeroUsize::get) as u64);
 
 pub(super) struct Options<K, V> {
     pub(super) capacity: Option<u64>,
+    /// In bytes.
+    pub(super) memory: Option<u64>,
     pub(super) floor: Option<u64>,
     pub(super) pool: Option<Application<K, V>>,
     pub(super) policy: Policy,
@@ -53,6 +58,7 @@ impl<K, V> Default for Options<K, V> {
     fn default() -> Self {
         Self {
             capacity: None,
+            memory: None,
             floor: None,
             pool: None,
             policy: Policy::auto(),
@@ -101,27 +107,55 @@ impl<K: Eq, V> Options<K, V> {
     }
 
     pub(super) fn into_store(mut self) -> Result<Arc<Store<K, V>>, BuildError> {
-        let Some(application) = self.pool.take() else {
-            let capacity = self.capacity.ok_or(BuildError::NoCapacity)?;
-            return if self.floor.is_some() {
-                Err(BuildError::NoPool)
-            } else {
-                self.store(capacity, None)
-            };
-        };
-        let (floor, ceiling) = (self.floor.unwrap_or(0), self.capacity.unwrap_or(u64::MAX));
-        if floor > ceiling {
-            return Err(BuildError::FloorOverCeiling(floor, ceiling));
+        if self.memory.is_some() && self.capacity.is_some() {
+            return Err(BuildError::MemoryAndCapacity);
         }
-        let (weighted, objective) = (self.hooks.weigher.is_some(), self.objective()?);
-        let typical = (application.pool().capacity() / POOL_SHARE).clamp(floor, ceiling);
-        let store = self.store(typical, Some(application.loan()))?;
+        match self.pool.take() {
+            Some(application) => self.into_member(application),
+            None if self.memory.or(self.capacity).is_none() => Err(BuildError::NoCapacity),
+            None if self.floor.is_some() => Err(BuildError::NoPool),
+            None => self.into_store_alone(),
+        }
+    }
+
+    fn into_store_alone(self) -> Result<Arc<Store<K, V>>, BuildError> {
+        let (meter, memory) = (Arc::new(Meter::default()), self.memory);
+        let governor = memory.map(|limit| Arc::new(Governor::new(limit, Arc::clone(&meter))));
+        let capacity = governor.as_deref().map(Governor::goal).or(self.capacity).unwrap_or(0);
+        let store = self.store(Funding { capacity, loan: None, governor, meter })?;
+        memory.map_or(Ok(()), |limit| check_memory(&store, limit))?;
+        Ok(store)
+    }
+
+    fn into_member(self, application: Application<K, V>) -> Result<Arc<Store<K, V>>, BuildError> {
+        let (floor, ceiling) = (self.floor.unwrap_or(0), self.memory.or(self.capacity).unwrap_or(u64::MAX));
+        let (mut funding, memory) = (application.funding(), self.memory);
+        match funding.governor {
+            None if memory.is_some() => return Err(BuildError::NoMemoryPool),
+            Some(_) if self.write_cost.is_some() => return Err(BuildError::EngineInMemoryPool),
+            _ if floor > ceiling => return Err(BuildError::FloorOverCeiling(floor, ceiling)),
+            _ => {}
+        }
+        funding.capacity = (funding.capacity / POOL_SHARE).clamp(floor, ceiling);
+        let objective = self.objective()?;
+        let store = self.store(funding)?;
+        memory.map_or(Ok(()), |limit| check_memory(&store, limit))?;
+        let weighted = store.status().shape().weighted;
         application.join(&store, Terms { floor, ceiling, weighted, objective })?;
         Ok(store)
     }
 
-    fn store(self, capacity: u64, loan: Option<Loan>) -> Result<Arc<Store<K, V>>, BuildError> {
-        let (weighted, objective) = (self.hooks.weigher.is_some(), self.objective()?);
+    /// The bytes that the cache expects to take for each entry.
+    fn overhead(&self) -> u64 {
+        let lives = self.time_to_live.is_some() || self.hooks.lifetime.is_some();
+        let times = [lives, self.time_to_idle.is_some(), self.refresh_after.is_some()];
+        Shard::<K, V>::overhead(times.into_iter().filter(|&has| has).count())
+    }
+
+    fn store(self, funding: Funding) -> Result<Arc<Store<K, V>>, BuildError> {
+        let (has_weigher, objective) = (self.hooks.weigher.is_some(), self.objective()?);
+        let (capacity, governor) = (funding.capacity, funding.governor.as_deref());
+        let (weighted, overhead) = (has_weigher || governor.is_some(), governor.map_or(0, |_| self.overhead()));
         let sharding = self.sharding.unwrap_or(Sharding::ForCores(*CORES));
         if let Sharding::AtMost(shards) = sharding {
             (1..=MAX_SHARDS).contains(&shards).then_some(()).ok_or(BuildError::Shards(shards))?;
@@ -142,21 +176,26 @@ impl<K: Eq, V> Options<K, V> {
             objective,
             write_cost: self.write_cost.unwrap_or(0.0),
             capacity,
-            pooled: loan.is_some(),
+            pooled: funding.loan.is_some(),
             weighted,
+            has_weigher,
+            overhead,
+            allowance: governor.map(Governor::tuner_allowance),
+            expires: to_live & to_idle & to_refresh != NEVER || self.hooks.lifetime.is_some(),
             to_idle: self.time_to_idle.map(|_| to_idle),
             keeps_expired: self.write_cost.is_some(),
             seed: random.u64(),
             seeded: self.seed.is_some(),
             manual_clock: self.clock.is_some(),
         };
-        let stripes = (2 * *CORES).min(capacity / ENTRIES_PER_STRIPE).clamp(2, 64) as usize;
+        let stripes = (2 * *CORES).min(capacity / ENTRIES_PER_STRIPE.max(LIGHT_ENTRIES_PER_STRIPE * overhead)).clamp(2, 64) as usize;
         let (costed, balanced) =
             (objective == Objective::LoadTime, objective == Objective::Balanced);
+        let name = self.name.unwrap_or_else(|| "default".into());
         let store = Arc::new(Store::new(Parts {
-            capacity,
-            loan,
-            shape: Shape { shards: 1, weighted, costed, balanced },
+            monitor: Monitor::new(name, options, Account::new(&funding.meter)),
+            funding,
+            shape: Shape { shards: 1, weighted, costed, balanced, overhead },
             sharding,
             stripes: if cfg!(checache_loom) { 1 } else { stripes },
             hooks: self.hooks,
@@ -167,7 +206,6 @@ impl<K: Eq, V> Options<K, V> {
             jitter: self.jitter,
             load_timeout,
             clock: Clock::new(self.clock),
-            monitor: Monitor::new(self.name.unwrap_or_else(|| "default".into()), options),
             random,
         }));
         if let Sharding::Fixed(_) = sharding {
@@ -175,4 +213,11 @@ impl<K: Eq, V> Options<K, V> {
         }
         Ok(store)
     }
+}
+
+/// Whether a memory budget leaves a new cache room for an entry.
+fn check_memory<K, V>(store: &Store<K, V>, limit: u64) -> Result<(), BuildError> {
+    let status = store.status();
+    let least = Governor::least_limit(status.budget().meter().bytes() + status.shape().overhead);
+    if limit < least { Err(BuildError::TooLittleMemory(limit, least)) } else { Ok(()) }
 }

@@ -12,6 +12,7 @@
 use super::lanes::{self, Holders, KINDS, LANES, MAIN, Sums};
 use super::records::{Record, Records};
 use super::sample::Mass;
+use crate::meter::bytes_of;
 
 /// A merge aims at this part of the rows, and at most twice as many remain, beside the spare ones.
 const MERGED: f32 = 0.3;
@@ -54,6 +55,11 @@ impl Ages {
     pub(super) fn new(opened: f64) -> Self {
         let epochs = vec![Epoch { alive: Holders::ALL, opened }];
         Self { epochs, renewed: usize::MAX, ..Self::default() }
+    }
+
+    /// With the box that it is in.
+    pub(super) fn heap(&self) -> usize {
+        size_of::<Self>() + bytes_of(&self.rows) + bytes_of(&self.epochs) + bytes_of(&self.restamp)
     }
 
     /// Allows the histogram more rows, for a table of this many records.

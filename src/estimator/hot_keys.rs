@@ -8,12 +8,16 @@ use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 
 use ahash::RandomState;
+use crossbeam_utils::CachePadded;
 use dashmap::DashMap;
 
+use crate::meter::bytes_of_table;
 use crate::sync::{Mutex, Relaxed};
 
 /// The most keys, which fill a table of 1,024.
 const MOST_KEYS: usize = 896;
+/// Callers come too seldom to meet, so the map has the fewest shards that it can.
+const SHARDS: usize = 2;
 /// Counts are halved after this many requests.
 const HALF_LIFE: u64 = 1 << 18;
 /// A thinner sample than this ages them as slowly as this does, or it would have too few.
@@ -57,6 +61,11 @@ impl HotKeys {
         Self { rates: OnceLock::new(), room, keys, samples, age, turn: Mutex::new(()) }
     }
 
+    pub(crate) fn heap(&self) -> usize {
+        let of_shard = |rates: &DashMap<_, _, _>| bytes_of_table::<(u64, Rate)>(rates.capacity() / SHARDS);
+        self.rates.get().map_or(0, |rates| SHARDS * (align_of::<CachePadded<()>>() + of_shard(rates)))
+    }
+
     /// Bounds the map for a cache of about this many entries.
     pub(crate) fn fit(&self, entries: f64) {
         let room = super::table_room(entries, MOST_KEYS) as u64;
@@ -67,8 +76,7 @@ impl HotKeys {
 
     /// Counts a sampled request, one in `spacing` of all. A weight of 0 is unknown.
     pub(crate) fn count(&self, hash: u64, weight: u64, spacing: u64) {
-        // Callers come too seldom to meet, so the fewest shards will do.
-        let new = || DashMap::with_hasher_and_shard_amount(RandomState::with_seeds(1, 2, 3, 4), 2);
+        let new = || DashMap::with_hasher_and_shard_amount(RandomState::with_seeds(1, 2, 3, 4), SHARDS);
         let rates = self.rates.get_or_init(new);
         let mut rate = rates.entry(hash).or_default();
         let is_new = rate.credit == 0;

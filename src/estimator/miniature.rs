@@ -11,6 +11,7 @@ use super::{Kind, Observed, Step, Task, Times, work};
 use crate::policy::{Objective, Order, Setting};
 use crate::random::Random;
 use crate::shard::{Deadline, Metadata, NEVER, Part, Rules, Shape, Shard, Vacancy};
+use crate::meter::bytes_of;
 
 /// The most entries that expire with one event, and the steps that it takes to find them.
 const SWEEP: usize = 16;
@@ -187,12 +188,12 @@ impl Miniatures {
         let followed = settings.find(|setting| !layout::has_lane(setting))?;
         // A sample favours heavy keys, so its shards cannot find the mean weight themselves.
         let costed = matches!(task.objective, Objective::LoadTime | Objective::Balanced);
-        let shape = Shape { shards: 1, weighted: true, costed, balanced: false };
+        let shape = Shape { shards: 1, weighted: true, costed, balanced: false, overhead: 0 };
         let mut random = Random::with_seed(seed);
         let miniature = |(lane, setting)| Miniature {
             lane,
             setting,
-            shard: Shard::new(Rules::new(setting, 0, shape), random.u64(), Arc::default()),
+            shard: Shard::new(Rules::new(setting, 0, shape), random.u64(), Arc::default(), None),
             capacity: 0,
             size: 0,
             most_keys: (LONGEST * task.sample_size) as u64,
@@ -206,6 +207,11 @@ impl Miniatures {
         let stages = if current.order() == Order::Lru { 0 } else { current.k() as usize };
         let (recounted, turnovers) = (all.len(), vec![Turnover::default(); stages]);
         Some(Self { all, shape, to_idle: task.to_idle, recounted, turnovers })
+    }
+
+    /// With the box that it is in.
+    pub(super) fn heap(&self) -> usize {
+        size_of::<Self>() + bytes_of(&self.all) + self.all.iter().map(|it| it.shard.heap()).sum::<usize>()
     }
 
     /// Follows the cache's setting and capacity.

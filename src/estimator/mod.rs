@@ -98,11 +98,20 @@ pub(crate) struct Task {
     pub(crate) pooled: bool,
     /// The most entries that the sample stands for.
     pub(crate) sample_size: f64,
+    /// The bytes that a memory budget has added to each weight. They take room, but are no part of what a miss fetches.
+    pub(crate) overhead: u64,
+    /// The most entries that the tables of rates and of hot keys are made for.
+    pub(crate) most_entries: f64,
 }
 
 impl Task {
     fn leeway(&self) -> f64 {
         if self.pooled { POOL_LEEWAY } else { 1.0 }
+    }
+
+    /// Sets the size of the sample. If memory `is_limited`, the side tables are made for half as many entries.
+    pub(crate) fn resize_sample(&mut self, size: f64, is_limited: bool) {
+        (self.sample_size, self.most_entries) = (size, if is_limited { size / 2.0 } else { f64::MAX });
     }
 
     /// Whether entries differ in weight or in cost.
@@ -207,6 +216,10 @@ impl Estimator {
         estimator
     }
 
+    pub(crate) fn heap(&self) -> usize {
+        self.timers.stages.heap() + self.rates.heap() + self.tally.heap() + self.miniatures.as_ref().map_or(0, |it| it.heap())
+    }
+
     /// See [`is_sampled`] and [`is_heavy`].
     pub(crate) fn thresholds(&self) -> (u64, f32) {
         (self.sample.level.threshold(), self.sample.slope())
@@ -291,7 +304,7 @@ impl Estimator {
         let most = MOST_RECORDS * if self.sample.level > Level::default() { sampled } else { size };
         let records = (RECORDS_PER_ENTRY * (sampled - TINY)).min(most).max(32.0);
         self.timers.stages.most_records = records as usize;
-        self.rates.fit(entries, self.sample.level);
+        self.rates.fit(entries, entries.min(self.task.most_entries), self.sample.level);
         self.resize();
     }
 
@@ -409,9 +422,10 @@ impl Estimator {
         let is_weighed = kind.has_value() || kind == Kind::Missed && weight > 1.0;
         let weight =
             if is_weighed { self.sample.stands_for(weight, self.sample.level) } else { 0.0 };
+        let declared = weight * (1.0 - self.task.overhead as f64 / f64::from(observed.weight)).max(0.0);
         let (missed, written) = match self.task.objective {
             Objective::Requests => (if kind.is_request() { keys } else { 0.0 }, keys),
-            Objective::Bytes => (weight, weight),
+            Objective::Bytes => (declared, declared),
             Objective::Balanced => {
                 let transfer = weight / f64::from(self.mean_weight_or(observed.weight));
                 (if kind.is_request() { keys } else { 0.0 } + transfer, keys + transfer)
@@ -419,8 +433,8 @@ impl Estimator {
             Objective::LoadTime => (if kind.has_value() { keys * cost } else { 0.0 }, keys * cost),
         };
         self.tally.add(Measure::Loss, step.absent, missed);
-        self.tally.add(Measure::WeightMissed, step.absent, weight);
-        self.tally.add(Measure::WeightWritten, step.stored, weight);
+        self.tally.add(Measure::WeightMissed, step.absent, declared);
+        self.tally.add(Measure::WeightWritten, step.stored, declared);
         if self.task.write_cost > 0.0 {
             self.tally.add(Measure::Loss, step.stored, self.task.write_cost * written);
         }

@@ -11,6 +11,7 @@ use ahash::{HashMap, HashSet, RandomState};
 use super::sample::{Level, Tag};
 use super::{FEWEST_REQUESTS, HotKey};
 use crate::model::{Class, Traffic};
+use crate::meter::{bytes_of, bytes_of_table};
 
 /// The most keys, which fill a table of 8,192.
 const MOST_KEYS: usize = 7168;
@@ -79,9 +80,14 @@ impl Rates {
         Self { keys, misses: (0.0, vec![0.0; usize::from(Level::THINNEST) + 1]), ..Self::default() }
     }
 
-    /// Bounds it for a cache of about this many entries, whose sample is at this level.
-    pub(super) fn fit(&mut self, entries: f64, level: Level) {
-        self.room = super::table_room(entries, MOST_KEYS);
+    pub(super) fn heap(&self) -> usize {
+        bytes_of_table::<(Tag, Key)>(self.keys.capacity()) + bytes_of(&self.misses.1)
+    }
+
+    /// Bounds it for a cache of about this many entries, whose sample is at this level. It takes the memory
+    /// that it would for `affordable` entries.
+    pub(super) fn fit(&mut self, entries: f64, affordable: f64, level: Level) {
+        self.room = super::table_room(affordable, MOST_KEYS);
         if self.window > WINDOW.max(WINDOW_PER_ENTRY * entries) {
             self.halve_window();
         }
@@ -253,7 +259,7 @@ mod tests {
         let hashes: Vec<u64> = (0..3000).map(|_| random.u64()).collect();
         for (keys, rounds) in [(&hashes[..2000], 100), (&hashes[2000..], 400)] {
             for _ in 0..rounds {
-                rates.fit(1000.0, Level::default());
+                rates.fit(1000.0, 1000.0, Level::default());
                 // The sample's clock runs 20 times as fast as the cache's.
                 (0..1000).for_each(|_| {
                     rates.request(Tag::new(keys[random.below(keys.len())]), 20.0, false)

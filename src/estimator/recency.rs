@@ -7,6 +7,7 @@
 use super::lanes::{self, Holders, KINDS, LANES, MAIN, Sums};
 use super::records::{Record, Records};
 use super::sample::{Mass, Tag};
+use crate::meter::bytes_of;
 
 #[derive(Clone, Copy)]
 struct Line {
@@ -27,6 +28,11 @@ pub(super) struct Recency {
 }
 
 impl Recency {
+    /// With the box that it is in.
+    pub(super) fn heap(&self) -> usize {
+        size_of::<Self>() + bytes_of(&self.log)
+    }
+
     /// Whether the log needs a trim to drop its stale lines.
     pub(super) fn is_long(&self, records: usize) -> bool {
         self.log.len() >= records + records / 4

@@ -7,6 +7,7 @@ use super::lives::Life;
 use super::sample::{Level, Tag};
 use crate::shard::NEVER;
 use crate::sync::prefetch;
+use crate::meter::bytes_of;
 
 pub(super) const WAYS: usize = 16;
 
@@ -102,6 +103,10 @@ impl Records {
         let sets = records.div_ceil(WAYS);
         let (tags, records) = (vec![Tags::default(); sets], vec![Packed::default(); sets * WAYS]);
         Self { tags, records, weights: Vec::new(), lives: Vec::new(), dues: Vec::new() }
+    }
+
+    pub(super) fn heap(&self) -> usize {
+        bytes_of(&self.tags) + bytes_of(&self.records) + bytes_of(&self.weights) + bytes_of(&self.lives) + bytes_of(&self.dues)
     }
 
     pub(super) fn len(&self) -> usize {

@@ -43,6 +43,13 @@ impl Stages {
         Self { records, order, most_records: WAYS, recounted, swept: 0 }
     }
 
+    pub(super) fn heap(&self) -> usize {
+        self.records.heap() + match &self.order {
+            Order::Exact(recency) => recency.heap(),
+            Order::Coarse(ages) => ages.heap(),
+        }
+    }
+
     /// Takes the values that have expired out of a slice of the records. `lost` hears of their lanes.
     pub(super) fn sweep(&mut self, sample: &Sample, now: u64, mut lost: impl FnMut(Lanes)) {
         let end = self.records.len().min(self.swept + SLICE);

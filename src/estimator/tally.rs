@@ -35,6 +35,10 @@ impl Tally {
         Self { sums, observed: 0.0, estimated: 0.0, variance: 0.0 }
     }
 
+    pub(crate) fn heap(&self) -> usize {
+        size_of_val(&*self.sums)
+    }
+
     /// A measure that is not kept reads as the misses.
     pub(crate) fn get(&self, measure: Measure, lane: usize) -> f64 {
         let sum = self.sums.get(measure as usize * WORDS + lane / LANES).unwrap_or(&self.sums[0])

@@ -108,18 +108,14 @@ impl Timers {
 
         let grows = stored != 0 || weight > old.weight;
         let uses_window = held.window() & self.layout.windowed;
-        let units = if grows || uses_window != 0 {
-            sample.mass(tag, weight, sample.level).units
-        } else {
-            0
-        };
+        let units = || sample.mass(tag, weight, sample.level).units;
         if uses_window != 0 {
-            self.limits.count_window_use(uses_window, units);
+            self.limits.count_window_use(uses_window, units());
         }
-        let units = if grows { units } else { 0 };
+        let added = if grows { units() } else { 0 };
         let enters = stored != 0 || held.metas() & !before.metas() != 0;
         let mut work = work::STEP;
-        if self.limits.count(age != Some(0), enters, units) || self.stages.needs_trim() {
+        if self.limits.count(age != Some(0), enters, added) || self.stages.needs_trim() {
             self.limits.close_epoch(&mut self.stages, &self.layout, sample, time);
             work += work::TRIM;
         }

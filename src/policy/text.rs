@@ -49,19 +49,22 @@ fn number<T: FromStr>(name: &str, text: Option<&str>) -> Result<T, PolicyError> 
     text.parse().map_err(|_| PolicyError::range(name, text))
 }
 
-fn parse_setting(text: &str) -> Result<Setting, PolicyError> {
+/// An option's name, and its value if it has one.
+fn split_option(option: &str) -> (&str, Option<&str>) {
+    option.split_once('=').map_or((option, None), |(name, value)| (name.trim(), Some(value)))
+}
+
+/// Reads a setting that is written in lower case. It allocates only for an error.
+pub(crate) fn parse_setting(text: &str) -> Result<Setting, PolicyError> {
     let mut parts = text.split(':').map(str::trim);
-    let mut given = Vec::new();
-    let mut setting = match parts.next().unwrap_or_default() {
+    let family = parts.next().unwrap_or_default();
+    let mut setting = match family {
         "lru" => Setting::lru(),
         "fifo" => Setting::fifo(),
         "random" => Setting::random(),
         "k-lru" => Setting::k_lru(number("k", parts.next())?)?,
         "k-random" => Setting::k_random(number("k", parts.next())?)?,
-        "q-lru" => {
-            given.push("q");
-            Setting::q_lru(number("q", parts.next())?)?
-        }
+        "q-lru" => Setting::q_lru(number("q", parts.next())?)?,
         "lfu" => {
             return Err(PolicyError(format!(
                 "lfu needs the true popularities, so only the model has it; a cache runs {ACCEPTED}"
@@ -69,15 +72,12 @@ fn parse_setting(text: &str) -> Result<Setting, PolicyError> {
         }
         _ => return Err(PolicyError(format!("unknown policy {text:?}; expected {ACCEPTED}"))),
     };
-    for option in parts {
-        let (name, value) = match option.split_once('=') {
-            Some((name, value)) => (name.trim(), Some(value)),
-            None => (option, None),
-        };
-        if given.contains(&name) {
+    for (earlier, option) in parts.clone().enumerate() {
+        let (name, value) = split_option(option);
+        let is_repeated = parts.clone().take(earlier).any(|other| split_option(other).0 == name);
+        if is_repeated || (family, name) == ("q-lru", "q") {
             return Err(PolicyError(format!("{name} is given twice in {text:?}")));
         }
-        given.push(name);
         setting = match name {
             "q" => setting.with_q(number(name, value)?),
             "window" => setting.with_window(number(name, value)?),

@@ -12,7 +12,8 @@ use std::sync::Arc;
 use super::member::Member;
 use super::review::Activity;
 use super::what_if::Outlook;
-use crate::store::{Credit, Demand, MemberId, PoolWork, Surplus, is_under_lock};
+use crate::meter::Meter;
+use crate::store::{Credit, Demand, Governor, MemberId, PoolWork, Surplus, is_under_lock};
 
 /// A scrap is one part in this many of the pool. Once the pool has been full, unused room up to a scrap
 /// stays where it is. Otherwise members would take the same few units from each other on every write.
@@ -55,7 +56,11 @@ impl Ranking {
 }
 
 pub(super) struct Ledger {
+    /// What the members' rooms may sum to. Under a memory budget it is the governor's goal.
     pub(super) capacity: u64,
+    pub(super) governor: Option<Arc<Governor>>,
+    /// The members' own heap together.
+    pub(super) meter: Arc<Meter>,
     members: BTreeMap<MemberId, Member>,
     lent: u64,
     /// By [`Limit::Target`] and [`Limit::Floor`].
@@ -84,6 +89,8 @@ impl Ledger {
         let ranking = |limit| Ranking { limit, members: BTreeSet::new() };
         Self {
             capacity,
+            governor: None,
+            meter: Arc::default(),
             members: BTreeMap::new(),
             lent: 0,
             rankings: [Limit::Target, Limit::Floor].map(ranking),
@@ -100,6 +107,18 @@ impl Ledger {
         }
     }
 
+    /// A ledger whose capacity follows a memory budget of this many bytes.
+    pub(super) fn with_memory(limit: u64) -> Self {
+        let ledger = Self::new(0);
+        let governor = Arc::new(Governor::new(limit, Arc::clone(&ledger.meter)));
+        Self { capacity: governor.goal(), governor: Some(governor), ..ledger }
+    }
+
+    /// The capacity as the user knows it.
+    pub(super) fn declared_capacity(&self) -> u64 {
+        self.governor.as_deref().map_or(self.capacity, Governor::limit)
+    }
+
     pub(super) fn members(&self) -> &BTreeMap<MemberId, Member> {
         &self.members
     }
@@ -113,12 +132,14 @@ impl Ledger {
     pub(super) fn insert(&mut self, id: MemberId, member: Member) {
         member.budget().set_capacity(0);
         self.members.insert(id, member);
+        self.governor.iter().for_each(|governor| governor.set_caches(self.members.len()));
     }
 
     /// Takes a member out. Its room is free at once.
     pub(super) fn remove(&mut self, id: MemberId) -> Option<Member> {
         let member = self.members.remove(&id)?;
         self.lent -= member.room();
+        self.governor.iter().for_each(|governor| governor.set_caches(self.members.len()));
         for ranking in &mut self.rankings {
             ranking.key(id, &member).inspect(|key| _ = ranking.members.remove(key));
         }

@@ -9,8 +9,9 @@ use super::review::Activity;
 use super::shrink::{Scope, shrink};
 use super::{Pool, lend};
 use crate::error::BuildError;
+use crate::meter::Meter;
 use crate::policy::Objective;
-use crate::store::{Demand, Lender, Loan, MemberId, PoolWork, Store};
+use crate::store::{Demand, Funding, Lender, Loan, MemberId, PoolWork, Store};
 
 /// A builder's wish to join a pool. It remembers that the cache's types may go to other threads.
 pub(crate) struct Application<K, V> {
@@ -32,14 +33,16 @@ impl<K, V> Application<K, V> {
         Self { membership, erase: |store| store }
     }
 
-    pub(crate) fn pool(&self) -> &Pool {
+    fn pool(&self) -> &Pool {
         &self.membership.pool
     }
 
-    /// The loan for the store that is to [join](Self::join).
-    pub(crate) fn loan(&self) -> Loan {
-        let surplus = Arc::clone(&self.pool().0.lock().surplus);
-        Loan::new(Box::new(self.membership.clone()), self.membership.id, surplus)
+    /// The funding for the store that is to [join](Self::join). Its capacity is that of the whole pool.
+    pub(crate) fn funding(&self) -> Funding {
+        let ledger = self.pool().0.lock();
+        let loan = Loan::new(Box::new(self.membership.clone()), self.membership.id, Arc::clone(&ledger.surplus));
+        let meter = Arc::new(Meter::within(Some(Arc::clone(&ledger.meter))));
+        Funding { capacity: ledger.capacity, loan: Some(loan), governor: ledger.governor.clone(), meter }
     }
 
     /// Adds a store that is empty and not yet in use. It starts with unused room, up to its target.
@@ -72,7 +75,7 @@ fn check_terms(ledger: &Ledger, terms: Terms) -> Result<(), BuildError> {
         Some(other) if has_costs(other) != has_costs(terms) => Err(BuildError::MixedCosts),
         _ if terms.floor == 0 => Ok(()),
         // A floor that a lowered ceiling has cut counts in full, since it may come back.
-        _ => match others.try_fold(ledger.capacity, |left, other| left.checked_sub(other.floor)) {
+        _ => match others.try_fold(ledger.declared_capacity(), |left, other| left.checked_sub(other.floor)) {
             Some(left) if terms.floor <= left => Ok(()),
             left => Err(BuildError::Floors(terms.floor, left.unwrap_or(0))),
         },
@@ -110,6 +113,14 @@ impl Lender for Membership {
         ledger.plan();
         drop(ledger);
         shrink(&self.pool.0, Scope::Member(self.id));
+    }
+
+    fn follow_memory(&self) {
+        let mut ledger = self.pool.0.lock();
+        if ledger.revise_capacity() {
+            ledger.is_debt_left_to_writes = true;
+            ledger.publish_surplus();
+        }
     }
 
     fn leave(&self) {

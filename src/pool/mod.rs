@@ -31,6 +31,7 @@ use std::sync::Arc;
 pub(crate) use member::Terms;
 pub(crate) use membership::Application;
 
+use crate::store::Governor;
 use crate::sync::Mutex;
 use crate::tuner::WhatIf;
 use ledger::Ledger;
@@ -72,16 +73,42 @@ impl Pool {
         Self(Arc::new(Mutex::new(Ledger::new(capacity))))
     }
 
-    /// The most that the members' weights sum to.
+    /// A pool whose members together take about this many bytes of heap, as one cache does under
+    /// [`Builder::memory`](crate::Builder::memory). Members with and without weighers may mix. All capacities and floors
+    /// are then in bytes.
+    ///
+    /// ```
+    /// use checache::{Cache, Pool};
+    ///
+    /// let pool = Pool::with_memory(4 << 20);
+    /// let squares = Cache::builder().pool(&pool).build()?;
+    /// let names = Cache::builder().pool(&pool).weigher(|_, name: &String| name.capacity() as u64).build()?;
+    /// for id in 0..100_000_u64 {
+    ///     squares.insert(id, id * id);
+    ///     names.insert(id, format!("user {id}"));
+    /// }
+    /// assert!((3_800_000..4_400_000).contains(&(names.weight() + pool.own_bytes())));
+    /// # Ok::<(), checache::BuildError>(())
+    /// ```
+    pub fn with_memory(bytes: u64) -> Self {
+        Self(Arc::new(Mutex::new(Ledger::with_memory(bytes))))
+    }
+
+    /// The most that the members' weights sum to, or the memory budget.
     pub fn capacity(&self) -> u64 {
-        self.0.lock().capacity
+        self.0.lock().declared_capacity()
+    }
+
+    /// The sum of the members' [`own_bytes`](crate::Stats::own_bytes).
+    pub fn own_bytes(&self) -> u64 {
+        self.0.lock().meter.bytes()
     }
 
     /// The sum of the members' weights.
     pub fn weight(&self) -> u64 {
         // Shards are read one by one, so a sum can count room twice as it moves between them.
         let ledger = self.0.lock();
-        ledger.members().values().map(|member| member.status().weight().min(member.room())).sum()
+        ledger.members().values().map(|member| member.status().declared_weight().min(member.room())).sum()
     }
 
     /// Changes the capacity, and evicts what no longer fits before it returns. If the members'
@@ -91,10 +118,16 @@ impl Pool {
     /// [`retain`](crate::Cache::retain), it leaves the evictions to the writes that follow.
     pub fn set_capacity(&self, capacity: u64) {
         let mut ledger = self.0.lock();
-        ledger.set_capacity(capacity);
+        let governor = ledger.governor.clone();
+        governor.iter().for_each(|governor| governor.set_limit(capacity));
+        ledger.set_capacity(governor.map_or(capacity, |governor| governor.goal()));
         ledger.plan();
         drop(ledger);
         shrink(&self.0, Scope::Pool);
+        // Under a memory budget, each change of capacity changes the members' own heap too.
+        for _ in (0..Governor::REVISIONS).take_while(|_| self.0.lock().revise_capacity()) {
+            shrink(&self.0, Scope::Pool);
+        }
     }
 
     /// The hit ratio that the model predicts for the members' recent requests, all together. It leaves

@@ -104,6 +104,14 @@ impl Ledger {
         }
     }
 
+    /// Plans for the governor's better goal, if there is one. Returns whether there was. No room moves.
+    pub(super) fn revise_capacity(&mut self) -> bool {
+        let Some(governor) = self.governor.as_ref().filter(|governor| governor.revise()) else { return false };
+        self.set_capacity(governor.goal());
+        self.plan();
+        true
+    }
+
     /// Sets every member's floor and target. No room moves.
     pub(super) fn plan(&mut self) {
         let members = Vec::from_iter(self.members().values());
@@ -135,7 +143,7 @@ impl Ledger {
         let (floor, target) = (member.floor, member.target);
         let hit_ratios = self.outlook.map(|outlook| outlook.by_scale);
         member.loan().set_share(Some(Share {
-            pool: self.capacity,
+            pool: self.declared_capacity(),
             floor,
             target,
             saving,

@@ -12,7 +12,7 @@ impl fmt::Display for Pool {
         let rows = Vec::from_iter(ledger.members().values().filter_map(|member| {
             let status = member.status();
             let name = status.monitor().name().escape_debug().to_string();
-            Some((name, status.weight(), status.share()?))
+            Some((name, status.declared_weight(), status.weight(), status.share()?))
         }));
         let outlook = ledger.outlook;
         drop(ledger);
@@ -22,8 +22,8 @@ impl fmt::Display for Pool {
             "{:width$} {:>15} {:>7} {:>7}  last unit saves",
             "cache", "weight", "share", "target"
         )?;
-        for (name, weight, share) in rows {
-            let [held, target] = [weight, share.target].map(|room| 100.0 * share.part(room));
+        for (name, weight, taken, share) in rows {
+            let [held, target] = [taken, share.target].map(|room| 100.0 * share.part(room));
             let saving = share.saving.map_or("-".into(), |it| format!("{it:.2e} a request"));
             write!(f, "\n{name:width$} {weight:>15} {held:>6.1}% {target:>6.1}%  {saving}")?;
         }

@@ -10,10 +10,13 @@
 //! records.
 
 use super::marks::{Marks, STAGES};
+use crate::meter::bytes_of;
 use crate::policy::Setting;
 use crate::sync::Vector;
 
 const STAMPS: usize = 256;
+/// In a new table each miss opens a row, so it starts with room for some.
+const FIRST_ROWS: usize = 16;
 /// Merged rows hold about one in this many of the rows' worth, so at most twice that remain.
 const MERGED: f32 = 3.2;
 /// A row counts as at most this part of a stage, so that tiny stages do not coarsen the others.
@@ -69,15 +72,22 @@ impl Restamp {
 
 impl Ages {
     pub(super) fn new() -> Self {
+        let (mut rows, mut starts) = (Vec::with_capacity(FIRST_ROWS), Vec::with_capacity(FIRST_ROWS));
+        rows.push(ones(0));
+        starts.push(0);
         Self {
             added: ones(0),
             frontiers: [0; 8],
             now: 0,
             stages: 0,
             oldest: 0,
-            rows: vec![ones(0)],
-            starts: vec![0],
+            rows,
+            starts,
         }
+    }
+
+    pub(super) fn heap(&self) -> usize {
+        bytes_of(&self.rows) + bytes_of(&self.starts)
     }
 
     /// The same times, with no records.

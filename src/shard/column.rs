@@ -1,11 +1,14 @@
 //! An array by slot, which grows and shrinks without ever copying much.
 
+use crate::meter::bytes_of;
 use crate::sync::prefetch;
 
 /// The most that one reallocation moves.
 const CHUNK_BYTES: usize = 1 << 20;
-/// It grows by this part of its length, and gives memory back when twice as much is unused.
-const GROWTH: usize = 16;
+/// A column grows by one part in this many of its length, and gives memory back when twice as much is unused.
+const GROWTH: usize = 32;
+/// It grows by at least this many bytes, so that a short column is seldom copied.
+const LEAST_GROWTH: usize = 128;
 
 /// One array while it is short, and more chunks after that. A chunk may stop short or be empty, so
 /// that a column can begin at any slot.
@@ -23,6 +26,15 @@ impl<T> Default for Column<T> {
 
 impl<T> Column<T> {
     const CHUNK: usize = (CHUNK_BYTES / size_of::<T>()).next_power_of_two();
+
+    /// The items that a column of this length grows by.
+    fn step(len: usize) -> usize {
+        (len / GROWTH + 2).max(LEAST_GROWTH.div_ceil(size_of::<T>()))
+    }
+
+    pub(super) fn heap(&self) -> usize {
+        bytes_of(&self.first) + bytes_of(&self.rest) + self.rest.iter().map(bytes_of).sum::<usize>()
+    }
 
     #[inline(always)]
     pub(super) fn get(&self, slot: u32) -> Option<&T> {
@@ -76,7 +88,7 @@ impl<T> Column<T> {
         }
         let chunk = self.rest.get_mut(at.wrapping_sub(1)).unwrap_or(&mut self.first);
         if len > chunk.capacity() {
-            chunk.reserve_exact((len + slot / GROWTH + 1).min(Self::CHUNK) - chunk.len());
+            chunk.reserve_exact((len - 1 + Self::step(slot)).min(Self::CHUNK) - chunk.len());
         }
         chunk.resize_with(len, blank);
     }
@@ -88,12 +100,13 @@ impl<T> Column<T> {
         let chunk = if last == 0 { Some(&mut self.first) } else { self.rest.get_mut(last - 1) };
         if let Some(chunk) = chunk {
             chunk.truncate(len as usize - last * Self::CHUNK);
-            if chunk.capacity() > chunk.len() + 2 * (len as usize / GROWTH + 1) {
+            if chunk.capacity() > chunk.len() + 2 * (Self::step(len as usize) - 1) {
                 chunk.shrink_to_fit();
             }
         }
     }
 
+    /// Gives back the memory that it has set aside to grow into.
     pub(super) fn fit(&mut self) {
         self.rest.last_mut().unwrap_or(&mut self.first).shrink_to_fit();
     }

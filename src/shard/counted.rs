@@ -89,7 +89,7 @@ impl<K, V> Shard<K, V> {
         if let Some(deadlines) = &mut self.deadlines {
             deadlines.vacate_near(slot);
         }
-        self.slab.prefetch_weighed(self.order.next_two_victims()[1]);
+        self.slab.prefetch_weighed(self.order.ahead(Part::Main, 1));
         Some((self.slab.take_near(slot, weight), charge(weight)))
     }
 
@@ -98,7 +98,7 @@ impl<K, V> Shard<K, V> {
     #[inline(always)]
     pub(crate) fn fetch_next_victims(&self) {
         if self.slab.len() > self.rules.near {
-            let [next, _] = self.order.next_two_victims();
+            let next = self.order.ahead(Part::Main, 0);
             self.fetch_bucket(next);
             self.deadlines.iter().for_each(|deadlines| deadlines.prefetch(next));
         }

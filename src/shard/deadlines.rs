@@ -8,6 +8,7 @@
 use std::num::NonZeroU64;
 
 use super::column::Column;
+use crate::meter::bytes_of;
 
 pub(crate) const NEVER: u64 = u64::MAX;
 /// The times in a cache line.
@@ -80,11 +81,11 @@ pub(super) struct Deadlines {
     /// The bound of all.
     next_due: u64,
     times: Level,
-    /// `latest` and `refresh`, which most caches never have.
-    limits: Column<[u64; 2]>,
-    /// Nor do most have any of these.
+    /// The other fields of each [`Deadline`]. Most caches need none of them, and a column is empty until it is needed.
+    latest: Column<u64>,
+    refresh: Column<u64>,
     chosen: Column<Option<NonZeroU64>>,
-    /// Whether either of those two is in use.
+    /// Whether any of those three is in use.
     has_details: bool,
     /// From the bottom. The last has one line.
     bounds: Vec<Level>,
@@ -92,8 +93,23 @@ pub(super) struct Deadlines {
 
 impl Deadlines {
     pub(super) fn new() -> Self {
-        let (times, limits, chosen, bounds) = Default::default();
-        Self { next_due: NEVER, times, limits, chosen, has_details: false, bounds }
+        let (times, latest, refresh, chosen, bounds) = Default::default();
+        Self { next_due: NEVER, times, latest, refresh, chosen, has_details: false, bounds }
+    }
+
+    /// With the box that it is in.
+    pub(super) fn heap(&self) -> usize {
+        let levels: usize = self.bounds.iter().chain([&self.times]).map(|level| level.0.heap()).sum();
+        let details = self.latest.heap() + self.refresh.heap() + self.chosen.heap();
+        size_of::<Self>() + bytes_of(&self.bounds) + levels + details
+    }
+
+    /// Gives back the memory that it has set aside to grow into.
+    pub(super) fn fit(&mut self) {
+        self.times.0.fit();
+        self.latest.fit();
+        self.refresh.fit();
+        self.chosen.fit();
     }
 
     #[inline]
@@ -114,7 +130,7 @@ impl Deadlines {
 
     #[inline]
     pub(super) fn get(&self, slot: u32) -> Deadline {
-        let [latest, refresh] = self.limits.get(slot).copied().unwrap_or([NEVER; 2]);
+        let [latest, refresh] = [&self.latest, &self.refresh].map(|it| it.get(slot).copied().unwrap_or(NEVER));
         let chosen = self.chosen.get(slot).copied().flatten();
         Deadline { due: self.due(slot), latest, refresh, chosen }
     }
@@ -153,8 +169,10 @@ impl Deadlines {
         if chosen.is_some() || self.chosen.get(slot).is_some() {
             *self.chosen.get_or_extend(slot, || None) = chosen;
         }
-        if latest & refresh != NEVER || self.limits.get(slot).is_some() {
-            *self.limits.get_or_extend(slot, || [NEVER; 2]) = [latest, refresh];
+        for (column, time) in [(&mut self.latest, latest), (&mut self.refresh, refresh)] {
+            if time != NEVER || column.get(slot).is_some() {
+                *column.get_or_extend(slot, || NEVER) = time;
+            }
         }
     }
 
@@ -186,7 +204,8 @@ impl Deadlines {
             self.set(slot, &self.get(last));
             self.set(last, &Deadline::NONE);
         }
-        self.limits.truncate(last);
+        self.latest.truncate(last);
+        self.refresh.truncate(last);
         self.chosen.truncate(last);
         let mut cells = last;
         for level in std::iter::once(&mut self.times).chain(&mut self.bounds) {

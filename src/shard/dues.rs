@@ -108,6 +108,10 @@ impl Dues {
         Self { now, horizon: now + LOW, burst: TICK as u32, lines: Column::default(), paces: None }
     }
 
+    pub(super) fn heap(&self) -> usize {
+        self.lines.heap()
+    }
+
     #[inline]
     pub(super) fn now(&self) -> u64 {
         self.now

@@ -15,6 +15,11 @@ const BLOCK: usize = 64;
 pub(super) struct Groups(Column<u16>);
 
 impl Groups {
+    /// With the box that it is in.
+    pub(super) fn heap(&self) -> usize {
+        size_of::<Self>() + self.0.heap()
+    }
+
     pub(super) fn get(&self, slot: u32) -> u16 {
         self.0[slot]
     }

@@ -8,6 +8,7 @@ use std::ops::Range;
 
 use super::dues::{Dues, LINE};
 use super::rules::Rules;
+use crate::meter::bytes_of;
 use crate::random::Random;
 
 /// The most lines that one search reads: a few microseconds of work.
@@ -45,17 +46,16 @@ pub(super) struct Dial<'a> {
 pub(super) struct Hand {
     /// The next line to read.
     line: u32,
-    /// Slots that were due when it passed them: the next, and the end. They are found in batches, so
+    /// Slots that were due when it passed them, and the place of the next. They are found in batches, so
     /// that the search is a tight loop and their cache lines can be fetched early.
+    found: Vec<u32>,
     next: usize,
-    end: usize,
     limit: u64,
     /// When it found them.
     searched: u64,
     step: u64,
     /// The charge that has left in this round.
     freed: u64,
-    found: [u32; FOUND],
 }
 
 impl Hand {
@@ -63,25 +63,28 @@ impl Hand {
         Self {
             line: 0,
             next: 0,
-            end: 0,
             limit: 0,
             searched: 0,
             step: 1,
             freed: 0,
-            found: [0; FOUND],
+            found: Vec::new(),
         }
+    }
+
+    pub(super) fn heap(&self) -> usize {
+        bytes_of(&self.found)
     }
 
     /// A guess at the victim that is this far from the next.
     #[inline]
     pub(super) fn ahead(&self, by: usize) -> u32 {
-        if self.next + by < self.end { self.found[(self.next + by) % FOUND] } else { NO_SLOT }
+        self.found.get(self.next + by).copied().unwrap_or(NO_SLOT)
     }
 
     /// An entry of the batch that is still due. It stays the victim until it leaves or is used.
     #[inline]
     pub(super) fn victim(&mut self, dues: &Dues) -> Option<u32> {
-        while self.next < self.end {
+        while self.next < self.found.len() {
             if dues.is_still_due(self.ahead(0), self.limit, self.searched) {
                 return Some(self.ahead(0));
             }
@@ -93,14 +96,7 @@ impl Hand {
     /// The batch's next entry, if it is quickly seen to be still due. Timers must not go by count.
     #[inline(always)]
     pub(super) fn next_if_due(&self, dues: &mut Dues) -> Option<u32> {
-        let slot = self.found[self.next % FOUND];
-        (self.next < self.end && dues.is_due_near(slot, self.limit)).then_some(slot)
-    }
-
-    /// The batch's next two entries, or stale slots where it has ended. They serve only to be fetched early.
-    #[inline(always)]
-    pub(super) fn next_two(&self) -> [u32; 2] {
-        [0, 1].map(|by| self.found[(self.next + by) % FOUND])
+        self.found.get(self.next).copied().filter(|&slot| dues.is_due_near(slot, self.limit))
     }
 
     /// Notes that an entry of this charge has left the main part.
@@ -137,21 +133,23 @@ impl Hand {
     /// Moves on until it has a batch, or the rest of a round's. Returns whether it found any.
     fn sweep(&mut self, dial: &mut Dial) -> bool {
         let lines = dial.slots.div_ceil(LINE);
-        let (mut reach, mut len) = (lines.min(REACH), 0);
+        let (mut reach, mut found, mut len) = (lines.min(REACH), [0; FOUND], 0);
         while len == 0 && reach > 0 {
             if self.line >= lines {
                 self.end_round(dial);
             }
             let stretch = self.line..lines.min(self.line + reach);
             let line;
-            (len, line) = find_due(dial.dues, stretch, self.limit, &mut self.found);
+            (len, line) = find_due(dial.dues, stretch, self.limit, &mut found);
             (reach, self.line) = (reach - (line - self.line), line);
         }
         if (1..BATCH).contains(&len) {
             // Entries that came in order lie in order, so the next to be due may follow these.
-            self.line = self.found[len - 1] / LINE;
+            self.line = found[len - 1] / LINE;
         }
-        (self.next, self.end, self.searched) = (0, len, dial.dues.now());
+        self.found.clear();
+        self.found.extend_from_slice(&found[..len]);
+        (self.next, self.searched) = (0, dial.dues.now());
         len > 0
     }
 

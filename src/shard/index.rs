@@ -102,6 +102,10 @@ impl Index {
         (index, inherited.is_some())
     }
 
+    pub(super) fn heap(&self) -> usize {
+        size_of_val(&*self.buckets) + size_of_val(&*self.high)
+    }
+
     pub(super) fn as_slice(&self) -> &[Bucket] {
         &self.buckets
     }

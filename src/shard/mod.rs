@@ -35,6 +35,7 @@ mod weights;
 
 // What a `Shard` does, beyond being read.
 mod counted;
+mod memory;
 mod moving;
 mod requests;
 mod upkeep;
@@ -53,6 +54,7 @@ pub(crate) use order::{Part, WARMING};
 pub(crate) use rules::{Rules, SLACK, Shape};
 pub(crate) use writes::Metadata;
 
+use crate::meter::Account;
 use crate::policy::Worth;
 use deadlines::Deadlines;
 use dues::Standing;
@@ -73,6 +75,8 @@ pub(crate) struct Shard<K, V> {
     /// A running geometric mean of the costs that were known, as the bits of an `f32`.
     typical_cost: Option<u32>,
     hints: Arc<Hints>,
+    /// Where it notes its heap. `None` in a shard that the estimator runs, and counts itself.
+    account: Option<Account>,
 }
 
 /// An entry that a lookup has found, with all that a hit needs to know of it.
@@ -131,6 +135,12 @@ impl<K, V> Shard<K, V> {
     #[inline]
     pub(crate) fn weight_of(&self, slot: u32) -> u64 {
         self.slab.weight_of(slot)
+    }
+
+    /// What the user's weigher said of an entry of this weight, before any [overhead](Shape::overhead) was added.
+    #[inline]
+    pub(crate) fn declared(&self, weight: u64) -> u64 {
+        weight - self.rules.shape.overhead
     }
 
     #[inline]

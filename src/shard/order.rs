@@ -121,6 +121,11 @@ impl Order {
         self.tick ^ (SETTLED * u8::from(!is_settled))
     }
 
+    pub(super) fn heap(&self) -> usize {
+        let Parts { window, parked, hand, .. } = &self.parts;
+        self.dues.heap() + window.heap() + parked.heap() + hand.heap()
+    }
+
     pub(super) fn is_exact(&self) -> bool {
         self.is_exact
     }
@@ -306,12 +311,6 @@ impl Order {
         self.parts.hand.take_next(charge);
         self.dues.vacate_near(slot);
         self.parts.charge -= charge;
-    }
-
-    /// See [`Hand::next_two`].
-    #[inline(always)]
-    pub(super) fn next_two_victims(&self) -> [u32; 2] {
-        self.parts.hand.next_two()
     }
 
     /// The same as [`Self::enter_main`] for a ranked newcomer whose slot is near.

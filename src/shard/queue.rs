@@ -30,6 +30,10 @@ impl Queue {
         self.len
     }
 
+    pub(super) fn heap(&self) -> usize {
+        size_of_val(&*self.places)
+    }
+
     /// Items and gaps.
     #[inline]
     fn span(&self) -> usize {

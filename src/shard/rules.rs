@@ -19,6 +19,8 @@ pub(crate) struct Shape {
     pub(crate) costed: bool,
     /// Whether an entry's cost follows from its weight, by [`Objective::Balanced`](crate::Objective::Balanced).
     pub(crate) balanced: bool,
+    /// The bytes that a memory budget adds to each entry's weight for the cache's own use, or else 0.
+    pub(crate) overhead: u64,
 }
 
 #[derive(Clone, Copy)]

@@ -4,11 +4,12 @@ use super::column::Column;
 use super::entry::{Entry, charge};
 use super::rules::Shape;
 use super::weights::Weights;
+use crate::meter::bytes_of;
 use crate::policy::Worth;
 
 pub(super) const MAX_SLOTS: u32 = 1 << 30;
 /// Entries are moved together once this part of the slots is vacant.
-const SPARSE: u32 = 16;
+const SPARSE: u32 = 32;
 
 /// Once a shard is full, its running statistics are taken from one newcomer in this many.
 const SAMPLING: u32 = 32;
@@ -63,6 +64,10 @@ impl<K, V> Slab<K, V> {
     #[inline]
     pub(super) fn len(&self) -> u32 {
         self.counts.len
+    }
+
+    pub(super) fn heap(&self) -> usize {
+        self.entries.heap() + self.weights.heap() + self.costs.heap() + bytes_of(&self.counts.vacant)
     }
 
     #[inline]
@@ -288,13 +293,17 @@ impl<K, V> Slab<K, V> {
         self.slots() - self.len() > self.len() / SPARSE + 2
     }
 
-    /// Gives up the last slot of a sparse slab. If that moves an entry, returns its new slot.
+    pub(super) fn has_vacant_slots(&self) -> bool {
+        self.slots() > self.len()
+    }
+
+    /// Gives up the last slot of a slab that has vacant ones. If that moves an entry, returns its new slot.
     pub(super) fn shorten(&mut self) -> Option<u32> {
         let last = self.slots() - 1;
         let moved = self
             .try_get(last)
             .is_some()
-            .then(|| self.claim().expect("a sparse slab has vacant slots"));
+            .then(|| self.claim().expect("a slot is vacant"));
         if let Some(slot) = moved {
             let (weight, worth) = (self.weight_of(last), self.worth_of(last));
             self.entries[slot] = Some(self.take(last));

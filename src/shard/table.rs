@@ -17,6 +17,8 @@ use crate::random::Random;
 const EPOCHS: u32 = 16;
 /// A table's size is judged once in this many epochs.
 const EPOCHS_PER_SIZING: u8 = 4;
+/// A new table's buckets, which spare a cache of a dozen entries a rebuild.
+const FIRST_BUCKETS: usize = 2;
 /// Entries per bucket at which the index grows. Then 2% of buckets overflow.
 const MOST_ENTRIES: u32 = 9;
 /// A table splits rather than be rebuilt with more entries than this: about 0.3 ms of work.
@@ -87,7 +89,7 @@ fn buckets_for(records: f64, load: f64) -> usize {
 
 impl Table {
     pub(super) fn new(depth: u32) -> Self {
-        Self::with(Index::new(1, depth, None).0, depth, 0, Ages::new())
+        Self::with(Index::new(FIRST_BUCKETS, depth, None).0, depth, 0, Ages::new())
     }
 
     fn with(index: Index, depth: u32, len: u32, ages: Ages) -> Self {
@@ -100,6 +102,10 @@ impl Table {
     #[inline]
     pub(super) fn index(&self) -> &Index {
         &self.index
+    }
+
+    pub(super) fn heap(&self) -> usize {
+        self.index.heap() + self.counts.ages.heap()
     }
 
     pub(super) fn len(&self) -> u32 {

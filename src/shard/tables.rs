@@ -10,6 +10,7 @@ use super::index::Vacancy;
 use super::marks::Marks;
 use super::slab::Slab;
 use super::table::{LONGEST, MOST_BUCKETS, Member, Plan, Table};
+use crate::meter::bytes_of;
 
 /// Two tables join when they have no more together.
 const JOINED: u32 = LONGEST / 8;
@@ -56,6 +57,14 @@ pub(super) struct Tables {
 impl Tables {
     pub(super) fn new() -> Self {
         Self { many: None, one: Table::new(0), sparse: false }
+    }
+
+    pub(super) fn heap(&self) -> usize {
+        let of_many = |Many { tables, directory, .. }: &Many| {
+            let contents: usize = tables.iter().map(Table::heap).sum();
+            size_of::<Many>() + bytes_of(tables) + bytes_of(directory) + contents
+        };
+        self.one.heap() + self.many.as_deref().map_or(0, of_many)
     }
 
     /// The one table, or an empty one if there are several.

@@ -1,4 +1,4 @@
-//! What a shard does now and then: it takes up rules, ends epochs, and fits its memory to its entries.
+//! What a shard does now and then: it takes up rules, ends epochs, and resizes its tables.
 
 use std::sync::Arc;
 
@@ -7,17 +7,20 @@ use super::slab::Slab;
 use super::table::Plan;
 use super::tables::Tables;
 use super::{Hints, NEVER, Rules, Shard};
+use crate::meter::Account;
 use crate::random::Random;
 
 /// The entries whose ranks set the scale of a new ranking's timers.
 const SCALE_SAMPLE: usize = 64;
+/// An epoch of this many misses pays for a look at the shard's heap. After shorter ones it only looks now and then.
+const LONG_EPOCH: u32 = 32;
 
 impl<K, V> Shard<K, V> {
-    pub(crate) fn new(rules: Rules, seed: u64, hints: Arc<Hints>) -> Self {
+    pub(crate) fn new(rules: Rules, seed: u64, hints: Arc<Hints>, account: Option<Account>) -> Self {
         let (tables, slab, order) = (Tables::new(), Slab::new(rules.shape), Order::new(seed));
         let (deadlines, groups, full, typical_cost) = (None, None, false, None);
         let mut shard =
-            Self { tables, slab, order, deadlines, groups, rules, full, typical_cost, hints };
+            Self { tables, slab, order, deadlines, groups, rules, full, typical_cost, hints, account };
         shard.set_rules(rules);
         shard.resized();
         shard
@@ -25,7 +28,8 @@ impl<K, V> Shard<K, V> {
 
     /// Empties the shard, meta-caches included, and returns what it was.
     pub(crate) fn reset(&mut self) -> Self {
-        let empty = Self::new(self.rules, self.order.random().u64(), self.hints.clone());
+        let account = self.account.as_ref().map(Account::sibling);
+        let empty = Self::new(self.rules, self.order.random().u64(), self.hints.clone(), account);
         std::mem::replace(self, empty)
     }
 
@@ -54,6 +58,7 @@ impl<K, V> Shard<K, V> {
     fn resized(&mut self) {
         let locate = |hash| (self.tables.of(hash).index().as_slice(), self.tables.of(hash).depth());
         self.hints.update(locate);
+        self.note_heap();
     }
 
     #[inline(never)]
@@ -65,6 +70,8 @@ impl<K, V> Shard<K, V> {
         if let Some(buckets) = tables.of_mut(hash).close_epoch(slab, &plan, timely, order) {
             tables.resize(hash, buckets, slab, &plan);
             self.resized();
+        } else if self.tables.of(hash).epoch() >= LONG_EPOCH || self.slab.samples_next() {
+            self.note_heap();
         }
     }
 
@@ -81,33 +88,11 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// Whether it has memory to give back.
-    #[inline]
-    pub(crate) fn is_sparse(&self) -> bool {
-        self.slab.is_sparse() | self.tables.is_sparse()
-    }
-
-    /// Gives memory back: this many slots at most, and one table's. Slots change.
-    #[cold]
-    pub(crate) fn shrink(&mut self, slots: u32) {
-        for _ in 0..slots {
-            if !self.slab.is_sparse() {
-                break;
-            }
-            let (moved, last) = (self.slab.shorten(), self.slab.slots());
-            if let Some(slot) = moved {
-                let hash = self.entry(slot).hash();
-                self.tables.of_mut(hash).follow(hash, last, slot);
-            }
-            self.order.shorten(last, moved);
-            self.deadlines.iter_mut().for_each(|it| it.shorten(last, moved));
-            self.groups.iter_mut().for_each(|it| it.shorten(last, moved));
-        }
-        if self.tables.is_sparse() {
-            let plan = Self::plan(&self.rules, self.full, &self.slab);
-            self.tables.shrink(&mut self.slab, &plan);
-            self.resized();
-        }
+    /// Rebuilds one table that many of its entries have left.
+    pub(super) fn shrink_a_table(&mut self) {
+        let plan = Self::plan(&self.rules, self.full, &self.slab);
+        self.tables.shrink(&mut self.slab, &plan);
+        self.resized();
     }
 
     /// Panics if the parts disagree. Returns the total charge.

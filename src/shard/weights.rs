@@ -75,6 +75,11 @@ impl Weights {
         self.words.first[slot as usize] = (weight as u32) << u8::BITS | u32::from(worth.0 as u8);
     }
 
+    /// It leaves out the map, each of whose entries stands for 16 MB or more.
+    pub(super) fn heap(&self) -> usize {
+        self.words.heap()
+    }
+
     /// Makes sure that a slot exists. A new one weighs 0.
     pub(super) fn extend(&mut self, slot: u32) {
         self.words.get_or_extend(slot, || 0);

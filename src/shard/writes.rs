@@ -109,6 +109,7 @@ impl<K, V> Shard<K, V> {
         if !self.full {
             self.full = true;
             self.slab.fit();
+            self.note_heap();
         }
     }
 
@@ -298,6 +299,10 @@ impl<K, V> Shard<K, V> {
         fn grow<K, V>(shard: &mut Shard<K, V>) -> u32 {
             let slot = shard.slab.grow();
             shard.order.extend(slot);
+            // A long shard's arrays grow in steps of many slots, so it need not look after each.
+            if slot % (slot / 64 + 1) == 0 {
+                shard.note_heap();
+            }
             slot
         }
         self.slab.claim().unwrap_or_else(|| grow(self))

@@ -7,9 +7,13 @@
 //!
 //! Credit is held under a shard's lock, or across shards by the one caller whose `turn` it is.
 
+use std::sync::{Arc, OnceLock};
+
 use crossbeam_utils::CachePadded;
 
 use super::loan::Loan;
+use super::memory::Governor;
+use crate::meter::Meter;
 use crate::sync::{
     Acquire, AtomicU64, Mutex, MutexGuard, Relaxed, Release, leave_stripe, own_stripe,
 };
@@ -21,20 +25,71 @@ const SPARE: u64 = 1024;
 pub(crate) struct Budget {
     used: AtomicU64,
     capacity: AtomicU64,
-    /// By stripe. A cache with no weights has none.
-    spares: Box<[CachePadded<AtomicU64>]>,
+    /// By stripe. They are made when a cache with weights first has room left over.
+    spares: OnceLock<Box<[CachePadded<AtomicU64>]>>,
+    /// Their number: a power of two, or 0 in a cache with no weights.
+    spare_count: u32,
     /// One spare is at most the capacity, shifted right by this many bits.
     spare_shift: u32,
     turn: Mutex<()>,
     loan: Option<Box<Loan>>,
+    governor: Option<Arc<Governor>>,
+    meter: Arc<Meter>,
+}
+
+/// Where a cache's capacity comes from.
+pub(crate) struct Funding {
+    pub(crate) capacity: u64,
+    /// Present in a pool.
+    pub(crate) loan: Option<Loan>,
+    /// Present if the cache or its pool has a memory budget.
+    pub(crate) governor: Option<Arc<Governor>>,
+    pub(crate) meter: Arc<Meter>,
 }
 
 impl Budget {
-    pub(super) fn new(capacity: u64, spares: usize, loan: Option<Loan>) -> Self {
-        let spare_shift = (SPARE * spares.max(1) as u64).ilog2();
-        let spares = (0..spares).map(|_| CachePadded::new(AtomicU64::new(0))).collect();
-        let (used, capacity) = (AtomicU64::new(0), AtomicU64::new(capacity));
-        Self { used, capacity, spares, spare_shift, turn: Mutex::new(()), loan: loan.map(Box::new) }
+    pub(super) fn new(Funding { capacity, loan, governor, meter }: Funding, spares: usize) -> Self {
+        let budget = Self {
+            used: AtomicU64::new(0),
+            capacity: AtomicU64::new(capacity),
+            spares: OnceLock::new(),
+            spare_count: spares as u32,
+            spare_shift: (SPARE * spares.max(1) as u64).ilog2(),
+            turn: Mutex::new(()),
+            loan: loan.map(Box::new),
+            governor,
+            meter,
+        };
+        if cfg!(checache_loom) {
+            // loom cannot see that a `OnceLock` orders the making of its atomics before their use.
+            budget.make_spares();
+        }
+        budget
+    }
+
+    #[cold]
+    fn make_spares(&self) {
+        self.spares.get_or_init(|| {
+            let spares: Box<[_]> = (0..self.spare_count).map(|_| CachePadded::default()).collect();
+            self.meter.add_for_good(size_of_val(&*spares));
+            spares
+        });
+    }
+
+    #[inline]
+    fn spares(&self) -> &[CachePadded<AtomicU64>] {
+        self.spares.get().map_or(&[], |spares| spares)
+    }
+
+    /// `None` unless the cache or its pool has a memory budget.
+    #[inline]
+    pub(crate) fn governor(&self) -> Option<&Governor> {
+        self.governor.as_deref()
+    }
+
+    /// The cache's own heap.
+    pub(crate) fn meter(&self) -> &Arc<Meter> {
+        &self.meter
     }
 
     #[inline]
@@ -86,7 +141,7 @@ impl Budget {
 
     /// It first takes the spares back.
     pub(crate) fn used(&self) -> u64 {
-        for spare in self.spares.iter().filter(|spare| spare.load(Relaxed) > 0) {
+        for spare in self.spares().iter().filter(|spare| spare.load(Relaxed) > 0) {
             self.give_back(spare.swap(0, Relaxed));
         }
         self.used.load(Relaxed)
@@ -107,10 +162,11 @@ impl Budget {
         Credit { budget: self, amount: 0 }
     }
 
-    /// `None` in a cache with no weights.
+    /// `None` while there are no spares.
     #[inline(always)]
     fn own_spare(&self) -> Option<&AtomicU64> {
-        self.spares.get(own_stripe(self.spares.len())).map(|spare| &**spare)
+        let spares = self.spares();
+        spares.get(own_stripe(spares.len())).map(|spare| &**spare)
     }
 
     /// The most that one thread keeps as its spare.
@@ -146,11 +202,11 @@ impl Quote<'_> {
         #[inline(never)]
         fn with_credit(budget: &Budget, charge: u64, freed: u64) -> bool {
             let mut credit = Credit { budget, amount: freed };
-            let spare = credit.take_spare();
+            credit.take_spare();
             let is_covered = credit.covers(charge);
             if is_covered {
                 credit.pay(charge, 0);
-                spare.inspect(|spare| credit.keep_spare(spare));
+                credit.keep_spare();
             }
             is_covered
         }
@@ -172,7 +228,7 @@ pub(crate) struct Credit<'a> {
     amount: u64,
 }
 
-impl<'a> Credit<'a> {
+impl Credit<'_> {
     /// Keeps the charge of an entry that has left.
     #[inline]
     pub(super) fn earn(&mut self, charge: u64) {
@@ -205,7 +261,7 @@ impl<'a> Credit<'a> {
     }
 
     /// Lowers the capacity by up to this much, out of the credit and the free room. Returns by how much.
-    /// Only a pool's ledger calls it, and no shard need be locked: the room stays in `used` until the
+    /// Calls never overlap, and no shard need be locked: the room stays in `used` until the
     /// capacity is lower, so a write that finds it gone from there also finds the new capacity.
     pub(crate) fn surrender(mut self, most: u64) -> u64 {
         let room = self.up_to(most);
@@ -221,25 +277,26 @@ impl<'a> Credit<'a> {
         self.amount = self.amount + displaced - charge;
     }
 
-    /// Takes the thread's spare, and returns its place. A cache with no weights has none.
+    /// Adds the thread's spare to the credit.
     #[inline(always)]
-    pub(super) fn take_spare(&mut self) -> Option<&'a AtomicU64> {
-        let spare = self.budget.own_spare()?;
-        if spare.load(Relaxed) > 0 {
+    pub(super) fn take_spare(&mut self) {
+        if let Some(spare) = self.budget.own_spare().filter(|spare| spare.load(Relaxed) > 0) {
             self.amount += spare.swap(0, Relaxed);
         }
-        Some(spare)
     }
 
-    /// Makes what is left the thread's spare, if it is small.
+    /// Makes what is left the thread's spare, if it is small and the cache has weights.
     #[inline]
-    pub(super) fn keep_spare(&mut self, spare: &AtomicU64) {
-        if (1..=self.budget.largest_spare()).contains(&self.amount) {
-            match spare.compare_exchange(0, self.amount, Relaxed, Relaxed) {
-                Ok(_) => self.amount = 0,
-                Err(_) => leave_stripe(),
-            }
+    pub(super) fn keep_spare(&mut self) {
+        let budget = self.budget;
+        if budget.spare_count == 0 || !(1..=budget.largest_spare()).contains(&self.amount) {
+            return;
         }
+        if budget.spares().is_empty() {
+            budget.make_spares();
+        }
+        let keep = |spare: &AtomicU64| spare.compare_exchange(0, self.amount, Relaxed, Relaxed).is_ok();
+        if budget.own_spare().is_some_and(keep) { self.amount = 0 } else { leave_stripe() }
     }
 
     /// Gives back what is left.

@@ -4,11 +4,9 @@
 
 use std::num::NonZeroU64;
 
-use crossbeam_utils::CachePadded;
-
 use super::jitter::{Jitter, Shortening};
 use crate::shard::{Deadline, NEVER};
-use crate::sync::{AcqRel, AtomicBool, AtomicU64, Relaxed};
+use crate::sync::{AcqRel, AtomicBool, AtomicU64, OwnLine, Relaxed};
 
 /// A cache's lifetimes, in nanoseconds. Each may be [`NEVER`].
 #[derive(Clone, Copy)]
@@ -24,14 +22,14 @@ pub(crate) struct Expiry {
     lifetimes: Lifetimes,
     jitter: Jitter,
     /// [`NEVER`] while a sweep runs.
-    next_sweep: CachePadded<AtomicU64>,
+    next_sweep: OwnLine<AtomicU64>,
 }
 
 impl Expiry {
     pub(super) fn new(lifetimes: Lifetimes, jitter: Jitter, per_entry: bool) -> Self {
         let Lifetimes { to_live, to_idle, to_refresh } = lifetimes;
         let used = AtomicBool::new(per_entry || to_live & to_idle & to_refresh != NEVER);
-        Self { used, lifetimes, jitter, next_sweep: CachePadded::new(AtomicU64::new(NEVER)) }
+        Self { used, lifetimes, jitter, next_sweep: OwnLine(AtomicU64::new(NEVER)) }
     }
 
     #[inline]
@@ -89,17 +87,17 @@ impl Expiry {
     /// `now` is 0 if nothing expires, and no sweep is ever due by then.
     #[inline]
     pub(super) fn is_sweep_due(&self, now: u64) -> bool {
-        self.next_sweep.load(Relaxed) <= now
+        self.next_sweep.0.load(Relaxed) <= now
     }
 
     /// Whether the caller is to make the sweep that is due. It must end with [`Self::expect`].
     pub(super) fn claim_sweep(&self, now: u64) -> bool {
-        self.next_sweep.fetch_update(AcqRel, Relaxed, |due| (due <= now).then_some(NEVER)).is_ok()
+        self.next_sweep.0.fetch_update(AcqRel, Relaxed, |due| (due <= now).then_some(NEVER)).is_ok()
     }
 
     /// Makes sure of a sweep by this time, which the shard's gauge must have already. A sweep that
     /// is claimed later sees the gauge, and one that was claimed earlier is followed by another.
     pub(super) fn expect(&self, due: u64) {
-        self.next_sweep.fetch_min(due.max(1), AcqRel);
+        self.next_sweep.0.fetch_min(due.max(1), AcqRel);
     }
 }

@@ -30,6 +30,9 @@ pub(crate) trait Lender: Send + Sync {
 
     fn set_ceiling(&self, ceiling: u64);
 
+    /// Makes a pool with a memory budget adopt its governor's better goal. Later writes evict what is then over.
+    fn follow_memory(&self);
+
     fn leave(&self);
 }
 

@@ -169,7 +169,8 @@ impl<'a, K, V> Locked<'a, K, V> {
         let is_quiet = writes == writes_seen.get() || cfg!(checache_loom);
         writes_seen.set(writes);
         if is_quiet && !self.is_exact() && self.store.expiry().lifetimes().to_idle == NEVER {
-            self.guard.open();
+            let status = self.store.status();
+            self.guard.open(status.gauges().stripes(|bytes| status.budget().meter().add_for_good(bytes)));
         }
     }
 
@@ -193,13 +194,13 @@ impl<'a, K, V> Locked<'a, K, V> {
 
     #[inline]
     pub(crate) fn pending(&mut self) -> &mut PendingLoads<K, V> {
-        &mut self.guard.pending
+        &mut self.guard.pending.0
     }
 
     /// The shard beside its pending loads.
     pub(super) fn with_pending(&mut self) -> (&Shard<K, V>, &mut PendingLoads<K, V>) {
         let State { shard, pending, .. } = &mut *self.guard;
-        (shard, pending)
+        (shard, &mut pending.0)
     }
 
     /// Makes way for a load of a key that has none, or only one that is overdue. The callers that waited

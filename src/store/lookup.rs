@@ -86,7 +86,7 @@ impl Request {
         let mut request = Self::new(hash, Kind::Served, hits.count.count(), now);
         if shard.is_weighted() {
             request.weight = shard.weight_of(slot);
-            hits.weight.add(request.weight);
+            hits.weight.add(shard.declared(request.weight));
         }
         if let Some(cost) = shard.cost_of(slot) {
             request.cost = cost;
@@ -243,7 +243,7 @@ fn alone_with_extras<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R
                 {
                     let value = entry.value.clone();
                     gauges.hits.count.set(count);
-                    gauges.hits.weight.add(weight);
+                    gauges.hits.weight.add(shard.declared(weight));
                     if !shard.is_in_this_tick(entry) {
                         shard.hit_near(hash, slot, worth);
                     }

@@ -15,6 +15,7 @@ mod groups;
 mod jitter;
 mod listener;
 mod loan;
+mod memory;
 mod running;
 mod signal;
 
@@ -42,11 +43,13 @@ mod room;
 pub(crate) mod invalidation;
 pub(crate) mod lives;
 pub(crate) mod release;
+
+mod fitting;
 pub(crate) mod removal;
 
 mod write;
 
-pub(crate) use budget::{Budget, Credit};
+pub(crate) use budget::{Budget, Credit, Funding};
 pub use clock::ManualClock;
 pub(crate) use clock::{Clock, nanoseconds};
 pub(crate) use deferred::Deferred;
@@ -56,6 +59,7 @@ pub(crate) use jitter::Shortening;
 pub(crate) use listener::OnEvict;
 pub(crate) use loan::{Demand, Lender, Loan, MemberId, PoolWork, Surplus, is_under_lock};
 pub(crate) use locked::Locked;
+pub(crate) use memory::Governor;
 pub(crate) use pending::Joined;
 pub(crate) use pending_load::{PendingLoad, Purpose, Validity};
 pub(crate) use running::{LoaderId, Ticket};

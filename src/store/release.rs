@@ -1,4 +1,4 @@
-//! Evicting a member's entries so that its pool can give their room to another.
+//! Evicting entries so that their room can leave the cache: for another member of its pool, or for its memory budget.
 
 use std::cell::Cell;
 
@@ -55,6 +55,7 @@ pub(crate) fn release<K, V>(
     let (status, now) = (store.status(), store.now());
     let mut gather = |credit: &mut Credit| {
         let mut gathering = Gathering::new(store, now);
+        gathering.compacts = status.budget().governor().is_some();
         while !is_met(credit) && status.len() > 0 && gathering.step(None, credit, deferred, is_met)
         {
         }

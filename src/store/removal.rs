@@ -4,6 +4,7 @@ use equivalent::Equivalent;
 
 use super::deferred::Deferred;
 use super::locked::Locked;
+use super::memory::Governor;
 use super::pending_load::PendingLoad;
 use super::shards::Store;
 use super::{resharding, room, sweep};
@@ -109,19 +110,36 @@ impl<K, V> Drop for Store<K, V> {
 /// listener is told at once.
 pub(crate) fn set_capacity<K, V>(store: &Store<K, V>, capacity: u64) -> Deferred<K, V> {
     let mut deferred = Deferred::new();
-    match store.status().budget().loan() {
-        Some(loan) => loan.lender.set_ceiling(capacity),
-        None => resize(store, capacity, &mut deferred),
+    let budget = store.status().budget();
+    match (budget.loan(), budget.governor()) {
+        (Some(loan), _) => loan.lender.set_ceiling(capacity),
+        (None, Some(governor)) => set_memory(store, governor, capacity, &mut deferred),
+        (None, None) => resize(store, || capacity, &mut deferred),
     }
     resharding::review(store);
     deferred
 }
 
-fn resize<K, V>(store: &Store<K, V>, capacity: u64, deferred: &mut Deferred<K, V>) {
+/// Follows a new memory budget. Each change of capacity changes the cache's own heap too, so it takes a few.
+fn set_memory<K, V>(store: &Store<K, V>, governor: &Governor, limit: u64, deferred: &mut Deferred<K, V>) {
+    governor.set_limit(limit);
+    resize(store, || governor.goal(), deferred);
+    resharding::review(store);
+    for _ in 0..Governor::REVISIONS {
+        if governor.better_goal().is_none() {
+            break;
+        }
+        (0..store.shards()).for_each(|at| store.lock_after_waiters(at).compact());
+        resize(store, || (governor.revise(), governor.goal()).1, deferred);
+    }
+}
+
+/// `capacity` runs once the caller has the turn.
+fn resize<K, V>(store: &Store<K, V>, capacity: impl FnOnce() -> u64, deferred: &mut Deferred<K, V>) {
     let status = &**store.status();
     status.monitor().resize(status, |setting| {
         let _turn = status.budget().turn();
-        status.budget().set_capacity(capacity);
+        status.budget().set_capacity(capacity());
         status.apply(setting);
         store.follow_rules();
         shrink(store, deferred);

@@ -144,8 +144,10 @@ fn spread<K, V>(store: &Store<K, V>, count: usize) {
     };
     let (status, mut random) =
         (store.status(), Locked::new(store, &store.locks()[0]).fork_random());
-    let new_shard = || State::new(status.rules(), status.version(), random.u64());
+    let (meter, before) = (status.budget().meter(), store.shards.heap());
+    let new_shard = || State::new(status.rules(), status.version(), random.u64(), meter);
     store.shards.use_first(count, status.gauges(), new_shard, fill);
+    meter.add_for_good(store.shards.heap() - before);
     // A sweep that ran meanwhile has seen none of the entries.
     store.locks().iter().for_each(|lock| store.expiry().expect(lock.counters().next_due()));
 }

@@ -87,6 +87,8 @@ pub(super) struct Gathering<'a, K, V> {
     store: &'a Store<K, V>,
     /// What must fit beside the pinned entries.
     pub(super) charge: u64,
+    /// Whether each shard gives back all the memory that its victims had.
+    pub(super) compacts: bool,
     now: u64,
     search: Search,
 }
@@ -96,7 +98,7 @@ pub(super) type Spared<'a, K, V> = (usize, &'a dyn Fn(&Locked<K, V>) -> Option<u
 
 impl<'a, K, V> Gathering<'a, K, V> {
     pub(super) fn new(store: &'a Store<K, V>, now: u64) -> Self {
-        Self { store, charge: 0, now, search: Search::of_all_shards() }
+        Self { store, charge: 0, compacts: false, now, search: Search::of_all_shards() }
     }
 
     /// Evicts a batch from the longest shard, or less if that is `enough`. Returns false if too much
@@ -141,6 +143,9 @@ impl<'a, K, V> Gathering<'a, K, V> {
                 victims += 1;
             }
         });
+        if self.compacts {
+            shard.compact();
+        }
         shard.tidy();
         drop(shard);
         if victims == 0 {

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use crossbeam_utils::CachePadded;
 use equivalent::Equivalent;
 
+use super::budget::{Budget, Funding};
 use super::clock::Clock;
 use super::deferred::Deferred;
 use super::expiry::{Expiry, Lifetimes};
@@ -15,13 +15,13 @@ use super::gauges::{Gauges, Hits};
 use super::groups::Grouping;
 use super::jitter::{Jitter, Shortening};
 use super::listener::{Listener, OnEvict};
-use super::loan::Loan;
 use super::pending::PendingLoads;
 use super::status::Status;
 use super::unevenness::Unevenness;
+use crate::meter::{Account, Meter, bytes_in_arc};
 use crate::random::Random;
 use crate::shard::{DROPPED_BITS, Hints, NEVER, Rules, Shape, Shard};
-use crate::sync::{self, Guarded, Lock, Locks, ReadGuard, Relaxed};
+use crate::sync::{self, Guarded, Lock, Locks, OwnLine, ReadGuard, Relaxed};
 use crate::telemetry::Monitor;
 
 type Ask<K, V, T> = dyn Fn(&K, &V) -> T + Send + Sync;
@@ -59,8 +59,7 @@ pub(crate) enum Sharding {
 
 /// What a [`Store`] is made from.
 pub(crate) struct Parts<K, V> {
-    pub(crate) capacity: u64,
-    pub(crate) loan: Option<Loan>,
+    pub(crate) funding: Funding,
     pub(crate) shape: Shape,
     pub(crate) sharding: Sharding,
     pub(crate) stripes: usize,
@@ -91,7 +90,7 @@ pub(crate) struct State<K, V> {
     pub(super) version: u64,
     /// It keeps the memory of entries that have expired until this time, unless that is [`NEVER`].
     pub(super) shrink_at: u64,
-    pub(super) pending: CachePadded<PendingLoads<K, V>>,
+    pub(super) pending: OwnLine<PendingLoads<K, V>>,
 }
 
 impl<K, V> Deref for State<K, V> {
@@ -116,9 +115,9 @@ pub(super) const UNUSED_SHARD: u16 = u16::MAX;
 
 impl<K, V> State<K, V> {
     /// An empty shard that has every key.
-    pub(super) fn new(rules: Rules, version: u64, seed: u64) -> Self {
-        let (shard, pending) =
-            (Shard::new(rules, seed, Arc::default()), CachePadded::new(PendingLoads::new()));
+    pub(super) fn new(rules: Rules, version: u64, seed: u64, meter: &Arc<Meter>) -> Self {
+        let shard = Shard::new(rules, seed, Arc::default(), Some(Account::new(meter)));
+        let pending = OwnLine(PendingLoads::new());
         Self { shard, mask: 0, number: 0, version, shrink_at: NEVER, pending }
     }
 
@@ -193,20 +192,23 @@ impl<K, V> Store<K, V> {
     where
         K: Eq,
     {
-        let Parts { capacity, shape, hooks, monitor, clock, mut random, .. } = parts;
-        let rules = Rules::new(monitor.setting(), capacity, shape);
-        let (shards, counters) = Locks::new(State::new(rules, 0, random.u64()), parts.stripes);
+        let Parts { funding, shape, hooks, monitor, clock, mut random, .. } = parts;
+        let (rules, meter) = (Rules::new(monitor.setting(), funding.capacity, shape), &funding.meter);
+        let (shards, counters) = Locks::new(State::new(rules, 0, random.u64(), meter), parts.stripes);
+        meter.add_for_good(shards.heap() + bytes_in_arc::<Self>() + bytes_in_arc::<Status>());
+        let has_memory_budget = funding.governor.is_some();
         let jitter = Jitter::new(parts.jitter, random.u64());
         let expiry = Expiry::new(parts.lifetimes, jitter, hooks.lifetime.is_some());
         let costs_are_times = hooks.cost.is_none();
-        let status =
-            Status::new(monitor, clock, shape, costs_are_times, counters, capacity, parts.loan);
+        let spares = if shape.weighted { parts.stripes.next_power_of_two() } else { 0 };
+        let budget = Budget::new(funding, spares);
+        let status = Status::new(monitor, clock, shape, costs_are_times, counters, budget);
         Self {
             status: Arc::new(status),
             shards,
             has_hooks: hooks.any(),
-            has_extras: sync::AtomicBool::new(hooks.any() || shape.costed || expiry.is_used()),
-            has_details: sync::AtomicBool::new(hooks.any_but_a_weigher() || shape.costed || expiry.is_used()),
+            has_extras: sync::AtomicBool::new(hooks.any() || shape.weighted || shape.costed || expiry.is_used()),
+            has_details: sync::AtomicBool::new(hooks.any_but_a_weigher() || shape.costed || expiry.is_used() || has_memory_budget),
             has_busy_hits: shape.costed
                 || parts.lifetimes.to_idle & parts.lifetimes.to_refresh != NEVER,
             has_short_writes: !shape.costed && hooks.pinned.is_none(),
@@ -255,7 +257,8 @@ impl<K, V> Store<K, V> {
         self.has_short_writes
     }
 
-    /// Whether an entry may have a cost, a pin, a group or a deadline: any [extra](Self::has_extras) but a weight.
+    /// Whether an entry may have a cost, a pin, a group or a deadline, which are the [extras](Self::has_extras)
+    /// beside a weight, or the cache has a memory budget to watch.
     #[inline]
     pub(super) fn has_details(&self) -> bool {
         self.has_details.load(Relaxed)
@@ -284,7 +287,7 @@ impl<K, V> Store<K, V> {
 
     #[inline]
     pub(super) fn is_weighted(&self) -> bool {
-        self.hooks.weigher.is_some()
+        self.status.shape().weighted
     }
 
     /// The test for pins.

@@ -10,7 +10,7 @@ use crossbeam_utils::CachePadded;
 use super::budget::Budget;
 use super::clock::Clock;
 use super::gauges::{Gauge, Gauges, Hits};
-use super::loan::Loan;
+use super::memory::Governor;
 use crate::estimator::{Event, Fill};
 use crate::policy::Setting;
 use crate::shard::{Rules, Shape};
@@ -28,7 +28,8 @@ pub(crate) struct Status {
     counters: Counters<Gauges, Hits>,
     /// Rises with each change of the rules. A shard takes them up when it is next written.
     version: AtomicU64,
-    rules: Mutex<Rules>,
+    /// The latest rules, or `None` while the first shard still has them.
+    rules: Mutex<Option<Box<Rules>>>,
     budget: CachePadded<Budget>,
     moves: Moves,
 }
@@ -49,13 +50,9 @@ impl Status {
         shape: Shape,
         costs_are_times: bool,
         counters: Counters<Gauges, Hits>,
-        capacity: u64,
-        loan: Option<Loan>,
+        budget: Budget,
     ) -> Self {
-        let spares = if shape.weighted { counters.of_stripes().count() } else { 0 };
-        let (version, budget) =
-            (AtomicU64::new(0), CachePadded::new(Budget::new(capacity, spares, loan)));
-        let rules = Mutex::new(Rules::new(monitor.setting(), capacity, shape));
+        let (version, budget, rules) = (AtomicU64::new(0), CachePadded::new(budget), Mutex::new(None));
         let shards = AtomicUsize::new(shape.shards);
         Self {
             monitor,
@@ -82,7 +79,7 @@ impl Status {
     }
 
     #[inline]
-    pub(super) fn shape(&self) -> Shape {
+    pub(crate) fn shape(&self) -> Shape {
         self.shape
     }
 
@@ -102,8 +99,9 @@ impl Status {
         self.apply(setting);
     }
 
+    /// The version must be above 0.
     pub(super) fn rules(&self) -> Rules {
-        *self.rules.lock()
+        **self.rules.lock().as_ref().expect("each version has rules")
     }
 
     pub(super) fn total(&self, gauge: impl Fn(&Gauges) -> &Gauge) -> u64 {
@@ -146,6 +144,18 @@ impl Status {
         self.total_at_rest(|shard| &shard.len, &self.moves.len)
     }
 
+    /// The sum of what the weigher said, without the entries' [overheads](Shape::overhead).
+    pub(crate) fn declared_weight(&self) -> u64 {
+        self.weight().saturating_sub(self.shape.overhead * self.len())
+    }
+
+    /// The capacity as the user knows it: the memory budget of a cache that has one to itself.
+    pub(crate) fn declared_capacity(&self) -> u64 {
+        let governor = self.budget.governor().filter(|_| self.budget.loan().is_none());
+        governor.map_or(self.budget.capacity(), Governor::limit)
+    }
+
+    /// What the entries take of the capacity, but that an entry may weigh 0.
     pub(crate) fn weight(&self) -> u64 {
         self.total_at_rest(|shard| &shard.weight, &self.moves.weight)
     }
@@ -200,6 +210,8 @@ impl Monitored for Status {
             len: self.len(),
             weight: self.weight(),
             capacity: self.budget.capacity(),
+            declared_capacity: self.declared_capacity(),
+            tuner_allowance: self.budget.governor().map(Governor::tuner_allowance),
         }
     }
 
@@ -207,6 +219,7 @@ impl Monitored for Status {
         let load_times = self.counters.of_locks().map(|shard| shard.load_time.get());
         let saved: f64 = self.hits().map(|hits| f64::from_bits(hits.cost.get())).sum();
         Counts {
+            own_bytes: self.budget.meter().bytes(),
             admissions: self.total(|shard| &shard.admissions),
             departures: std::array::from_fn(|cause| self.total(|shard| &shard.departures[cause])),
             not_qualified: self.total(|shard| &shard.not_qualified),
@@ -237,7 +250,7 @@ impl Monitored for Status {
 
     fn apply(&self, setting: Setting) {
         let shape = Shape { shards: self.shards.load(Relaxed), ..self.shape };
-        *self.rules.lock() = Rules::new(setting, self.budget.capacity(), shape);
+        *self.rules.lock() = Some(Box::new(Rules::new(setting, self.budget.capacity(), shape)));
         self.version.fetch_add(1, Release);
     }
 }

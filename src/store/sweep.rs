@@ -93,7 +93,8 @@ pub(super) fn slice<K, V>(
                 shard.expel(slot, Cause::Expired, &mut credit, deferred);
                 expired += 1;
             }
-            if is_real {
+            // Under a memory budget, memory that is kept would be taken from the capacity.
+            if is_real && status.budget().governor().is_none() {
                 shard.keep_memory(now.saturating_add(GRACE));
             }
             shard.tidy();

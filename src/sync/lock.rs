@@ -12,7 +12,7 @@
 
 use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use crossbeam_utils::{Backoff, CachePadded};
 
@@ -20,7 +20,7 @@ use super::latch::Latch;
 use super::primitives::{
     AtomicBool, AtomicUsize, UnsafeCell, order_store_before_load, pause, per_thread,
 };
-use super::{Finally, Relaxed, Release, SeqCst};
+use super::{Acquire, Finally, Relaxed, Release, SeqCst};
 
 const FREE: usize = 0;
 
@@ -40,7 +40,7 @@ pub(crate) fn leave_stripe() {
     STRIPE.with(|mine| mine.set(mine.get().wrapping_add(1)));
 }
 
-pub(super) struct Stripe<R> {
+pub(crate) struct Stripe<R> {
     /// The address of the lock being read, or `FREE`.
     reading: AtomicUsize,
     pub(super) counters: R,
@@ -61,7 +61,7 @@ pub(super) struct Head<C> {
 }
 
 /// A power of two of them.
-pub(super) type Stripes<R> = Arc<[CachePadded<Stripe<R>>]>;
+pub(crate) type Stripes<R> = Arc<[CachePadded<Stripe<R>>]>;
 
 /// What a lock guards.
 pub(crate) trait Guarded {
@@ -77,7 +77,8 @@ pub(crate) struct Lock<T: Guarded, C, R> {
     /// Changes only under the mutex.
     open: AtomicBool,
     pub(super) head: Arc<CachePadded<Head<C>>>,
-    pub(super) stripes: Stripes<R>,
+    /// Set before the lock is first opened, so that a cache that is hardly read needs none.
+    stripes: OnceLock<Stripes<R>>,
     label: T::Label,
     guarded: UnsafeCell<T>,
 }
@@ -86,14 +87,14 @@ pub(crate) struct Lock<T: Guarded, C, R> {
 unsafe impl<T: Guarded + Send + Sync, C: Send + Sync, R: Send + Sync> Sync for Lock<T, C, R> {}
 
 impl<T: Guarded, C, R> Lock<T, C, R> {
-    pub(super) fn new(guarded: T, stripes: &Stripes<R>) -> Self
+    pub(super) fn new(guarded: T) -> Self
     where
         C: Default,
     {
         Self {
             open: AtomicBool::new(false),
             head: Arc::new(Head { mutex: Latch::new(), counters: C::default() }.into()),
-            stripes: Arc::clone(stripes),
+            stripes: OnceLock::new(),
             label: guarded.label(),
             guarded: UnsafeCell::new(guarded),
         }
@@ -113,11 +114,13 @@ impl<T: Guarded, C, R> Lock<T, C, R> {
     /// Enters without the mutex, if the lock is open.
     #[inline(always)]
     pub(crate) fn try_read(&self) -> Option<StripeGuard<'_, T, C, R>> {
-        if !self.open.load(Relaxed) {
+        if !self.open.load(Acquire) {
             return None;
         }
+        // SAFETY: whoever opened the lock had set the stripes, and the load above acquired that.
+        let stripes = unsafe { self.stripes.get().unwrap_unchecked() };
         // SAFETY: there is at least one stripe, and the mask keeps the index below their number.
-        let stripe = unsafe { &**self.stripes.get_unchecked(own_stripe(self.stripes.len())) };
+        let stripe = unsafe { &**stripes.get_unchecked(own_stripe(stripes.len())) };
         if stripe.reading.compare_exchange(FREE, self.address(), SeqCst, Relaxed).is_err() {
             leave_stripe();
             return None;
@@ -164,7 +167,7 @@ impl<T: Guarded, C, R> Lock<T, C, R> {
     fn close(&self) {
         self.open.store(false, SeqCst);
         order_store_before_load();
-        for stripe in self.stripes.iter() {
+        for stripe in self.stripes.get().into_iter().flat_map(|stripes| stripes.iter()) {
             let backoff = Backoff::new();
             while stripe.reading.load(SeqCst) == self.address() {
                 pause(&backoff);
@@ -238,7 +241,8 @@ impl<'a, T: Guarded, C, R> WriteGuard<'a, T, C, R> {
 
     /// Lets go of the lock, and lets readers in without the mutex until the next writer comes.
     #[inline]
-    pub(crate) fn open(self) {
+    pub(crate) fn open(self, stripes: &Stripes<R>) {
+        self.0.lock.stripes.get_or_init(|| Arc::clone(stripes));
         self.0.lock.open.store(true, Release);
     }
 

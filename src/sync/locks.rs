@@ -15,6 +15,7 @@ use crossbeam_utils::CachePadded;
 
 use super::lock::{Guarded, Head, Lock, Stripes, new_stripes};
 use super::{Acquire, Release};
+use crate::meter::bytes_in_arc;
 
 /// Items that stay where they are, and the longer row that has taken their place, if there is one.
 struct Row<T> {
@@ -42,7 +43,9 @@ impl<T> Row<T> {
 /// locks guard, and may outlive them.
 pub(crate) struct Counters<C, R> {
     heads: Row<Arc<CachePadded<Head<C>>>>,
-    stripes: Stripes<R>,
+    /// Made when a lock is first opened, with this many.
+    stripes: OnceLock<Stripes<R>>,
+    stripe_count: usize,
 }
 
 impl<C, R> Counters<C, R> {
@@ -52,7 +55,19 @@ impl<C, R> Counters<C, R> {
     }
 
     pub(crate) fn of_stripes(&self) -> impl Iterator<Item = &R> {
-        self.stripes.iter().map(|stripe| &stripe.counters)
+        self.stripes.get().into_iter().flat_map(|stripes| stripes.iter()).map(|stripe| &stripe.counters)
+    }
+
+    /// The stripes, to open a lock with. If this call makes them, `allocated` hears of their bytes.
+    pub(crate) fn stripes(&self, allocated: impl FnOnce(usize)) -> &Stripes<R>
+    where
+        R: Default,
+    {
+        self.stripes.get_or_init(|| {
+            let stripes = new_stripes(self.stripe_count);
+            allocated(size_of_val(&*stripes) + align_of_val(&*stripes));
+            stripes
+        })
     }
 }
 
@@ -71,14 +86,21 @@ pub(crate) struct Locks<T: Guarded, C, R> {
 impl<T: Guarded, C: Default, R: Default> Locks<T, C, R> {
     /// One lock, and the counters of it and of all that may follow.
     pub(crate) fn new(guarded: T, stripes: usize) -> (Self, Counters<C, R>) {
-        let stripes = new_stripes(stripes);
-        let locks = vec![Lock::new(guarded, &stripes)];
+        let locks = vec![Lock::new(guarded)];
         let heads = Row::new(vec![Arc::clone(&locks[0].head)]);
         let (mask, start) = (AtomicUsize::new(0), AtomicPtr::new(locks.as_ptr().cast_mut()));
-        (
-            Self { mask, start, rows: Row::new(locks), changing: Default::default() },
-            Counters { heads, stripes },
-        )
+        let counters = Counters { heads, stripes: OnceLock::new(), stripe_count: stripes };
+        if cfg!(checache_loom) {
+            // loom cannot see that a `OnceLock` orders the making of its atomics before their use.
+            counters.stripes(|_| {});
+        }
+        (Self { mask, start, rows: Row::new(locks), changing: Default::default() }, counters)
+    }
+
+    /// The heap that all rows take, without what the guarded values point to.
+    pub(crate) fn heap(&self) -> usize {
+        let head = bytes_in_arc::<CachePadded<Head<C>>>() + size_of::<usize>();
+        self.rows.chain().map(|row| row.items.len() * (size_of::<Lock<T, C, R>>() + head)).sum()
     }
 
     /// Changes the number of locks in use to `count`, a power of two. `prepare` gets them before anyone else is sent
@@ -93,7 +115,7 @@ impl<T: Guarded, C: Default, R: Default> Locks<T, C, R> {
         assert!(count.is_power_of_two());
         let _one_at_a_time = self.changing.lock();
         if self.rows.last().items.len() < count {
-            let locks: Vec<_> = (0..count).map(|_| Lock::new(make(), &counters.stripes)).collect();
+            let locks: Vec<_> = (0..count).map(|_| Lock::new(make())).collect();
             let heads = locks.iter().map(|lock| Arc::clone(&lock.head)).collect();
             counters.heads.last().next.get_or_init(|| Box::new(Row::new(heads)));
             self.rows.last().next.get_or_init(|| Box::new(Row::new(locks)));

@@ -21,6 +21,11 @@ pub(crate) use primitives::*;
 pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 pub(crate) use vector::{Vector, wide_signs};
 
+/// Keeps a value on cache lines of its own. `CachePadded` also keeps the next line clear, which is worth its memory only
+/// for what all cores write all the time.
+#[repr(align(64))]
+pub(crate) struct OwnLine<T>(pub(crate) T);
+
 /// Runs a step on what it holds when it is dropped, as by a panic.
 pub(crate) struct Finally<T, F: FnMut(&mut T)>(pub(crate) T, pub(crate) F);
 

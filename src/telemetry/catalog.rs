@@ -38,7 +38,8 @@ catalog! {
     Refreshes "refreshes_total" "Loads started for a value that was still being served.";
     Entries "entries" "Entries held.";
     Weight "weight" "Total weight of the entries.";
-    Capacity "capacity" "The most entries, or the most total weight.";
+    OwnBytes "own_bytes" "Heap that the cache takes for itself, without what keys and values point to.";
+    Capacity "capacity" "The most entries, the most total weight, or the memory budget.";
     PoolCapacity "pool_capacity" "The capacity of the cache's pool.";
     PoolShare "pool_share_ratio" "The cache's weight as a part of its pool's capacity.";
     PoolTarget "pool_target_ratio" "The part of its pool that the cache is moving towards.";

@@ -16,6 +16,7 @@ use super::background::Background;
 use super::series::{self, Series, Share, State};
 use super::{Counts, Exporter, Stats};
 use crate::estimator::{self, Event, HotKeys, Kind, is_heavy, is_sampled};
+use crate::meter::Account;
 use crate::model::Traffic;
 use crate::policy::{Policy, Setting};
 use crate::sync::{AtomicU64, Mutex, MutexGuard, Relaxed};
@@ -30,6 +31,8 @@ const TINY_BATCH: usize = if cfg!(checache_loom) { BATCH } else { 8 };
 const QUEUE: usize = 8 * BATCH;
 /// With a background thread, which is woken when a quarter of it is used.
 const BACKGROUND_QUEUE: usize = 256 * BATCH;
+/// Under a memory budget that queue takes at most one part in this many of the tuner's allowance.
+const QUEUE_SHARE: u64 = 16;
 /// The tuner and the exporter get a turn after about this many calls.
 const TURN: u32 = 8192;
 /// One call in that many has a draw below this. Under loom none has and there are no turns, since
@@ -77,8 +80,12 @@ pub(crate) struct Monitor {
     whole_slope: std::sync::atomic::AtomicU64,
     /// A request whose draw is below this counts towards the hot keys. It is never below [`TICK`].
     thin: Hint,
-    /// The events at which a caller works the queue off.
-    batch: usize,
+    /// The events at which a caller works the queue off. The first batch is whole, so that a cache that is hardly used
+    /// needs no estimator. The rest have the second length.
+    batch: Hint,
+    later_batch: u32,
+    /// The most events that wait for a background thread.
+    background_queue: u32,
     name: Box<str>,
     background: Background,
     queue: CachePadded<Mutex<Queue>>,
@@ -110,10 +117,12 @@ fn thin(interest: Interest) -> u32 {
 
 impl Monitor {
     /// The cache must start with [`Self::setting`].
-    pub(crate) fn new(name: String, options: Options) -> Self {
-        let tuner = Tuner::new(options);
+    pub(crate) fn new(name: String, options: Options, account: Account) -> Self {
+        let tuner = Tuner::new(options, account);
+        let affordable = |bytes: u64| (bytes / QUEUE_SHARE / size_of::<Event>() as u64).try_into().ok();
+        let affordable_events = options.allowance.and_then(affordable).unwrap_or(usize::MAX);
         let (interest, hot_keys) = (tuner.interest(), HotKeys::new());
-        hot_keys.fit(tuner.start.fill().full_length());
+        hot_keys.fit(tuner.entries_to_follow());
         Self {
             threshold: AtomicU64::new(interest.threshold),
             slope: Hint::new(interest.slope.to_bits()),
@@ -121,7 +130,9 @@ impl Monitor {
             thin: Hint::new(thin(interest)),
             hot_keys,
             calls: Hint::new(0),
-            batch: if options.capacity <= TINY { TINY_BATCH } else { BATCH },
+            batch: Hint::new(BATCH as u32),
+            later_batch: if options.capacity <= TINY { TINY_BATCH } else { BATCH } as u32,
+            background_queue: affordable_events.clamp(QUEUE, BACKGROUND_QUEUE) as u32,
             name: name.into(),
             background: Background::default(),
             queue: CachePadded::new(Mutex::new(Queue::default())),
@@ -196,17 +207,21 @@ impl Monitor {
         let has_thread = self.background.exists();
         let mut queue = self.queue.lock();
         let waiting = queue.events.len() + 1;
-        if waiting <= if has_thread { BACKGROUND_QUEUE } else { QUEUE } {
+        let background_queue = self.background_queue as usize;
+        if waiting <= if has_thread { background_queue } else { QUEUE } {
+            if queue.events.capacity() == 0 {
+                queue.events.reserve_exact(BATCH / 2);
+            }
             queue.events.push_back(event);
         } else {
             queue.dropped += u64::from(event.kind.is_request());
         }
         drop(queue);
         if has_thread {
-            if waiting >= BACKGROUND_QUEUE / 4 && waiting % BATCH == 0 {
+            if waiting >= background_queue / 4 && waiting % BATCH == 0 {
                 self.background.wake();
             }
-        } else if waiting >= self.batch
+        } else if waiting >= self.batch.load(Relaxed) as usize
             && self.tuner.try_lock().is_some_and(|mut it| self.work_off(cache, &mut it, QUEUE))
         {
             cache.note_review();
@@ -217,13 +232,17 @@ impl Monitor {
     /// whether any was.
     fn work_off(&self, cache: &dyn Monitored, tuner: &mut Tuner, most: usize) -> bool {
         let (mut batch, mut has_reviewed) = ([Event::new(0, Kind::Gone, 0); BATCH], false);
+        let batch_length = self.later_batch as usize;
+        if self.batch.load(Relaxed) != self.later_batch {
+            self.batch.store(self.later_batch, Relaxed);
+        }
         for _ in 0..most / BATCH {
             let mut queue = self.queue.lock();
             let taken = queue.events.len().min(BATCH);
             batch.iter_mut().zip(queue.events.drain(..taken)).for_each(|(place, it)| *place = it);
             let (dropped, left) = (std::mem::take(&mut queue.dropped), queue.events.len());
             if left == 0 && !self.background.exists() {
-                queue.events.shrink_to(self.batch);
+                queue.events.shrink_to(batch_length);
             }
             drop(queue);
             if tuner.observe(&batch[..taken], dropped) {
@@ -231,7 +250,7 @@ impl Monitor {
                 has_reviewed = true;
             }
             // A caller leaves part of a batch for later, where maintenance takes it all.
-            if left < if most == QUEUE { self.batch } else { 1 } {
+            if left < if most == QUEUE { batch_length } else { 1 } {
                 break;
             }
         }
@@ -288,7 +307,9 @@ impl Monitor {
         if self.whole_slope.load(Relaxed) != whole_slope {
             self.whole_slope.store(whole_slope, Relaxed);
         }
-        self.hot_keys.fit(tuner.start.fill().full_length());
+        self.hot_keys.fit(tuner.entries_to_follow());
+        let queue = self.queue.lock().events.capacity() * size_of::<Event>();
+        tuner.note_heap(queue + self.hot_keys.heap());
     }
 
     /// Does all pending work, and publishes.
@@ -331,7 +352,7 @@ impl Monitor {
 
     /// What the model has counted since the last call, unless the tuner is busy.
     pub(crate) fn take_losses(&self) -> Losses {
-        self.tuner.try_lock().map(|mut it| std::mem::take(&mut it.losses)).unwrap_or_default()
+        self.tuner.try_lock().map(|mut it| it.take_losses()).unwrap_or_default()
     }
 
     pub(crate) fn name(&self) -> &str {

@@ -125,7 +125,7 @@ pub(super) fn visit(cache: &str, state: &State, visit: &mut dyn FnMut(&Series)) 
     advice.current().inspect(|_| visit_steady_state(out, *steady));
     if let Some(share) = share {
         out.one(Metric::PoolCapacity, share.pool as f64);
-        out.one(Metric::PoolShare, share.part(stats.weight()));
+        out.one(Metric::PoolShare, share.part(stats.weight_with_overheads));
         out.one(Metric::PoolTarget, share.part(share.target));
         out.one(Metric::PoolSaving, share.saving.unwrap_or(0.0));
         for (at, &ratio) in share.hit_ratios.iter().flatten().enumerate() {
@@ -177,6 +177,7 @@ fn visit_bytes(out: &mut Visitor, stats: &Stats) -> Option<()> {
 fn visit_state(out: &mut Visitor, stats: &Stats) {
     out.one(Metric::Entries, stats.entries() as f64);
     out.one(Metric::Weight, stats.weight() as f64);
+    out.one(Metric::OwnBytes, stats.own_bytes() as f64);
     out.one(Metric::Capacity, stats.capacity() as f64);
     out.one(Metric::Tuning, stats.policy().setting().is_none());
     visit_setting(out, (0, "current"), stats.setting());

@@ -44,6 +44,8 @@ impl fmt::Display for Cause {
 /// A cache's counters that the tuner does not need.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Counts {
+    /// The heap that the cache takes for itself now.
+    pub(crate) own_bytes: u64,
     pub(crate) admissions: u64,
     /// By cause.
     pub(crate) departures: [u64; Cause::ALL.len()],
@@ -80,6 +82,8 @@ pub struct Stats {
     counts: Counts,
     len: u64,
     weight: u64,
+    /// What the entries take of a pool. Under a memory budget that is more than the weigher says.
+    pub(super) weight_with_overheads: u64,
     capacity: u64,
     policy: Policy,
     setting: Setting,
@@ -96,13 +100,14 @@ impl Stats {
             misses: reading.misses,
             counts,
             len: reading.len,
-            weight: reading.weight,
-            capacity: reading.capacity,
+            weight: reading.weight.saturating_sub(tuner.task.overhead * reading.len),
+            weight_with_overheads: reading.weight,
+            capacity: reading.declared_capacity,
             policy: tuner.policy,
             setting: tuner.setting,
             switches: tuner.switches,
             score,
-            bytes: tuner.task.weighted.then_some((reading.weight_hit, reading.weight_missed)),
+            bytes: tuner.has_weigher.then_some((reading.weight_hit, reading.weight_missed)),
         }
     }
 
@@ -208,7 +213,14 @@ impl Stats {
         self.weight
     }
 
-    /// The most entries, or the most total weight.
+    /// The heap that the cache takes for itself: its arrays with the keys and values in them, its index and its tuner.
+    /// It leaves out what keys and values point to. With a weigher that counts that in bytes, this and the
+    /// [`weight`](Self::weight) are the cache's whole memory.
+    pub fn own_bytes(&self) -> u64 {
+        self.counts.own_bytes
+    }
+
+    /// The most entries, the most total weight, or the [`memory`](crate::Builder::memory) budget.
     pub fn capacity(&self) -> u64 {
         self.capacity
     }

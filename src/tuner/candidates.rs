@@ -3,6 +3,7 @@
 use std::sync::LazyLock;
 
 use crate::estimator::{LRU, Task};
+use crate::policy::text::parse_setting;
 use crate::policy::{Objective, Search, Setting};
 
 /// For entries that are alike. Of two that predict the same, the earlier is preferred.
@@ -69,7 +70,7 @@ static ALL: LazyLock<[[Setting; EVEN.len() + RANKED.len()]; 2]> = LazyLock::new(
             let text = *EVEN.get(at).unwrap_or_else(|| &RANKED[at - EVEN.len()]);
             let text =
                 if writes_cost && text == WHERE_WRITES_COST.0 { WHERE_WRITES_COST.1 } else { text };
-            text.parse().expect("the candidates are valid")
+            parse_setting(text).expect("the candidates are valid")
         })
     })
 });

@@ -15,6 +15,7 @@ mod options;
 mod predictor;
 mod safeguard;
 mod score;
+mod sizing;
 mod steady;
 
 pub use advice::{Advice, Prediction};
@@ -28,6 +29,7 @@ pub use steady::SteadyState;
 use std::sync::Arc;
 
 use crate::estimator::{Estimator, Event, FOLLOWER, HotKey, LRU, Measure, SCALES, Task, work};
+use crate::meter::Account;
 use crate::policy::{Choice, Order, Policy, Search, Setting};
 use crate::random::Random;
 use crate::shard::NEVER;
@@ -37,12 +39,9 @@ use evidence::Evidence;
 use forecast::{Forecast, Period};
 use safeguard::{Alarm, Safeguard};
 use score::{Misses, Scorer};
+use sizing::Sizing;
 use steady::Measured;
 
-/// The most entries that the sample stands for. The keys' luck then moves a prediction by about
-/// half a point. Ranked lanes take more memory and time for each, so they get fewer.
-const SAMPLE_SIZE: f64 = 6144.0;
-const RANKED_SAMPLE_SIZE: f64 = 3072.0;
 /// While work is short. Settings are told apart as well by a small sample, and many times sooner.
 const SMALL_SAMPLE_SIZE: f64 = 512.0;
 /// Sampled requests in a period, per sampled entry, and at least.
@@ -112,22 +111,23 @@ pub(crate) struct Tuner {
     /// The requests that the cache has had and the model has not, less what it has made up for.
     unseen: f64,
     /// For a pool to take.
-    pub(crate) losses: Losses,
+    losses: Option<Box<Losses>>,
+    /// Whether the entries' weights come from the user.
+    pub(crate) has_weigher: bool,
+    sizing: Sizing,
+    /// The sample size with work to spare.
+    full_sample_size: f64,
+    account: Account,
     random: Random,
 }
 
-fn full_sample_size(candidates: &[Setting]) -> f64 {
-    if candidates.iter().any(Setting::is_ranked) { RANKED_SAMPLE_SIZE } else { SAMPLE_SIZE }
-}
-
 impl Tuner {
-    pub(crate) fn new(options: Options) -> Self {
+    pub(crate) fn new(options: Options, account: Account) -> Self {
         let Options { policy, objective, write_cost, capacity, weighted, keeps_expired, .. } =
             options;
-        let candidates = candidates::candidates(weighted, objective, write_cost);
-        let sample_size = full_sample_size(candidates);
+        let candidates = candidates::candidates(options.has_weigher, objective, write_cost);
         let to_idle = options.to_idle.unwrap_or(NEVER);
-        let task = Task {
+        let mut task = Task {
             candidates,
             weighted,
             objective,
@@ -135,10 +135,19 @@ impl Tuner {
             to_idle,
             keeps_expired,
             pooled: options.pooled,
-            sample_size,
+            sample_size: 0.0,
+            overhead: options.overhead,
+            most_entries: f64::MAX,
         };
+        let sizing = Sizing::new(options.expires);
+        let full_sample_size = sizing.largest(&task, options.allowance);
+        task.resize_sample(full_sample_size, options.allowance.is_some());
         Self {
             task,
+            has_weigher: options.has_weigher,
+            sizing,
+            full_sample_size,
+            account,
             policy,
             setting: match policy.0 {
                 Choice::Fixed(setting) => setting,
@@ -151,12 +160,12 @@ impl Tuner {
             knowledge: None,
             allowance: Allowance::new(&options),
             scorer: Scorer::default(),
-            start: Reading { capacity, ..Reading::default() },
+            start: Reading { capacity, declared_capacity: capacity, tuner_allowance: options.allowance, ..Reading::default() },
             events: 0.0,
             dropped: 0.0,
             miss_rates: Misses::default(),
             unseen: 0.0,
-            losses: Default::default(),
+            losses: None,
             random: Random::with_seed(options.seed),
         }
     }
@@ -166,7 +175,32 @@ impl Tuner {
     }
 
     fn is_on(&self) -> bool {
-        (self.advises || self.policy.setting().is_none()) && self.start.capacity > 0
+        let is_wanted = self.advises || self.policy.setting().is_none();
+        is_wanted && self.start.capacity > 0 && self.task.sample_size > 0.0
+    }
+
+    /// The length of a cache for which the table of hot keys is to be made.
+    pub(crate) fn entries_to_follow(&self) -> f64 {
+        self.start.fill().full_length().min(self.task.most_entries)
+    }
+
+    /// What the model has counted for a pool since the last call.
+    pub(crate) fn take_losses(&mut self) -> Losses {
+        self.losses.as_deref_mut().map(std::mem::take).unwrap_or_default()
+    }
+
+    /// Brings its account up to date, with the bytes that its monitor takes for it. If that is more than a memory budget
+    /// allows, the next review starts over with a smaller sample.
+    pub(crate) fn note_heap(&mut self, of_monitor: usize) {
+        // The evidence and the forecast have three tallies between them.
+        let of_knowledge = |it: &Knowledge| size_of::<Knowledge>() + it.estimator.heap() + 3 * it.estimator.tally.heap();
+        let bytes = of_monitor + self.knowledge.as_deref().map_or(0, of_knowledge);
+        self.account.set(bytes, 0);
+        let is_over = self.start.tuner_allowance.is_some_and(|allowance| bytes as u64 > allowance);
+        let is_known = self.sizing.largest(&self.task, self.start.tuner_allowance) < self.task.sample_size;
+        if is_over && !is_known && self.knowledge.is_some() {
+            self.sizing.note_overrun();
+        }
     }
 
     fn is_observing(&self) -> bool {
@@ -222,10 +256,12 @@ impl Tuner {
     /// Takes stock. It may change the setting and the interest.
     pub(crate) fn review(&mut self, reading: &Reading) {
         let serves = |it: &Knowledge| it.estimator.serves(reading.fill());
-        let sample_size = self.affordable_sample_size(reading);
+        let full = self.sizing.largest(&self.task, reading.tuner_allowance);
+        let sample_size = self.affordable_sample_size(reading, full);
+        self.full_sample_size = full;
         if !self.knowledge.as_deref().is_none_or(serves) || sample_size != self.task.sample_size {
             self.restart(reading);
-            self.task.sample_size = sample_size;
+            self.task.resize_sample(sample_size, reading.tuner_allowance.is_some());
         } else if !self.is_observing()
             || reading.capacity != self.start.capacity
             || (self.knowledge.is_some() && self.is_due(reading.requests_since(&self.start) as f64))
@@ -234,14 +270,14 @@ impl Tuner {
         }
     }
 
-    fn affordable_sample_size(&self, reading: &Reading) -> f64 {
-        let full = full_sample_size(self.task.candidates);
+    /// The size that the allowance of work pays for, where memory allows one of `full`.
+    fn affordable_sample_size(&self, reading: &Reading, full: f64) -> f64 {
         let gain = reading.fill().full_length().min(full) / SMALL_SAMPLE_SIZE;
-        match self.task.sample_size == full {
-            true if self.allowance.is_short() && gain > 1.0 => SMALL_SAMPLE_SIZE,
-            false if self.allowance.affords(gain) => full,
-            _ => self.task.sample_size,
-        }
+        let is_short_of_work = match self.task.sample_size == self.full_sample_size {
+            true => self.allowance.is_short() && gain > 1.0,
+            false => !self.allowance.affords(gain),
+        };
+        if is_short_of_work { SMALL_SAMPLE_SIZE.min(full) } else { full }
     }
 
     /// Forgets the traffic, after the cache was cleared or changed size, or for another sample.
@@ -329,12 +365,14 @@ impl Tuner {
                 seen * misses,
                 candidates::lane_of(&self.task, self.setting),
             );
-            let Losses { requests: before, loss, misses } = self.losses;
-            self.losses = Losses {
-                requests: before + requests,
-                loss: std::array::from_fn(|at| loss[at] + tally.get(Measure::Loss, at)),
-                misses: std::array::from_fn(|at| misses[at] + tally.get(Measure::Misses, at)),
-            };
+            if self.task.pooled {
+                let losses = self.losses.get_or_insert_default();
+                **losses = Losses {
+                    requests: losses.requests + requests,
+                    loss: std::array::from_fn(|at| losses.loss[at] + tally.get(Measure::Loss, at)),
+                    misses: std::array::from_fn(|at| losses.misses[at] + tally.get(Measure::Misses, at)),
+                };
+            }
             forecast.add(&period, requests / estimator.keys_per_sampled());
         }
         estimator.fit(reading.fill());
@@ -436,7 +474,7 @@ impl Tuner {
     pub(crate) fn advice(&self) -> Advice {
         let basis = self.knowledge.as_deref().and_then(|it| {
             let (outcome, times) = (it.forecast.get()?, it.estimator.characteristic_times());
-            let (task, capacity, better) = (&self.task, self.start.capacity, self.better());
+            let (task, capacity, better) = (&self.task, self.start.declared_capacity, self.better());
             Some(Basis { task, outcome, capacity, better, times })
         });
         Advice::new(self.setting, basis)

@@ -14,7 +14,15 @@ pub(crate) struct Options {
     pub(crate) capacity: u64,
     /// Whether a pool moves the capacity.
     pub(crate) pooled: bool,
+    /// Whether entries have weights, and whether those come from a weigher. A memory budget gives entries with no weigher
+    /// one and the same weight.
     pub(crate) weighted: bool,
+    pub(crate) has_weigher: bool,
+    /// The bytes that a memory budget adds to each weight, and those that it allows the tuner at first.
+    pub(crate) overhead: u64,
+    pub(crate) allowance: Option<u64>,
+    /// Whether the cache's options give entries deadlines.
+    pub(crate) expires: bool,
     /// In nanoseconds.
     pub(crate) to_idle: Option<u64>,
     /// Whether expired entries stay until they are evicted, as an engine's do.
@@ -41,6 +49,10 @@ pub(crate) struct Reading {
     pub(crate) len: u64,
     pub(crate) weight: u64,
     pub(crate) capacity: u64,
+    /// The capacity as the user knows it. Under a memory budget it is that budget.
+    pub(crate) declared_capacity: u64,
+    /// The bytes that a memory budget allows the tuner.
+    pub(crate) tuner_allowance: Option<u64>,
 }
 
 impl Reading {

@@ -95,6 +95,8 @@ impl Predictor {
             keeps_expired: false,
             pooled: false,
             sample_size,
+            overhead: 0,
+            most_entries: f64::MAX,
         };
         let effective = if mean_weight > 1 { setting } else { setting.among_equals() };
         Self {

@@ -116,7 +116,7 @@ impl<K, V> Displacement<K, V> {
             false => shard.admit(vacancy, part, pair, weight),
         };
         self.count = gauges.admissions.count();
-        gauges.weight_displacing.add(weight);
+        gauges.weight_displacing.add(shard.declared(weight));
         gauges.len.set(shard.len());
         gauges.weight.set(contents(shard));
         Ok(slot)

@@ -17,7 +17,7 @@ pub(crate) use preparation::Prepared;
 use super::deferred::Deferred;
 use super::locked::Locked;
 use super::shards::Store;
-use super::{removal, resharding, sweep};
+use super::{fitting, removal, resharding, sweep};
 use crate::estimator::{Event, Kind};
 use crate::shard::{Metadata, Part, charge};
 use crate::telemetry::{Cause, Monitored};
@@ -133,6 +133,9 @@ impl<K, V> Write<K, V> {
             sweep::make_room(store, charge(weight), now, &mut self.deferred);
         }
         removal::resume_shrinking(store, &mut self.deferred);
+        if fitting::is_due(store) {
+            fitting::step(store, &mut self.deferred);
+        }
         store.lock(self.hash)
     }
 

@@ -32,7 +32,7 @@ impl<K: Eq, V> Write<K, V> {
         if store.status().shape().costed {
             self.metadata.cost = shard.known_cost(self.metadata.cost);
         }
-        let spare = credit.take_spare();
+        credit.take_spare();
         let slot = match shard.locate(self.hash, self.key()) {
             Ok(slot) => Some(self.replace(shard, slot, credit)?),
             Err(vacancy) => self.add(shard, &vacancy, credit)?,
@@ -52,10 +52,10 @@ impl<K: Eq, V> Write<K, V> {
         } else if store.pinned().is_some() && shard.is_parked(slot) {
             shard.unpark(slot);
         }
-        if let Some(spare) = spare {
-            shard.gauges().weight_written.add(weight - self.written.min(weight));
+        if shard.is_weighted() {
+            shard.gauges().weight_written.add(shard.declared(weight).saturating_sub(self.written));
             if shard.is_full() {
-                credit.keep_spare(spare);
+                credit.keep_spare();
             }
         }
         shard.measure();
@@ -81,7 +81,7 @@ impl<K: Eq, V> Write<K, V> {
             Some(part) => Some(shard.part_for(part)),
             None => {
                 if shard.is_weighted() {
-                    gauges.weight_missed.add(weight);
+                    gauges.weight_missed.add(shard.declared(weight));
                 }
                 shard.qualifies(vacancy, needed).then_some(Part::Main)
             }

@@ -5,12 +5,12 @@ use std::time::Duration;
 use super::Write;
 use crate::shard::{Deadline, Metadata, NEVER};
 use crate::store::clock::nanoseconds;
-use crate::store::{Shortening, Store};
+use crate::store::{Shortening, Store, fitting};
 
 /// What the cache's options and the user's hooks say of a value.
 pub(crate) struct Prepared {
     pub(super) weight: u64,
-    /// `None` if nothing expires, and the cache has no hook but a weigher.
+    /// `None` unless the cache [has details](Store::has_details), or the write names a time to live.
     pub(super) details: Option<Details>,
 }
 
@@ -47,6 +47,7 @@ impl Prepared {
         if chosen.is_none() && !store.has_details() {
             return Self { weight, details: None };
         }
+        let weight = weight.saturating_add(store.status().shape().overhead);
         let (mut details, lifetime) = match key.filter(|_| store.has_other_hooks()) {
             Some(key) => ask_other_hooks(store, key, value, chosen),
             None => (Details::NONE, chosen),
@@ -70,10 +71,10 @@ impl Prepared {
         self.details.as_ref().unwrap_or(&Details::NONE)
     }
 
-    /// Whether the write may be a [`Displacement`](super::Displacement): it has no pin or cost, and need not sweep.
+    /// Whether the write may be a [`Displacement`](super::Displacement): it has no pin or cost, and no upkeep to do first.
     #[inline(always)]
     pub(crate) fn may_be_short<K, V>(&self, store: &Store<K, V>) -> bool {
-        let is_routine = |it: &Details| store.has_short_writes() && !store.expiry().is_sweep_due(it.now);
+        let is_routine = |it: &Details| store.has_short_writes() && !store.expiry().is_sweep_due(it.now) && !fitting::is_due(store);
         self.details.as_ref().is_none_or(is_routine)
     }
 }

@@ -25,7 +25,7 @@ impl<K: Eq, V> Write<K, V> {
         // If the key has a newer value, the write of that value has accounted for the miss.
         if follows_a_miss && lookup::peek(store, shard, hash, self.key()).is_none() {
             if shard.is_weighted() {
-                shard.gauges().weight_missed.add(weight);
+                shard.gauges().weight_missed.add(shard.declared(weight));
             }
             // The model learns the weight of the miss, and that no setting could have kept the value.
             if store.status().follows(hash, weight) {

@@ -1,0 +1,53 @@
+//! How many entries the estimator's sample may stand for, given the memory that the tuner may take.
+
+use crate::estimator::Task;
+use crate::policy::Setting;
+
+/// With memory to spare. The keys' luck then moves a prediction by about half a point. Ranked candidates take more memory
+/// and time for each entry, so they get fewer.
+const LARGEST: f64 = 6144.0;
+const LARGEST_RANKED: f64 = 3072.0;
+/// A sample of fewer entries is too noisy to tune by, so the tuner stays off.
+const SMALLEST: f64 = 24.0;
+
+/// The bytes that a tuner takes whatever its sample, and for each entry of that.
+struct Price {
+    fixed: f64,
+    per_entry: f64,
+}
+
+/// The lanes that run in LRU order, what the ranked candidates' shards add, and what deadlines add to either.
+const LANES: Price = Price { fixed: 14_000.0, per_entry: 650.0 };
+const RANKED: Price = Price { fixed: 16_000.0, per_entry: 750.0 };
+const DEADLINES: Price = Price { fixed: 2000.0, per_entry: 550.0 };
+
+pub(super) struct Sizing {
+    /// Whether the cache's options give entries deadlines.
+    expires: bool,
+    /// How many times dearer than its [`Price`] the tuner has turned out on this traffic. At least 1.
+    surcharge: f64,
+}
+
+impl Sizing {
+    pub(super) fn new(expires: bool) -> Self {
+        Self { expires, surcharge: 1.0 }
+    }
+
+    /// The largest sample that fits this many bytes, or 0 if none does. Sizes are a factor of √2 apart, so that a small
+    /// change of the allowance seldom makes the estimator start over.
+    pub(super) fn largest(&self, task: &Task, allowance: Option<u64>) -> f64 {
+        let is_ranked = task.candidates.iter().any(Setting::is_ranked);
+        let largest = if is_ranked { LARGEST_RANKED } else { LARGEST };
+        let Some(allowance) = allowance else { return largest };
+        let prices = [(true, LANES), (is_ranked, RANKED), (self.expires, DEADLINES)];
+        let sum = |of: fn(&Price) -> f64| prices.iter().filter(|it| it.0).map(|it| of(&it.1)).sum::<f64>();
+        let entries = (allowance as f64 - sum(|it| it.fixed)) / sum(|it| it.per_entry) / self.surcharge;
+        let size = largest / (2.0 * (largest / entries.max(1.0)).log2()).ceil().max(0.0).exp2().sqrt();
+        if size.round() < SMALLEST { 0.0 } else { size.round() }
+    }
+
+    /// Notes that the tuner has outgrown its allowance, so that the next sample is smaller.
+    pub(super) fn note_overrun(&mut self) {
+        self.surcharge *= std::f64::consts::SQRT_2;
+    }
+}
