@@ -278,8 +278,8 @@ impl<K, V, S> Cache<K, V, S> {
         self.status().declared_weight()
     }
 
-    /// The most entries, or the most total weight. In a pool it is the room that the cache has for
-    /// now, or its floor if that is more.
+    /// The most entries, the most total weight, or the [`memory`](Builder::memory) budget. In a pool it is the room
+    /// that the cache has for now, or its floor if that is more.
     #[doc(alias = "max_capacity")]
     pub fn capacity(&self) -> u64 {
         let floor = self.status().share().map_or(0, |share| share.floor);
@@ -287,7 +287,7 @@ impl<K, V, S> Cache<K, V, S> {
     }
 
     /// Changes the capacity. What no longer fits is evicted before this returns, pinned entries
-    /// last. In a pool it changes the cache's ceiling.
+    /// last. It takes bytes if the cache has a [`memory`](Builder::memory) budget. In a pool it changes the cache's ceiling.
     pub fn set_capacity(&self, capacity: u64) {
         self.store.finish(removal::set_capacity(&self.store, capacity));
     }

@@ -95,11 +95,18 @@ pub(crate) fn in_order<K, V, T>(
     ranked.into_iter().map(|(_, copy)| copy).collect()
 }
 
+/// What the policy knew of a key when its snapshot was taken.
+struct Past {
+    stages: u8,
+    /// See [`Shard::is_on_trial`](crate::shard::Shard::is_on_trial).
+    is_on_trial: bool,
+}
+
 /// Places a write that gives way to any value or load that its key has, since those are newer.
 fn place<K: Eq, V>(
     store: &Store<K, V>,
     mut write: Write<K, V>,
-    (stages, is_on_trial): (u8, bool),
+    Past { stages, is_on_trial }: Past,
 ) -> bool {
     let (hash, mut shard) = (write.hash(), write.lock(store));
     let admission = write.apply(&mut shard, |shard, write| {
@@ -180,7 +187,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         };
         let mut chosen = Vec::new();
         for record in snapshot.entries.into_iter().rev() {
-            let past = (record.stages, record.in_window);
+            let past = Past { stages: record.stages, is_on_trial: record.in_window };
             if room == 0 || !self.is_wanted(&record, passed) {
                 store.listener().refuse(record.key, record.value);
                 continue;

@@ -114,6 +114,10 @@ impl Task {
         (self.sample_size, self.most_entries) = (size, if is_limited { size / 2.0 } else { f64::MAX });
     }
 
+    pub(crate) fn has_ranked_candidates(&self) -> bool {
+        self.candidates.iter().any(Setting::is_ranked)
+    }
+
     /// Whether entries differ in weight or in cost.
     pub(crate) fn is_uneven(&self) -> bool {
         self.weighted || self.objective == Objective::LoadTime

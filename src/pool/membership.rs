@@ -42,6 +42,8 @@ impl<K, V> Application<K, V> {
         let ledger = self.pool().0.lock();
         let loan = Loan::new(Box::new(self.membership.clone()), self.membership.id, Arc::clone(&ledger.surplus));
         let meter = Arc::new(Meter::within(Some(Arc::clone(&ledger.meter))));
+        // The ledger's trees are about half full.
+        meter.add_for_good(2 * size_of::<Member>() + size_of::<Loan>() + size_of::<Membership>());
         Funding { capacity: ledger.capacity, loan: Some(loan), governor: ledger.governor.clone(), meter }
     }
 

@@ -16,7 +16,7 @@ use crate::sync::Vector;
 
 const STAMPS: usize = 256;
 /// In a new table each miss opens a row, so it starts with room for some.
-const FIRST_ROWS: usize = 16;
+const FIRST_ROWS: usize = 12;
 /// Merged rows hold about one in this many of the rows' worth, so at most twice that remain.
 const MERGED: f32 = 3.2;
 /// A row counts as at most this part of a stage, so that tiny stages do not coarsen the others.

@@ -17,6 +17,8 @@ use crate::random::Random;
 const EPOCHS: u32 = 16;
 /// A table's size is judged once in this many epochs.
 const EPOCHS_PER_SIZING: u8 = 4;
+/// Its shard looks at its own heap once in this many epochs.
+const EPOCHS_PER_LOOK: u8 = 8;
 /// A new table's buckets, which spare a cache of a dozen entries a rebuild.
 const FIRST_BUCKETS: usize = 2;
 /// Entries per bucket at which the index grows. Then 2% of buckets overflow.
@@ -179,6 +181,11 @@ impl Table {
     #[inline]
     pub(super) fn is_epoch_over(&self) -> bool {
         self.counts.left == 0
+    }
+
+    /// Whether the epoch that has just begun is one of the few in which the shard looks for small changes in its heap.
+    pub(super) fn is_worth_a_look(&self) -> bool {
+        self.counts.ages.now() % EPOCHS_PER_LOOK == 1
     }
 
     pub(super) fn epoch(&self) -> u32 {

@@ -12,8 +12,6 @@ use crate::random::Random;
 
 /// The entries whose ranks set the scale of a new ranking's timers.
 const SCALE_SAMPLE: usize = 64;
-/// An epoch of this many misses pays for a look at the shard's heap. After shorter ones it only looks now and then.
-const LONG_EPOCH: u32 = 32;
 
 impl<K, V> Shard<K, V> {
     pub(crate) fn new(rules: Rules, seed: u64, hints: Arc<Hints>, account: Option<Account>) -> Self {
@@ -70,7 +68,7 @@ impl<K, V> Shard<K, V> {
         if let Some(buckets) = tables.of_mut(hash).close_epoch(slab, &plan, timely, order) {
             tables.resize(hash, buckets, slab, &plan);
             self.resized();
-        } else if self.tables.of(hash).epoch() >= LONG_EPOCH || self.slab.samples_next() {
+        } else if self.tables.of(hash).is_worth_a_look() {
             self.note_heap();
         }
     }

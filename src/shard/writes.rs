@@ -300,7 +300,7 @@ impl<K, V> Shard<K, V> {
             let slot = shard.slab.grow();
             shard.order.extend(slot);
             // A long shard's arrays grow in steps of many slots, so it need not look after each.
-            if slot % (slot / 64 + 1) == 0 {
+            if slot % (slot / 128).next_power_of_two() == 0 {
                 shard.note_heap();
             }
             slot

@@ -87,17 +87,17 @@ impl Expiry {
     /// `now` is 0 if nothing expires, and no sweep is ever due by then.
     #[inline]
     pub(super) fn is_sweep_due(&self, now: u64) -> bool {
-        self.next_sweep.0.load(Relaxed) <= now
+        self.next_sweep.load(Relaxed) <= now
     }
 
     /// Whether the caller is to make the sweep that is due. It must end with [`Self::expect`].
     pub(super) fn claim_sweep(&self, now: u64) -> bool {
-        self.next_sweep.0.fetch_update(AcqRel, Relaxed, |due| (due <= now).then_some(NEVER)).is_ok()
+        self.next_sweep.fetch_update(AcqRel, Relaxed, |due| (due <= now).then_some(NEVER)).is_ok()
     }
 
     /// Makes sure of a sweep by this time, which the shard's gauge must have already. A sweep that
     /// is claimed later sees the gauge, and one that was claimed earlier is followed by another.
     pub(super) fn expect(&self, due: u64) {
-        self.next_sweep.0.fetch_min(due.max(1), AcqRel);
+        self.next_sweep.fetch_min(due.max(1), AcqRel);
     }
 }

@@ -11,7 +11,7 @@ use crate::meter::Meter;
 
 /// The parts of the budget between which a full cache's heap is left alone, and the part that a new goal aims at. The
 /// band is wider than the steps in which arrays grow and shrink, or the capacity would never rest.
-const BAND: std::ops::RangeInclusive<f64> = 0.935..=1.01;
+const BAND: std::ops::RangeInclusive<f64> = 0.945..=1.01;
 const AIM: f64 = 0.975;
 /// One new goal keeps at least this part of the last. Evictions shrink the excess too, so the rest may not be needed.
 const KEPT: f64 = 0.75;

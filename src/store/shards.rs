@@ -110,6 +110,9 @@ impl<K, V> Guarded for State<K, V> {
     }
 }
 
+/// About the heap of a cache's handles, its name, its meter and its entry in the registry of metrics.
+const SMALL_PARTS: usize = 320;
+
 /// The number of a shard that is not in use.
 pub(super) const UNUSED_SHARD: u16 = u16::MAX;
 
@@ -195,7 +198,7 @@ impl<K, V> Store<K, V> {
         let Parts { funding, shape, hooks, monitor, clock, mut random, .. } = parts;
         let (rules, meter) = (Rules::new(monitor.setting(), funding.capacity, shape), &funding.meter);
         let (shards, counters) = Locks::new(State::new(rules, 0, random.u64(), meter), parts.stripes);
-        meter.add_for_good(shards.heap() + bytes_in_arc::<Self>() + bytes_in_arc::<Status>());
+        meter.add_for_good(shards.heap() + bytes_in_arc::<Self>() + bytes_in_arc::<Status>() + SMALL_PARTS);
         let has_memory_budget = funding.governor.is_some();
         let jitter = Jitter::new(parts.jitter, random.u64());
         let expiry = Expiry::new(parts.lifetimes, jitter, hooks.lifetime.is_some());

@@ -5,8 +5,6 @@
 use std::sync::atomic;
 use std::time::Duration;
 
-use crossbeam_utils::CachePadded;
-
 use super::budget::Budget;
 use super::clock::Clock;
 use super::gauges::{Gauge, Gauges, Hits};
@@ -14,7 +12,7 @@ use super::memory::Governor;
 use crate::estimator::{Event, Fill};
 use crate::policy::Setting;
 use crate::shard::{Rules, Shape};
-use crate::sync::{Acquire, AtomicU64, AtomicUsize, Counters, Mutex, Relaxed, Release};
+use crate::sync::{Acquire, AtomicU64, AtomicUsize, Counters, Mutex, OwnLine, Relaxed, Release};
 use crate::telemetry::{Cause, Counts, Monitor, Monitored, Reading, Share};
 
 pub(crate) struct Status {
@@ -30,7 +28,7 @@ pub(crate) struct Status {
     version: AtomicU64,
     /// The latest rules, or `None` while the first shard still has them.
     rules: Mutex<Option<Box<Rules>>>,
-    budget: CachePadded<Budget>,
+    budget: OwnLine<Budget>,
     moves: Moves,
 }
 
@@ -52,7 +50,7 @@ impl Status {
         counters: Counters<Gauges, Hits>,
         budget: Budget,
     ) -> Self {
-        let (version, budget, rules) = (AtomicU64::new(0), CachePadded::new(budget), Mutex::new(None));
+        let (version, budget, rules) = (AtomicU64::new(0), OwnLine(budget), Mutex::new(None));
         let shards = AtomicUsize::new(shape.shards);
         Self {
             monitor,

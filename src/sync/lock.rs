@@ -12,7 +12,7 @@
 
 use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use crossbeam_utils::{Backoff, CachePadded};
 
@@ -77,8 +77,8 @@ pub(crate) struct Lock<T: Guarded, C, R> {
     /// Changes only under the mutex.
     open: AtomicBool,
     pub(super) head: Arc<CachePadded<Head<C>>>,
-    /// Set before the lock is first opened, so that a cache that is hardly read needs none.
-    stripes: OnceLock<Stripes<R>>,
+    /// Written once, under the mutex, before the lock is first opened. So a cache that is hardly read needs none.
+    stripes: std::cell::UnsafeCell<Option<Stripes<R>>>,
     label: T::Label,
     guarded: UnsafeCell<T>,
 }
@@ -94,7 +94,7 @@ impl<T: Guarded, C, R> Lock<T, C, R> {
         Self {
             open: AtomicBool::new(false),
             head: Arc::new(Head { mutex: Latch::new(), counters: C::default() }.into()),
-            stripes: OnceLock::new(),
+            stripes: None.into(),
             label: guarded.label(),
             guarded: UnsafeCell::new(guarded),
         }
@@ -117,8 +117,8 @@ impl<T: Guarded, C, R> Lock<T, C, R> {
         if !self.open.load(Acquire) {
             return None;
         }
-        // SAFETY: whoever opened the lock had set the stripes, and the load above acquired that.
-        let stripes = unsafe { self.stripes.get().unwrap_unchecked() };
+        // SAFETY: the lock has been opened, and the load above acquired that.
+        let stripes = unsafe { self.stripes() };
         // SAFETY: there is at least one stripe, and the mask keeps the index below their number.
         let stripe = unsafe { &**stripes.get_unchecked(own_stripe(stripes.len())) };
         if stripe.reading.compare_exchange(FREE, self.address(), SeqCst, Relaxed).is_err() {
@@ -151,6 +151,15 @@ impl<T: Guarded, C, R> Lock<T, C, R> {
         guard
     }
 
+    /// # Safety
+    ///
+    /// The caller must be ordered after a call that opened the lock. The stripes are then set, and never written again.
+    #[inline(always)]
+    unsafe fn stripes(&self) -> &Stripes<R> {
+        // SAFETY: as the caller promises.
+        unsafe { (*self.stripes.get()).as_ref().unwrap_unchecked() }
+    }
+
     #[inline]
     fn address(&self) -> usize {
         std::ptr::from_ref(self).addr()
@@ -167,7 +176,8 @@ impl<T: Guarded, C, R> Lock<T, C, R> {
     fn close(&self) {
         self.open.store(false, SeqCst);
         order_store_before_load();
-        for stripe in self.stripes.get().into_iter().flat_map(|stripes| stripes.iter()) {
+        // SAFETY: the lock was open, and the mutex orders this call after the one that opened it.
+        for stripe in unsafe { self.stripes() }.iter() {
             let backoff = Backoff::new();
             while stripe.reading.load(SeqCst) == self.address() {
                 pause(&backoff);
@@ -242,7 +252,14 @@ impl<'a, T: Guarded, C, R> WriteGuard<'a, T, C, R> {
     /// Lets go of the lock, and lets readers in without the mutex until the next writer comes.
     #[inline]
     pub(crate) fn open(self, stripes: &Stripes<R>) {
-        self.0.lock.stripes.get_or_init(|| Arc::clone(stripes));
+        let own = self.0.lock.stripes.get();
+        // SAFETY: only the holder of the mutex writes, and only while no stripes are set. The lock has then never been
+        // open, so no reader looks at them.
+        unsafe {
+            if (*own).is_none() {
+                *own = Some(Arc::clone(stripes));
+            }
+        }
         self.0.lock.open.store(true, Release);
     }
 

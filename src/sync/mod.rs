@@ -26,6 +26,15 @@ pub(crate) use vector::{Vector, wide_signs};
 #[repr(align(64))]
 pub(crate) struct OwnLine<T>(pub(crate) T);
 
+impl<T> std::ops::Deref for OwnLine<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
 /// Runs a step on what it holds when it is dropped, as by a panic.
 pub(crate) struct Finally<T, F: FnMut(&mut T)>(pub(crate) T, pub(crate) F);
 

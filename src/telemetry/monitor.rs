@@ -10,8 +10,6 @@
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicU32 as Hint;
 
-use crossbeam_utils::CachePadded;
-
 use super::background::Background;
 use super::series::{self, Series, Share, State};
 use super::{Counts, Exporter, Stats};
@@ -19,7 +17,7 @@ use crate::estimator::{self, Event, HotKeys, Kind, is_heavy, is_sampled};
 use crate::meter::Account;
 use crate::model::Traffic;
 use crate::policy::{Policy, Setting};
-use crate::sync::{AtomicU64, Mutex, MutexGuard, Relaxed};
+use crate::sync::{AtomicU64, Mutex, MutexGuard, OwnLine, Relaxed};
 use crate::tuner::{Advice, Interest, Losses, Options, Reading, SteadyState, Tuner};
 
 /// Events that a caller works off at once: enough to spread the cost of the lock.
@@ -88,7 +86,7 @@ pub(crate) struct Monitor {
     background_queue: u32,
     name: Box<str>,
     background: Background,
-    queue: CachePadded<Mutex<Queue>>,
+    queue: OwnLine<Mutex<Queue>>,
     hot_keys: HotKeys,
     /// The calls since the last turn, going by those that were drawn. A turn for each draw below
     /// [`TICK`] would now and then keep a resting tuner waiting five times as long.
@@ -135,7 +133,7 @@ impl Monitor {
             background_queue: affordable_events.clamp(QUEUE, BACKGROUND_QUEUE) as u32,
             name: name.into(),
             background: Background::default(),
-            queue: CachePadded::new(Mutex::new(Queue::default())),
+            queue: OwnLine(Mutex::new(Queue::default())),
             tuner: Mutex::new(tuner),
             exporter: Mutex::new(Exporter::new()),
             steady: parking_lot::Mutex::default(),

@@ -104,7 +104,7 @@ impl Search {
     /// The setting until the model has something to say: the first after LRU that can refuse keys if
     /// writes cost, and else the first that cannot. It is ranked if any is, unless entries are alike.
     pub(super) fn start(self, task: &Task, are_alike: bool) -> Setting {
-        let is_ranked = !are_alike && task.candidates.iter().any(Setting::is_ranked);
+        let is_ranked = !are_alike && task.has_ranked_candidates();
         let suits = |it: &&Setting| {
             it.is_ranked() == is_ranked && it.stores_all() == (task.write_cost == 0.0)
         };

@@ -140,8 +140,9 @@ impl Tuner {
             most_entries: f64::MAX,
         };
         let sizing = Sizing::new(options.expires);
-        let full_sample_size = sizing.largest(&task, options.allowance);
-        task.resize_sample(full_sample_size, options.allowance.is_some());
+        let memory = sizing.allowance(&task, options.allowance);
+        let full_sample_size = sizing.largest(&task, memory);
+        task.resize_sample(full_sample_size, memory.is_some());
         Self {
             task,
             has_weigher: options.has_weigher,
@@ -196,8 +197,9 @@ impl Tuner {
         let of_knowledge = |it: &Knowledge| size_of::<Knowledge>() + it.estimator.heap() + 3 * it.estimator.tally.heap();
         let bytes = of_monitor + self.knowledge.as_deref().map_or(0, of_knowledge);
         self.account.set(bytes, 0);
-        let is_over = self.start.tuner_allowance.is_some_and(|allowance| bytes as u64 > allowance);
-        let is_known = self.sizing.largest(&self.task, self.start.tuner_allowance) < self.task.sample_size;
+        let budgeted = self.start.tuner_allowance;
+        let is_over = budgeted.is_some_and(|allowance| bytes as u64 > allowance);
+        let is_known = self.sizing.largest(&self.task, self.sizing.allowance(&self.task, budgeted)) < self.task.sample_size;
         if is_over && !is_known && self.knowledge.is_some() {
             self.sizing.note_overrun();
         }
@@ -256,12 +258,14 @@ impl Tuner {
     /// Takes stock. It may change the setting and the interest.
     pub(crate) fn review(&mut self, reading: &Reading) {
         let serves = |it: &Knowledge| it.estimator.serves(reading.fill());
-        let full = self.sizing.largest(&self.task, reading.tuner_allowance);
+        self.sizing.note_length(reading.len);
+        let memory = self.sizing.allowance(&self.task, reading.tuner_allowance);
+        let full = self.sizing.largest(&self.task, memory);
         let sample_size = self.affordable_sample_size(reading, full);
         self.full_sample_size = full;
         if !self.knowledge.as_deref().is_none_or(serves) || sample_size != self.task.sample_size {
             self.restart(reading);
-            self.task.resize_sample(sample_size, reading.tuner_allowance.is_some());
+            self.task.resize_sample(sample_size, memory.is_some());
         } else if !self.is_observing()
             || reading.capacity != self.start.capacity
             || (self.knowledge.is_some() && self.is_due(reading.requests_since(&self.start) as f64))
@@ -357,12 +361,14 @@ impl Tuner {
         if self.unseen > 0.0 {
             self.unseen -= turnovers * entries;
         } else if requests > 0.0 {
-            let misses = reading.misses.saturating_sub(self.start.misses) as f64;
+            // The luck of a very small sample would seem a loss to LRU. It is the same in all lanes, so they still compare.
+            let is_comparable = self.task.sample_size >= SMALL_SAMPLE_SIZE || estimator.keys_per_sampled() == 1.0;
+            let misses = is_comparable.then(|| seen * reading.misses.saturating_sub(self.start.misses) as f64);
             evidence.add(&period, entries);
             safeguard.add(
                 &period,
                 entries,
-                seen * misses,
+                misses,
                 candidates::lane_of(&self.task, self.setting),
             );
             if self.task.pooled {
@@ -463,7 +469,7 @@ impl Tuner {
     pub(crate) fn resume(&mut self, setting: Setting, reading: &Reading) {
         let (policy, task) = (self.policy, &self.task);
         let is_of_a_kind = setting.order() == Order::Lru
-            && (!setting.is_ranked() || task.candidates.iter().any(Setting::is_ranked));
+            && (!setting.is_ranked() || task.has_ranked_candidates());
         if matches!(policy.0, Choice::Tuned(search) if is_of_a_kind && search.allows(task, &setting))
         {
             self.set_policy(setting.into(), reading);

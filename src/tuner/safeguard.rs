@@ -71,17 +71,18 @@ pub(super) struct Safeguard {
 }
 
 impl Safeguard {
-    /// Adds a period, in which a cache of this many entries really had this many misses. `own_lane` is the lane of
-    /// its setting, if that is a candidate.
+    /// Adds a period, in which a cache of this many entries really had this many misses. With `None` the model's
+    /// count stands for them. `own_lane` is the lane of its setting, if that is a candidate.
     pub(super) fn add(
         &mut self,
         period: &Period,
         entries: f64,
-        misses: f64,
+        misses: Option<f64>,
         own_lane: Option<usize>,
     ) {
         let (tally, loss) = (period.tally, |lane| period.tally.get(Measure::Loss, lane));
         let modelled = tally.get(Measure::Misses, FOLLOWER);
+        let misses = misses.unwrap_or(modelled);
         let keep = (-modelled / entries / ERROR_TURNOVERS).exp();
         self.typical = (self.typical.0 * keep + loss(FOLLOWER), self.typical.1 * keep + modelled);
         if own_lane == Some(LRU) {

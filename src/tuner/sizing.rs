@@ -1,14 +1,17 @@
 //! How many entries the estimator's sample may stand for, given the memory that the tuner may take.
 
 use crate::estimator::Task;
-use crate::policy::Setting;
 
 /// With memory to spare. The keys' luck then moves a prediction by about half a point. Ranked candidates take more memory
 /// and time for each entry, so they get fewer.
 const LARGEST: f64 = 6144.0;
 const LARGEST_RANKED: f64 = 3072.0;
+/// With ranked candidates and deadlines a sampled entry takes 2 kB, which is 40 times what the cache takes for one. So
+/// such a tuner is allowed only this many bytes, until the cache has this many entries to spread a whole sample over.
+const DEAREST_ALLOWANCE: u64 = 1_550_000;
+const DEAREST_UNTIL: u64 = 200_000;
 /// A sample of fewer entries is too noisy to tune by, so the tuner stays off.
-const SMALLEST: f64 = 24.0;
+const SMALLEST: f64 = 32.0;
 
 /// The bytes that a tuner takes whatever its sample, and for each entry of that.
 struct Price {
@@ -26,17 +29,30 @@ pub(super) struct Sizing {
     expires: bool,
     /// How many times dearer than its [`Price`] the tuner has turned out on this traffic. At least 1.
     surcharge: f64,
+    /// Whether the cache has reached [`DEAREST_UNTIL`] entries, and has not since fallen to half of that.
+    is_long: bool,
 }
 
 impl Sizing {
     pub(super) fn new(expires: bool) -> Self {
-        Self { expires, surcharge: 1.0 }
+        Self { expires, surcharge: 1.0, is_long: false }
+    }
+
+    /// Follows the number of entries in the cache.
+    pub(super) fn note_length(&mut self, len: u64) {
+        self.is_long = len >= if self.is_long { DEAREST_UNTIL / 2 } else { DEAREST_UNTIL };
+    }
+
+    /// The bytes that the tuner may take, if a memory budget allows it `budgeted`. `None` stands for no limit.
+    pub(super) fn allowance(&self, task: &Task, budgeted: Option<u64>) -> Option<u64> {
+        let is_dear = task.has_ranked_candidates() && self.expires && !self.is_long;
+        budgeted.into_iter().chain(is_dear.then_some(DEAREST_ALLOWANCE)).min()
     }
 
     /// The largest sample that fits this many bytes, or 0 if none does. Sizes are a factor of √2 apart, so that a small
     /// change of the allowance seldom makes the estimator start over.
     pub(super) fn largest(&self, task: &Task, allowance: Option<u64>) -> f64 {
-        let is_ranked = task.candidates.iter().any(Setting::is_ranked);
+        let is_ranked = task.has_ranked_candidates();
         let largest = if is_ranked { LARGEST_RANKED } else { LARGEST };
         let Some(allowance) = allowance else { return largest };
         let prices = [(true, LANES), (is_ranked, RANKED), (self.expires, DEADLINES)];
