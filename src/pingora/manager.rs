@@ -15,10 +15,11 @@ use pingora_cache::predictor::{CacheablePredictor, Predictor};
 use pingora_cache::{CacheEntryKey, CacheEntryKeyRef, CacheKey, HttpCache, NoCacheReason, Storage};
 use pingora_error::{ErrorType, OrErr, Result};
 
+use super::key::Key;
 use super::passes::Passes;
+use super::state;
 use super::surplus::Surplus;
 use super::variants::Variants;
-use super::{Key, state};
 use crate::engine::{Decision as Verdict, Engine, Gate, Pass};
 use crate::policy::Policy;
 use crate::shard::NEVER;

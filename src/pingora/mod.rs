@@ -20,6 +20,7 @@
 
 pub mod rules;
 
+mod key;
 mod manager;
 mod passes;
 mod repeat;
@@ -27,20 +28,6 @@ mod state;
 mod surplus;
 mod variants;
 
-use std::hash::{Hash, Hasher};
-
+pub use key::Key;
 pub use manager::Manager;
-use pingora_cache::CacheEntryKey;
 pub use repeat::count_once;
-
-/// The key of a [`Manager`]'s engine.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Key(CacheEntryKey);
-
-/// The storage's entry ID is left out. A miss does not know it yet, and the policy's history goes
-/// by the hash, so all generations of an object share one history.
-impl Hash for Key {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.0.key().hash(state);
-    }
-}

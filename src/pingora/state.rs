@@ -10,7 +10,7 @@ use pingora_cache::key::CompactCacheKey;
 use pingora_cache::{CacheEntryId, CacheEntryKey};
 use pingora_error::{ErrorType, OrErr, Result};
 
-use super::Key;
+use super::key::Key;
 use crate::policy::{Policy, Setting};
 
 const FILE: &str = "checache.state";

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use super::Key;
+use super::key::Key;
 
 #[derive(Default)]
 pub(super) struct Surplus {

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use parking_lot::Mutex;
 use pingora_cache::key::HashBinary;
 
-use super::Key;
+use super::key::Key;
 
 #[derive(Default)]
 pub(super) struct Variants {

@@ -3,7 +3,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::meters::METERS;
+use super::super::meters::METERS;
 
 static IN_FLIGHT: AtomicUsize = AtomicUsize::new(0);
 

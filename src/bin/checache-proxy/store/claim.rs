@@ -6,12 +6,13 @@ use std::time::SystemTime;
 
 use http::HeaderName;
 
+use super::super::alarm;
+use super::super::limits::Limit;
+use super::allowance;
 use super::fills::Fill;
 use super::index::{Answer, Gone, Object, Slot};
-use super::limits::Limit;
 use super::name::{Found, Name};
 use super::objects::{Store, Ticket, write_error};
-use super::{alarm, allowance};
 
 /// A body this short is no more than a connection's buffers. It takes its room at once if its
 /// length is known, and never counts as in flight, so that large ones cannot keep it out.

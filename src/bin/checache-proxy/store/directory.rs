@@ -1,8 +1,8 @@
 //! The directory of a store: its lock, the names of its files, and what an earlier run left there.
 
-use std::fs::{self, DirBuilder, File, Metadata, Permissions, TryLockError};
+use std::fs::{self, DirBuilder, File, Metadata, TryLockError};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -13,8 +13,8 @@ use rustix::fs::{Access, access, fstatvfs};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 
-use super::alarm;
-use super::file::{DRAFT, FILE_MODE, FOLDER_MODE, ObjectFile};
+use super::super::alarm;
+use super::file::{DRAFT, FILE_MODE, FOLDER_MODE, ObjectFile, keep_private};
 use super::index::{Object, Slot};
 use super::name::Name;
 
@@ -25,14 +25,6 @@ pub(super) struct Directory {
     /// The system releases its lock however the process ends.
     handle: File,
     largest_file: u64,
-}
-
-/// Takes away the access of other users, which an earlier release or an operator gave.
-pub(super) fn keep_private(path: &Path, metadata: &Metadata, mode: u32) -> io::Result<()> {
-    match metadata.permissions().mode() & 0o077 {
-        0 => Ok(()),
-        _ => fs::set_permissions(path, Permissions::from_mode(mode)),
-    }
 }
 
 impl Directory {

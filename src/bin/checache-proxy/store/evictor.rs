@@ -8,7 +8,7 @@ use checache::pingora::Manager;
 use pingora_cache::CacheEntryKey;
 use pingora_cache::eviction::{EvictionManager, simple_lru};
 
-use super::alarm;
+use super::super::alarm;
 use super::name::Name;
 
 /// Keeps a hit at the very end of an object's life from being stale by the time that it is counted.

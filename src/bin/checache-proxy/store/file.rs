@@ -4,10 +4,10 @@
 //! checksums are seeded with the file's name, so a file under another's name is one too. The head
 //! comes last, where a revalidation can replace it without touching the body.
 
-use std::fs::{self, DirBuilder, File, Metadata};
+use std::fs::{self, DirBuilder, File, Metadata, Permissions};
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -15,10 +15,10 @@ use bytes::{Buf, BufMut, Bytes};
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::alarm;
+use super::super::alarm;
+use super::super::meters::METERS;
 use super::allowance::Lease;
 use super::head::Head;
-use super::meters::METERS;
 
 /// The modes of files and folders. Objects may be meant for a site's users only.
 pub(super) const FILE_MODE: u32 = 0o600;
@@ -66,6 +66,14 @@ fn put_tail(out: &mut Vec<u8>, head: &Head, room: usize, length: usize, seed: u6
 
 pub(super) fn create_private(path: &Path) -> io::Result<File> {
     File::options().write(true).create(true).truncate(true).mode(FILE_MODE).open(path)
+}
+
+/// Takes away the access of other users, which an earlier release or an operator gave.
+pub(super) fn keep_private(path: &Path, metadata: &Metadata, mode: u32) -> io::Result<()> {
+    match metadata.permissions().mode() & 0o077 {
+        0 => Ok(()),
+        _ => fs::set_permissions(path, Permissions::from_mode(mode)),
+    }
 }
 
 fn damaged() -> io::Error {

@@ -14,10 +14,10 @@ use pingora_cache::trace::SpanHandle;
 use pingora_cache::{CacheKey, CacheMeta, HitHandler, MissHandler, PurgeType, Storage};
 use pingora_error::{ErrorType, OkOrErr, Result};
 
+use super::super::meters::METERS;
 use super::file::{BLOCK, ObjectFile};
 use super::head::Head;
 use super::index::{Gone, Object};
-use super::meters::METERS;
 use super::name::{Alternatives, Found, Name};
 use super::objects::{Store, delete, off_the_runtime, write_error};
 use super::reader::{Body, Open, Reader};

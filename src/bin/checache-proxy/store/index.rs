@@ -9,11 +9,11 @@ use http::HeaderName;
 use pingora_cache::CacheEntryKey;
 use pingora_cache::key::HashBinary;
 
+use super::super::meters::METERS;
 use super::allowance::Lease;
 use super::evictor::Evictor;
 use super::file::ObjectFile;
 use super::head::Head;
-use super::meters::METERS;
 use super::name::Name;
 
 /// How a request was answered that changes no object.

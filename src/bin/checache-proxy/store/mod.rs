@@ -36,6 +36,3 @@ pub use index::Answer;
 pub use name::{Alternatives, Found, Name};
 pub use objects::{Store, Ticket};
 pub use reader::is_intact;
-
-// The rest of the program, as the files here name it.
-use super::{alarm, limits, meters};

@@ -15,15 +15,15 @@ use pingora_cache::{CacheKey, CacheMeta};
 use pingora_error::{Error, ErrorType};
 use pingora_http::RequestHeader;
 
-use super::alarm;
+use super::super::alarm;
+use super::super::limits::Limits;
+use super::super::meters::METERS;
 use super::directory::Directory;
 use super::evictor::Evictor;
 use super::file;
 use super::fills::{Fill, Fills};
 use super::head::Head;
 use super::index::{Answer, Gone, Index, Object};
-use super::limits::Limits;
-use super::meters::METERS;
 use super::name::{Found, Name};
 use super::purges::Purges;
 

@@ -14,9 +14,8 @@ use bytes::{Buf, BufMut};
 use parking_lot::{Mutex, RwLock};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::alarm;
-use super::directory::keep_private;
-use super::file::{FILE_MODE, create_private};
+use super::super::alarm;
+use super::file::{FILE_MODE, create_private, keep_private};
 
 const FILE: &str = "checache.purges";
 const DRAFT: &str = "checache.purges.draft";

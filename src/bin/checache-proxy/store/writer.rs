@@ -9,13 +9,13 @@ use bytes::Bytes;
 use pingora_cache::storage::{HandleMiss, MissFinishType};
 use pingora_error::{Error, ErrorType, Result};
 
+use super::super::limits::Limit;
+use super::super::meters::METERS;
 use super::allowance::Lease;
 use super::claim::{Claim, SMALL};
 use super::file::{BLOCK, Draft};
 use super::head::Head;
 use super::index::{Memory, Object};
-use super::limits::Limit;
-use super::meters::METERS;
 use super::objects::{delete, off_the_runtime, write_error};
 
 /// Evictions for one write. Other writers may take the room that one has made.
