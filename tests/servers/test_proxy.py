@@ -217,6 +217,12 @@ class Operation(unittest.TestCase):
             self.assertIn(done.returncode, (1, 2), flags)
             self.assertIn(str(next(iter(flags.values()))), done.stderr)
 
+    def test_the_default_objective_is_balanced(self) -> None:
+        """The help prints the value that the parser gives a flag which is left out."""
+        text = subprocess.check_output([PROXY, "--help"], text=True, timeout=PATIENCE)
+        entry = re.split(r"\n +--", text.split("--objective <")[1])[0]
+        self.assertEqual(re.findall(r"\[default:\s+(\w+)\]", entry), ["balanced"])
+
     def test_it_stops_by_itself(self) -> None:
         flags = ["--listen=0", "--metrics=0", f"--upstream={free_port()}", "--seconds=0"]
         subprocess.run([PROXY, *flags], check=True, capture_output=True, timeout=PATIENCE)
