@@ -1,5 +1,6 @@
 """Pipelines, codings, ranges and the requests that the proxy answers itself."""
 
+import random
 import re
 import socket
 import threading
@@ -7,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from processes import PATIENCE, wait_until
-from rig import Rig, head, load_tests, until_closed  # noqa: F401
+from rig import MIB, Rig, head, load_tests, until_closed  # noqa: F401
 from scene import FRESH, STALE
 from scripted import Reply, Request
 
@@ -46,6 +47,38 @@ class Pipelines(Rig):
             client.shutdown(socket.SHUT_WR)
             self.assertEqual(answers(client), [path.encode() for path in paths])
         self.await_metric("proxy_connections", 0)
+
+
+class Writes(Rig):
+    """The proxy holds a short write back, to send it with the next."""
+
+    def test_responses_of_every_size_around_one_packet_arrive_whole_and_in_order(self) -> None:
+        def body(size: int) -> bytes:
+            return random.Random(size).randbytes(size)
+
+        self.start(lambda it: Reply([FRESH], body=body(int(it.target[1:]))), capacity=16 * MIB)
+        sizes = [0, 1, *range(1200, 1470), 2 * MIB, 3000]
+        for mark in (b"MISS", b"HIT"):
+            client = self.connect(b"".join(head(f"/{size}") for size in sizes))
+            client.shutdown(socket.SHUT_WR)
+            rest = until_closed(client)
+            for size in sizes:
+                header, rest = rest.split(b"\r\n\r\n", 1)
+                self.assertTrue(header.startswith(b"HTTP/1.1 200 "), size)
+                self.assertIn(b"X-Cache: " + mark, header)
+                self.assertEqual(rest[:size], body(size))
+                rest = rest[size:]
+            self.assertEqual(rest, b"")
+
+    def test_a_long_header_does_not_wait_for_its_body(self) -> None:
+        may_end = threading.Event()
+        self.start(Reply([FRESH, "A: " + "a" * 2000], body=b"x", before_end=may_end.wait))
+        self.addCleanup(may_end.set)
+        self.assertEqual(self.connect(head()).recv(12), b"HTTP/1.1 200")
+
+    def test_a_response_that_is_cut_off_still_has_its_header(self) -> None:
+        self.start(Reply([FRESH], body=b"half", before_end=lambda: threading.Event().wait(0.3)))
+        self.assertRegex(until_closed(self.connect(head())), rb"(?s)^HTTP/1.1 200 .*\r\n\r\nhal$")
 
 
 class Codings(Rig):

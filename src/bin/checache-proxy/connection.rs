@@ -19,6 +19,7 @@ use pingora_proxy::Session;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::dated::Dated;
+use super::gathered::Gathered;
 use super::limits::Limit;
 use super::tls::Identity;
 use super::watch::{Phase, Watch, Watchdog};
@@ -58,7 +59,7 @@ impl<A: ServerApp + Send + Sync + 'static> ServerApp for App<A> {
             Some(identity) => shake_hands(identity, socket, &watch).await?,
             None => socket,
         };
-        let connection = Connection { inner, watch, dated: Dated::default() };
+        let connection = Connection { inner: Gathered::new(inner), watch, dated: Dated::default() };
         self.http.process_new(Box::new(connection), stop).await
     }
 
@@ -68,7 +69,7 @@ impl<A: ServerApp + Send + Sync + 'static> ServerApp for App<A> {
 }
 
 pub struct Connection {
-    inner: Stream,
+    inner: Gathered,
     pub watch: Watch,
     pub dated: Dated,
 }
@@ -87,7 +88,7 @@ pub fn enter(session: &Session, phase: Phase) {
 
 impl fmt::Debug for Connection {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.inner.fmt(f)
+        self.inner.stream.fmt(f)
     }
 }
 
@@ -130,7 +131,7 @@ impl AsyncRead for Connection {
     ) -> Poll<io::Result<()>> {
         let (Self { inner, watch, .. }, before) = (self.get_mut(), buf.filled().len());
         let read = ready!(watch.read(cx, |cx| {
-            Pin::new(&mut *inner).poll_read(cx, buf).map_ok(|()| buf.filled().len() - before)
+            Pin::new(&mut inner.stream).poll_read(cx, buf).map_ok(|()| buf.filled().len() - before)
         }));
         if read.is_err() && watch.cut() == Some(Limit::HeaderSize) {
             // The shutdown that follows flushes it.
@@ -149,31 +150,31 @@ impl Shutdown for Connection {
 
 impl UniqueID for Connection {
     fn id(&self) -> UniqueIDType {
-        self.inner.id()
+        self.inner.stream.id()
     }
 }
 
 impl Ssl for Connection {
     fn get_ssl_digest(&self) -> Option<Arc<SslDigest>> {
-        self.inner.get_ssl_digest()
+        self.inner.stream.get_ssl_digest()
     }
 }
 
 impl GetTimingDigest for Connection {
     fn get_timing_digest(&self) -> Vec<Option<TimingDigest>> {
-        self.inner.get_timing_digest()
+        self.inner.stream.get_timing_digest()
     }
 }
 
 impl GetProxyDigest for Connection {
     fn get_proxy_digest(&self) -> Option<Arc<ProxyDigest>> {
-        self.inner.get_proxy_digest()
+        self.inner.stream.get_proxy_digest()
     }
 }
 
 impl GetSocketDigest for Connection {
     fn get_socket_digest(&self) -> Option<Arc<SocketDigest>> {
-        self.inner.get_socket_digest()
+        self.inner.stream.get_socket_digest()
     }
 }
 

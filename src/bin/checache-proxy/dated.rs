@@ -11,7 +11,6 @@ use std::task::{Context, Poll, ready};
 use http::HeaderValue;
 use http::header::DATE;
 use parking_lot::Mutex;
-use pingora_core::protocols::Stream;
 use pingora_http::ResponseHeader;
 use tokio::io::AsyncWrite;
 
@@ -41,7 +40,7 @@ impl Dated {
 
     pub fn write(
         &mut self,
-        inner: &mut Stream,
+        inner: &mut (impl AsyncWrite + Unpin),
         cx: &mut Context,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {

@@ -7,6 +7,7 @@
 mod alarm;
 mod dated;
 mod forwarding;
+mod gathered;
 mod meters;
 mod tls;
 mod values;
