@@ -33,6 +33,9 @@ const CHECKSUM: usize = 8;
 const TRAILER: usize = 8 + 4 + 4 + CHECKSUM;
 /// Above any head that Pingora accepts. It keeps a damaged length from taking all memory.
 const LONGEST_TAIL: usize = 4 << 20;
+/// A hit reads a file of up to this many bytes in one system call, where the trailer, the head and
+/// the body would take three. For a larger file the calls matter little beside the copying.
+const SHORT_FILE: u64 = 64 << 10;
 /// A file's times move in ticks. One changed more recently could change again unnoticed.
 const TICK: Duration = Duration::from_millis(100);
 
@@ -153,9 +156,27 @@ pub(super) struct ObjectFile {
     pub lease: Lease,
 }
 
+/// An open file, and its whole content if that has been read ahead.
+struct Source {
+    file: File,
+    content: Option<Bytes>,
+}
+
+impl Source {
+    fn read(&self, offset: usize, length: usize) -> io::Result<Bytes> {
+        let Some(content) = &self.content else {
+            let mut bytes = vec![0; length];
+            self.file.read_exact_at(&mut bytes, offset as u64)?;
+            return Ok(bytes.into());
+        };
+        let part = content.get(offset..offset + length).ok_or_else(damaged)?;
+        Ok(content.slice_ref(part))
+    }
+}
+
 /// An open file's body. It outlives the file's deletion.
 pub(super) struct Blocks {
-    file: File,
+    source: Source,
     seed: u64,
     pub length: usize,
     /// Whether the file is as it was at the last check of them all.
@@ -165,10 +186,9 @@ pub(super) struct Blocks {
 impl Blocks {
     /// Reads bytes and the checksum after them.
     fn read(&self, offset: usize, length: usize) -> io::Result<Bytes> {
-        let mut bytes = vec![0; length + CHECKSUM];
-        self.file.read_exact_at(&mut bytes, offset as u64)?;
+        let mut bytes = self.source.read(offset, length + CHECKSUM)?;
         let stored = bytes.split_off(length);
-        (stored == checksum(&bytes, self.seed, offset)).then(|| bytes.into()).ok_or_else(damaged)
+        (stored[..] == checksum(&bytes, self.seed, offset)).then_some(bytes).ok_or_else(damaged)
     }
 
     pub fn block(&self, index: usize) -> io::Result<Bytes> {
@@ -193,33 +213,36 @@ impl ObjectFile {
         &self.path
     }
 
-    fn read_tail(&self, file: File) -> io::Result<(Head, Blocks, Metadata)> {
-        let (metadata, mut trailer) = (file.metadata()?, [0; TRAILER]);
+    /// Reads the head and finds the body. If the caller `wants_body`, a short file is read whole.
+    fn read_tail(&self, file: File, wants_body: bool) -> io::Result<(Head, Blocks, Metadata)> {
+        let (metadata, mut source) = (file.metadata()?, Source { file, content: None });
         let start = metadata.len().checked_sub(TRAILER as u64).ok_or_else(damaged)?;
-        file.read_exact_at(&mut trailer, start)?;
-        let mut fields = &trailer[..];
+        if wants_body && metadata.len() <= SHORT_FILE {
+            source.content = Some(source.read(0, metadata.len() as usize)?);
+        }
+        let mut fields = source.read(start as usize, TRAILER)?;
         let (length, head) = (fields.get_u64_le() as usize, fields.get_u32_le() as usize);
         let room = (start as usize).checked_sub(end_of_body(length));
         let room = room.filter(|room| (head..LONGEST_TAIL).contains(room));
         let room = room.filter(|_| fields.get_u32_le() == VERSION).ok_or_else(damaged)?;
-        let blocks = Blocks { file, seed: seed_of(&self.path), length, are_checked: false };
+        let blocks = Blocks { source, seed: seed_of(&self.path), length, are_checked: false };
         let tail = blocks.read(end_of_body(length), room + TRAILER - CHECKSUM)?;
         Ok((Head(tail.slice(..head)), blocks, metadata))
     }
 
     pub fn head(&self) -> io::Result<Head> {
-        Ok(self.read_tail(File::open(&self.path)?)?.0)
+        Ok(self.read_tail(File::open(&self.path)?, false)?.0)
     }
 
     pub fn open(&self) -> io::Result<(Head, Blocks)> {
         let checked = self.checked.lock();
-        let (head, blocks, metadata) = self.read_tail(File::open(&self.path)?)?;
+        let (head, blocks, metadata) = self.read_tail(File::open(&self.path)?, true)?;
         Ok((head, Blocks { are_checked: *checked == Some(Stamp::of(&metadata)), ..blocks }))
     }
 
     /// Checks the whole body, unless the file is as it was at the last check.
     pub fn check(&self, blocks: &Blocks) -> io::Result<()> {
-        let (_checking, metadata) = (self.checking.lock(), blocks.file.metadata()?);
+        let (_checking, metadata) = (self.checking.lock(), blocks.source.file.metadata()?);
         if *self.checked.lock() != Some(Stamp::of(&metadata)) {
             let is_settled = !metadata.modified()?.elapsed().is_ok_and(|age| age < TICK);
             (0..blocks.length.div_ceil(BLOCK))
@@ -233,7 +256,8 @@ impl ObjectFile {
     pub fn replace_head(&self, head: &Head) -> io::Result<usize> {
         let mut checked = self.checked.lock();
         let file = File::options().read(true).write(true).open(&self.path)?;
-        let (_, Blocks { file, seed, length, .. }, before) = self.read_tail(file)?;
+        let (_, blocks, before) = self.read_tail(file, false)?;
+        let Blocks { source: Source { file, .. }, seed, length, .. } = blocks;
         let (start, mut tail) = (end_of_body(length), Vec::new());
         put_tail(&mut tail, head, before.len() as usize - start - TRAILER, length, seed);
         file.write_all_at(&tail, start as u64)?;
