@@ -81,6 +81,22 @@ class Writes(Rig):
         self.assertRegex(until_closed(self.connect(head())), rb"(?s)^HTTP/1.1 200 .*\r\n\r\nhal$")
 
 
+class Headers(Rig):
+    def test_a_hit_has_the_origins_fields_whether_they_are_few_many_or_long(self) -> None:
+        """The store compresses a long header, and leaves a short one as it is."""
+        odd = ["x-oDD: a  b", "X-Empty: ", "X-Twice: 1", "X-Twice: 2"]
+        fields = {f"/{size}": [*odd, "X-Long: " + "a" * size] for size in range(800, 1000)}
+        fields["/many"] = [f"X-{index}: 1" for index in range(60)]
+        for flags in ([], [f"--store={self.directory}"]):
+            self.start(lambda it: Reply([FRESH, *fields[it.target]], body=b"page"), *flags)
+            for path, lines in fields.items():
+                self.get(path)
+                hit = self.get(path)
+                seen = [f"{name}: {value}" for name, value in hit.headers.items()]
+                self.assertEqual((hit.headers["X-Cache"], hit.body), ("HIT", b"page"))
+                self.assertCountEqual([it for it in seen if it in lines], lines)
+
+
 class Codings(Rig):
     def serve(self, *codings: str, lines: tuple[str, ...] = (FRESH,)) -> None:
         """An origin that uses the first of its codings that a request accepts."""

@@ -424,8 +424,8 @@ impl Exchange {
         };
         let verdict = self.judge(session, &merged).await;
         let mut served = served(merged);
-        if let RespCacheable::Cacheable(kept) = verdict {
-            served.extensions_mut().insert(Head::of(&kept)?);
+        if let RespCacheable::Cacheable(mut kept) = verdict {
+            served.extensions_mut().insert(Head::of(&mut kept)?);
             (self.usable_until, self.is_validated) = (usable_until(&kept), true);
         }
         Ok(served)
@@ -442,7 +442,7 @@ impl Exchange {
             RespCacheable::Cacheable(meta) => meta,
             refusal => return Ok(refusal),
         };
-        let (head, length) = (Head::of(&meta)?, length_of(meta.response_header()));
+        let (head, length) = (Head::of(&mut meta)?, length_of(meta.response_header()));
         let vary = rules::varies_by(meta.response_header());
         let (request, key) = (session.req_header(), session.cache.cache_key());
         let variance = variants::of_response(&vary, request, meta.response_header());
