@@ -212,7 +212,10 @@ impl Watch {
             Poll::Pending => _ = state.stalled.get_or_insert_with(Instant::now),
             Poll::Ready(Ok(count)) => {
                 let stall = state.stalled.take().map_or(Duration::ZERO, |since| since.elapsed());
-                state.lag = (state.lag + stall).saturating_sub(self.dog.limits.time_for(count));
+                state.lag += stall;
+                if !state.lag.is_zero() {
+                    state.lag = state.lag.saturating_sub(self.dog.limits.time_for(count));
+                }
             }
             Poll::Ready(Err(_)) => {}
         }

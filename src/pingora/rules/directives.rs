@@ -66,6 +66,10 @@ impl<'a> Directives<'a> {
 
     /// `None` if the field is absent, empty or malformed.
     fn targeted(headers: &HeaderMap) -> Option<Self> {
+        // Few responses have the field, so the others are spared setting up the parser.
+        if !headers.contains_key(TARGETED) {
+            return None;
+        }
         let lines = headers.get_all(TARGETED).into_iter();
         let text = lines.map(|line| line.as_bytes()).collect::<Vec<_>>().join(&b',');
         let members = sfv::Parser::parse_dictionary(&text).ok().filter(|all| !all.is_empty())?;

@@ -38,6 +38,9 @@ pub fn varies_by(response: &ResponseHeader) -> Vec<HeaderName> {
 /// Space around commas and the split into lines do not count. In `Accept-Charset`,
 /// `Accept-Encoding` and `Accept-Language`, nor do case and order.
 pub fn variance(names: &[HeaderName], request: &RequestHeader) -> Option<HashBinary> {
+    if names.is_empty() {
+        return None;
+    }
     let mut variance = VarianceBuilder::new();
     for name in names {
         let mut members: Vec<_> = fields::list(&request.headers, name).map(Vec::from).collect();

@@ -3,10 +3,13 @@
 use std::fmt::Write;
 use std::time::SystemTime;
 
-use http::StatusCode;
+use http::{HeaderValue, StatusCode};
 use pingora_cache::{CachePhase, ForcedFreshness, HttpCache, NoCacheReason};
 use pingora_error::Result;
 use pingora_http::{RequestHeader, ResponseHeader};
+
+/// The bytes reserved for a member of `Cache-Status`, so that writing one seldom reallocates.
+const USUAL_STATUS: usize = 64;
 
 /// What became of one request. Feed it as the phases pass, then [`mark`](Self::mark) the response.
 #[derive(Clone, Debug, Default)]
@@ -63,7 +66,8 @@ impl Outcome {
         cache: &HttpCache,
         response: &mut ResponseHeader,
     ) -> Result<()> {
-        let mut status = String::from("checache");
+        let mut status = String::with_capacity(USUAL_STATUS);
+        status += "checache";
         if self.forwarded {
             let reason = match cache.phase() {
                 _ if !pingora_cache::filters::request_cacheable(request) => "method",
@@ -92,6 +96,6 @@ impl Outcome {
             };
         }
         response.append_header("Cache-Status", status)?;
-        response.insert_header("X-Cache", self.label(cache))
+        response.insert_header("X-Cache", HeaderValue::from_static(self.label(cache)))
     }
 }

@@ -17,7 +17,7 @@ use pingora_error::{ErrorType, OkOrErr, Result};
 use super::super::meters::METERS;
 use super::file::{BLOCK, ObjectFile};
 use super::head::Head;
-use super::index::{Gone, Object};
+use super::index::{Gone, Object, Slot};
 use super::name::{Alternatives, Found, Name};
 use super::objects::{Store, delete, off_the_runtime, write_error};
 use super::reader::{Body, Open, Reader};
@@ -27,10 +27,10 @@ impl Store {
     /// With no variance, any variant will do: Pingora then works out which one it wants.
     fn find(&self, key: &CacheKey) -> Option<(Found, Object)> {
         let (index, url) = (self.index.read(), key.primary_bin());
-        let stored =
-            |name| index.get(name).and_then(|it| Some((Found(name, it.id), it.object.clone()?)));
+        let complete = |name, slot: &Slot| Some((Found(name, slot.id), slot.object.clone()?));
+        let stored = |name| complete(name, index.get(name)?);
         let Some(own) = key.variance_bin() else {
-            return index.variants(url).find_map(|(name, _)| stored(name));
+            return index.variants(url).find_map(|(name, slot)| complete(name, slot));
         };
         let others = key.extensions.get().map_or(&[][..], |Alternatives(all)| all);
         [own].iter().chain(others).find_map(|&it| stored(Name { url, variance: Some(it) }))

@@ -1,5 +1,6 @@
 //! How the store's objects are told apart.
 
+use std::cmp::Ordering;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -7,10 +8,26 @@ use pingora_cache::key::{CompactCacheKey, HashBinary};
 use pingora_cache::{CacheEntryKey, CacheMeta};
 
 /// One variant of one URL.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Name {
     pub url: HashBinary,
     pub variance: Option<HashBinary>,
+}
+
+/// By URL and then by variance, so that a URL's variants are neighbours in the index. The hashes are
+/// compared as numbers, because a derived order would call `memcmp` at each step of each search.
+impl Ord for Name {
+    fn cmp(&self, other: &Self) -> Ordering {
+        let number = u128::from_be_bytes;
+        let by_variance = || self.variance.map(number).cmp(&other.variance.map(number));
+        number(self.url).cmp(&number(other.url)).then_with(by_variance)
+    }
+}
+
+impl PartialOrd for Name {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
 }
 
 impl Name {
