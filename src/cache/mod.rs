@@ -146,8 +146,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let hash = self.hash(&key);
         // On a panic too, the pair is dropped after the guard.
         let mut pair = (key, value);
-        let mut shard = self.store.lock(hash);
-        if shard.pending().is_empty() && !self.store.has_extras() {
+        let mut shard = self.store.lock_unchecked(hash);
+        if shard.is_up_to_date_for(hash) && shard.pending().is_empty() && !self.store.has_extras() {
             let found = shard.locate(hash, &pair.0);
             match Exchange::make(&mut shard, hash, found, pair) {
                 Ok(exchange) => {

@@ -9,6 +9,20 @@ use super::table::Table;
 use super::{Metadata, Rules, Shard, Vacancy};
 use crate::policy::Worth;
 
+/// A victim that has left the index and the order, and is still in its slot.
+#[must_use]
+pub(crate) struct Detached {
+    slot: u32,
+    weight: u64,
+}
+
+impl Detached {
+    #[inline(always)]
+    pub(crate) fn charge(&self) -> u64 {
+        charge(self.weight)
+    }
+}
+
 /// Adds a request to an entry's count. Returns the stages that it found the key in.
 #[inline(always)]
 fn count_request<K, V>(entry: &mut Entry<K, V>, table: &Table, order: &Order, rules: &Rules) -> u8 {
@@ -58,7 +72,7 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// Whether [`Self::evict_found`] and [`Self::admit_counted`] can serve a newcomer of this weight.
+    /// Whether [`Self::detach_found`] and [`Self::admit_counted`] can serve a newcomer of this weight.
     #[inline(always)]
     pub(crate) fn has_short_forms(&self, weight: u64) -> bool {
         weight < self.rules.short_form_below && self.order.window_len() == 0
@@ -76,21 +90,29 @@ impl<K, V> Shard<K, V> {
         self.slab.sum_of_weights()
     }
 
-    /// Takes out the next [victim](Self::victim), if the hand has found it already and it is quick to reach. Returns
-    /// it with its charge. A newcomer that takes its slot must be given a deadline, if the shard has any.
+    /// Takes the next [victim](Self::victim) out of the index and the order, if the hand has found it already and it is
+    /// quick to reach. [`Self::take_detached`] or [`Self::admit_counted`] must follow. A newcomer that takes its slot
+    /// must be given a deadline, if the shard has any.
     #[inline(always)]
-    pub(crate) fn evict_found(&mut self) -> Option<((K, V), u64)> {
+    pub(crate) fn detach_found(&mut self) -> Option<Detached> {
         let slot = self.order.found_victim(self.slab.len())?;
         let (entry, weight) = self.slab.peek_near(slot)?;
         if !self.tables.try_leave(entry.hash(), slot, entry.marks()) {
             return None;
         }
-        self.order.take_found(slot, charge(weight));
+        self.order.take_found(charge(weight));
         if let Some(deadlines) = &mut self.deadlines {
             deadlines.vacate_near(slot);
         }
         self.slab.prefetch_weighed(self.order.ahead(Part::Main, 1));
-        Some((self.slab.take_near(slot, weight), charge(weight)))
+        Some(Detached { slot, weight })
+    }
+
+    /// Leaves a victim's slot vacant, and returns its key and value.
+    #[inline(always)]
+    pub(crate) fn take_detached(&mut self, Detached { slot, weight }: Detached) -> (K, V) {
+        self.order.vacate_near(slot);
+        self.slab.take_near(slot, weight)
     }
 
     /// Starts to fetch the next victim's bucket and deadline. It follows the last eviction of a write, since any
@@ -112,27 +134,33 @@ impl<K, V> Shard<K, V> {
         Some(((entry.key, entry.value), freed))
     }
 
-    /// The same as [`Self::admit`] for the main part, in a shard that [has short forms](Self::has_short_forms).
+    /// The same as [`Self::admit`] for the main part, in a shard that [has short forms](Self::has_short_forms). The
+    /// newcomer takes the slot of any last victim, whose key and value are returned too.
     #[inline(always)]
-    pub(crate) fn admit_counted(&mut self, vacancy: &Vacancy, pair: (K, V), weight: u64) -> u32 {
+    pub(crate) fn admit_counted(
+        &mut self,
+        vacancy: &Vacancy,
+        pair: (K, V),
+        weight: u64,
+        victim: Option<Detached>,
+    ) -> (u32, Option<(K, V)>) {
         #[inline(never)]
         fn in_general<K, V>(shard: &mut Shard<K, V>, hash: u64, pair: (K, V), weight: u64) -> u32 {
             shard.admit(&shard.vacancy(hash), Part::Main, pair, weight)
         }
-        if self.slab.len() < EXACT_BELOW {
-            return in_general(self, vacancy.hash, pair, weight);
-        }
-        let Some(slot) = self.slab.next_slot_near() else {
-            return in_general(self, vacancy.hash, pair, weight);
+        let (slot, old_weight) = match victim {
+            Some(Detached { slot, weight }) => (slot, weight),
+            None if self.slab.len() >= EXACT_BELOW && self.slab.can_claim_near() => (self.slab.claim_near(), 0),
+            None => return (in_general(self, vacancy.hash, pair, weight), None),
         };
         let (marks, needs_upkeep) = self.tables.enter::<K, V>(vacancy, slot, None);
         let entry = Entry::new(vacancy.hash, pair.0, pair.1, marks);
-        let rank = self.rules.rank(self.slab.fill_near(slot, entry, weight), marks.stages() >> 1);
-        self.order.enter_main_near(slot, charge(weight), rank);
+        let (old, worth) = self.slab.fill_near(slot, entry, weight, old_weight);
+        self.order.enter_main_near(slot, charge(weight), self.rules.rank(worth, marks.stages() >> 1));
         if needs_upkeep {
             self.keep_up(vacancy.hash);
         }
-        slot
+        (slot, old.map(|entry| (entry.key, entry.value)))
     }
 
     /// [Inserts](Self::insert) an entry with no cost into a vacant slot, and returns that.

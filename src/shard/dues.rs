@@ -196,12 +196,13 @@ impl Dues {
         Some(self.lines.first.get_mut((slot / LINE) as usize)?.0[(slot % LINE) as usize].get_mut())
     }
 
-    /// The same as [`Self::is_still_due`] if there are no paces, but false for a slot past the column's first chunk.
+    /// The same as [`Self::is_still_due`] if there are no paces. `None` unless the slot has a time, in the column's first
+    /// chunk.
     #[inline(always)]
-    pub(super) fn is_due_near(&mut self, slot: u32, limit: u64) -> bool {
+    pub(super) fn is_due_near(&mut self, slot: u32, limit: u64) -> Option<bool> {
         let horizon = self.horizon;
-        let is_due = |cell| cell < QUEUED && u64::from(age(horizon as u32, cell)) >= horizon - limit;
-        self.cell_near(slot).is_some_and(|cell| is_due(*cell))
+        let cell @ ..QUEUED = *self.cell_near(slot)? else { return None };
+        Some(u64::from(age(horizon as u32, cell)) >= horizon - limit)
     }
 
     /// Leaves a slot of the column's first chunk vacant.

@@ -96,7 +96,8 @@ impl Hand {
     /// The batch's next entry, if it is quickly seen to be still due. Timers must not go by count.
     #[inline(always)]
     pub(super) fn next_if_due(&self, dues: &mut Dues) -> Option<u32> {
-        self.found.get(self.next).copied().filter(|&slot| dues.is_due_near(slot, self.limit))
+        let slot = *self.found.get(self.next)?;
+        dues.is_due_near(slot, self.limit)?.then_some(slot)
     }
 
     /// Notes that an entry of this charge has left the main part.

@@ -305,12 +305,17 @@ impl Order {
         (self.parts.charge, self.parts.newest) = (self.parts.charge + charge, slot);
     }
 
-    /// Takes the entry that [`Self::found_victim`] has just named out of the order.
+    /// Takes the entry that [`Self::found_victim`] has just named out of the order. Its slot must then be
+    /// [vacated](Self::vacate_near), or be given to a newcomer.
     #[inline(always)]
-    pub(super) fn take_found(&mut self, slot: u32, charge: u64) {
+    pub(super) fn take_found(&mut self, charge: u64) {
         self.parts.hand.take_next(charge);
-        self.dues.vacate_near(slot);
         self.parts.charge -= charge;
+    }
+
+    #[inline(always)]
+    pub(super) fn vacate_near(&mut self, slot: u32) {
+        self.dues.vacate_near(slot);
     }
 
     /// The same as [`Self::enter_main`] for a ranked newcomer whose slot is near.
@@ -497,7 +502,7 @@ impl Order {
     /// The next victim, if the hand has found it already. Timers must not go by count, and the window must be empty.
     #[inline(always)]
     pub(super) fn found_victim(&mut self, len: u32) -> Option<u32> {
-        (len >= EXACT_BELOW).then(|| self.parts.hand.next_if_due(&mut self.dues))?
+        if len < EXACT_BELOW { None } else { self.parts.hand.next_if_due(&mut self.dues) }
     }
 
     /// An entry of the main part that is due as early as any, or nearly.

@@ -177,33 +177,43 @@ impl<K, V> Slab<K, V> {
         }
     }
 
-    /// The vacant slot that [`Self::claim`] would give, if [`Self::fill_near`] can put an entry there.
-    /// Entries are the largest items of any column, so a slot in their first chunk is in that of every other column.
+    /// Whether the slot that [`Self::claim`] would give is one that [`Self::fill_near`] can put an entry in. Entries are
+    /// the largest items of any column, so a slot in their first chunk is in that of every other column.
     #[inline(always)]
-    pub(super) fn next_slot_near(&self) -> Option<u32> {
-        self.counts.vacant.last().copied().filter(|&slot| (slot as usize) < self.entries.first.len())
+    pub(super) fn can_claim_near(&self) -> bool {
+        self.counts.vacant.last().is_some_and(|&slot| (slot as usize) < self.entries.first.len())
     }
 
-    /// Puts a newcomer into the [next slot](Self::next_slot_near), and returns its worth. Entries must have weights and
-    /// no costs, and this newcomer is not sampled.
+    /// The same as [`Self::claim`], after [`Self::can_claim_near`].
     #[inline(always)]
-    pub(super) fn fill_near(&mut self, slot: u32, entry: Entry<K, V>, weight: u64) -> Worth {
-        // The slot is vacant, and forgetting that spares a test for a value to drop.
-        std::mem::forget(self.entries.first[slot as usize].replace(entry));
-        self.counts.vacant.pop();
-        (self.counts.len, self.counts.weight) = (self.counts.len + 1, self.counts.weight + weight);
+    pub(super) fn claim_near(&mut self) -> u32 {
+        self.counts.len += 1;
+        self.counts.vacant.pop().expect("a slot is vacant")
+    }
+
+    /// Puts a newcomer into a near slot that has been claimed, or that has a victim of `old_weight`. Returns that victim,
+    /// and the newcomer's worth. Entries must have weights and no costs, and this newcomer is not sampled.
+    #[inline(always)]
+    pub(super) fn fill_near(
+        &mut self,
+        slot: u32,
+        entry: Entry<K, V>,
+        weight: u64,
+        old_weight: u64,
+    ) -> (Option<Entry<K, V>>, Worth) {
+        let old = self.entries.first[slot as usize].replace(entry);
+        self.counts.weight = self.counts.weight - old_weight + weight;
         self.count_newcomer();
         // The weight is small, and saying so makes it quicker to convert.
         let worth = self.worth_of_weight((weight as u32).into());
         self.weights.fill_near(slot, weight, worth);
-        worth
+        (old, worth)
     }
 
-    /// The entry in a slot and its weight, if [`Self::take_near`] can take it out. Entries must have weights.
+    /// The entry in a slot and its weight, if they are quick to find. Entries must have weights.
     #[inline(always)]
     pub(super) fn peek_near(&self, slot: u32) -> Option<(&Entry<K, V>, u64)> {
-        let has_room = self.counts.vacant.len() != self.counts.vacant.capacity();
-        Some((self.get_near(slot)?, self.weights.get_near(slot)?.0)).filter(|_| has_room)
+        Some((self.get_near(slot)?, self.weights.get_near(slot)?.0))
     }
 
     /// The same as [`Self::take`] for an entry that [`Self::peek_near`] has found with this weight.

@@ -69,7 +69,7 @@ impl Weights {
         old.into()
     }
 
-    /// Gives a weight below [`LARGE`] to a slot in the column's first chunk that weighs 0.
+    /// Gives a weight below [`LARGE`] to a slot in the column's first chunk whose old weight was below that too.
     #[inline(always)]
     pub(super) fn fill_near(&mut self, slot: u32, weight: u64, worth: Worth) {
         self.words.first[slot as usize] = (weight as u32) << u8::BITS | u32::from(worth.0 as u8);

@@ -68,6 +68,14 @@ impl<K, V> Store<K, V> {
         Some(Locked::new(self, self.lock_of(hash))).filter(|shard| shard.is_up_to_date_for(hash))
     }
 
+    /// Locks what is most likely a key's shard. The caller must ask [`Locked::is_up_to_date_for`] before it writes.
+    #[inline(always)]
+    pub(crate) fn lock_unchecked(&self, hash: u64) -> Locked<'_, K, V> {
+        let lock = self.lock_of(hash);
+        lock.label().prefetch(hash);
+        Locked::new(self, lock)
+    }
+
     pub(crate) fn lock_at(&self, at: usize) -> Locked<'_, K, V> {
         let mut shard = Locked { store: self, guard: self.shards.at(at).write() };
         shard.follow_rules();
@@ -152,7 +160,7 @@ impl<'a, K, V> Locked<'a, K, V> {
     /// Whether it is the key's shard, and runs the latest rules. Only a hit may do without both: a shard that has an
     /// entry is that key's shard.
     #[inline(always)]
-    pub(super) fn is_up_to_date_for(&self, hash: u64) -> bool {
+    pub(crate) fn is_up_to_date_for(&self, hash: u64) -> bool {
         self.guard.has_key_of(hash) && self.guard.version == self.store.status().version()
     }
 

@@ -96,25 +96,41 @@ impl<K, V> Displacement<K, V> {
             }
         }
         let part = if COUNTED { Part::Main } else { shard.part_for_newcomer(vacancy, needed) };
+        // The last victim leaves its slot to the newcomer.
+        let mut last = None;
         while freed < lacking {
-            let found = if COUNTED || shard.has_short_forms(0) { shard.evict_found() } else { None };
-            let Some((victim, charge)) = found.or_else(|| shard.evict(part, needed)) else { break };
-            freed += charge;
-            gauges.departures[Cause::Capacity as usize].count();
-            if store.keeps_departures() {
-                self.keep(victim);
-            }
+            let found = if COUNTED || shard.has_short_forms(0) { shard.detach_found() } else { None };
+            let victim = match found {
+                Some(found) => {
+                    freed += found.charge();
+                    if COUNTED && freed >= lacking {
+                        last = Some(found);
+                        break;
+                    }
+                    shard.take_detached(found)
+                }
+                None => {
+                    let Some((victim, charge)) = shard.evict(part, needed) else { break };
+                    freed += charge;
+                    victim
+                }
+            };
+            self.keep(store, gauges, victim);
         }
-        if COUNTED && freed > 0 {
+        if last.is_some() {
             shard.fetch_next_victims();
         }
         if !quote.pay(needed, freed) {
+            last.into_iter().for_each(|last| self.keep(store, gauges, shard.take_detached(last)));
             return Err(pair);
         }
-        let slot = match COUNTED {
-            true => shard.admit_counted(vacancy, pair, weight),
-            false => shard.admit(vacancy, part, pair, weight),
+        let (slot, victim) = match COUNTED {
+            true => shard.admit_counted(vacancy, pair, weight, last),
+            false => (shard.admit(vacancy, part, pair, weight), None),
         };
+        if let Some(victim) = victim {
+            self.keep(store, gauges, victim);
+        }
         self.count = gauges.admissions.count();
         gauges.weight_displacing.add(shard.declared(weight));
         gauges.len.set(shard.len());
@@ -122,8 +138,13 @@ impl<K, V> Displacement<K, V> {
         Ok(slot)
     }
 
+    /// Counts a victim, and keeps it if it is for the listener or must be dropped under no lock.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn keep(&mut self, victim: (K, V)) {
+    fn keep(&mut self, store: &Store<K, V>, gauges: &Gauges, victim: (K, V)) {
+        gauges.departures[Cause::Capacity as usize].count();
+        if !store.keeps_departures() {
+            return;
+        }
         match (&mut self.first, &mut self.second) {
             (free @ None, _) | (_, free @ None) => _ = free.get_or_insert(victim),
             _ => self.more.push(victim),
