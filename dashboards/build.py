@@ -146,6 +146,13 @@ def add_pool(layout: Layout) -> None:
             12,
             {member: f"{series('pool_marginal_saving')} * {series('pool_capacity')} / 100"},
         )
+        layout.lines(
+            "What more memory would buy the pool",
+            "The forecast for all members together, at multiples of the pool's capacity. Each member shows the same.",
+            RATIO,
+            24,
+            {f"{member} × {{{{scale}}}}": series("pool_scaled_hit_ratio")},
+        )
 
 
 def add_proxy(layout: Layout) -> None:
@@ -307,17 +314,24 @@ def add_memory(layout: Layout) -> None:
     weight, capacity = (f"sum by (cache) ({series(name)})" for name in ("weight", "capacity"))
     layout.lines(
         "Weight and capacity",
-        "In the weigher's unit, or in entries.",
+        "In the weigher's unit, or in entries. Under a memory budget the capacity also covers the cache's own bytes.",
         "short",
-        6,
+        12,
         {"{{cache}} weight": weight, "{{cache}} capacity": capacity},
     )
     layout.lines(
         "Entries",
         "Entries held.",
         "short",
-        6,
+        12,
         {"{{cache}}": f"sum by (cache) ({series('entries')})"},
+    )
+    layout.lines(
+        "The cache's own memory",
+        "Its arrays, index and tuner, without what keys and values point to.",
+        "bytes",
+        12,
+        {"{{cache}}": f"sum by (cache) ({series('own_bytes')})"},
     )
 
 

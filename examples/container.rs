@@ -14,14 +14,13 @@ use sysinfo::System;
 /// The caches may have this part of the limit, and leave this part of it free.
 const CACHES: f64 = 0.4;
 const RESERVE: f64 = 0.1;
-/// The cache's own bytes for each entry, beside its key and value: index, order, weight and history.
-const OVERHEAD: usize = 64;
 
 type Body = Arc<[u8]>;
 
+/// What an entry points to. The pool adds all that the caches take themselves.
 fn bytes<K>(_: &K, body: &Body) -> u64 {
     // An `Arc` keeps two counts before its contents.
-    (OVERHEAD + size_of::<(K, Body)>() + 2 * size_of::<usize>() + body.len()) as u64
+    (2 * size_of::<usize>() + body.len()) as u64
 }
 
 /// The process's limit and the memory that is left under it. With no limit, the machine's.
@@ -31,14 +30,18 @@ fn memory(system: &mut System) -> (u64, u64) {
     (limit.min(system.total_memory()), free.min(system.available_memory()))
 }
 
+fn heap(pool: &Pool) -> u64 {
+    pool.weight() + pool.own_bytes()
+}
+
 /// Call this every few seconds. The pool grows back when the pressure ends.
 fn fit(pool: &Pool, (limit, free): (u64, u64)) {
-    let affordable = (pool.weight() + free).saturating_sub((RESERVE * limit as f64) as u64);
+    let affordable = (heap(pool) + free).saturating_sub((RESERVE * limit as f64) as u64);
     pool.set_capacity(affordable.min((CACHES * limit as f64) as u64));
 }
 
 fn main() -> Result<(), BuildError> {
-    let (pool, (limit, free)) = (Pool::new(0), memory(&mut System::new()));
+    let (pool, (limit, free)) = (Pool::with_memory(0), memory(&mut System::new()));
     fit(&pool, (limit, free));
     let users = Cache::builder().name("users").pool(&pool).weigher(bytes::<u32>).build()?;
     let pages = Cache::builder().name("pages").pool(&pool).weigher(bytes::<u64>).build()?;
@@ -48,7 +51,7 @@ fn main() -> Result<(), BuildError> {
             users.get_or_insert_with(rank, || vec![0; 200].into());
             pages.get_or_insert_with(u64::from(rank / 4), || vec![0; 4000].into());
         }
-        println!("{} of {} MB:\n{pool}\n", pool.weight() >> 20, pool.capacity() >> 20);
+        println!("{} of {} MB:\n{pool}\n", heap(&pool) >> 20, pool.capacity() >> 20);
     };
     serve();
 

@@ -12,8 +12,8 @@ use crate::pool::{Application, Terms};
 use crate::random::Random;
 use crate::shard::{NEVER, Shape, Shard};
 use crate::store::{
-    Clock, Funding, Governor, Hooks, Lifetimes, ManualClock, OnEvict, Parts, Sharding, Store, nanoseconds,
-    resharding,
+    Clock, Funding, Governor, Hooks, Lifetimes, ManualClock, OnEvict, Parts, Sharding, Store,
+    nanoseconds, resharding,
 };
 use crate::telemetry::{self, Monitor};
 
@@ -128,7 +128,8 @@ impl<K: Eq, V> Options<K, V> {
     }
 
     fn into_member(self, application: Application<K, V>) -> Result<Arc<Store<K, V>>, BuildError> {
-        let (floor, ceiling) = (self.floor.unwrap_or(0), self.memory.or(self.capacity).unwrap_or(u64::MAX));
+        let (floor, ceiling) =
+            (self.floor.unwrap_or(0), self.memory.or(self.capacity).unwrap_or(u64::MAX));
         let (mut funding, memory) = (application.funding(), self.memory);
         match funding.governor {
             None if memory.is_some() => return Err(BuildError::NoMemoryPool),
@@ -155,7 +156,8 @@ impl<K: Eq, V> Options<K, V> {
     fn store(self, funding: Funding) -> Result<Arc<Store<K, V>>, BuildError> {
         let (has_weigher, objective) = (self.hooks.weigher.is_some(), self.objective()?);
         let (capacity, governor) = (funding.capacity, funding.governor.as_deref());
-        let (weighted, overhead) = (has_weigher || governor.is_some(), governor.map_or(0, |_| self.overhead()));
+        let (weighted, overhead) =
+            (has_weigher || governor.is_some(), governor.map_or(0, |_| self.overhead()));
         let sharding = self.sharding.unwrap_or(Sharding::ForCores(*CORES));
         if let Sharding::AtMost(shards) = sharding {
             (1..=MAX_SHARDS).contains(&shards).then_some(()).ok_or(BuildError::Shards(shards))?;
@@ -188,7 +190,9 @@ impl<K: Eq, V> Options<K, V> {
             seeded: self.seed.is_some(),
             manual_clock: self.clock.is_some(),
         };
-        let stripes = (2 * *CORES).min(capacity / ENTRIES_PER_STRIPE.max(LIGHT_ENTRIES_PER_STRIPE * overhead)).clamp(2, 64) as usize;
+        let stripes = (2 * *CORES)
+            .min(capacity / ENTRIES_PER_STRIPE.max(LIGHT_ENTRIES_PER_STRIPE * overhead))
+            .clamp(2, 64) as usize;
         let (costed, balanced) =
             (objective == Objective::LoadTime, objective == Objective::Balanced);
         let name = self.name.unwrap_or_else(|| "default".into());

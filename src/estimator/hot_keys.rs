@@ -62,8 +62,11 @@ impl HotKeys {
     }
 
     pub(crate) fn heap(&self) -> usize {
-        let of_shard = |rates: &DashMap<_, _, _>| bytes_of_table::<(u64, Rate)>(rates.capacity() / SHARDS);
-        self.rates.get().map_or(0, |rates| SHARDS * (align_of::<CachePadded<()>>() + of_shard(rates)))
+        let of_shard =
+            |rates: &DashMap<_, _, _>| bytes_of_table::<(u64, Rate)>(rates.capacity() / SHARDS);
+        self.rates
+            .get()
+            .map_or(0, |rates| SHARDS * (align_of::<CachePadded<()>>() + of_shard(rates)))
     }
 
     /// Bounds the map for a cache of about this many entries.
@@ -76,7 +79,8 @@ impl HotKeys {
 
     /// Counts a sampled request, one in `spacing` of all. A weight of 0 is unknown.
     pub(crate) fn count(&self, hash: u64, weight: u64, spacing: u64) {
-        let new = || DashMap::with_hasher_and_shard_amount(RandomState::with_seeds(1, 2, 3, 4), SHARDS);
+        let new =
+            || DashMap::with_hasher_and_shard_amount(RandomState::with_seeds(1, 2, 3, 4), SHARDS);
         let rates = self.rates.get_or_init(new);
         let mut rate = rates.entry(hash).or_default();
         let is_new = rate.credit == 0;

@@ -8,10 +8,10 @@ use std::sync::Arc;
 use super::layout::{self, FOLLOWER, HALVED, SCALES};
 use super::sample::{Mass, Sample, Tag};
 use super::{Kind, Observed, Step, Task, Times, work};
+use crate::meter::bytes_of;
 use crate::policy::{Objective, Order, Setting};
 use crate::random::Random;
 use crate::shard::{Deadline, Metadata, NEVER, Part, Rules, Shape, Shard, Vacancy};
-use crate::meter::bytes_of;
 
 /// The most entries that expire with one event, and the steps that it takes to find them.
 const SWEEP: usize = 16;
@@ -211,7 +211,9 @@ impl Miniatures {
 
     /// With the box that it is in.
     pub(super) fn heap(&self) -> usize {
-        size_of::<Self>() + bytes_of(&self.all) + self.all.iter().map(|it| it.shard.heap()).sum::<usize>()
+        size_of::<Self>()
+            + bytes_of(&self.all)
+            + self.all.iter().map(|it| it.shard.heap()).sum::<usize>()
     }
 
     /// Follows the cache's setting and capacity.

@@ -111,7 +111,8 @@ impl Task {
 
     /// Sets the size of the sample. If memory `is_limited`, the side tables are made for half as many entries.
     pub(crate) fn resize_sample(&mut self, size: f64, is_limited: bool) {
-        (self.sample_size, self.most_entries) = (size, if is_limited { size / 2.0 } else { f64::MAX });
+        (self.sample_size, self.most_entries) =
+            (size, if is_limited { size / 2.0 } else { f64::MAX });
     }
 
     pub(crate) fn has_ranked_candidates(&self) -> bool {
@@ -221,7 +222,10 @@ impl Estimator {
     }
 
     pub(crate) fn heap(&self) -> usize {
-        self.timers.stages.heap() + self.rates.heap() + self.tally.heap() + self.miniatures.as_ref().map_or(0, |it| it.heap())
+        self.timers.stages.heap()
+            + self.rates.heap()
+            + self.tally.heap()
+            + self.miniatures.as_ref().map_or(0, |it| it.heap())
     }
 
     /// See [`is_sampled`] and [`is_heavy`].
@@ -426,7 +430,8 @@ impl Estimator {
         let is_weighed = kind.has_value() || kind == Kind::Missed && weight > 1.0;
         let weight =
             if is_weighed { self.sample.stands_for(weight, self.sample.level) } else { 0.0 };
-        let declared = weight * (1.0 - self.task.overhead as f64 / f64::from(observed.weight)).max(0.0);
+        let declared =
+            weight * (1.0 - self.task.overhead as f64 / f64::from(observed.weight)).max(0.0);
         let (missed, written) = match self.task.objective {
             Objective::Requests => (if kind.is_request() { keys } else { 0.0 }, keys),
             Objective::Bytes => (declared, declared),

@@ -10,8 +10,8 @@ use ahash::{HashMap, HashSet, RandomState};
 
 use super::sample::{Level, Tag};
 use super::{FEWEST_REQUESTS, HotKey};
-use crate::model::{Class, Traffic};
 use crate::meter::{bytes_of, bytes_of_table};
+use crate::model::{Class, Traffic};
 
 /// The most keys, which fill a table of 8,192.
 const MOST_KEYS: usize = 7168;

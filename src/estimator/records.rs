@@ -5,9 +5,9 @@ use std::ops::Range;
 use super::lanes::{Holders, Lanes, MAIN, WINDOW};
 use super::lives::Life;
 use super::sample::{Level, Tag};
+use crate::meter::bytes_of;
 use crate::shard::NEVER;
 use crate::sync::prefetch;
-use crate::meter::bytes_of;
 
 pub(super) const WAYS: usize = 16;
 
@@ -106,7 +106,11 @@ impl Records {
     }
 
     pub(super) fn heap(&self) -> usize {
-        bytes_of(&self.tags) + bytes_of(&self.records) + bytes_of(&self.weights) + bytes_of(&self.lives) + bytes_of(&self.dues)
+        bytes_of(&self.tags)
+            + bytes_of(&self.records)
+            + bytes_of(&self.weights)
+            + bytes_of(&self.lives)
+            + bytes_of(&self.dues)
     }
 
     pub(super) fn len(&self) -> usize {

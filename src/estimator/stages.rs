@@ -44,10 +44,11 @@ impl Stages {
     }
 
     pub(super) fn heap(&self) -> usize {
-        self.records.heap() + match &self.order {
-            Order::Exact(recency) => recency.heap(),
-            Order::Coarse(ages) => ages.heap(),
-        }
+        self.records.heap()
+            + match &self.order {
+                Order::Exact(recency) => recency.heap(),
+                Order::Coarse(ages) => ages.heap(),
+            }
     }
 
     /// Takes the values that have expired out of a slice of the records. `lost` hears of their lanes.

@@ -40,11 +40,20 @@ impl<K, V> Application<K, V> {
     /// The funding for the store that is to [join](Self::join). Its capacity is that of the whole pool.
     pub(crate) fn funding(&self) -> Funding {
         let ledger = self.pool().0.lock();
-        let loan = Loan::new(Box::new(self.membership.clone()), self.membership.id, Arc::clone(&ledger.surplus));
+        let loan = Loan::new(
+            Box::new(self.membership.clone()),
+            self.membership.id,
+            Arc::clone(&ledger.surplus),
+        );
         let meter = Arc::new(Meter::within(Some(Arc::clone(&ledger.meter))));
         // The ledger's trees are about half full.
         meter.add_for_good(2 * size_of::<Member>() + size_of::<Loan>() + size_of::<Membership>());
-        Funding { capacity: ledger.capacity, loan: Some(loan), governor: ledger.governor.clone(), meter }
+        Funding {
+            capacity: ledger.capacity,
+            loan: Some(loan),
+            governor: ledger.governor.clone(),
+            meter,
+        }
     }
 
     /// Adds a store that is empty and not yet in use. It starts with unused room, up to its target.
@@ -77,7 +86,9 @@ fn check_terms(ledger: &Ledger, terms: Terms) -> Result<(), BuildError> {
         Some(other) if has_costs(other) != has_costs(terms) => Err(BuildError::MixedCosts),
         _ if terms.floor == 0 => Ok(()),
         // A floor that a lowered ceiling has cut counts in full, since it may come back.
-        _ => match others.try_fold(ledger.declared_capacity(), |left, other| left.checked_sub(other.floor)) {
+        _ => match others
+            .try_fold(ledger.declared_capacity(), |left, other| left.checked_sub(other.floor))
+        {
             Some(left) if terms.floor <= left => Ok(()),
             left => Err(BuildError::Floors(terms.floor, left.unwrap_or(0))),
         },

@@ -108,7 +108,11 @@ impl Pool {
     pub fn weight(&self) -> u64 {
         // Shards are read one by one, so a sum can count room twice as it moves between them.
         let ledger = self.0.lock();
-        ledger.members().values().map(|member| member.status().declared_weight().min(member.room())).sum()
+        ledger
+            .members()
+            .values()
+            .map(|member| member.status().declared_weight().min(member.room()))
+            .sum()
     }
 
     /// Changes the capacity, and evicts what no longer fits before it returns. If the members'

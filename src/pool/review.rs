@@ -106,7 +106,9 @@ impl Ledger {
 
     /// Plans for the governor's better goal, if there is one. Returns whether there was. No room moves.
     pub(super) fn revise_capacity(&mut self) -> bool {
-        let Some(governor) = self.governor.as_ref().filter(|governor| governor.revise()) else { return false };
+        let Some(governor) = self.governor.as_ref().filter(|governor| governor.revise()) else {
+            return false;
+        };
         self.set_capacity(governor.goal());
         self.plan();
         true

@@ -72,18 +72,11 @@ impl Restamp {
 
 impl Ages {
     pub(super) fn new() -> Self {
-        let (mut rows, mut starts) = (Vec::with_capacity(FIRST_ROWS), Vec::with_capacity(FIRST_ROWS));
+        let (mut rows, mut starts) =
+            (Vec::with_capacity(FIRST_ROWS), Vec::with_capacity(FIRST_ROWS));
         rows.push(ones(0));
         starts.push(0);
-        Self {
-            added: ones(0),
-            frontiers: [0; 8],
-            now: 0,
-            stages: 0,
-            oldest: 0,
-            rows,
-            starts,
-        }
+        Self { added: ones(0), frontiers: [0; 8], now: 0, stages: 0, oldest: 0, rows, starts }
     }
 
     pub(super) fn heap(&self) -> usize {

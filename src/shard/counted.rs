@@ -150,13 +150,19 @@ impl<K, V> Shard<K, V> {
         }
         let (slot, old_weight) = match victim {
             Some(Detached { slot, weight }) => (slot, weight),
-            None if self.slab.len() >= EXACT_BELOW && self.slab.can_claim_near() => (self.slab.claim_near(), 0),
+            None if self.slab.len() >= EXACT_BELOW && self.slab.can_claim_near() => {
+                (self.slab.claim_near(), 0)
+            }
             None => return (in_general(self, vacancy.hash, pair, weight), None),
         };
         let (marks, needs_upkeep) = self.tables.enter::<K, V>(vacancy, slot, None);
         let entry = Entry::new(vacancy.hash, pair.0, pair.1, marks);
         let (old, worth) = self.slab.fill_near(slot, entry, weight, old_weight);
-        self.order.enter_main_near(slot, charge(weight), self.rules.rank(worth, marks.stages() >> 1));
+        self.order.enter_main_near(
+            slot,
+            charge(weight),
+            self.rules.rank(worth, marks.stages() >> 1),
+        );
         if needs_upkeep {
             self.keep_up(vacancy.hash);
         }
@@ -165,7 +171,13 @@ impl<K, V> Shard<K, V> {
 
     /// [Inserts](Self::insert) an entry with no cost into a vacant slot, and returns that.
     #[inline(never)]
-    pub(crate) fn admit(&mut self, vacancy: &Vacancy, part: Part, pair: (K, V), weight: u64) -> u32 {
+    pub(crate) fn admit(
+        &mut self,
+        vacancy: &Vacancy,
+        part: Part,
+        pair: (K, V),
+        weight: u64,
+    ) -> u32 {
         self.insert(vacancy, None, part, pair, &Metadata { weight, ..Metadata::PLAIN }).0
     }
 }

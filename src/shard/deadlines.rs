@@ -99,7 +99,8 @@ impl Deadlines {
 
     /// With the box that it is in.
     pub(super) fn heap(&self) -> usize {
-        let levels: usize = self.bounds.iter().chain([&self.times]).map(|level| level.0.heap()).sum();
+        let levels: usize =
+            self.bounds.iter().chain([&self.times]).map(|level| level.0.heap()).sum();
         let details = self.latest.heap() + self.refresh.heap() + self.chosen.heap();
         size_of::<Self>() + bytes_of(&self.bounds) + levels + details
     }
@@ -130,7 +131,8 @@ impl Deadlines {
 
     #[inline]
     pub(super) fn get(&self, slot: u32) -> Deadline {
-        let [latest, refresh] = [&self.latest, &self.refresh].map(|it| it.get(slot).copied().unwrap_or(NEVER));
+        let [latest, refresh] =
+            [&self.latest, &self.refresh].map(|it| it.get(slot).copied().unwrap_or(NEVER));
         let chosen = self.chosen.get(slot).copied().flatten();
         Deadline { due: self.due(slot), latest, refresh, chosen }
     }

@@ -60,15 +60,7 @@ pub(super) struct Hand {
 
 impl Hand {
     pub(super) fn new() -> Self {
-        Self {
-            line: 0,
-            next: 0,
-            limit: 0,
-            searched: 0,
-            step: 1,
-            freed: 0,
-            found: Vec::new(),
-        }
+        Self { line: 0, next: 0, limit: 0, searched: 0, step: 1, freed: 0, found: Vec::new() }
     }
 
     pub(super) fn heap(&self) -> usize {

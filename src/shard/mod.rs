@@ -218,7 +218,11 @@ impl<K, V> Shard<K, V> {
     /// The same as [`Self::probe`] with the entry's weight, or `None` if the answer is not in the first place to look.
     /// It calls nothing out of line, so its caller can keep all that it needs in registers.
     #[inline(always)]
-    pub(crate) fn probe_near<Q>(&self, hash: u64, key: &Q) -> Option<Result<Sighting<'_, K, V>, Vacancy>>
+    pub(crate) fn probe_near<Q>(
+        &self,
+        hash: u64,
+        key: &Q,
+    ) -> Option<Result<Sighting<'_, K, V>, Vacancy>>
     where
         Q: Equivalent<K> + ?Sized,
     {

@@ -266,7 +266,8 @@ impl Order {
         // Under ranks, evictions move the clock. Hits must not, or short timers would all run out.
         self.is_exact = len < EXACT_BELOW && rules.ranking.is_none() && self.renews;
         self.tick = self.tick.checked_add(2).unwrap_or((USED + 2) | SETTLED);
-        let ticks = if rules.counts_stages { COUNTED_TICKS_PER_TURNOVER } else { TICKS_PER_TURNOVER };
+        let ticks =
+            if rules.counts_stages { COUNTED_TICKS_PER_TURNOVER } else { TICKS_PER_TURNOVER };
         self.parts.until_tick = if len < EXACT_BELOW { 0 } else { len / ticks };
         if rules.paces.is_some() {
             self.dues.set_burst(self.ticks_per_burst(len, rules));

@@ -67,7 +67,10 @@ impl<K, V> Slab<K, V> {
     }
 
     pub(super) fn heap(&self) -> usize {
-        self.entries.heap() + self.weights.heap() + self.costs.heap() + bytes_of(&self.counts.vacant)
+        self.entries.heap()
+            + self.weights.heap()
+            + self.costs.heap()
+            + bytes_of(&self.counts.vacant)
     }
 
     #[inline]
@@ -310,10 +313,7 @@ impl<K, V> Slab<K, V> {
     /// Gives up the last slot of a slab that has vacant ones. If that moves an entry, returns its new slot.
     pub(super) fn shorten(&mut self) -> Option<u32> {
         let last = self.slots() - 1;
-        let moved = self
-            .try_get(last)
-            .is_some()
-            .then(|| self.claim().expect("a slot is vacant"));
+        let moved = self.try_get(last).is_some().then(|| self.claim().expect("a slot is vacant"));
         if let Some(slot) = moved {
             let (weight, worth) = (self.weight_of(last), self.worth_of(last));
             self.entries[slot] = Some(self.take(last));

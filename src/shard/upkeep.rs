@@ -14,11 +14,26 @@ use crate::random::Random;
 const SCALE_SAMPLE: usize = 64;
 
 impl<K, V> Shard<K, V> {
-    pub(crate) fn new(rules: Rules, seed: u64, hints: Arc<Hints>, account: Option<Account>) -> Self {
+    pub(crate) fn new(
+        rules: Rules,
+        seed: u64,
+        hints: Arc<Hints>,
+        account: Option<Account>,
+    ) -> Self {
         let (tables, slab, order) = (Tables::new(), Slab::new(rules.shape), Order::new(seed));
         let (deadlines, groups, full, typical_cost) = (None, None, false, None);
-        let mut shard =
-            Self { tables, slab, order, deadlines, groups, rules, full, typical_cost, hints, account };
+        let mut shard = Self {
+            tables,
+            slab,
+            order,
+            deadlines,
+            groups,
+            rules,
+            full,
+            typical_cost,
+            hints,
+            account,
+        };
         shard.set_rules(rules);
         shard.resized();
         shard

@@ -295,7 +295,8 @@ impl Credit<'_> {
         if budget.spares().is_empty() {
             budget.make_spares();
         }
-        let keep = |spare: &AtomicU64| spare.compare_exchange(0, self.amount, Relaxed, Relaxed).is_ok();
+        let keep =
+            |spare: &AtomicU64| spare.compare_exchange(0, self.amount, Relaxed, Relaxed).is_ok();
         if budget.own_spare().is_some_and(keep) { self.amount = 0 } else { leave_stripe() }
     }
 

@@ -12,8 +12,11 @@ const VICTIMS: u64 = 128;
 #[inline]
 pub(super) fn is_due<K, V>(store: &Store<K, V>) -> bool {
     let budget = store.status().budget();
-    let is_behind = |governor: &Governor| budget.loan().is_none() && budget.capacity() != governor.goal();
-    budget.governor().is_some_and(|governor| governor.better_goal().is_some() || is_behind(governor))
+    let is_behind =
+        |governor: &Governor| budget.loan().is_none() && budget.capacity() != governor.goal();
+    budget
+        .governor()
+        .is_some_and(|governor| governor.better_goal().is_some() || is_behind(governor))
 }
 
 /// Takes a bounded step towards the goal. The caller holds no lock.

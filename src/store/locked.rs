@@ -178,7 +178,8 @@ impl<'a, K, V> Locked<'a, K, V> {
         writes_seen.set(writes);
         if is_quiet && !self.is_exact() && self.store.expiry().lifetimes().to_idle == NEVER {
             let status = self.store.status();
-            self.guard.open(status.gauges().stripes(|bytes| status.budget().meter().add_for_good(bytes)));
+            self.guard
+                .open(status.gauges().stripes(|bytes| status.budget().meter().add_for_good(bytes)));
         }
     }
 

@@ -121,7 +121,12 @@ pub(crate) fn set_capacity<K, V>(store: &Store<K, V>, capacity: u64) -> Deferred
 }
 
 /// Follows a new memory budget. Each change of capacity changes the cache's own heap too, so it takes a few.
-fn set_memory<K, V>(store: &Store<K, V>, governor: &Governor, limit: u64, deferred: &mut Deferred<K, V>) {
+fn set_memory<K, V>(
+    store: &Store<K, V>,
+    governor: &Governor,
+    limit: u64,
+    deferred: &mut Deferred<K, V>,
+) {
     governor.set_limit(limit);
     resize(store, || governor.goal(), deferred);
     resharding::review(store);
@@ -135,7 +140,11 @@ fn set_memory<K, V>(store: &Store<K, V>, governor: &Governor, limit: u64, deferr
 }
 
 /// `capacity` runs once the caller has the turn.
-fn resize<K, V>(store: &Store<K, V>, capacity: impl FnOnce() -> u64, deferred: &mut Deferred<K, V>) {
+fn resize<K, V>(
+    store: &Store<K, V>,
+    capacity: impl FnOnce() -> u64,
+    deferred: &mut Deferred<K, V>,
+) {
     let status = &**store.status();
     status.monitor().resize(status, |setting| {
         let _turn = status.budget().turn();

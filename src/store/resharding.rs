@@ -55,7 +55,8 @@ impl Sharding {
 /// Whether the write with this number in its shard is to be followed by a [`review`].
 #[inline]
 pub(super) fn is_due(write: u64) -> bool {
-    write % WRITES_PER_REVIEW == 0 && (write < WRITES_PER_LATER_REVIEW || write % WRITES_PER_LATER_REVIEW == 0)
+    write % WRITES_PER_REVIEW == 0
+        && (write < WRITES_PER_LATER_REVIEW || write % WRITES_PER_LATER_REVIEW == 0)
 }
 
 /// The number of shards to change to, if any. A cache keeps its shards until it is half as long as they need, so

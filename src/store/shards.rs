@@ -196,9 +196,13 @@ impl<K, V> Store<K, V> {
         K: Eq,
     {
         let Parts { funding, shape, hooks, monitor, clock, mut random, .. } = parts;
-        let (rules, meter) = (Rules::new(monitor.setting(), funding.capacity, shape), &funding.meter);
-        let (shards, counters) = Locks::new(State::new(rules, 0, random.u64(), meter), parts.stripes);
-        meter.add_for_good(shards.heap() + bytes_in_arc::<Self>() + bytes_in_arc::<Status>() + SMALL_PARTS);
+        let (rules, meter) =
+            (Rules::new(monitor.setting(), funding.capacity, shape), &funding.meter);
+        let (shards, counters) =
+            Locks::new(State::new(rules, 0, random.u64(), meter), parts.stripes);
+        meter.add_for_good(
+            shards.heap() + bytes_in_arc::<Self>() + bytes_in_arc::<Status>() + SMALL_PARTS,
+        );
         let has_memory_budget = funding.governor.is_some();
         let jitter = Jitter::new(parts.jitter, random.u64());
         let expiry = Expiry::new(parts.lifetimes, jitter, hooks.lifetime.is_some());
@@ -210,8 +214,12 @@ impl<K, V> Store<K, V> {
             status: Arc::new(status),
             shards,
             has_hooks: hooks.any(),
-            has_extras: sync::AtomicBool::new(hooks.any() || shape.weighted || shape.costed || expiry.is_used()),
-            has_details: sync::AtomicBool::new(hooks.any_but_a_weigher() || shape.costed || expiry.is_used() || has_memory_budget),
+            has_extras: sync::AtomicBool::new(
+                hooks.any() || shape.weighted || shape.costed || expiry.is_used(),
+            ),
+            has_details: sync::AtomicBool::new(
+                hooks.any_but_a_weigher() || shape.costed || expiry.is_used() || has_memory_budget,
+            ),
             has_busy_hits: shape.costed
                 || parts.lifetimes.to_idle & parts.lifetimes.to_refresh != NEVER,
             has_short_writes: !shape.costed && hooks.pinned.is_none(),

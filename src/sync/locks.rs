@@ -55,7 +55,11 @@ impl<C, R> Counters<C, R> {
     }
 
     pub(crate) fn of_stripes(&self) -> impl Iterator<Item = &R> {
-        self.stripes.get().into_iter().flat_map(|stripes| stripes.iter()).map(|stripe| &stripe.counters)
+        self.stripes
+            .get()
+            .into_iter()
+            .flat_map(|stripes| stripes.iter())
+            .map(|stripe| &stripe.counters)
     }
 
     /// The stripes, to open a lock with. If this call makes them, `allocated` hears of their bytes.

@@ -117,7 +117,8 @@ impl Monitor {
     /// The cache must start with [`Self::setting`].
     pub(crate) fn new(name: String, options: Options, account: Account) -> Self {
         let tuner = Tuner::new(options, account);
-        let affordable = |bytes: u64| (bytes / QUEUE_SHARE / size_of::<Event>() as u64).try_into().ok();
+        let affordable =
+            |bytes: u64| (bytes / QUEUE_SHARE / size_of::<Event>() as u64).try_into().ok();
         let affordable_events = options.allowance.and_then(affordable).unwrap_or(usize::MAX);
         let (interest, hot_keys) = (tuner.interest(), HotKeys::new());
         hot_keys.fit(tuner.entries_to_follow());
@@ -164,7 +165,8 @@ impl Monitor {
     pub(crate) fn may_sample(&self, hash: u64, weight: u64) -> bool {
         // Neither factor is above 2^32, so the product fits. A slope of 2^32 already samples every key.
         let by_weight = |weight: u32| u64::from(weight) * self.whole_slope.load(Relaxed);
-        self.is_sampled(hash) || u32::try_from(weight).ok().is_none_or(|it| is_sampled(hash, by_weight(it)))
+        self.is_sampled(hash)
+            || u32::try_from(weight).ok().is_none_or(|it| is_sampled(hash, by_weight(it)))
     }
 
     /// Whether an entry is wanted for its weight, though it may not be for its hash. A cache with
@@ -300,8 +302,9 @@ impl Monitor {
                 shared.store(value, Relaxed);
             }
         }
-        let whole_slope =
-            ((f64::from(interest.slope) * (1.0 + f64::from(f32::EPSILON))).ceil() as u64).min(1 << 32);
+        let whole_slope = ((f64::from(interest.slope) * (1.0 + f64::from(f32::EPSILON))).ceil()
+            as u64)
+            .min(1 << 32);
         if self.whole_slope.load(Relaxed) != whole_slope {
             self.whole_slope.store(whole_slope, Relaxed);
         }

@@ -17,7 +17,7 @@ use super::catalog::Metric;
 use super::registry::Birth;
 use super::series::Series;
 
-const SUMMED: [Metric; 3] = [Metric::Entries, Metric::Weight, Metric::Capacity];
+const SUMMED: [Metric; 4] = [Metric::Entries, Metric::Weight, Metric::OwnBytes, Metric::Capacity];
 /// The gauges that only a member of a pool has.
 const POOLED: [Metric; 4] =
     [Metric::PoolCapacity, Metric::PoolShare, Metric::PoolTarget, Metric::PoolSaving];

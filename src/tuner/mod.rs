@@ -161,7 +161,12 @@ impl Tuner {
             knowledge: None,
             allowance: Allowance::new(&options),
             scorer: Scorer::default(),
-            start: Reading { capacity, declared_capacity: capacity, tuner_allowance: options.allowance, ..Reading::default() },
+            start: Reading {
+                capacity,
+                declared_capacity: capacity,
+                tuner_allowance: options.allowance,
+                ..Reading::default()
+            },
             events: 0.0,
             dropped: 0.0,
             miss_rates: Misses::default(),
@@ -194,12 +199,15 @@ impl Tuner {
     /// allows, the next review starts over with a smaller sample.
     pub(crate) fn note_heap(&mut self, of_monitor: usize) {
         // The evidence and the forecast have three tallies between them.
-        let of_knowledge = |it: &Knowledge| size_of::<Knowledge>() + it.estimator.heap() + 3 * it.estimator.tally.heap();
+        let of_knowledge = |it: &Knowledge| {
+            size_of::<Knowledge>() + it.estimator.heap() + 3 * it.estimator.tally.heap()
+        };
         let bytes = of_monitor + self.knowledge.as_deref().map_or(0, of_knowledge);
         self.account.set(bytes, 0);
         let budgeted = self.start.tuner_allowance;
         let is_over = budgeted.is_some_and(|allowance| bytes as u64 > allowance);
-        let is_known = self.sizing.largest(&self.task, self.sizing.allowance(&self.task, budgeted)) < self.task.sample_size;
+        let is_known = self.sizing.largest(&self.task, self.sizing.allowance(&self.task, budgeted))
+            < self.task.sample_size;
         if is_over && !is_known && self.knowledge.is_some() {
             self.sizing.note_overrun();
         }
@@ -362,21 +370,20 @@ impl Tuner {
             self.unseen -= turnovers * entries;
         } else if requests > 0.0 {
             // The luck of a very small sample would seem a loss to LRU. It is the same in all lanes, so they still compare.
-            let is_comparable = self.task.sample_size >= SMALL_SAMPLE_SIZE || estimator.keys_per_sampled() == 1.0;
-            let misses = is_comparable.then(|| seen * reading.misses.saturating_sub(self.start.misses) as f64);
+            let is_comparable =
+                self.task.sample_size >= SMALL_SAMPLE_SIZE || estimator.keys_per_sampled() == 1.0;
+            let misses = is_comparable
+                .then(|| seen * reading.misses.saturating_sub(self.start.misses) as f64);
             evidence.add(&period, entries);
-            safeguard.add(
-                &period,
-                entries,
-                misses,
-                candidates::lane_of(&self.task, self.setting),
-            );
+            safeguard.add(&period, entries, misses, candidates::lane_of(&self.task, self.setting));
             if self.task.pooled {
                 let losses = self.losses.get_or_insert_default();
                 **losses = Losses {
                     requests: losses.requests + requests,
                     loss: std::array::from_fn(|at| losses.loss[at] + tally.get(Measure::Loss, at)),
-                    misses: std::array::from_fn(|at| losses.misses[at] + tally.get(Measure::Misses, at)),
+                    misses: std::array::from_fn(|at| {
+                        losses.misses[at] + tally.get(Measure::Misses, at)
+                    }),
                 };
             }
             forecast.add(&period, requests / estimator.keys_per_sampled());
@@ -468,8 +475,8 @@ impl Tuner {
     /// release may have had other candidates.
     pub(crate) fn resume(&mut self, setting: Setting, reading: &Reading) {
         let (policy, task) = (self.policy, &self.task);
-        let is_of_a_kind = setting.order() == Order::Lru
-            && (!setting.is_ranked() || task.has_ranked_candidates());
+        let is_of_a_kind =
+            setting.order() == Order::Lru && (!setting.is_ranked() || task.has_ranked_candidates());
         if matches!(policy.0, Choice::Tuned(search) if is_of_a_kind && search.allows(task, &setting))
         {
             self.set_policy(setting.into(), reading);
@@ -480,7 +487,8 @@ impl Tuner {
     pub(crate) fn advice(&self) -> Advice {
         let basis = self.knowledge.as_deref().and_then(|it| {
             let (outcome, times) = (it.forecast.get()?, it.estimator.characteristic_times());
-            let (task, capacity, better) = (&self.task, self.start.declared_capacity, self.better());
+            let (task, capacity, better) =
+                (&self.task, self.start.declared_capacity, self.better());
             Some(Basis { task, outcome, capacity, better, times })
         });
         Advice::new(self.setting, basis)

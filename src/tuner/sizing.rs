@@ -56,9 +56,13 @@ impl Sizing {
         let largest = if is_ranked { LARGEST_RANKED } else { LARGEST };
         let Some(allowance) = allowance else { return largest };
         let prices = [(true, LANES), (is_ranked, RANKED), (self.expires, DEADLINES)];
-        let sum = |of: fn(&Price) -> f64| prices.iter().filter(|it| it.0).map(|it| of(&it.1)).sum::<f64>();
-        let entries = (allowance as f64 - sum(|it| it.fixed)) / sum(|it| it.per_entry) / self.surcharge;
-        let size = largest / (2.0 * (largest / entries.max(1.0)).log2()).ceil().max(0.0).exp2().sqrt();
+        let sum = |of: fn(&Price) -> f64| {
+            prices.iter().filter(|it| it.0).map(|it| of(&it.1)).sum::<f64>()
+        };
+        let entries =
+            (allowance as f64 - sum(|it| it.fixed)) / sum(|it| it.per_entry) / self.surcharge;
+        let size =
+            largest / (2.0 * (largest / entries.max(1.0)).log2()).ceil().max(0.0).exp2().sqrt();
         if size.round() < SMALLEST { 0.0 } else { size.round() }
     }
 

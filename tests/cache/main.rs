@@ -19,6 +19,7 @@ mod lists;
 mod load_timeout;
 mod loaders;
 mod loaders_async;
+mod memory;
 mod objectives;
 mod pins;
 mod pools;

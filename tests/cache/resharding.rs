@@ -68,3 +68,19 @@ fn the_length_and_the_weight_stand_still_while_the_shards_change() {
         }
     });
 }
+
+#[test]
+fn keys_that_came_once_still_go_first_after_a_change_of_shards() {
+    let policy = "lru:history=3:by-count=16".parse().unwrap();
+    let cache = Cache::builder().seed(1).capacity(SHORT).policy(policy).build().unwrap();
+    let request = |key| _ = cache.get_or_insert_with(key, || key);
+    (0..5).flat_map(|_| 0..80_u64).for_each(request);
+    (1000..1600)
+        .zip((0..80).cycle())
+        .for_each(|(once, often)| [once, often].into_iter().for_each(request));
+    (1600..1650).for_each(request);
+    cache.set_capacity(LONG);
+    cache.set_capacity(SHORT);
+    (2000..2120).for_each(request);
+    assert_eq!((0..80).filter(|key| cache.contains_key(key)).count(), 80);
+}

@@ -39,7 +39,11 @@ fn size(key: u64, least: f64, spread: f64) -> u64 {
 
 /// Members with weights have small, middling and large entries.
 fn members(pool: &Pool, spread: Option<f64>) -> [Numbers; 3] {
-    [(1, 20.0), (2, 200.0), (3, 2000.0)].map(|(seed, least)| {
+    members_of_sizes(pool, spread, [20.0, 200.0, 2000.0])
+}
+
+fn members_of_sizes(pool: &Pool, spread: Option<f64>, least: [f64; 3]) -> [Numbers; 3] {
+    [(1, least[0]), (2, least[1]), (3, least[2])].map(|(seed, least)| {
         let builder = member(pool).seed(seed);
         match spread {
             Some(spread) => builder.weigher(move |&key, _| size(key, least, spread)).build(),
@@ -94,6 +98,22 @@ fn the_what_ifs_are_near_real_pools_of_half_and_twice_the_capacity() {
             println!("{capacity}: {predicted:.1?} predicted, {real:.1?} real");
             assert!(real.iter().zip(predicted).all(|(real, it)| (real - it).abs() < 2.0));
         }
+    }
+}
+
+/// The first member's entries are so light that the cache's own bytes are most of their memory.
+#[test]
+fn the_what_if_for_twice_the_memory_is_near_a_real_pool() {
+    for traffic in [SKEWED, SATED] {
+        let [(_, predicted), (real, _)] = [32 << 20, 64 << 20].map(|budget| {
+            let (pool, random) = (Pool::with_memory(budget), &mut fastrand::Rng::with_seed(1));
+            let caches = members_of_sizes(&pool, Some(10.0), [4.0, 3000.0, 10_000.0]);
+            serve(&caches, &traffic, 60_000, random);
+            (serve(&caches, &traffic, 15_000, random), pool.hit_ratio_if(WhatIf::DoubleCapacity))
+        });
+        let predicted = 100.0 * predicted.unwrap();
+        println!("32 MiB of memory: {predicted:.1} predicted for twice that, {real:.1} real");
+        assert!((real - predicted).abs() < 2.0);
     }
 }
 

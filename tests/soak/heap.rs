@@ -45,6 +45,28 @@ fn a_vast_capacity_takes_no_memory_until_it_is_used() {
 }
 
 #[test]
+fn a_cache_that_gets_ten_entries_takes_30_allocations_and_6_kb() {
+    let _heap = Heap::take();
+    for (capacity, is_weighted) in [(10, false), (10_000, false), (1 << 20, true)] {
+        let cost = |_| {
+            let region = stats_alloc::Region::new(crate::ALLOCATOR);
+            let builder = Cache::<u64, u64>::builder().capacity(capacity);
+            let cache =
+                if is_weighted { builder.weigher(|_, _| 8) } else { builder }.build().unwrap();
+            (0..10).for_each(|key| _ = cache.insert(key, key));
+            drop(cache);
+            (
+                region.change().allocations + region.change().reallocations,
+                region.change().bytes_allocated,
+            )
+        };
+        // The test harness allocates too, and the first cache of a process counts its cores.
+        let (allocations, bytes) = (0..20).map(cost).min().unwrap();
+        assert!(allocations <= 30 && bytes <= 6000, "{allocations} and {bytes} at {capacity}");
+    }
+}
+
+#[test]
 fn a_tiny_cache_stays_tiny() {
     let heap = Heap::take();
     for (capacity, most) in [(1, 16_000), (16, 16_000), (50, 100_000), (200, 400_000)] {

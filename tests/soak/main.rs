@@ -1,5 +1,6 @@
 //! Long runs, and what they do to the heap. `SOAK_MILLIONS` sets their length.
 
+mod budgets;
 #[cfg(unix)]
 mod fork;
 mod heap;

@@ -186,6 +186,24 @@ fn each_objective_beats_its_specialist_and_is_predicted() {
 
 #[test]
 #[ignore = "needs the public traces"]
+fn with_no_objective_it_beats_the_peers_by_requests_and_by_bytes() {
+    let mut ratios = [Vec::new(), Vec::new()];
+    for (name, rows) in SIZED {
+        let requests = read(&format!("{name}-sized.csv.zst"));
+        for (megabytes, _) in rows {
+            let builder = builder((1e6 * megabytes) as u64, "auto").weigher(|_, &size| size);
+            let last = serve(builder, &requests, 1).pop().unwrap();
+            ratios[0].extend(last.hit_ratio());
+            ratios[1].extend(last.byte_hit_ratio());
+        }
+    }
+    let [by_requests, by_bytes] = ratios.map(|ratios| 100.0 * mean(&ratios));
+    println!("{by_requests:.2} by requests, {by_bytes:.2} by bytes");
+    assert!(by_requests >= 49.3 && by_bytes >= 39.7);
+}
+
+#[test]
+#[ignore = "needs the public traces"]
 fn load_time_is_saved_where_one_key_in_ten_is_slow() {
     let mut logarithms = Vec::new();
     for (name, rows) in [PLAIN[0], PLAIN[2], PLAIN[5]] {

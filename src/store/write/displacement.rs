@@ -84,7 +84,8 @@ impl<K, V> Displacement<K, V> {
         }
         let (quote, mut freed) = (budget.quote(), 0);
         let lacking = needed.saturating_sub(quote.room);
-        let contents = |shard: &Shard<K, V>| if COUNTED { shard.counted_weight() } else { shard.weight() };
+        let contents =
+            |shard: &Shard<K, V>| if COUNTED { shard.counted_weight() } else { shard.weight() };
         let can_pay = || room::can_pay_easily(gauges, needed, contents(shard));
         if !(if COUNTED || shard.is_weighted() { can_pay() } else { shard.is_long() }) {
             return Err(pair);
@@ -99,7 +100,8 @@ impl<K, V> Displacement<K, V> {
         // The last victim leaves its slot to the newcomer.
         let mut last = None;
         while freed < lacking {
-            let found = if COUNTED || shard.has_short_forms(0) { shard.detach_found() } else { None };
+            let found =
+                if COUNTED || shard.has_short_forms(0) { shard.detach_found() } else { None };
             let victim = match found {
                 Some(found) => {
                     freed += found.charge();
@@ -196,12 +198,7 @@ fn complete<K, V>(shard: &mut Locked<K, V>, slot: u32, details: &Details) {
 
 /// Tells the monitor of a value that was placed, if it wants to know, and now and then reviews the shards.
 #[inline(never)]
-fn report<K, V>(
-    store: &Store<K, V>,
-    hash: u64,
-    count: u64,
-    prepared: &Prepared,
-) {
+fn report<K, V>(store: &Store<K, V>, hash: u64, count: u64, prepared: &Prepared) {
     let (status, weight) = (&**store.status(), prepared.weight);
     let Details { now, deadline, .. } = *prepared.details();
     if count > 0 && (status.monitor().wants(hash, count) || status.is_heavy(hash, weight)) {

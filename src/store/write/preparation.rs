@@ -28,7 +28,8 @@ pub(super) struct Details {
 }
 
 impl Details {
-    const NONE: Self = Self { now: 0, deadline: Deadline::NONE, cost: 0.0, is_pinned: false, group: None };
+    const NONE: Self =
+        Self { now: 0, deadline: Deadline::NONE, cost: 0.0, is_pinned: false, group: None };
 }
 
 impl Prepared {
@@ -74,7 +75,11 @@ impl Prepared {
     /// Whether the write may be a [`Displacement`](super::Displacement): it has no pin or cost, and no upkeep to do first.
     #[inline(always)]
     pub(crate) fn may_be_short<K, V>(&self, store: &Store<K, V>) -> bool {
-        let is_routine = |it: &Details| store.has_short_writes() && !store.expiry().is_sweep_due(it.now) && !fitting::is_due(store);
+        let is_routine = |it: &Details| {
+            store.has_short_writes()
+                && !store.expiry().is_sweep_due(it.now)
+                && !fitting::is_due(store)
+        };
         self.details.as_ref().is_none_or(is_routine)
     }
 }
