@@ -13,7 +13,7 @@ use crate::estimator::{Event, Fill};
 use crate::policy::Setting;
 use crate::shard::{Rules, Shape};
 use crate::sync::{Acquire, AtomicU64, AtomicUsize, Counters, Mutex, OwnLine, Relaxed, Release};
-use crate::telemetry::{Cause, Counts, Monitor, Monitored, Reading, Share};
+use crate::telemetry::{Cause, Counts, Monitor, Monitored, OwnBytes, Reading, Share};
 
 pub(crate) struct Status {
     monitor: Monitor,
@@ -217,7 +217,7 @@ impl Monitored for Status {
         let load_times = self.counters.of_locks().map(|shard| shard.load_time.get());
         let saved: f64 = self.hits().map(|hits| f64::from_bits(hits.cost.get())).sum();
         Counts {
-            own_bytes: self.budget.meter().bytes(),
+            own_bytes: OwnBytes(self.budget.meter().bytes()),
             admissions: self.total(|shard| &shard.admissions),
             departures: std::array::from_fn(|cause| self.total(|shard| &shard.departures[cause])),
             not_qualified: self.total(|shard| &shard.not_qualified),

@@ -38,5 +38,5 @@ pub(crate) use series::Share;
 pub use server::{MetricsError, MetricsServer, serve_metrics};
 #[cfg(not(all(feature = "metrics", not(checache_loom))))]
 use silent::Exporter;
-pub(crate) use stats::Counts;
 pub use stats::{Cause, Stats};
+pub(crate) use stats::{Counts, OwnBytes};

@@ -41,11 +41,21 @@ impl fmt::Display for Cause {
     }
 }
 
+/// The heap that a cache takes for itself. It depends on the cache's types and on the machine, so two [`Stats`] that tell
+/// of the same events are equal whatever it is.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct OwnBytes(pub(crate) u64);
+
+impl PartialEq for OwnBytes {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
 /// A cache's counters that the tuner does not need.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Counts {
-    /// The heap that the cache takes for itself now.
-    pub(crate) own_bytes: u64,
+    pub(crate) own_bytes: OwnBytes,
     pub(crate) admissions: u64,
     /// By cause.
     pub(crate) departures: [u64; Cause::ALL.len()],
@@ -215,9 +225,9 @@ impl Stats {
 
     /// The heap that the cache takes for itself: its arrays with the keys and values in them, its index and its tuner.
     /// It leaves out what keys and values point to. With a weigher that counts that in bytes, this and the
-    /// [`weight`](Self::weight) are the cache's whole memory.
+    /// [`weight`](Self::weight) are the cache's whole memory. `==` on statistics ignores it.
     pub fn own_bytes(&self) -> u64 {
-        self.counts.own_bytes
+        self.counts.own_bytes.0
     }
 
     /// The most entries, the most total weight, or the [`memory`](crate::Builder::memory) budget.

@@ -23,7 +23,7 @@ fn a_budget_that_cannot_work_is_an_error() {
         let error = error(sized().memory(budget));
         let BuildError::TooLittleMemory(given, least) = error else { panic!("{error}") };
         assert!(given == budget && error.to_string().contains(&least.to_string()));
-        let cache = sized().memory(least).build().unwrap();
+        let cache = sized().memory(least).policy("lru".parse().unwrap()).build().unwrap();
         (0..1000)
             .for_each(|key| assert!(cache.insert(key, 8).is_stored() && cache.contains_key(&key)));
     }

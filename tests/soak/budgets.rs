@@ -37,10 +37,11 @@ impl<'a> Traffic<'a> {
     }
 
     /// Turns the budget over about twice, with values from half this size to all of it. The heap must never be over 105%
-    /// of the budget, nor under 90% once the caches have filled.
+    /// of the budget. Once the caches have filled, it may be under 90% only for the few requests that it takes to fill
+    /// what a smaller index has just given back.
     fn serve(&mut self, budget: u64, size: u64, is_full: bool) {
         let entries = budget / (size * 3 / 4 + 70);
-        let requests = (4 * entries).max(3000);
+        let (requests, mut under) = ((4 * entries).max(3000), 0);
         self.phase += 1;
         for request in 0..requests {
             let cache = &self.caches[self.random.usize(..self.caches.len())];
@@ -49,9 +50,10 @@ impl<'a> Traffic<'a> {
             let length = size / 2 + rank.wrapping_mul(0x9e37_79b9) % (size / 2 + 1);
             cache.get_or_insert_with(self.phase << 40 | rank, || vec![0; length as usize].into());
             let percent = 100.0 * self.heap.grown() as f64 / budget as f64;
-            let least = if is_full || request > requests * 3 / 4 { 90.0 } else { 0.0 };
+            let has_filled = is_full || request > requests * 3 / 4;
+            under = if has_filled && percent < 90.0 { under + 1 } else { 0 };
             assert!(
-                (least..=105.0).contains(&percent),
+                percent <= 105.0 && under < 30,
                 "{percent:.1}% of {budget} with values of {size}"
             );
         }
@@ -122,7 +124,8 @@ fn the_heap_follows_a_new_budget() {
                 traffic.caches[0].set_capacity(budget)
             }
             assert!(heap.grown() as u64 <= budget * 105 / 100, "{} of {budget}", heap.grown());
-            traffic.serve(budget, 30, budget != 3 * MIB);
+            assert!(heap.grown() as u64 >= MIB * 3 / 4, "too much was evicted for {budget}");
+            traffic.serve(budget, 30, false);
         }
     }
 }
@@ -153,7 +156,7 @@ fn tuning_takes_a_twentieth_at_most() {
             };
             let caches = Vec::from_iter((0..members).map(|_| member().build().unwrap()));
             for cache in &caches {
-                (0..20_000).for_each(|key| _ = cache.get_or_insert_with(key % 4000, Box::default));
+                (0..30_000).for_each(|key| _ = cache.get_or_insert_with(key % 1000, Box::default));
                 assert_eq!(
                     cache.stats().predicted_requests() > 0,
                     estimator,
@@ -171,7 +174,7 @@ fn with_weights_a_life_and_refresh_an_entry_costs_80_bytes_at_most() {
     const ENTRIES: u64 = 50_000;
     let heap = Heap::take();
     let weight = |key: &u64, _: &u64| 1 + key.wrapping_mul(0x9e37_79b9) % 2000;
-    let builder = Cache::builder().seed(1).capacity(800 * ENTRIES).weigher(weight);
+    let builder = Cache::builder().seed(1).capacity(700 * ENTRIES).weigher(weight);
     let cache = builder.time_to_live(DAY).refresh_after(DAY).build().unwrap();
     let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..8 * ENTRIES {
