@@ -27,6 +27,7 @@ pub(super) fn rounds(rules: &Rules) -> u32 {
         Some(_) if rules.counts_stages => 8,
         // Heavy entries are to leave soon.
         Some(_) => 32,
+        None if rules.is_plain_lru => 48,
         // Half as many cost 0.2 points of hits.
         None => 16,
     }

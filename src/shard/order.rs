@@ -28,6 +28,8 @@ pub(super) const EXACT_BELOW: u32 = 112;
 const TICKS_PER_TURNOVER: u32 = 8;
 /// The same where stages are a count. Three times as many ticks hit no more often, and make more hits write.
 const COUNTED_TICKS_PER_TURNOVER: u32 = 5;
+/// The same under plain LRU, whose keys may all return just before they are evicted.
+const LRU_TICKS_PER_TURNOVER: u32 = 32;
 /// Uses within this many ticks count as one: a fraction of a turnover.
 const TICKS_PER_BURST: u32 = 4;
 /// One hit in this many adds to its entry's heat. Where timers go by count or by rank, the clock also ticks after
@@ -266,14 +268,17 @@ impl Order {
         // Under ranks, evictions move the clock. Hits must not, or short timers would all run out.
         self.is_exact = len < EXACT_BELOW && rules.ranking.is_none() && self.renews;
         self.tick = self.tick.checked_add(2).unwrap_or((USED + 2) | SETTLED);
-        let ticks =
-            if rules.counts_stages { COUNTED_TICKS_PER_TURNOVER } else { TICKS_PER_TURNOVER };
+        let ticks = match rules {
+            Rules { counts_stages: true, .. } => COUNTED_TICKS_PER_TURNOVER,
+            Rules { is_plain_lru: true, .. } => LRU_TICKS_PER_TURNOVER,
+            _ => TICKS_PER_TURNOVER,
+        };
         self.parts.until_tick = if len < EXACT_BELOW { 0 } else { len / ticks };
         if rules.paces.is_some() {
             self.dues.set_burst(self.ticks_per_burst(len, rules));
         }
         self.ticks_by_renewals = self.renews && rules.ranking.is_none() && rules.paces.is_none();
-        let uses = if self.ticks_by_renewals { len / TICKS_PER_TURNOVER } else { len };
+        let uses = if self.ticks_by_renewals { len / ticks } else { len };
         *self.parts.until_tick_by_hits.get_mut() = uses + 1;
     }
 }

@@ -35,7 +35,9 @@ pub(crate) struct Rules {
     pub(super) is_gated: bool,
     /// Whether every key qualifies at once.
     pub(super) admits_all: bool,
-    /// Whether a key that does not has the window.
+    /// Whether the setting is plain LRU. It is what `auto` falls back on, so it keeps a finer order than the others.
+    pub(super) is_plain_lru: bool,
+    /// Whether a key that does not qualify has the window.
     pub(super) stores_all: bool,
     pub(super) merges_bursts: bool,
     pub(super) timely: bool,
@@ -99,6 +101,7 @@ impl Rules {
             gate: (1_u8 << setting.gate()) >> 1,
             is_gated: setting.k() > 1,
             admits_all,
+            is_plain_lru: setting == Setting::lru(),
             stores_all: setting.stores_all() && capacity > 0,
             merges_bursts: setting.merges_bursts() && window > 0.0,
             timely: setting.is_timely() && setting.gate() > 0,

@@ -52,7 +52,7 @@ impl Sharding {
     }
 }
 
-/// Whether the write with this number in its shard is to be followed by a [`review`].
+/// Whether the short write with this number in a shard with weights is to be followed by a [`review`], which costs more there.
 #[inline]
 pub(super) fn is_due(write: u64) -> bool {
     write % WRITES_PER_REVIEW == 0
@@ -64,6 +64,7 @@ pub(super) fn is_due(write: u64) -> bool {
 fn better_count<K, V>(store: &Store<K, V>) -> Option<usize> {
     let status = store.status();
     let length = match status.shape().weighted {
+        _ if status.monitor().wants_single_shard() => 0,
         true => (status.fill().full_length() / store.unevenness.get()) as u64,
         false => status.budget().capacity(),
     };

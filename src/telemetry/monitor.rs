@@ -84,6 +84,8 @@ pub(crate) struct Monitor {
     later_batch: u32,
     /// The most events that wait for a background thread.
     background_queue: u32,
+    /// 1 if the tuner [wants a single shard](Tuner::wants_single_shard).
+    single_shard: Hint,
     name: Box<str>,
     background: Background,
     queue: OwnLine<Mutex<Queue>>,
@@ -129,6 +131,7 @@ impl Monitor {
             thin: Hint::new(thin(interest)),
             hot_keys,
             calls: Hint::new(0),
+            single_shard: Hint::new(0),
             batch: Hint::new(BATCH as u32),
             later_batch: if options.capacity <= TINY { TINY_BATCH } else { BATCH } as u32,
             background_queue: affordable_events.clamp(QUEUE, BACKGROUND_QUEUE) as u32,
@@ -141,6 +144,11 @@ impl Monitor {
             #[cfg(feature = "cached")]
             counts_at_reset: parking_lot::Mutex::default(),
         }
+    }
+
+    /// See [`Tuner::wants_single_shard`].
+    pub(crate) fn wants_single_shard(&self) -> bool {
+        self.single_shard.load(Relaxed) > 0
     }
 
     pub(crate) fn background(&self) -> &Background {
@@ -295,9 +303,11 @@ impl Monitor {
         if interest.threshold != self.threshold.load(Relaxed) {
             self.threshold.store(interest.threshold, Relaxed);
         }
-        for (shared, value) in
-            [(&self.slope, interest.slope.to_bits()), (&self.thin, thin(interest))]
-        {
+        for (shared, value) in [
+            (&self.slope, interest.slope.to_bits()),
+            (&self.thin, thin(interest)),
+            (&self.single_shard, tuner.wants_single_shard().into()),
+        ] {
             if shared.load(Relaxed) != value {
                 shared.store(value, Relaxed);
             }

@@ -54,6 +54,8 @@ const WARM_UP: f64 = 1.5;
 const GRACE: f64 = WARM_UP / 2.0;
 /// After an alarm, LRU runs for at least this many turnovers, which replace the stale contents.
 const FALLBACK: f64 = 1.0;
+/// A cache whose shards have cost it hits has a single one for this many turnovers.
+const SINGLE_SHARD: f32 = 64.0;
 /// One request in this many counts towards the hot keys: with work to spare, and without.
 const HOT_KEY_SPACING: [u64; 2] = [8, 256];
 
@@ -96,6 +98,8 @@ pub(crate) struct Tuner {
     is_guess: bool,
     /// What is left of the [`GRACE`] or the [`FALLBACK`], in which there is no switch.
     grace: f64,
+    /// What is left of [`SINGLE_SHARD`].
+    single_shard: f32,
     /// Whether to predict for a fixed policy too.
     advises: bool,
     knowledge: Option<Box<Knowledge>>,
@@ -157,6 +161,7 @@ impl Tuner {
             switches: 0,
             is_guess: true,
             grace: 0.0,
+            single_shard: 0.0,
             advises: options.estimator,
             knowledge: None,
             allowance: Allowance::new(&options),
@@ -183,6 +188,13 @@ impl Tuner {
     fn is_on(&self) -> bool {
         let is_wanted = self.advises || self.policy.setting().is_none();
         is_wanted && self.start.capacity > 0 && self.task.sample_size > 0.0
+    }
+
+    /// Whether the cache should have a single shard. If keys return just as LRU is about to evict them, a shard that
+    /// gets a few more than its part of them misses them all. One lock will do only while calls are far apart.
+    pub(crate) fn wants_single_shard(&self) -> bool {
+        let is_unhurried = self.allowance.can_spare(f64::from(work::HOT_KEY));
+        self.single_shard > 0.0 && self.policy.setting().is_none() && is_unhurried
     }
 
     /// The length of a cache for which the table of hot keys is to be made.
@@ -366,6 +378,10 @@ impl Tuner {
         self.miss_rates = score::misses(tally).map(|misses| misses / tally.observed.max(1.0));
         let turnovers = turnovers(tally.get(Measure::Misses, FOLLOWER), requests, entries);
         self.grace -= turnovers;
+        self.single_shard -= turnovers as f32;
+        if safeguard.take_loss_to_shards() {
+            self.single_shard = SINGLE_SHARD;
+        }
         if self.unseen > 0.0 {
             self.unseen -= turnovers * entries;
         } else if requests > 0.0 {

@@ -22,6 +22,11 @@ const STALE: (f64, f64) = (1.0, 0.1);
 /// The model's error is averaged over this many turnovers under LRU.
 const ERROR_TURNOVERS: f64 = 4.0;
 
+/// Under LRU, the shards are taken to cost hits once the cache has missed this many times for each entry more than the
+/// model, beyond this part of the model's misses.
+const SHARDS_LIMIT: f64 = 0.1;
+const SHARDS_TOLERANCE: f64 = 0.02;
+
 /// Why a cache should run LRU for a while.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Alarm {
@@ -61,6 +66,8 @@ pub(super) struct Safeguard {
     behind_lru: Stretch,
     /// Against the lane of the cache's own setting, which has run that setting all along.
     behind_own_lane: Stretch,
+    /// Under LRU, against the model, which has one order where the cache has one for each shard.
+    behind_model: Stretch,
     /// What the cache has gained over LRU, in misses for each entry, as far as [`MOST_OF_LEAD`] has a use for it.
     lead: f64,
     /// The real misses, and the model's, of the times when the cache ran LRU. Their ratio is the error that any
@@ -88,6 +95,8 @@ impl Safeguard {
         if own_lane == Some(LRU) {
             self.under_lru = (self.under_lru.0 * keep + misses, self.under_lru.1 * keep + modelled);
             (self.behind_lru, self.behind_own_lane) = Default::default();
+            let lost = misses - (1.0 + SHARDS_TOLERANCE) * modelled;
+            self.behind_model.add(lost / entries, 0.0, 0.0);
             return;
         }
         let per_miss = self.typical.0 / self.typical.1;
@@ -132,6 +141,15 @@ impl Safeguard {
 
     /// The cache has taken another setting, whose lane it has yet to fall behind.
     pub(super) fn note_switch(&mut self) {
-        self.behind_own_lane = Stretch::default();
+        (self.behind_own_lane, self.behind_model) = Default::default();
+    }
+
+    /// Whether a cache that runs LRU has missed clearly more than one with a single shard would. It then starts to count anew.
+    pub(super) fn take_loss_to_shards(&mut self) -> bool {
+        let has_lost = self.behind_model.exceeds(SHARDS_LIMIT);
+        if has_lost {
+            self.behind_model = Stretch::default();
+        }
+        has_lost
     }
 }

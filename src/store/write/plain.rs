@@ -57,7 +57,7 @@ impl<K, V> Exchange<K, V> {
         if status.monitor().wants(hash, count) {
             status.monitor().observe(status, Event::new(hash, Kind::Insert, 1), count);
         }
-        if resharding::is_due(count) {
+        if count % resharding::WRITES_PER_REVIEW == 0 {
             resharding::review(store);
         }
     }
