@@ -34,17 +34,22 @@ const ENTRIES_PER_SHARD_SQUARED: u64 = 16;
 const SHARDS_PER_CORE: u64 = 8;
 /// A long cache gets shards of about this length even on few cores, since their arrays are then quicker to grow.
 const LONG_SHARD: u64 = 2048;
+/// However uneven the weights, a shard is to have under twice this many entries. One search for victims can then read all
+/// of it, and its arrays are in one piece.
+const LONGEST_SHARD: u64 = 8192;
 /// The most entries that a change moves, which takes a few milliseconds.
 const MOST_MOVED: u64 = 20_000;
 
 impl Sharding {
-    /// The number of shards for a cache of this many entries: a power of two.
-    fn for_length(self, length: u64) -> usize {
+    /// The number of shards for a cache of this many entries, whose weights are this uneven: a power of two.
+    fn for_entries(self, entries: u64, unevenness: f64) -> usize {
+        let length = (entries as f64 / unevenness) as u64;
         let harmless = (length / SHORTEST_SHARD).min((length / ENTRIES_PER_SHARD_SQUARED).isqrt());
+        let harmless = harmless.max(entries / LONGEST_SHARD);
         let most = match self {
-            Self::ForCores(cores) => {
-                harmless.min((SHARDS_PER_CORE * cores).max(length / LONG_SHARD))
-            }
+            Self::ForCores(cores) => harmless.min(
+                (SHARDS_PER_CORE * cores).max(length / LONG_SHARD).max(entries / LONGEST_SHARD),
+            ),
             Self::AtMost(shards) => harmless.min(shards as u64),
             Self::Fixed(shards) => shards as u64,
         };
@@ -63,12 +68,13 @@ pub(super) fn is_due(write: u64) -> bool {
 /// that it does not go back and forth.
 fn better_count<K, V>(store: &Store<K, V>) -> Option<usize> {
     let status = store.status();
-    let length = match status.shape().weighted {
-        _ if status.monitor().wants_single_shard() => 0,
-        true => (status.fill().full_length() / store.unevenness.get()) as u64,
-        false => status.budget().capacity(),
+    let (entries, unevenness) = match status.shape().weighted {
+        _ if status.monitor().wants_single_shard() => (0, 1.0),
+        true => (status.fill().full_length() as u64, store.unevenness.get()),
+        false => (status.budget().capacity(), 1.0),
     };
-    let [fewest, most] = [length, length.saturating_mul(2)].map(|it| store.sharding.for_length(it));
+    let [fewest, most] =
+        [entries, entries.saturating_mul(2)].map(|it| store.sharding.for_entries(it, unevenness));
     (!(fewest..=most).contains(&store.shards()) && status.len() <= MOST_MOVED).then_some(fewest)
 }
 

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::status::Status;
 
 /// Whatever its weights, a long cache needs enough shards for its threads.
-const MOST_UNEVEN: f64 = 16.0;
+const MOST_UNEVEN: f64 = 64.0;
 /// No entry counts for more than this part of the capacity, or a single one could change the shards as it came and went.
 const HEAVIEST: f64 = 0.01;
 /// A cache whose length has changed by less than one part in this many is steady.

@@ -51,3 +51,24 @@ fn a_few_heavy_entries_among_light_ones_hit_as_in_one_shard() {
     });
     assert!(one - many <= 1.0, "{many} against {one}");
 }
+
+#[test]
+fn shards_cost_under_a_point_when_a_few_entries_are_most_of_the_weight() {
+    let [one, many] = [1, 256].map(|shards| {
+        let builder = Cache::builder().seed(1).capacity(100 << 20).shards(shards);
+        let cache = builder.weigher(|&key, _| crate::size(key)).build().unwrap();
+        run(&cache, zipf(0.8, 200_000, 1.0).take(300_000))
+    });
+    assert!(many > one - 1.0, "{many} against {one}");
+}
+
+/// Each key of the loop returns just before LRU would evict it, so a shard with more than its part of them misses all.
+#[test]
+fn a_loop_that_only_just_fits_is_kept_whatever_the_shards() {
+    let cache = Cache::builder().seed(1).capacity(2000).build().unwrap();
+    // Keys that come twice, nearly a turnover apart, send the cache to LRU.
+    run(&cache, (1 << 40..).flat_map(|key: u64| [key + 900, key]).take(60_000));
+    assert_eq!(cache.stats().setting(), checache::Setting::lru());
+    let ratio = run(&cache, (0..1940).cycle().take(120_000));
+    assert!(ratio > 95.0, "{ratio}: {cache:?}");
+}
