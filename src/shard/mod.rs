@@ -230,8 +230,9 @@ impl<K, V> Shard<K, V> {
         let home = index.home(hash);
         match index.first_match_if_short(home) {
             Some(slot) => {
-                let entry = self.slab.get_near(slot).filter(|it| key.equivalent(&it.key))?;
+                // The weight is read first, so that it comes from memory while the key does.
                 let (weight, worth) = self.slab.measures_near(slot)?;
+                let entry = self.slab.get_near(slot).filter(|it| key.equivalent(&it.key))?;
                 Some(Ok(Sighting { slot, entry, weight, worth }))
             }
             None => (!index.has_overflowed(home)).then(|| Err(index.vacancy(hash, home))),

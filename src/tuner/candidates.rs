@@ -49,7 +49,7 @@ const EVEN: &[&str] = &[
 const RANKED: &[&str] = &[
     "lru:history=2.5:gamma=1.85:boost=4:counted",
     "lru:history=8:gamma=1.5:boost=2.5:counted",
-    "lru:history=3:gamma=0.75:boost=2:counted",
+    "lru:history=2.5:gamma=1:boost=4:counted",
     // The rest refuse keys, and are tracked only if writes cost.
     "k-lru:2:history=3:gamma=1.5:boost=2:counted",
     "k-lru:3:history=3:gamma=1.5:boost=2:counted",

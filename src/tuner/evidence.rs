@@ -20,6 +20,9 @@ const DISPLACEMENT: f64 = 0.2;
 /// It costs this many to take another gamma, which wants other contents altogether, or to begin to
 /// refuse keys, which hurts at once if the traffic turns.
 const LEAP: f64 = 0.5;
+/// A tuner that is short of time may rest for long after a switch, and so be slow to undo a poor one. It takes each switch
+/// to cost at least this many.
+const HURRIED: f64 = 0.05;
 /// Pointers take memory and time. A meta-cache as long as the cache must save this part of the
 /// misses. Those after the second mostly share its keys, and are free.
 const POINTERS: f64 = 0.00005;
@@ -72,13 +75,14 @@ impl Evidence {
 
     /// The candidate that gains most over `current`, if that is clear of the noise and pays for the
     /// switch. To leave LRU, it must also have gained the cache's `debt`: the misses for each entry that earlier
-    /// settings have lost to LRU.
+    /// settings have lost to LRU. The tuner `is_hurried` if calls come too fast for it to see them all.
     pub(super) fn better(
         &self,
         (task, search): (&Task, Search),
         current: Setting,
         forecast: &Forecast,
         debt: f64,
+        is_hurried: bool,
     ) -> Option<(usize, Setting)> {
         // The longer that traffic is steady, the smaller the gains that can be told from noise.
         let steady = forecast.get()?;
@@ -94,7 +98,9 @@ impl Evidence {
         let at_stake = outcome.loss(lane) * (self.entries / outcome.misses(lane)).min(0.5);
         let price = |&(lane, setting): &(usize, Setting)| {
             let debt = if lane != LRU && current == Setting::lru() { debt } else { 0.0 };
-            with_pointers(lane, setting) + (misses_to_switch(current, setting) + debt) * at_stake
+            let least = if is_hurried { HURRIED } else { 0.0 };
+            with_pointers(lane, setting)
+                + (misses_to_switch(current, setting).max(least) + debt) * at_stake
         };
         let (price, best) =
             search.among(task).map(|it| (price(&it), it)).min_by(|a, b| a.0.total_cmp(&b.0))?;

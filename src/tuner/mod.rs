@@ -193,8 +193,12 @@ impl Tuner {
     /// Whether the cache should have a single shard. If keys return just as LRU is about to evict them, a shard that
     /// gets a few more than its part of them misses them all. One lock will do only while calls are far apart.
     pub(crate) fn wants_single_shard(&self) -> bool {
-        let is_unhurried = self.allowance.can_spare(f64::from(work::HOT_KEY));
-        self.single_shard > 0.0 && self.policy.setting().is_none() && is_unhurried
+        self.single_shard > 0.0 && self.policy.setting().is_none() && !self.is_hurried()
+    }
+
+    /// Whether calls come too fast to pay for even a little work on each.
+    fn is_hurried(&self) -> bool {
+        !self.allowance.can_spare(f64::from(work::HOT_KEY))
     }
 
     /// The length of a cache for which the table of hot keys is to be made.
@@ -416,7 +420,13 @@ impl Tuner {
         };
         let knowledge = self.knowledge.as_ref().filter(|_| self.grace <= 0.0)?;
         let debt = knowledge.safeguard.debt();
-        knowledge.evidence.better((&self.task, search), self.effective(), &knowledge.forecast, debt)
+        knowledge.evidence.better(
+            (&self.task, search),
+            self.effective(),
+            &knowledge.forecast,
+            debt,
+            self.is_hurried(),
+        )
     }
 
     /// The setting that a tuned policy should take now.
