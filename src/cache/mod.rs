@@ -40,8 +40,8 @@ use crate::model::Traffic;
 use crate::policy::Policy;
 use crate::shard::Part;
 use crate::store::{
-    Admission, Deferred, Displacement, Exchange, Prepared, Status, Store, Write, lookup, removal,
-    sweep,
+    Admission, Deferred, Displacement, Exchange, Prepared, Status, Store, Write, fitting, lookup,
+    removal, sweep,
 };
 use crate::telemetry::{Monitor, Monitored, Series, Stats};
 use crate::tuner::Advice;
@@ -378,6 +378,7 @@ impl<K, V, S> Cache<K, V, S> {
         removal::resume_shrinking(&self.store, &mut deferred);
         self.store.finish(deferred);
         sweep::all(&self.store);
+        while fitting::without_a_write(&self.store) {}
         self.monitor().maintain(self.status());
     }
 }

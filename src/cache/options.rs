@@ -130,7 +130,7 @@ impl<K: Eq, V> Options<K, V> {
     fn into_member(self, application: Application<K, V>) -> Result<Arc<Store<K, V>>, BuildError> {
         let (floor, ceiling) =
             (self.floor.unwrap_or(0), self.memory.or(self.capacity).unwrap_or(u64::MAX));
-        let (mut funding, memory) = (application.funding(), self.memory);
+        let (mut funding, memory) = (application.funding(ceiling), self.memory);
         match funding.governor {
             None if memory.is_some() => return Err(BuildError::NoMemoryPool),
             Some(_) if self.write_cost.is_some() => return Err(BuildError::EngineInMemoryPool),
@@ -182,7 +182,7 @@ impl<K: Eq, V> Options<K, V> {
             weighted,
             has_weigher,
             overhead,
-            allowance: governor.map(Governor::tuner_allowance),
+            allowance: funding.tuner_allowance(),
             expires: to_live & to_idle & to_refresh != NEVER || self.hooks.lifetime.is_some(),
             to_idle: self.time_to_idle.map(|_| to_idle),
             keeps_expired: self.write_cost.is_some(),

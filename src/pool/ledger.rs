@@ -119,6 +119,11 @@ impl Ledger {
         self.governor.as_deref().map_or(self.capacity, Governor::limit)
     }
 
+    /// The most room for a member to which the user has given this ceiling.
+    pub(super) fn room_under(&self, ceiling: u64) -> u64 {
+        if self.governor.is_some() { Governor::room_under(ceiling) } else { ceiling }
+    }
+
     pub(super) fn members(&self) -> &BTreeMap<MemberId, Member> {
         &self.members
     }

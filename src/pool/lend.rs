@@ -44,14 +44,9 @@ pub(super) fn lend(
 ) -> bool {
     let may_evict = !is_under_lock();
     let mut locked = ledger.lock();
-    if let Some(step) = payment(&locked).filter(|_| may_evict) {
+    if locked.is_debt_left_to_writes {
         drop(locked);
-        let donor = step.donor;
-        step.take(ledger, deferred, |ledger, outcome| {
-            if outcome.room == 0 {
-                ledger.block(donor);
-            }
-        });
+        pay_debt(ledger, deferred);
         locked = ledger.lock();
     }
     let Some(mut request) = Request::new(&mut locked, member, charge) else { return false };
@@ -67,7 +62,18 @@ pub(super) fn lend(
     request.lacks == 0
 }
 
-/// A step towards the capacity, if `set_capacity` has left the shrinking to the writes.
+/// Takes one [`payment`], if any is owed and the caller may evict.
+pub(super) fn pay_debt(ledger: &Mutex<Ledger>, deferred: &mut Vec<PoolWork>) {
+    let Some(step) = payment(&ledger.lock()).filter(|_| !is_under_lock()) else { return };
+    let donor = step.donor;
+    step.take(ledger, deferred, |ledger, outcome| {
+        if outcome.room == 0 {
+            ledger.block(donor);
+        }
+    });
+}
+
+/// A step towards the capacity, if `set_capacity` or a memory budget has left the shrinking to the writes.
 fn payment(ledger: &Ledger) -> Option<Step> {
     let debt = Some(ledger.debt()).filter(|&debt| debt > 0 && ledger.is_debt_left_to_writes)?;
     let donor = ledger.furthest_above(Limit::Target, None)?;

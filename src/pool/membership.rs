@@ -38,12 +38,13 @@ impl<K, V> Application<K, V> {
     }
 
     /// The funding for the store that is to [join](Self::join). Its capacity is that of the whole pool.
-    pub(crate) fn funding(&self) -> Funding {
+    pub(crate) fn funding(&self, ceiling: u64) -> Funding {
         let ledger = self.pool().0.lock();
         let loan = Loan::new(
             Box::new(self.membership.clone()),
             self.membership.id,
             Arc::clone(&ledger.surplus),
+            ceiling,
         );
         let meter = Arc::new(Meter::within(Some(Arc::clone(&ledger.meter))));
         // The ledger's trees are about half full.
@@ -61,6 +62,7 @@ impl<K, V> Application<K, V> {
         let (id, mut deferred) = (self.membership.id, Vec::new());
         let mut ledger = self.pool().0.lock();
         check_terms(&ledger, terms)?;
+        let terms = Terms { ceiling: ledger.room_under(terms.ceiling), ..terms };
         ledger.insert(id, Member::new((self.erase)(Arc::clone(store)), terms));
         match terms.floor {
             0 => ledger.admit(id),
@@ -122,18 +124,21 @@ impl Lender for Membership {
 
     fn set_ceiling(&self, ceiling: u64) {
         let mut ledger = self.pool.0.lock();
+        let ceiling = ledger.room_under(ceiling);
         ledger.update(self.id, |member| member.terms.ceiling = ceiling);
         ledger.plan();
         drop(ledger);
         shrink(&self.pool.0, Scope::Member(self.id));
     }
 
-    fn follow_memory(&self) {
+    fn follow_memory(&self, deferred: &mut Vec<PoolWork>) {
         let mut ledger = self.pool.0.lock();
         if ledger.revise_capacity() {
             ledger.is_debt_left_to_writes = true;
             ledger.publish_surplus();
         }
+        drop(ledger);
+        lend::pay_debt(&self.pool.0, deferred);
     }
 
     fn leave(&self) {

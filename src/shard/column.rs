@@ -71,6 +71,14 @@ impl<T> Column<T> {
         prefetch(&self.first, slot as usize);
     }
 
+    /// Whether [`Self::get_or_extend`] would take more memory for this slot.
+    #[inline]
+    pub(super) fn would_allocate(&self, slot: u32) -> bool {
+        let (at, place) = (slot as usize / Self::CHUNK, slot as usize % Self::CHUNK);
+        let chunk = if at == 0 { Some(&self.first) } else { self.rest.get(at - 1) };
+        chunk.is_none_or(|chunk| place >= chunk.capacity())
+    }
+
     /// The item in a slot. If there is none, `blank` makes it and those before it in its chunk.
     #[inline]
     pub(super) fn get_or_extend(&mut self, slot: u32, blank: fn() -> T) -> &mut T {

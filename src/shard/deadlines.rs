@@ -87,6 +87,8 @@ pub(super) struct Deadlines {
     chosen: Column<Option<NonZeroU64>>,
     /// Whether any of those three is in use.
     has_details: bool,
+    /// Whether a column has taken more memory since the last [`Self::take_growth`].
+    has_grown: bool,
     /// From the bottom. The last has one line.
     bounds: Vec<Level>,
 }
@@ -94,7 +96,16 @@ pub(super) struct Deadlines {
 impl Deadlines {
     pub(super) fn new() -> Self {
         let (times, latest, refresh, chosen, bounds) = Default::default();
-        Self { next_due: NEVER, times, latest, refresh, chosen, has_details: false, bounds }
+        Self {
+            next_due: NEVER,
+            times,
+            latest,
+            refresh,
+            chosen,
+            has_details: false,
+            has_grown: false,
+            bounds,
+        }
     }
 
     /// With the box that it is in.
@@ -103,6 +114,12 @@ impl Deadlines {
             self.bounds.iter().chain([&self.times]).map(|level| level.0.heap()).sum();
         let details = self.latest.heap() + self.refresh.heap() + self.chosen.heap();
         size_of::<Self>() + bytes_of(&self.bounds) + levels + details
+    }
+
+    /// Whether it has taken more memory since the last call.
+    #[inline]
+    pub(super) fn take_growth(&mut self) -> bool {
+        self.has_grown && std::mem::take(&mut self.has_grown)
     }
 
     /// Gives back the memory that it has set aside to grow into.
@@ -151,7 +168,10 @@ impl Deadlines {
         let old = match self.times.0.get_mut(slot / LINE) {
             Some(Line(cells)) => std::mem::replace(&mut cells[(slot % LINE) as usize], due),
             None if due == NEVER => NEVER,
-            None => std::mem::replace(self.times.cell(slot), due),
+            None => {
+                self.has_grown |= self.times.0.would_allocate(slot / LINE);
+                std::mem::replace(self.times.cell(slot), due)
+            }
         };
         if due < old {
             self.lower_bounds(slot, due);
@@ -169,10 +189,12 @@ impl Deadlines {
     fn set_details(&mut self, slot: u32, &Deadline { latest, refresh, chosen, .. }: &Deadline) {
         self.has_details = true;
         if chosen.is_some() || self.chosen.get(slot).is_some() {
+            self.has_grown |= self.chosen.would_allocate(slot);
             *self.chosen.get_or_extend(slot, || None) = chosen;
         }
         for (column, time) in [(&mut self.latest, latest), (&mut self.refresh, refresh)] {
             if time != NEVER || column.get(slot).is_some() {
+                self.has_grown |= column.would_allocate(slot);
                 *column.get_or_extend(slot, || NEVER) = time;
             }
         }

@@ -50,6 +50,7 @@ pub(crate) use entry::{Entry, charge};
 pub(crate) use hints::Hints;
 pub(crate) use index::Vacancy;
 pub(crate) use marks::DROPPED_BITS;
+pub(crate) use moving::Moving;
 pub(crate) use order::{Part, WARMING};
 pub(crate) use rules::{Rules, SLACK, Shape};
 pub(crate) use writes::Metadata;

@@ -429,7 +429,11 @@ impl<K, V> Shard<K, V> {
             || deadline.chosen.is_some()
             || deadline.due & deadline.latest & deadline.refresh != NEVER
         {
-            self.deadlines.get_or_insert_with(|| Box::new(Deadlines::new())).set(slot, deadline);
+            let deadlines = self.deadlines.get_or_insert_with(|| Box::new(Deadlines::new()));
+            deadlines.set(slot, deadline);
+            if deadlines.take_growth() {
+                self.note_heap();
+            }
         }
     }
 }

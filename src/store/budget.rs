@@ -47,6 +47,17 @@ pub(crate) struct Funding {
     pub(crate) meter: Arc<Meter>,
 }
 
+impl Funding {
+    /// The bytes that the cache's tuner may take, if there is a memory budget.
+    pub(crate) fn tuner_allowance(&self) -> Option<u64> {
+        tuner_allowance(self.governor.as_deref(), self.loan.as_ref())
+    }
+}
+
+fn tuner_allowance(governor: Option<&Governor>, loan: Option<&Loan>) -> Option<u64> {
+    Some(governor?.tuner_allowance(loan.map_or(u64::MAX, Loan::ceiling)))
+}
+
 impl Budget {
     pub(super) fn new(Funding { capacity, loan, governor, meter }: Funding, spares: usize) -> Self {
         let budget = Self {
@@ -85,6 +96,11 @@ impl Budget {
     #[inline]
     pub(crate) fn governor(&self) -> Option<&Governor> {
         self.governor.as_deref()
+    }
+
+    /// See [`Funding::tuner_allowance`].
+    pub(super) fn tuner_allowance(&self) -> Option<u64> {
+        tuner_allowance(self.governor(), self.loan())
     }
 
     /// The cache's own heap.

@@ -19,12 +19,26 @@ pub(super) fn is_due<K, V>(store: &Store<K, V>) -> bool {
         .is_some_and(|governor| governor.better_goal().is_some() || is_behind(governor))
 }
 
+/// Takes a [`step`] for a caller that is no write, if the cache has a memory budget. Returns whether the capacity has
+/// moved. The caller holds no lock.
+pub(crate) fn without_a_write<K, V>(store: &Store<K, V>) -> bool {
+    let (budget, mut deferred) = (store.status().budget(), Deferred::new());
+    let before = budget.capacity();
+    // A pool that is shrinking asks its members' writes for help, and this call must help without being asked.
+    if is_due(store) || budget.governor().is_some() && budget.may_grow() {
+        step(store, &mut deferred);
+    }
+    let has_moved = budget.capacity() != before;
+    store.finish(deferred);
+    has_moved
+}
+
 /// Takes a bounded step towards the goal. The caller holds no lock.
 #[cold]
 pub(super) fn step<K, V>(store: &Store<K, V>, deferred: &mut Deferred<K, V>) {
     let (status, budget) = (store.status(), store.status().budget());
     if let Some(loan) = budget.loan() {
-        return loan.lender.follow_memory();
+        return loan.lender.follow_memory(deferred.pool_work());
     }
     let (Some(governor), turn) = (budget.governor(), budget.turn()) else { return };
     governor.revise();

@@ -2,9 +2,8 @@
 
 use equivalent::Equivalent;
 
-use super::lookup;
 use super::shards::Store;
-use super::sweep;
+use super::{fitting, lookup, sweep};
 use crate::estimator::{Event, Kind};
 use crate::shard::Deadline;
 
@@ -34,5 +33,6 @@ pub(crate) fn set_ttl<K, V, Q: Equivalent<K> + ?Sized>(
         store.status().report(Event { now, to_live, ..Event::new(hash, Kind::Insert, weight) });
     }
     sweep::if_due(store, now);
+    fitting::without_a_write(store);
     true
 }

@@ -30,8 +30,9 @@ pub(crate) trait Lender: Send + Sync {
 
     fn set_ceiling(&self, ceiling: u64);
 
-    /// Makes a pool with a memory budget adopt its governor's better goal. Later writes evict what is then over.
-    fn follow_memory(&self);
+    /// Makes a pool with a memory budget adopt its governor's better goal, and evicts a few of the entries that are then
+    /// over. Later writes evict the rest.
+    fn follow_memory(&self, deferred: &mut Vec<PoolWork>);
 
     fn leave(&self);
 }
@@ -109,14 +110,31 @@ pub(crate) struct Loan {
     surplus: Arc<Surplus>,
     /// A [`Demand`].
     demand: AtomicU64,
+    /// The member's ceiling as the user gave it. It orders nothing, so loom need not see it.
+    ceiling: std::sync::atomic::AtomicU64,
     /// A copy of the member's standing, so that metrics never wait for the pool's lock.
     share: Mutex<Option<Share>>,
 }
 
 impl Loan {
-    pub(crate) fn new(lender: Box<dyn Lender>, member: MemberId, surplus: Arc<Surplus>) -> Self {
+    pub(crate) fn new(
+        lender: Box<dyn Lender>,
+        member: MemberId,
+        surplus: Arc<Surplus>,
+        ceiling: u64,
+    ) -> Self {
         let demand = AtomicU64::new(Demand::Always as u64);
-        Self { lender, member, surplus, demand, share: Mutex::new(None) }
+        Self { lender, member, surplus, demand, ceiling: ceiling.into(), share: Mutex::new(None) }
+    }
+
+    pub(super) fn ceiling(&self) -> u64 {
+        self.ceiling.load(Relaxed)
+    }
+
+    /// Evicts what is over the new ceiling before it returns.
+    pub(super) fn set_ceiling(&self, ceiling: u64) {
+        self.ceiling.store(ceiling, Relaxed);
+        self.lender.set_ceiling(ceiling);
     }
 
     pub(super) fn may_grow(&self) -> bool {

@@ -17,6 +17,8 @@ const AIM: f64 = 0.975;
 const KEPT: f64 = 0.75;
 /// Tuning takes at most one part in this many of the budget.
 const TUNING: u64 = 20;
+/// A change in the number of shards takes at most one part in this many of it, while it lasts.
+const SCRATCH: u64 = 32;
 
 /// Its numbers are only guides, and order nothing, so loom need not see them.
 pub(crate) struct Governor {
@@ -53,9 +55,22 @@ impl Governor {
         self.goal.load(Relaxed)
     }
 
-    /// The bytes that each cache's tuner may take.
-    pub(crate) fn tuner_allowance(&self) -> u64 {
-        self.limit() / TUNING / self.caches.load(Relaxed).max(1)
+    /// The bytes that the tuner of a cache with this ceiling may take.
+    pub(crate) fn tuner_allowance(&self, ceiling: u64) -> u64 {
+        ceiling.min(self.limit() / self.caches.load(Relaxed).max(1)) / TUNING
+    }
+
+    /// The most room for a member of a pool whose heap is to stay under this ceiling.
+    ///
+    /// The pool measures the heap of all its members together, so nothing corrects one member's
+    /// share. Its tuner is set aside here, and as much again for the slack in its tables.
+    pub(crate) fn room_under(ceiling: u64) -> u64 {
+        if ceiling == u64::MAX { ceiling } else { ceiling - 2 * (ceiling / TUNING) }
+    }
+
+    /// The most bytes that one call may take for a moment, beyond the limit.
+    pub(super) fn scratch(&self) -> u64 {
+        self.limit() / SCRATCH
     }
 
     pub(crate) fn set_caches(&self, caches: usize) {

@@ -41,12 +41,12 @@ pub(crate) mod lookup;
 mod room;
 
 pub(crate) mod invalidation;
-pub(crate) mod lives;
 pub(crate) mod release;
 
-mod fitting;
+pub(crate) mod fitting;
 pub(crate) mod removal;
 
+pub(crate) mod lives;
 mod write;
 
 pub(crate) use budget::{Budget, Credit, Funding};

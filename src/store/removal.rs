@@ -112,7 +112,11 @@ pub(crate) fn set_capacity<K, V>(store: &Store<K, V>, capacity: u64) -> Deferred
     let mut deferred = Deferred::new();
     let budget = store.status().budget();
     match (budget.loan(), budget.governor()) {
-        (Some(loan), _) => loan.lender.set_ceiling(capacity),
+        (Some(loan), _) => {
+            loan.set_ceiling(capacity);
+            // A tuner that has a part of a memory budget has as much of the ceiling.
+            budget.governor().inspect(|_| store.status().follow_capacity());
+        }
         (None, Some(governor)) => set_memory(store, governor, capacity, &mut deferred),
         (None, None) => resize(store, || capacity, &mut deferred),
     }

@@ -13,9 +13,10 @@
 use std::sync::Arc;
 
 use super::locked::Locked;
+use super::memory::Governor;
 use super::shards::{ShardLock, Sharding, State, Store, UNUSED_SHARD, shard_number};
 use super::unevenness::Moments;
-use crate::shard::NEVER;
+use crate::shard::{Moving, NEVER};
 use crate::telemetry::Monitored;
 
 /// A shard's writes from one review to the next, at first and in the long run.
@@ -39,6 +40,8 @@ const LONG_SHARD: u64 = 2048;
 const LONGEST_SHARD: u64 = 8192;
 /// The most entries that a change moves, which takes a few milliseconds.
 const MOST_MOVED: u64 = 20_000;
+/// Under a memory budget, a short cache gets the shards for at most this many times its entries.
+const FORESIGHT: u64 = 4;
 
 impl Sharding {
     /// The number of shards for a cache of this many entries, whose weights are this uneven: a power of two.
@@ -68,14 +71,26 @@ pub(super) fn is_due(write: u64) -> bool {
 /// that it does not go back and forth.
 fn better_count<K, V>(store: &Store<K, V>) -> Option<usize> {
     let status = store.status();
+    let (len, most_moved) = (|| status.len(), most_moved(store));
     let (entries, unevenness) = match status.shape().weighted {
         _ if status.monitor().wants_single_shard() => (0, 1.0),
+        // With no entries, nothing says how many will fit.
+        true if len() == 0 => (0, 1.0),
         true => (status.fill().full_length() as u64, store.unevenness.get()),
         false => (status.budget().capacity(), 1.0),
     };
+    // A shard's lock is never freed, so a cache that counts its memory waits for the entries while it still can.
+    let can_wait = status.budget().governor().is_some() && len() < most_moved / 2;
+    let entries = if can_wait { entries.min(FORESIGHT * len()) } else { entries };
     let [fewest, most] =
         [entries, entries.saturating_mul(2)].map(|it| store.sharding.for_entries(it, unevenness));
-    (!(fewest..=most).contains(&store.shards()) && status.len() <= MOST_MOVED).then_some(fewest)
+    (!(fewest..=most).contains(&store.shards()) && len() <= most_moved).then_some(fewest)
+}
+
+/// The most entries that a change may move. They are all set aside at once, which a memory budget must allow for.
+fn most_moved<K, V>(store: &Store<K, V>) -> u64 {
+    let affordable = |governor: &Governor| governor.scratch() / size_of::<Moving<K, V>>() as u64;
+    store.status().budget().governor().map_or(MOST_MOVED, affordable).min(MOST_MOVED)
 }
 
 /// Changes the number of shards if another suits the cache better. The caller holds no lock.
@@ -119,7 +134,8 @@ pub(crate) fn adjust<K, V>(store: &Store<K, V>) {
 /// Each old shard is emptied and marked as unused, under its lock. A caller that finds it so waits until it is sent
 /// to a shard that has its key, and those are complete by then.
 fn spread<K, V>(store: &Store<K, V>, count: usize) {
-    let (mut entries, mut loads, mut was_full) = (Vec::new(), Vec::new(), false);
+    let mut entries = Vec::with_capacity(store.status().len() as usize);
+    let (mut loads, mut was_full) = (Vec::new(), false);
     for lock in store.locks() {
         let mut shard = Locked::new(store, lock);
         (shard.state().number, shard.state().shrink_at) = (UNUSED_SHARD, NEVER);
@@ -130,8 +146,9 @@ fn spread<K, V>(store: &Store<K, V>, count: usize) {
         shard.tidy();
     }
     let number = |hash| usize::from(shard_number(hash)) % count;
-    entries
-        .sort_by(|a, b| number(a.hash()).cmp(&number(b.hash())).then(a.place.total_cmp(&b.place)));
+    entries.sort_unstable_by(|a, b| {
+        number(a.hash()).cmp(&number(b.hash())).then(a.place.total_cmp(&b.place))
+    });
     loads.sort_by_key(|load| number(load.hash));
     let (mut entries, mut loads) = (entries.into_iter().peekable(), loads.into_iter().peekable());
     let fill = |locks: &[ShardLock<K, V>]| {

@@ -209,7 +209,7 @@ impl Monitored for Status {
             weight: self.weight(),
             capacity: self.budget.capacity(),
             declared_capacity: self.declared_capacity(),
-            tuner_allowance: self.budget.governor().map(Governor::tuner_allowance),
+            tuner_allowance: self.budget.tuner_allowance(),
         }
     }
 

@@ -37,6 +37,10 @@ pub(crate) fn turnovers(misses: f64, requests: f64, entries: f64) -> f64 {
 
 /// What a switch costs, in misses for each entry.
 fn misses_to_switch(from: Setting, to: Setting) -> f64 {
+    if to.gamma() > 0.0 && to.gamma() < from.gamma() && to.stores_all() {
+        // Many light entries make way for a few heavy ones, which is quicker than the reverse.
+        return LEAP / 2.0;
+    }
     if to.gamma() != from.gamma() || from.stores_all() && !to.stores_all() {
         return LEAP;
     }

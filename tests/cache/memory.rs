@@ -117,3 +117,65 @@ fn threads_keep_a_pool_within_a_budget_that_moves() {
     }
     members.iter().chain([&alone]).for_each(Cache::check_invariants);
 }
+
+fn heap(cache: &Cache<u64, u64>) -> u64 {
+    cache.weight() + cache.stats().own_bytes()
+}
+
+fn serve(cache: &Cache<u64, u64>, size: u64) {
+    let mut random = fastrand::Rng::with_seed(1);
+    for _ in 0..30_000 {
+        cache.get_or_insert_with((random.f64().powi(3) * 50_000.0) as u64, || size);
+    }
+}
+
+#[test]
+fn a_ceiling_covers_the_members_tuner() {
+    let pool = Pool::with_memory(256 * MIB);
+    let cache = sized().pool(&pool).memory(4 * MIB).build().unwrap();
+    serve(&cache, 300);
+    assert!((4 * MIB * 90 / 100..4 * MIB * 105 / 100).contains(&heap(&cache)), "{cache:?}");
+    cache.set_capacity(MIB);
+    assert!(heap(&cache) < MIB * 105 / 100, "{}", heap(&cache));
+}
+
+#[test]
+fn a_passing_capacity_or_a_restore_costs_no_room_for_good() {
+    let new = || sized().memory(MIB).build().unwrap();
+    let untouched = new();
+    serve(&untouched, 1000);
+    for passing in [0, u64::MAX] {
+        let cache = new();
+        cache.set_capacity(passing);
+        (0..3000).for_each(|key| _ = cache.insert(key, 1000));
+        cache.set_capacity(MIB);
+        serve(&cache, 1000);
+        assert!(cache.len() > untouched.len() * 9 / 10, "{} after {passing}", cache.len());
+    }
+    let restored = new();
+    assert_eq!([restored.restore(untouched.snapshot()), restored.len()], [untouched.len(); 2]);
+}
+
+#[test]
+fn the_lives_that_set_ttl_adds_are_paid_for() {
+    let pool = Pool::with_memory(2 * MIB);
+    for builder in [sized().memory(2 * MIB), sized().pool(&pool)] {
+        let cache = builder.build().unwrap();
+        (0..50_000).for_each(|key| _ = cache.insert(key, 8));
+        let before = cache.len();
+        (0..50_000).for_each(|key| _ = cache.set_ttl(&key, std::time::Duration::from_secs(999)));
+        assert!(cache.len() < before * 9 / 10 && heap(&cache) < 2 * MIB * 105 / 100, "{cache:?}");
+    }
+}
+
+#[test]
+fn values_that_are_too_heavy_are_predicted_as_bytes_missed() {
+    let cache = sized().capacity(4 * MIB).build().unwrap();
+    let mut random = fastrand::Rng::with_seed(1);
+    for key in (0..60_000).map(|_| 65_536_f64.powf(random.f64()) as u64) {
+        cache.get_or_insert_with(key, || if key % 50 == 7 { 8 * MIB } else { 1000 });
+    }
+    let stats = cache.stats();
+    let error = stats.predicted_bytes_hit().unwrap() - stats.achieved_bytes_hit().unwrap() as f64;
+    assert!(error.abs() < 0.03 * stats.predicted_bytes().unwrap() as f64, "{stats:?}");
+}

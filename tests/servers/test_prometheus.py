@@ -138,6 +138,7 @@ class Files(unittest.TestCase):
             "checache_pool_target_ratio{": 4,
             "checache_pool_marginal_saving{": 1,
             "checache_pool_capacity{": 5,
+            'checache_pool_scaled_hit_ratio{scale="2",': 6,
         }
         inputs = [
             {"series": f'{start} cache="c", instance="{instance}"}}', "values": f"0+{60 * rate}x20"}

@@ -131,6 +131,20 @@ fn the_heap_follows_a_new_budget() {
 }
 
 #[test]
+fn a_change_of_shards_takes_little_memory_for_a_moment() {
+    let _heap = Heap::take();
+    let cache = bodies(EXPIRIES[0]).memory(2 * MIB).policy("lru".parse().unwrap()).build().unwrap();
+    for (phase, size, writes) in [(0, 1000, 3000), (1, 8, 60_000), (2, 5000, 1000)] {
+        for key in 0..writes {
+            // What a call allocates in all bounds its peak. Tables that are rebuilt take most of this.
+            let call = stats_alloc::Region::new(crate::ALLOCATOR);
+            cache.insert(phase << 40 | key, vec![0; size].into());
+            assert!((call.change().bytes_allocated as u64) < MIB / 4, "{:?}", call.change());
+        }
+    }
+}
+
+#[test]
 fn with_no_weigher_entries_are_their_inline_size_under_any_policy() {
     let heap = Heap::take();
     for policy in ["auto", "lru", "fifo", "k-lru:4:window=0.1:history=6"] {

@@ -2,7 +2,7 @@
 
 use super::place::Failure;
 use super::{Admission, Write};
-use crate::estimator::Kind;
+use crate::estimator::{Event, Kind};
 use crate::shard::{Metadata, charge};
 use crate::store::budget::Credit;
 use crate::store::locked::Locked;
@@ -106,6 +106,12 @@ impl<K: Eq, V> Write<K, V> {
         if let Some(slot) = shard.find(self.hash, self.key()) {
             let cause = shard.cause(slot, now, Cause::Replaced);
             shard.expel(slot, cause, &mut budget.credit(), &mut self.deferred);
+        } else if self.kind == Kind::Insert
+            && shard.store().status().follows(self.hash, weight)
+            && shard.is_weighted()
+        {
+            // The model learns the weight of the miss, and then that no setting could have kept the value.
+            self.deferred.report(Event { now, ..Event::new(self.hash, Kind::Insert, weight) });
         }
         shard.tidy();
         let (admission, count) = if charge(weight) > budget.capacity() {
