@@ -1,9 +1,10 @@
 //! Every metric's name, type, label and meaning. `docs/metrics.md` has the same list.
 
-/// A family of series. Each has the label `cache`, and at most one more.
+/// One metric: a family of series. Each series has the label `cache`, and at most one more.
 #[derive(Clone, Copy)]
 pub(super) struct Family {
     pub(super) name: &'static str,
+    /// The name of the label besides `cache`, or empty if there is none.
     pub(super) label: &'static [&'static str],
     pub(super) help: &'static str,
 }
@@ -86,7 +87,8 @@ impl Family {
         self.name.ends_with("_total")
     }
 
-    /// Whether it only rises. A total time is a gauge only because counters are whole numbers.
+    /// Whether the metric only rises. A total time does, and is exported as a gauge only because
+    /// counters are whole numbers.
     #[cfg(all(any(feature = "metrics", feature = "opentelemetry"), not(checache_loom)))]
     pub(super) fn is_total(self) -> bool {
         self.is_counter() || self.name.ends_with("_seconds")

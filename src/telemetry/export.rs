@@ -1,18 +1,23 @@
-//! Publishes a cache's statistics and advice to whichever recorder is installed at the time.
+//! Publishes a cache's statistics and advice to whichever `metrics` recorder is installed at the
+//! time.
+//!
+//! A thread can have a local recorder, so one cache may meet several. The exporter keeps a ledger
+//! for each, so that each recorder gets every count once.
 
 use super::ledger::{self, Ledger};
 use super::publisher::{self, INTERVAL};
 use super::registry::Birth;
-use super::series::{self, State};
+use super::series::{self, SeriesInput};
 
-/// Recorders that a cache keeps accounts with: the global one, and threads' local ones.
+/// The most recorders, global or local to a thread, for which a cache keeps a ledger. One more
+/// drops the ledger that was used least recently.
 const RECORDERS: usize = 8;
 
 pub(super) struct Exporter {
     birth: Birth,
-    /// When a caller last took a turn to publish, by the cache's clock.
+    /// The cache's clock, in nanoseconds, when [`Self::take_turn`] last returned true.
     last_turn: u64,
-    /// By the recorder's address, the most recently used last. Each gets every count once.
+    /// Each recorder's address and ledger, the most recently used last.
     ledgers: Vec<(usize, Ledger)>,
     retired: bool,
 }
@@ -22,18 +27,20 @@ impl Exporter {
         Self { birth: Birth::now(), last_turn: 0, ledgers: Vec::new(), retired: false }
     }
 
-    pub(super) fn has_audience(&self) -> bool {
+    /// Whether the cache is still live and this thread has a recorder.
+    pub(super) fn can_publish(&self) -> bool {
         !self.retired && publisher::has_recorder()
     }
 
-    /// Whether it is time for a caller to publish.
+    /// Whether an [`INTERVAL`] has passed, so that the caller should publish. If so, the next
+    /// interval starts at `now`.
     pub(super) fn take_turn(&mut self, now: u64) -> bool {
-        let is_due = now.saturating_sub(self.last_turn) >= INTERVAL.as_nanos() as u64;
-        self.last_turn = if is_due { now } else { self.last_turn };
-        is_due
+        let is_time = now.saturating_sub(self.last_turn) >= INTERVAL.as_nanos() as u64;
+        self.last_turn = if is_time { now } else { self.last_turn };
+        is_time
     }
 
-    pub(super) fn publish(&mut self, name: &str, state: &State) {
+    pub(super) fn publish(&mut self, name: &str, input: &SeriesInput) {
         metrics::with_recorder(|recorder| {
             let address = ledger::address(recorder);
             match self.ledgers.iter().position(|(known, _)| *known == address) {
@@ -44,7 +51,7 @@ impl Exporter {
                 self.ledgers.remove(0);
             }
             if let Some((_, ledger)) = self.ledgers.last_mut() {
-                ledger.publish(recorder, |visit| series::visit(name, state, visit));
+                ledger.publish(recorder, |visit| series::visit(name, input, visit));
             }
         });
         publisher::keep_publishing();

@@ -1,4 +1,7 @@
-//! As much HTTP as a scraper needs: one request a connection, bounded in size, time and number.
+//! As much of an HTTP server as a scraper needs.
+//!
+//! Each connection gets a thread and carries one request. The size of the request, the time of the
+//! exchange and the number of connections are all bounded.
 
 use std::collections::VecDeque;
 use std::io::{self, Read, Write};
@@ -8,19 +11,23 @@ use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::{Duration, Instant};
 
-/// Open connections. One more closes the oldest, so idle clients cannot lock a scraper out.
+/// The most open connections. One more closes the oldest, so that idle clients cannot lock a
+/// scraper out.
 const CONNECTIONS: usize = 32;
-/// For a whole exchange. It is Prometheus's default scrape timeout.
-const PATIENCE: Duration = Duration::from_secs(10);
+/// The time allowed for a request and its response together. It is Prometheus's default scrape
+/// timeout.
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// The most bytes in a request's line and headers.
 const LONGEST_HEAD: usize = 16 << 10;
 const MOST_HEADERS: usize = 100;
-/// After a failed `accept`, which would fail again at once if descriptors have run out.
+/// The wait after a failed `accept`, which would fail again at once if descriptors have run out.
 const PAUSE: Duration = Duration::from_millis(50);
 
-/// What a path holds: `Ok` is answered with 200, and `Err` with 503.
+/// Makes the body for one path. `Ok` is answered with 200, and `Err` with 503.
 pub(super) type Page = Arc<dyn Fn() -> Result<String, String> + Send + Sync>;
 
-/// Answers each request with the page that `find` has for its path, until a connection finds `stop` set.
+/// Answers each request with the page that `find` has for its path. Returns when a connection
+/// arrives after `stop` was set.
 pub(super) fn serve(
     listener: &TcpListener,
     stop: &AtomicBool,
@@ -41,7 +48,7 @@ pub(super) fn serve(
         let find = find.clone();
         // A failure here or in the exchange closes the connection, which tells the client.
         let _ = thread::Builder::new().name("checache-scrape".into()).spawn(move || {
-            exchange(Timed { stream: &stream, deadline: Instant::now() + PATIENCE }, find)
+            exchange(Timed { stream: &stream, deadline: Instant::now() + TIMEOUT }, find)
         });
     }
 }
@@ -72,7 +79,8 @@ fn exchange(mut client: Timed, find: impl Fn(&str) -> Option<Page>) -> io::Resul
     io::copy(&mut client, &mut io::sink()).map(drop)
 }
 
-/// The method and the path, or `None` if the request is malformed.
+/// Reads a request's head. Returns its method and its path without the query, or `None` if the head
+/// is malformed, cut short or too long.
 fn read_request(client: &mut impl Read) -> io::Result<Option<(String, String)>> {
     let (mut head, mut filled) = (vec![0; LONGEST_HEAD], 0);
     loop {

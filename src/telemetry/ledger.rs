@@ -1,6 +1,7 @@
-//! One cache's series in one recorder.
+//! Writes one cache's series to one `metrics` recorder, and remembers what that recorder has got.
 //!
-//! Keys are kept and handles are not: a handle is dead for good once its series times out.
+//! A series' key is kept, but its handle is fetched anew for each write: a handle is dead for good
+//! once the recorder has timed its series out.
 
 use std::collections::HashMap;
 
@@ -8,26 +9,28 @@ use metrics::{Key, Label, Level, Metadata, Recorder, SharedString};
 
 use super::Series;
 use super::catalog::METRICS;
-use super::names::{Member, Place, Update};
+use super::names::{Contributor, Place, Update};
 use super::registry::Birth;
 
 static METADATA: Metadata = Metadata::new("checache", Level::INFO, Some(module_path!()));
 
 pub(super) struct Ledger {
-    member: Member,
+    /// The cache's part in the series of its name, with the totals that were already sent.
+    contributor: Contributor,
     keys: Keys,
 }
 
+/// The recorder's key for each series that has been written.
 #[derive(Default)]
 struct Keys(HashMap<Place, Key, ahash::RandomState>);
 
-/// What tells recorders apart.
+/// The recorder's address, which tells it from other recorders.
 pub(super) fn address(recorder: &dyn Recorder) -> usize {
     std::ptr::from_ref(recorder).addr()
 }
 
 impl Ledger {
-    /// Also describes every metric to the recorder.
+    /// Opens the ledger of the cache named `cache`, and describes every metric to the recorder.
     pub(super) fn new(recorder: &dyn Recorder, cache: &str, birth: Birth) -> Self {
         for family in METRICS.iter().map(|metric| metric.family()) {
             // No unit is given, since an exporter may append it to the name.
@@ -38,21 +41,24 @@ impl Ledger {
                 recorder.describe_gauge(name, None, help);
             }
         }
-        Self { member: Member::join(address(recorder), cache, birth), keys: Keys::default() }
+        Self {
+            contributor: Contributor::join(address(recorder), cache, birth),
+            keys: Keys::default(),
+        }
     }
 
-    /// `read` must visit each series of the cache.
+    /// Brings the recorder up to date. `read` must visit each series of the cache.
     pub(super) fn publish(
         &mut self,
         recorder: &dyn Recorder,
         read: impl FnOnce(&mut dyn FnMut(&Series)),
     ) {
-        self.member.report(read, |series, update| self.keys.write(recorder, series, update));
+        self.contributor.report(read, |series, update| self.keys.write(recorder, series, update));
     }
 
     /// Takes a dropped cache out of the gauges. The facade cannot remove a series.
     pub(super) fn close(mut self, recorder: &dyn Recorder) {
-        self.member.leave(|series, update| self.keys.write(recorder, series, update));
+        self.contributor.leave(|series, update| self.keys.write(recorder, series, update));
     }
 }
 
@@ -73,8 +79,9 @@ impl Keys {
     }
 }
 
-/// The Prometheus exporter takes a backslash before another, a quote or a newline for an escape
-/// that is already made. Doubled, it comes out as it went in.
+/// Doubles each backslash that comes before another backslash, a quote or a newline. The Prometheus
+/// exporter takes such a backslash for an escape that is already made, and would otherwise change
+/// the label's value.
 fn protect_backslashes(name: &str) -> String {
     let mut protected = String::new();
     let mut characters = name.chars().peekable();

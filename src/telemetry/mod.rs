@@ -1,4 +1,14 @@
 //! Statistics, and their export through the `metrics` facade and OpenTelemetry.
+//!
+//! Each cache has a `monitor`, which feeds its tuner and makes its `stats`. `series` turns the
+//! statistics and the advice into the metrics that `catalog` lists. They leave in two ways:
+//!
+//! - They are pushed to a `metrics` recorder by `export`, which keeps a `ledger` for each recorder.
+//!   The thread in `publisher` does this for idle caches, and `server` and `http` serve a
+//!   Prometheus recorder.
+//! - They are pulled by the callbacks in `opentelemetry`.
+//!
+//! Both ways find the live caches in the `registry`, and merge caches of one name through `names`.
 
 mod background;
 mod catalog;

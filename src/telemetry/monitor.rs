@@ -1,8 +1,18 @@
-//! Connects a cache to its tuner and its exporter, in short slices on the calling threads.
+//! Connects a cache to its tuner and its exporter, and runs both in short slices on the calling
+//! threads.
+//!
+//! Each call on the cache makes a quick test, which reads a few atomics and takes no lock. There
+//! are two ways for a call to be picked:
+//!
+//! - Its key is *sampled*, by its hash or for its weight. The tuner gets every event of such a key.
+//! - The call is *drawn* by chance, whatever its key. Drawn requests count towards the hot keys.
+//!   Drawn calls also keep an estimate of the number of calls, and every few thousand calls one
+//!   caller does the *upkeep*: it lets the tuner review the cache and the exporter publish.
 //!
 //! Sampled events wait in a bounded queue. A caller that finds a batch there works it off if the
-//! tuner is free, and otherwise moves on: no request waits for tuning. Requests that find the
-//! queue full are counted, so that the model knows how many it stands for.
+//! tuner is free, and otherwise moves on, so no request waits for the tuner's lock. Requests that
+//! find the queue full are counted, so that the model knows how many it has not seen. If the cache
+//! has a background thread, callers wake it instead of doing the work.
 //!
 //! Locks are taken in this order: exporter, tuner, then the queue, the hot keys or whatever
 //! [`Monitored`] takes.
@@ -11,7 +21,7 @@ use std::collections::VecDeque;
 use std::sync::atomic::AtomicU32 as Hint;
 
 use super::background::Background;
-use super::series::{self, Series, Share, State};
+use super::series::{self, Series, SeriesInput, Share};
 use super::{Counts, Exporter, Stats};
 use crate::estimator::{self, Event, HotKeys, Kind, is_heavy, is_sampled};
 use crate::meter::Account;
@@ -22,25 +32,29 @@ use crate::tuner::{Advice, Interest, Losses, Options, Reading, SteadyState, Tune
 
 /// Events that a caller works off at once: enough to spread the cost of the lock.
 const BATCH: usize = if cfg!(checache_loom) { 2 } else { estimator::BATCH };
-/// A cache of up to this capacity has shorter batches, which take less memory.
+/// A cache of up to this capacity has batches of [`TINY_BATCH`], which take less memory.
 const TINY: u64 = 32;
 const TINY_BATCH: usize = if cfg!(checache_loom) { BATCH } else { 8 };
-/// The queue's length. Callers keep it near one batch unless the tuner's holder is preempted.
+/// The most events in the queue. Callers keep it near one batch, unless the thread that holds the
+/// tuner is preempted.
 const QUEUE: usize = 8 * BATCH;
-/// With a background thread, which is woken when a quarter of it is used.
+/// The most events in the queue if there is a background thread. The thread is woken when the queue
+/// is a quarter full.
 const BACKGROUND_QUEUE: usize = 256 * BATCH;
-/// Under a memory budget that queue takes at most one part in this many of the tuner's allowance.
+/// Under a memory budget, the background thread's queue takes at most one part in this many of the
+/// bytes allowed to the tuner. It is never shorter than [`QUEUE`].
 const QUEUE_SHARE: u64 = 16;
-/// The tuner and the exporter get a turn after about this many calls.
-const TURN: u32 = 8192;
-/// One call in that many has a draw below this. Under loom none has and there are no turns, since
-/// which call took one would depend on the keys' hashes.
-const TICK: u32 = if cfg!(checache_loom) { 0 } else { u32::MAX / TURN };
+/// The approximate number of calls between two upkeeps.
+const UPKEEP_CALLS: u32 = 8192;
+/// The lowest draw threshold, which draws one call in [`UPKEEP_CALLS`]. Under loom it is 0 and
+/// there is no upkeep, since which call did the upkeep would depend on the keys' hashes.
+const UPKEEP_THRESHOLD: u32 = if cfg!(checache_loom) { 0 } else { u32::MAX / UPKEEP_CALLS };
 
 /// The closed formulas are solved anew for the metrics after this many nanoseconds.
 const STEADY_STATE_AGE: u64 = 10_000_000_000;
 
-/// Spreads calls evenly over all of `u32`, whatever the order of their keys.
+/// A call's *draw*: a number that is spread evenly over all of `u32`, whatever the order of the
+/// keys. The call is drawn if the number is below the monitor's draw threshold.
 #[inline]
 fn draw(hash: u64, count: u64) -> u32 {
     (hash.wrapping_add(count) as u32).wrapping_mul(0x9e37_79b9)
@@ -50,37 +64,46 @@ fn draw(hash: u64, count: u64) -> u32 {
 pub(crate) trait Monitored {
     fn monitor(&self) -> &Monitor;
 
-    /// Takes no lock.
+    /// The counters that the tuner needs. Takes no lock.
     fn reading(&self) -> Reading;
 
-    /// May lock one shard at a time.
+    /// The other counters of the statistics. Takes no lock.
     fn counts(&self) -> Counts;
 
-    /// Its standing in its pool, if it has one. The caller does not hold the tuner.
+    /// The cache's standing in its pool, if it is in one. The caller does not hold the tuner.
     fn share(&self) -> Option<Share>;
 
-    /// Follows a review of the tuner's. The caller holds no lock.
+    /// Called after the tuner has had a chance to review, so that the cache's pool can review its
+    /// members too. The caller holds no lock.
     fn note_review(&self);
 
-    /// Makes every shard run this setting. Calls never overlap.
+    /// Makes every shard run this setting, from the shard's next write. Calls never overlap.
     fn apply(&self, setting: Setting);
 }
 
-/// Every method but [`Self::wants`], [`Self::wants_heavy`] and [`Self::is_sampled`] must be called
-/// with none of the cache's locks held.
+/// The tuner and the exporter of one cache, with the queue that feeds the tuner.
+///
+/// [`Self::wants`], [`Self::draws`], [`Self::may_sample`], [`Self::wants_heavy`],
+/// [`Self::is_sampled`] and [`Self::wants_single_shard`] only read atomics, and may be called under
+/// a shard's lock. Any method that takes a lock must be called with none of the cache's locks held.
+///
+/// A `Hint` is an atomic that orders no other memory, so loom need not see it.
 #[repr(C)]
 pub(crate) struct Monitor {
-    /// Which keys the tuner wants to hear of.
+    /// The tuner's [`Interest::threshold`], which selects the keys that are sampled by hash.
     threshold: AtomicU64,
-    /// The bits of the slope for heavy keys. A hint orders nothing, so loom need not see it.
+    /// The bits of the tuner's [`Interest::slope`], which selects the keys that are sampled for
+    /// their weight.
     slope: Hint,
-    /// The same slope, rounded up, and 2^32 at most.
+    /// `slope` rounded up to an integer of at most 2^32, for [`Self::may_sample`].
     whole_slope: std::sync::atomic::AtomicU64,
-    /// A request whose draw is below this counts towards the hot keys. It is never below [`TICK`].
-    thin: Hint,
-    /// The events at which a caller works the queue off. The first batch is whole, so that a cache that is hardly used
-    /// needs no estimator. The rest have the second length.
+    /// A call is drawn if its [`draw`] is below this. It is never below [`UPKEEP_THRESHOLD`], and
+    /// drawn requests count towards the hot keys only while it is above that.
+    draw_threshold: Hint,
+    /// The length of the queue at which a caller works it off. It starts as a whole [`BATCH`], so
+    /// that a cache that is hardly used needs no estimator, and then becomes `later_batch`.
     batch: Hint,
+    /// The length of every batch after the first.
     later_batch: u32,
     /// The most events that wait for a background thread.
     background_queue: u32,
@@ -90,12 +113,13 @@ pub(crate) struct Monitor {
     background: Background,
     queue: OwnLine<Mutex<Queue>>,
     hot_keys: HotKeys,
-    /// The calls since the last turn, going by those that were drawn. A turn for each draw below
-    /// [`TICK`] would now and then keep a resting tuner waiting five times as long.
+    /// The calls since the last upkeep, as estimated from those that were drawn. An upkeep at each
+    /// draw below [`UPKEEP_THRESHOLD`] would come at random gaps, and now and then keep a resting
+    /// tuner waiting five times as long.
     calls: Hint,
     tuner: Mutex<Tuner>,
     exporter: Mutex<Exporter>,
-    /// The last solution, and its time.
+    /// The last solution of the closed formulas, and the cache's clock when it was found.
     steady: parking_lot::Mutex<Option<Box<(SteadyState, u64)>>>,
     /// The hits, misses and evictions at the last reset through the traits of `cached`.
     #[cfg(feature = "cached")]
@@ -105,14 +129,15 @@ pub(crate) struct Monitor {
 #[derive(Default)]
 struct Queue {
     events: VecDeque<Event>,
-    /// Requests that found it full.
+    /// The sampled requests that found the queue full, since the tuner last took a batch.
     dropped: u64,
 }
 
-/// Under loom every request counts, for the same reason that none ticks.
-fn thin(interest: Interest) -> u32 {
+/// The draw threshold that gives the tuner's spacing for the hot keys. Under loom every request
+/// counts towards them, since which ones were drawn would otherwise depend on the keys' hashes.
+fn draw_threshold(interest: Interest) -> u32 {
     let spacing = |spacing| if cfg!(checache_loom) { 1 } else { spacing as u32 };
-    interest.spacing.map_or(TICK, |it| u32::MAX / spacing(it))
+    interest.spacing.map_or(UPKEEP_THRESHOLD, |it| u32::MAX / spacing(it))
 }
 
 impl Monitor {
@@ -128,7 +153,7 @@ impl Monitor {
             threshold: AtomicU64::new(interest.threshold),
             slope: Hint::new(interest.slope.to_bits()),
             whole_slope: 0.into(),
-            thin: Hint::new(thin(interest)),
+            draw_threshold: Hint::new(draw_threshold(interest)),
             hot_keys,
             calls: Hint::new(0),
             single_shard: Hint::new(0),
@@ -162,54 +187,59 @@ impl Monitor {
         self.is_sampled(hash) || self.draws(hash, count)
     }
 
-    /// Whether [`Self::wants`] a call by chance, whatever its key.
+    /// Whether a call is drawn by chance, whatever its key. `count` is as for [`Self::wants`].
     #[inline]
     pub(crate) fn draws(&self, hash: u64, count: u64) -> bool {
-        draw(hash, count) < self.thin.load(Relaxed)
+        draw(hash, count) < self.draw_threshold.load(Relaxed)
     }
 
-    /// A quick test that is true at least whenever [`Self::is_sampled`] or [`Self::wants_heavy`] is.
+    /// A quick test that is true at least whenever [`Self::is_sampled`] or [`Self::wants_heavy`]
+    /// is.
     #[inline]
     pub(crate) fn may_sample(&self, hash: u64, weight: u64) -> bool {
-        // Neither factor is above 2^32, so the product fits. A slope of 2^32 already samples every key.
+        // Neither factor is above 2^32, so the product fits. A slope of 2^32 already samples every
+        // key.
         let by_weight = |weight: u32| u64::from(weight) * self.whole_slope.load(Relaxed);
         self.is_sampled(hash)
             || u32::try_from(weight).ok().is_none_or(|it| is_sampled(hash, by_weight(it)))
     }
 
-    /// Whether an entry is wanted for its weight, though it may not be for its hash. A cache with
+    /// Whether a key is sampled for its weight, though it may not be for its hash. A cache with
     /// weights asks this too, on each hit, write and removal.
     #[inline]
     pub(crate) fn wants_heavy(&self, hash: u64, weight: u64) -> bool {
         is_heavy(hash, weight, f32::from_bits(self.slope.load(Relaxed)))
     }
 
-    /// Whether an event that has no count must go to [`Self::report`].
+    /// Whether a key is sampled by its hash. An event that has no running count, such as a removal,
+    /// must then go to [`Self::report`].
     #[inline]
     pub(crate) fn is_sampled(&self, hash: u64) -> bool {
         is_sampled(hash, self.threshold.load(Relaxed))
     }
 
-    /// Takes what [`Self::wants`] or [`Self::wants_heavy`] asked for, with the same count.
+    /// Takes an event that [`Self::wants`] or [`Self::wants_heavy`] asked for. `count` must be the
+    /// same as was given to `wants`.
     #[inline(never)]
     pub(crate) fn observe(&self, cache: &dyn Monitored, event: Event, count: u64) {
-        let (draw, thin) = (draw(event.hash, count), self.thin.load(Relaxed));
-        if draw < thin && thin > TICK && event.kind.is_request() {
-            self.hot_keys.count(event.hash, event.weight, (u32::MAX / thin).into());
+        let (draw, draw_threshold) = (draw(event.hash, count), self.draw_threshold.load(Relaxed));
+        if draw < draw_threshold && draw_threshold > UPKEEP_THRESHOLD && event.kind.is_request() {
+            self.hot_keys.count(event.hash, event.weight, (u32::MAX / draw_threshold).into());
         }
         if self.is_sampled(event.hash) || self.wants_heavy(event.hash, event.weight) {
             self.report(cache, event);
         }
-        if draw < thin && TICK > 0 {
-            let calls = self.calls.load(Relaxed) + u32::MAX / thin;
-            self.calls.store(calls % TURN, Relaxed);
-            if calls >= TURN {
-                self.tick(cache);
+        if draw < draw_threshold && UPKEEP_THRESHOLD > 0 {
+            let calls = self.calls.load(Relaxed) + u32::MAX / draw_threshold;
+            self.calls.store(calls % UPKEEP_CALLS, Relaxed);
+            if calls >= UPKEEP_CALLS {
+                self.upkeep(cache);
             }
         }
     }
 
-    /// Takes an event of a sampled key.
+    /// Queues an event of a sampled key. If enough events wait, it wakes the background thread, or
+    /// with no such thread works them off if the tuner is free.
     #[inline(never)]
     pub(crate) fn report(&self, cache: &dyn Monitored, event: Event) {
         let has_thread = self.background.exists();
@@ -236,8 +266,8 @@ impl Monitor {
         }
     }
 
-    /// Lets the tuner observe up to this many events, and end its periods as they are due. Returns
-    /// whether any was.
+    /// Lets the tuner observe up to `most` events from the queue, and review whenever it needs to.
+    /// Returns whether there was a review.
     fn work_off(&self, cache: &dyn Monitored, tuner: &mut Tuner, most: usize) -> bool {
         let (mut batch, mut has_reviewed) = ([Event::new(0, Kind::Gone, 0); BATCH], false);
         let batch_length = self.later_batch as usize;
@@ -257,7 +287,8 @@ impl Monitor {
                 self.steer(cache, tuner, Tuner::review);
                 has_reviewed = true;
             }
-            // A caller leaves part of a batch for later, where maintenance takes it all.
+            // A request, which passes `QUEUE`, leaves a partial batch for later. Maintenance
+            // empties the queue.
             if left < if most == QUEUE { batch_length } else { 1 } {
                 break;
             }
@@ -265,8 +296,10 @@ impl Monitor {
         has_reviewed
     }
 
+    /// Lets the tuner review and the exporter publish, each only if it is free. With a background
+    /// thread, it wakes that thread instead.
     #[cold]
-    fn tick(&self, cache: &dyn Monitored) {
+    fn upkeep(&self, cache: &dyn Monitored) {
         if self.background.wake() {
             return;
         }
@@ -274,10 +307,10 @@ impl Monitor {
             self.steer(cache, &mut tuner, Tuner::review);
         }
         cache.note_review();
-        self.publish_if_due(cache);
+        self.publish_if_needed(cache);
     }
 
-    /// Changes the tuner after it has seen what came before.
+    /// Waits for the tuner, lets it observe the queued events, and then applies `change` to it.
     fn retune(&self, cache: &dyn Monitored, change: impl FnOnce(&mut Tuner, &Reading)) {
         let mut tuner = self.tuner.lock();
         self.work_off(cache, &mut tuner, BACKGROUND_QUEUE);
@@ -286,7 +319,8 @@ impl Monitor {
         cache.note_review();
     }
 
-    /// Changes the tuner, and makes the cache follow it.
+    /// Applies `change` to the tuner. Then passes the tuner's setting on to the cache, copies its
+    /// interest to the atomics that callers read, and updates its count of heap.
     fn steer(
         &self,
         cache: &dyn Monitored,
@@ -305,7 +339,7 @@ impl Monitor {
         }
         for (shared, value) in [
             (&self.slope, interest.slope.to_bits()),
-            (&self.thin, thin(interest)),
+            (&self.draw_threshold, draw_threshold(interest)),
             (&self.single_shard, tuner.wants_single_shard().into()),
         ] {
             if shared.load(Relaxed) != value {
@@ -332,7 +366,7 @@ impl Monitor {
     /// One round of the background thread. The recorder's code may run, and so may panic.
     pub(crate) fn work(&self, cache: &dyn Monitored) {
         self.retune(cache, Tuner::review);
-        self.publish_if_due(cache);
+        self.publish_if_needed(cache);
     }
 
     /// Forgets the traffic, after the cache was cleared.
@@ -342,8 +376,9 @@ impl Monitor {
         self.steady.lock().take();
     }
 
-    /// Runs a change of capacity, which is given the setting in force. No call of
-    /// [`Monitored::apply`] overlaps it. It must not call the monitor, nor run a listener.
+    /// Runs `change`, a change of the capacity or of the shards, and gives it the setting in force.
+    /// The tuner is locked meanwhile, so no other call of [`Monitored::apply`] overlaps it.
+    /// `change` must not call the monitor, nor run a listener.
     pub(crate) fn resize<R>(&self, cache: &dyn Monitored, change: impl FnOnce(Setting) -> R) -> R {
         let mut tuner = self.tuner.lock();
         let result = change(tuner.setting);
@@ -361,7 +396,8 @@ impl Monitor {
         self.retune(cache, |tuner, reading| tuner.resume(setting, reading));
     }
 
-    /// What the model has counted since the last call, unless the tuner is busy.
+    /// What the model has counted for the pool since the last call. If the tuner is busy, the
+    /// result is all zeros and the counts stay for the next call.
     pub(crate) fn take_losses(&self) -> Losses {
         self.tuner.try_lock().map(|mut it| it.take_losses()).unwrap_or_default()
     }
@@ -394,7 +430,7 @@ impl Monitor {
         self.advice().measured?.traffic()
     }
 
-    /// Publishes nothing.
+    /// The cache's statistics. Reading them publishes nothing.
     pub(crate) fn stats(&self, cache: &dyn Monitored) -> Stats {
         self.stats_with(cache, &mut self.tuner.lock())
     }
@@ -409,15 +445,17 @@ impl Monitor {
         Stats::new(cache.counts(), &reading, tuner, score)
     }
 
-    /// Lets go of the tuner, since users' code is about to see the result.
-    fn state(&self, cache: &dyn Monitored, mut tuner: MutexGuard<Tuner>) -> State {
+    /// Gathers what the series are made from. It unlocks the tuner, since users' code is about to
+    /// see the result.
+    fn series_input(&self, cache: &dyn Monitored, mut tuner: MutexGuard<Tuner>) -> SeriesInput {
         let (stats, advice) = (self.stats_with(cache, &mut tuner), tuner.advice());
         drop(tuner);
         let steady = self.steady.lock().as_ref().map(|it| it.0);
-        State { stats, advice, steady, share: cache.share() }
+        SeriesInput { stats, advice, steady, share: cache.share() }
     }
 
-    /// Solves the closed formulas unless that was done lately. It takes too long for a request's path.
+    /// Solves the closed formulas, unless the last solution is younger than [`STEADY_STATE_AGE`].
+    /// Solving takes too long for a request's path.
     fn solve(&self, cache: &dyn Monitored) {
         let now = cache.reading().now;
         if self.steady.lock().as_ref().is_none_or(|it| now >= it.1 + STEADY_STATE_AGE) {
@@ -429,31 +467,32 @@ impl Monitor {
     /// Calls `visit`, under no lock, with each series as it stands.
     pub(crate) fn visit_series(&self, cache: &dyn Monitored, visit: &mut dyn FnMut(&Series)) {
         self.solve(cache);
-        series::visit(&self.name, &self.state(cache, self.tuner.lock()), visit);
+        series::visit(&self.name, &self.series_input(cache, self.tuner.lock()), visit);
     }
 
-    /// Brings the recorder up to date, if there is one.
+    /// Brings the recorder up to date, if there is one, and solves the closed formulas if needed.
     pub(crate) fn publish_fully(&self, cache: &dyn Monitored) {
-        if self.exporter.lock().has_audience() {
+        if self.exporter.lock().can_publish() {
             self.solve(cache);
             self.publish(cache);
         }
     }
 
-    /// The same, but with the last solution of the closed formulas.
+    /// Like [`Self::publish_fully`], but with the last solution of the closed formulas.
     pub(crate) fn publish(&self, cache: &dyn Monitored) {
         let mut exporter = self.exporter.lock();
-        if exporter.has_audience() {
-            exporter.publish(&self.name, &self.state(cache, self.tuner.lock()));
+        if exporter.can_publish() {
+            exporter.publish(&self.name, &self.series_input(cache, self.tuner.lock()));
         }
     }
 
-    /// Like [`Self::publish`], but only now and then, and without waiting.
-    fn publish_if_due(&self, cache: &dyn Monitored) {
+    /// Like [`Self::publish`], but at most once in the exporter's interval, and only if neither the
+    /// exporter nor the tuner is busy.
+    fn publish_if_needed(&self, cache: &dyn Monitored) {
         let Some(mut exporter) = self.exporter.try_lock() else { return };
-        if exporter.has_audience() && exporter.take_turn(cache.reading().now) {
+        if exporter.can_publish() && exporter.take_turn(cache.reading().now) {
             let Some(tuner) = self.tuner.try_lock() else { return };
-            exporter.publish(&self.name, &self.state(cache, tuner));
+            exporter.publish(&self.name, &self.series_input(cache, tuner));
         }
     }
 

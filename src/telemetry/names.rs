@@ -3,10 +3,12 @@
 //! | Series | What the name shows |
 //! |---|---|
 //! | Totals | The gains of all its caches, so nothing is lost when one is dropped or rebuilt |
-//! | Entries, weight and capacity | The sum over its live caches |
+//! | Entries, weight, own bytes and capacity | The sum over its live caches |
 //! | Every other gauge | The value of its oldest live cache |
 //!
-//! Names are kept apart for each *sink*, a recorder or a meter, since each sink sees its own caches.
+//! Names are kept apart for each *sink*, a recorder or a meter, since each sink sees its own
+//! caches. In each sink a cache is a `Contributor` to the `Group` of its name. The contributor
+//! turns the cache's series into the `Update`s that the sink must apply.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
@@ -17,25 +19,28 @@ use super::catalog::Metric;
 use super::registry::Birth;
 use super::series::Series;
 
+/// The gauges that show the sum over a name's live caches.
 const SUMMED: [Metric; 4] = [Metric::Entries, Metric::Weight, Metric::OwnBytes, Metric::Capacity];
 /// The gauges that only a member of a pool has.
 const POOLED: [Metric; 4] =
     [Metric::PoolCapacity, Metric::PoolShare, Metric::PoolTarget, Metric::PoolSaving];
 
-/// Tells a series from the others of its cache: its metric, and its place in that family.
+/// Tells a series from the others of its cache: its metric, and its index among that metric's
+/// series.
 pub(super) type Place = (Metric, usize);
 
-/// A sink's address, and a name.
-type Key = (usize, Arc<str>);
+/// A sink's address, and a cache's name.
+type GroupKey = (usize, Arc<str>);
 
-static NAMES: Mutex<BTreeMap<Key, Arc<Mutex<Group>>>> = Mutex::new(BTreeMap::new());
+static NAMES: Mutex<BTreeMap<GroupKey, Arc<Mutex<Group>>>> = Mutex::new(BTreeMap::new());
 
 /// The live caches of one name in one sink.
 #[derive(Default)]
 struct Group {
-    /// The oldest first. They may join in any order.
-    members: BTreeSet<Birth>,
-    /// By [`SUMMED`]. Whole numbers, so that a huge capacity that leaves takes no other with it.
+    /// The group's caches, the oldest first. They may join in any order.
+    caches: BTreeSet<Birth>,
+    /// The sum of each of [`SUMMED`]. They are integers because in floating point, adding and then
+    /// subtracting a huge capacity would lose the small ones.
     sums: [u128; SUMMED.len()],
 }
 
@@ -47,23 +52,23 @@ pub(super) enum Update {
 }
 
 /// One cache's part in the series of its name, in one sink.
-pub(super) struct Member {
-    key: Key,
+pub(super) struct Contributor {
+    key: GroupKey,
     group: Arc<Mutex<Group>>,
     birth: Birth,
     /// Whether the name's [`POOLED`] gauges have been set from this cache.
     has_shown_pool: bool,
-    /// The part of each total that the sink has.
+    /// How much of each of this cache's totals has been sent to the sink.
     sent: HashMap<Place, f64, ahash::RandomState>,
-    /// Its terms in the group's sums.
+    /// This cache's terms in the group's sums.
     terms: [u128; SUMMED.len()],
 }
 
-impl Member {
+impl Contributor {
     pub(super) fn join(sink: usize, name: &str, birth: Birth) -> Self {
         let (key, mut names) = ((sink, Arc::from(name)), NAMES.lock());
-        let group = Arc::clone(names.entry(Key::clone(&key)).or_default());
-        group.lock().members.insert(birth);
+        let group = Arc::clone(names.entry(GroupKey::clone(&key)).or_default());
+        group.lock().caches.insert(birth);
         Self {
             key,
             group,
@@ -74,16 +79,17 @@ impl Member {
         }
     }
 
-    /// Passes on what a reading of this cache changes. `read` must visit each of its series.
+    /// Reads this cache, and calls `write` with each update that the sink needs. `read` must visit
+    /// each series of the cache.
     pub(super) fn report(
         &mut self,
         read: impl FnOnce(&mut dyn FnMut(&Series)),
         mut write: impl FnMut(&Series, Update),
     ) {
-        let is_oldest = self.group.lock().members.first() == Some(&self.birth);
+        let is_oldest = self.group.lock().caches.first() == Some(&self.birth);
         read(&mut |series| {
             if series.metric.family().is_total() {
-                // A total that is read during a request may lag the reading before.
+                // A total that is read during a request may be below the previous reading.
                 let sent = self.sent.entry(series.place()).or_default();
                 let gain = (series.value() - *sent).max(0.0);
                 *sent = sent.max(series.value());
@@ -97,23 +103,24 @@ impl Member {
         });
     }
 
-    /// Passes on what changes when this cache is dropped.
+    /// Calls `write` with each update that the sink needs when this cache is dropped.
     pub(super) fn leave(mut self, mut write: impl FnMut(&Series, Update)) {
         let name = Arc::clone(&self.key.1);
         let mut set = |metric, value| write(&Series::new(&name, metric, value), Update::Set(value));
         for (at, metric) in SUMMED.into_iter().enumerate() {
             set(metric, self.set_term(at, 0));
         }
-        // The facade keeps a series for good, and the pool's shares would sum to more than 1.
+        // The `metrics` facade keeps a series for good. Unless these gauges are zeroed, the shares
+        // of the pool would sum to more than 1.
         if self.has_shown_pool {
             POOLED.into_iter().for_each(|metric| set(metric, 0.0));
         }
-        if self.group.lock().members.len() == 1 {
+        if self.group.lock().caches.len() == 1 {
             set(Metric::Predicting, 0.0);
         }
     }
 
-    /// Returns the new sum.
+    /// Replaces this cache's term in the sum at index `at` of [`SUMMED`]. Returns the new sum.
     fn set_term(&mut self, at: usize, term: u128) -> f64 {
         let sum = &mut self.group.lock().sums[at];
         *sum = *sum - std::mem::replace(&mut self.terms[at], term) + term;
@@ -121,12 +128,12 @@ impl Member {
     }
 }
 
-impl Drop for Member {
+impl Drop for Contributor {
     fn drop(&mut self) {
         let (mut names, mut group) = (NAMES.lock(), self.group.lock());
         group.sums.iter_mut().zip(self.terms).for_each(|(sum, term)| *sum -= term);
-        group.members.remove(&self.birth);
-        if group.members.is_empty() {
+        group.caches.remove(&self.birth);
+        if group.caches.is_empty() {
             names.remove(&self.key);
         }
     }

@@ -1,7 +1,9 @@
-//! Publishes the caches that no caller does.
+//! The thread that publishes every cache's metrics each second, so that idle caches are published
+//! too.
 //!
-//! The facade has no scrape callback, and most exporters offer none. So once a recorder is seen,
-//! one thread for the process publishes every cache. With no recorder there is no thread.
+//! The `metrics` facade has no scrape callback, and most exporters offer none. So once a recorder
+//! is seen, one thread is started for the whole process. It ends when it finds no recorder or no
+//! cache.
 
 use std::thread;
 use std::time::Duration;
@@ -13,7 +15,8 @@ use super::registry;
 /// How often a cache publishes unasked.
 pub(super) const INTERVAL: Duration = Duration::from_secs(1);
 
-/// The thread holds this lock while it decides to end, so it misses no cache that is new.
+/// Whether the publishing thread runs. The thread holds this lock while it decides to end, so that
+/// a new cache is either seen by it or starts another thread.
 static HAS_THREAD: Mutex<bool> = Mutex::new(false);
 
 /// Brings the metrics of every cache up to date.
@@ -26,15 +29,17 @@ pub fn publish_metrics() {
 
 /// Whether this thread's metrics go anywhere.
 ///
-/// The facade does not say. Its stand-in for no recorder is a static of no size. An installed
-/// recorder is boxed, so it has a size or else the address of an empty box, its alignment.
+/// The facade does not say, so this looks at the recorder's size and address. The facade's stand-in
+/// for no recorder is a static of size 0. An installed recorder is boxed, so either it has a size,
+/// or it has the address of an empty box, which equals its alignment.
 pub(super) fn has_recorder() -> bool {
     metrics::with_recorder(|recorder| {
         size_of_val(recorder) > 0 || std::ptr::from_ref(recorder).addr() == align_of_val(recorder)
     })
 }
 
-/// Starts the thread unless it runs. If the system refuses, callers still publish as they go.
+/// Starts the publishing thread unless it is running. If the system refuses a thread, callers still
+/// publish as they use their caches.
 pub(super) fn keep_publishing() {
     let mut has_thread = HAS_THREAD.lock();
     if !*has_thread {

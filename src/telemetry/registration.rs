@@ -1,10 +1,10 @@
-//! A cache's place in the registry, for as long as it has a handle.
+//! Keeps a cache in the registry of live caches for as long as the cache has a handle.
 
 use std::sync::Arc;
 
 use super::Monitored;
 
-/// In a build with no exporter it holds nothing.
+/// Takes the cache out of the registry when dropped. In a build with no exporter it is empty.
 pub(crate) struct Registration {
     #[cfg(all(any(feature = "metrics", feature = "opentelemetry"), not(checache_loom)))]
     _entry: super::registry::Entry,

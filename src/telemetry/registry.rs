@@ -1,4 +1,7 @@
-//! The live caches, for the exporters to find.
+//! The process's list of live caches, in which the exporters find them.
+//!
+//! A cache is listed for as long as its `Entry` lives. An exporter can leave an action to run when
+//! the entry is dropped.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::Monitored;
 
+/// A cache as the exporters see it: its monitor and its counters, but no keys or values.
 pub(super) type Source = Arc<dyn Monitored + Send + Sync>;
 
 /// What an exporter wants done when a cache's last handle is dropped.
@@ -20,10 +24,10 @@ struct Record {
     on_drop: Vec<OnDrop>,
 }
 
-/// By [`id`].
+/// The live caches, by [`id`].
 static CACHES: Mutex<BTreeMap<usize, Record>> = Mutex::new(BTreeMap::new());
 
-/// When a cache was built, as a place in the order of all builds. An older cache's is less.
+/// A cache's place in the order in which caches were built. An older cache compares less.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Birth(usize);
 
@@ -34,7 +38,7 @@ impl Birth {
     }
 }
 
-/// Tells a cache from every other live one.
+/// The cache's address, which tells it from every other live cache.
 pub(super) fn id(source: &Source) -> usize {
     Arc::as_ptr(source).addr()
 }
@@ -49,6 +53,7 @@ pub(super) fn birth(source: &Source) -> Birth {
     CACHES.lock().get(&id(source)).map_or_else(Birth::now, |record| record.birth)
 }
 
+/// Runs `action` when the cache's last handle is dropped. Does nothing if the cache is not listed.
 #[cfg(feature = "opentelemetry")]
 pub(super) fn on_drop(source: &Source, action: impl FnOnce(&Source) + Send + 'static) {
     if let Some(record) = CACHES.lock().get_mut(&id(source)) {
@@ -56,7 +61,7 @@ pub(super) fn on_drop(source: &Source, action: impl FnOnce(&Source) + Send + 'st
     }
 }
 
-/// Keeps a cache in the registry.
+/// Keeps the cache with this [`id`] in the registry until it is dropped.
 pub(super) struct Entry(usize);
 
 impl Entry {

@@ -1,4 +1,7 @@
 //! Statistics and advice as named series, for any metrics system.
+//!
+//! A metric is a *family* of series. Every series has the label `cache`, and the series of one
+//! family differ in at most one more label. `visit` passes each series of a cache to a callback.
 
 use std::fmt::{self, Display};
 
@@ -14,7 +17,8 @@ use crate::tuner::{Advice, SteadyState, WhatIf};
 #[derive(Clone, Copy)]
 pub struct Series<'a> {
     pub(super) metric: Metric,
-    /// Its place in the metric's family, and the label value of that place.
+    /// The series' index in its family, and the value of the family's own label. `None` if the
+    /// family has no label besides `cache`.
     member: Option<(usize, &'a dyn Display)>,
     cache: &'a str,
     value: f64,
@@ -52,7 +56,7 @@ impl<'a> Series<'a> {
         self.value
     }
 
-    /// Tells it from the cache's other series.
+    /// The metric and the index in its family, which tell this series from the cache's others.
     #[cfg(all(any(feature = "metrics", feature = "opentelemetry"), not(checache_loom)))]
     pub(super) fn place(&self) -> (Metric, usize) {
         (self.metric, self.member.map_or(0, |(at, _)| at))
@@ -75,10 +79,12 @@ struct Visitor<'a> {
 }
 
 impl Visitor<'_> {
+    /// Visits the only series of a metric that has no label besides `cache`.
     fn one(&mut self, metric: Metric, value: impl Into<f64>) {
         (self.visit)(&Series::new(self.cache, metric, value.into()));
     }
 
+    /// Visits the series at index `at` of a metric's family, whose own label has the value `label`.
     fn member(&mut self, metric: Metric, at: usize, label: impl Display, value: impl Into<f64>) {
         let series = Series::new(self.cache, metric, value.into());
         (self.visit)(&Series { member: Some((at, &label)), ..series });
@@ -90,34 +96,39 @@ impl Visitor<'_> {
 pub(crate) struct Share {
     /// The pool's capacity.
     pub(crate) pool: u64,
+    /// The room that the pool guarantees the cache. Room is capacity, in the weigher's unit.
     pub(crate) floor: u64,
+    /// The room that the pool's plan gives the cache.
     pub(crate) target: u64,
-    /// The loss that its last unit of room saves, for each request to the pool.
+    /// The loss that the cache's last unit of room saves, in the objective's unit, for each request
+    /// to the pool.
     pub(crate) saving: Option<f64>,
-    /// The forecast for all members together, at each of [`Self::SCALES`] times the pool's capacity.
+    /// The forecast hit ratio of all members together, at each of [`Self::SCALES`] times the pool's
+    /// capacity.
     pub(crate) hit_ratios: Option<[f64; Share::SCALES.len()]>,
 }
 
 impl Share {
     pub(crate) const SCALES: [f64; 3] = [0.5, 1.0, 2.0];
 
-    /// Some room as a part of the pool.
+    /// `room` as a share of the pool's capacity.
     pub(crate) fn part(&self, room: u64) -> f64 {
         room as f64 / self.pool.max(1) as f64
     }
 }
 
 /// All that a cache's series are made from.
-pub(super) struct State {
+pub(super) struct SeriesInput {
     pub(super) stats: Stats,
     pub(super) advice: Advice,
     pub(super) steady: Option<SteadyState>,
     pub(super) share: Option<Share>,
 }
 
-/// Calls `visit` with each series of the cache of this name.
-pub(super) fn visit(cache: &str, state: &State, visit: &mut dyn FnMut(&Series)) {
-    let (out, State { stats, advice, steady, share }) = (&mut Visitor { cache, visit }, state);
+/// Calls `visit` with each series of the cache whose name is `cache`.
+pub(super) fn visit(cache: &str, input: &SeriesInput, visit: &mut dyn FnMut(&Series)) {
+    let (out, SeriesInput { stats, advice, steady, share }) =
+        (&mut Visitor { cache, visit }, input);
     visit_counts(out, stats);
     visit_bytes(out, stats);
     visit_state(out, stats);
@@ -163,7 +174,7 @@ fn visit_counts(out: &mut Visitor, stats: &Stats) {
     out.one(Metric::Switches, stats.switches() as f64);
 }
 
-/// A cache with no weights has none of these.
+/// Visits the series that count weight. A cache with no weigher has none, and gives `None`.
 fn visit_bytes(out: &mut Visitor, stats: &Stats) -> Option<()> {
     out.member(Metric::Bytes, 0, "hit", stats.bytes_hit()? as f64);
     out.member(Metric::Bytes, 1, "miss", stats.bytes_missed()? as f64);
@@ -211,7 +222,8 @@ fn visit_advice(out: &mut Visitor, advice: &Advice) {
     for (at, (scale, scaled)) in SCALES.iter().zip(advice.by_capacity()).enumerate() {
         out.member(Metric::Scaled, at, scale, scaled.hit_ratio());
     }
-    // Every stage is written, so that one that a switch left behind does not keep its time.
+    // Every stage (a meta-cache, or the main part) is written, even if the setting does not use it.
+    // Otherwise a stage that a switch has left unused would keep showing its last time.
     let k = advice.setting().k();
     let time = |stage| advice.characteristic_time(stage).unwrap_or(0.0);
     out.member(Metric::Time, 0, "main", time(k));

@@ -1,4 +1,7 @@
-//! One call that installs the Prometheus recorder and serves it.
+//! [`serve_metrics`], which installs a Prometheus recorder and serves it over HTTP.
+//!
+//! The recorder is installed once for the process, with a thread for its upkeep. Each server has a
+//! thread that accepts connections, and a table of the pages that it serves.
 
 use std::collections::HashMap;
 use std::fmt::{self, Display};
@@ -72,7 +75,7 @@ impl fmt::Display for MetricsError {
 
 impl std::error::Error for MetricsError {}
 
-/// What a server has at each path.
+/// A server's pages, by path.
 #[derive(Default)]
 struct Pages(Mutex<HashMap<String, Page>>);
 
@@ -144,7 +147,7 @@ impl MetricsServer {
 /// # Ok::<(), checache::MetricsError>(())
 /// ```
 pub fn serve_metrics(address: impl Display) -> Result<MetricsServer, MetricsError> {
-    // Binding comes first: a recorder cannot be taken back.
+    // Binding comes first, since a recorder cannot be uninstalled if binding fails.
     let (listener, address) = bind(&address.to_string())?;
     let recorder = install()?;
     let render = move || {

@@ -1,6 +1,7 @@
-//! The exporter of a build without `metrics`. It never asks for anything to publish.
+//! The exporter of a build without `metrics`, or under loom. It has the methods of the real
+//! exporter, and never asks for anything to publish.
 
-use super::series::State;
+use super::series::SeriesInput;
 
 pub(super) struct Exporter;
 
@@ -9,7 +10,7 @@ impl Exporter {
         Self
     }
 
-    pub(super) fn has_audience(&self) -> bool {
+    pub(super) fn can_publish(&self) -> bool {
         false
     }
 
@@ -17,7 +18,7 @@ impl Exporter {
         false
     }
 
-    pub(super) fn publish(&mut self, _: &str, _: &State) {}
+    pub(super) fn publish(&mut self, _: &str, _: &SeriesInput) {}
 
     pub(super) fn retire(&mut self) {}
 }

@@ -1,4 +1,7 @@
-//! What a cache has done.
+//! [`Stats`], the public copy of a cache's counters, and [`Cause`], the reason that an entry left.
+//!
+//! `Stats` joins three sources: the counters that the tuner reads (`Reading`), the cache's other
+//! counters (`Counts`), and the tuner's predictions (`Score`).
 
 use std::fmt;
 use std::time::Duration;
@@ -41,8 +44,8 @@ impl fmt::Display for Cause {
     }
 }
 
-/// The heap that a cache takes for itself. It depends on the cache's types and on the machine, so two [`Stats`] that tell
-/// of the same events are equal whatever it is.
+/// The bytes of heap that a cache takes for itself. They depend on the cache's types and on the
+/// machine, so all values compare equal: two [`Stats`] that tell of the same events are then equal.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct OwnBytes(pub(crate) u64);
 
@@ -57,7 +60,7 @@ impl PartialEq for OwnBytes {
 pub(crate) struct Counts {
     pub(crate) own_bytes: OwnBytes,
     pub(crate) admissions: u64,
-    /// By cause.
+    /// The entries that have left, indexed by [`Cause`].
     pub(crate) departures: [u64; Cause::ALL.len()],
     pub(crate) not_qualified: u64,
     pub(crate) too_heavy: u64,
@@ -65,11 +68,12 @@ pub(crate) struct Counts {
     pub(crate) all_pinned: u64,
     /// Values of loads and updates that a write, a removal or the load timeout had overtaken.
     pub(crate) outdated: u64,
-    /// The weight of the values stored. Read only if the cache has weights.
+    /// The weight of the values stored. Meaningful only if the cache has weights.
     pub(crate) weight_written: u64,
     /// Loads that were started to replace a value that was still served.
     pub(crate) refreshes: u64,
-    /// Over all hits, the time that their values took to load, where the cache keeps that.
+    /// The sum over all hits of the time that the value had taken to load, if the cache keeps load
+    /// times.
     pub(crate) load_time_saved: Duration,
     pub(crate) loads: u64,
     pub(crate) load_failures: u64,
@@ -92,7 +96,8 @@ pub struct Stats {
     counts: Counts,
     len: u64,
     weight: u64,
-    /// What the entries take of a pool. Under a memory budget that is more than the weigher says.
+    /// The capacity that the entries take, as a pool counts it. Under a memory budget this is more
+    /// than the weigher says, since each entry has an overhead.
     pub(super) weight_with_overheads: u64,
     capacity: u64,
     policy: Policy,
@@ -141,7 +146,8 @@ impl Stats {
         (self.requests() > 0).then(|| self.hits as f64 / self.requests() as f64)
     }
 
-    /// The weight of the values that hits found. `None` with no weights, as for all counts of bytes.
+    /// The weight of the values that hits found. `None` with no weights, as for all counts of
+    /// bytes.
     pub fn bytes_hit(&self) -> Option<u64> {
         self.bytes.map(|(hit, _)| hit)
     }
@@ -182,7 +188,8 @@ impl Stats {
         ]
     }
 
-    /// Entries that left for this cause. A refused value was never an entry: see [`refusals`](Self::refusals).
+    /// Entries that left for this cause. A refused value was never an entry: see
+    /// [`refusals`](Self::refusals).
     pub fn evictions(&self, cause: Cause) -> u64 {
         self.counts.departures.get(cause as usize).copied().unwrap_or(0)
     }
@@ -223,9 +230,10 @@ impl Stats {
         self.weight
     }
 
-    /// The heap that the cache takes for itself: its arrays with the keys and values in them, its index and its tuner.
-    /// It leaves out what keys and values point to. With a weigher that counts that in bytes, this and the
-    /// [`weight`](Self::weight) are the cache's whole memory. `==` on statistics ignores it.
+    /// The heap that the cache takes for itself: its arrays with the keys and values in them, its
+    /// index and its tuner. It leaves out what keys and values point to. With a weigher that counts
+    /// those bytes, this figure and the [`weight`](Self::weight) are the cache's whole memory. `==`
+    /// on statistics ignores it.
     pub fn own_bytes(&self) -> u64 {
         self.counts.own_bytes.0
     }
@@ -256,19 +264,20 @@ impl Stats {
         self.score.recent.map(|(predicted, _)| predicted)
     }
 
-    /// What the cache achieved on the requests of [`predicted_hit_ratio`](Self::predicted_hit_ratio).
+    /// What the cache achieved on the requests of
+    /// [`predicted_hit_ratio`](Self::predicted_hit_ratio).
     pub fn achieved_hit_ratio(&self) -> Option<f64> {
         self.score.recent.map(|(_, achieved)| achieved)
     }
 
-    /// The requests that the model has predicted: all but the first few hundred, and those that came
-    /// while it rested or was catching up.
+    /// The requests that the model has predicted: all but the first few hundred, and those that
+    /// came while it rested or was catching up.
     pub fn predicted_requests(&self) -> u64 {
         self.score.requests
     }
 
-    /// The hits among the [`predicted_requests`](Self::predicted_requests) by the model, which goes
-    /// by their gaps and never looks at the cache.
+    /// The hits that the model predicts among the [`predicted_requests`](Self::predicted_requests).
+    /// It goes by the gaps between requests, and never counts a real hit as a predicted one.
     pub fn predicted_hits(&self) -> f64 {
         self.score.predicted_hits()
     }

@@ -1,4 +1,9 @@
-//! What the model says of the traffic: [`Advice`], made of [`Prediction`]s.
+//! [`Advice`], the public report of what the model expects, and the [`Prediction`]s that it is made
+//! of.
+//!
+//! The tuner or a `Predictor` supplies a `Basis`, whose sums are kept by *lane*: the index of one
+//! of the estimator's simulations. The first lanes run the current setting at each of `SCALES`
+//! times the capacity, and the rest run the candidate settings.
 
 use std::fmt::{self, Display};
 
@@ -44,13 +49,14 @@ impl Prediction {
         self.byte_hit_ratio
     }
 
-    /// The weight expected to be stored, as a share of that requested. `None` with no weights, and in
-    /// a [`SteadyState`].
+    /// The weight expected to be stored, as a share of that requested. `None` with no weights, and
+    /// in a [`SteadyState`].
     pub fn write_ratio(&self) -> Option<f64> {
         self.write_ratio
     }
 }
 
+/// The predictions of an [`Advice`], which exist only once there is enough data.
 #[derive(Clone, Debug, PartialEq)]
 struct Findings {
     recommended: Prediction,
@@ -64,8 +70,9 @@ struct Findings {
 /// What the model predicts for the current setting, for other settings and for other
 /// capacities. With too little data it predicts nothing. It prints as a short report.
 ///
-/// Each setting is followed over a sample of the keys, with contents of its own. A real hit tells the
-/// model only that the key has a value, which it assumes that any setting lacking it would have loaded.
+/// Each setting is followed over a sample of the keys, with contents of its own. A real hit tells
+/// the model only that the key has a value, and the model assumes that any setting without that
+/// value would have loaded it.
 ///
 /// ```
 /// use checache::Cache;
@@ -95,9 +102,9 @@ pub(super) struct Basis<'a> {
     pub(super) task: &'a Task,
     pub(super) outcome: &'a Outcome,
     pub(super) capacity: u64,
-    /// The candidate to switch to, with its lane.
+    /// The lane and the setting of the candidate to switch to, if there is one.
     pub(super) better: Option<(usize, Setting)>,
-    /// In the requests that the sample stands for.
+    /// The characteristic times, in requests as estimated from the sample.
     pub(super) times: Times,
 }
 
@@ -119,6 +126,7 @@ impl Advice {
             let mut by_capacity = std::array::from_fn(|lane| predict((lane, setting)));
             make_monotone(&mut by_capacity);
             let better = better.filter(|&(lane, _)| outcome.loss(lane) < outcome.loss(FOLLOWER));
+            // Converts the times from requests as estimated from the sample to real requests.
             let stretch = outcome.requests / outcome.tally.estimated.max(1.0);
             times
                 .stages
@@ -181,10 +189,11 @@ impl Advice {
         self.findings.as_ref().map_or(&[], |findings| &findings.by_capacity)
     }
 
-    /// What the closed formulas expect if the traffic settles at its measured rates. Each call solves
-    /// them, which takes milliseconds.
+    /// What the closed formulas expect if the traffic settles at its measured rates. Each call
+    /// solves them, which takes milliseconds.
     ///
-    /// `None` with too few requests, or if values expire or are removed more than once in 100 requests.
+    /// `None` with too few requests, or if values expire or are removed more than once in 100
+    /// requests.
     pub fn steady_state(&self) -> Option<SteadyState> {
         self.measured.as_ref().filter(|_| self.findings.is_some())?.solve(self.setting)
     }
@@ -193,8 +202,8 @@ impl Advice {
     ///
     /// Stages count from 1, and stage k is the real cache. `None` if the stage does not exist or
     /// has evicted nothing. With a gamma or a boost the real cache has a time for each entry, and
-    /// this is the one that they would share without. Under timers by count it is that of a key that
-    /// was requested twice.
+    /// this is the time that all entries would share without those options. Under timers by count
+    /// it is the time of a key that was requested twice.
     pub fn characteristic_time(&self, stage: u32) -> Option<f64> {
         *self.findings.as_ref()?.times.stages.get((stage as usize).checked_sub(1)?)?
     }
@@ -205,7 +214,8 @@ impl Advice {
     }
 }
 
-/// The larger capacities rest on fewer keys, and noise must not make more room look worse.
+/// Raises the hit ratios at capacities above the cache's own, so that none is below the one before.
+/// Those capacities rest on fewer keys, and noise must not make more capacity look worse.
 fn make_monotone(curve: &mut [Prediction; SCALES.len()]) {
     for lane in FOLLOWER + 1..curve.len() {
         let (smaller, larger) = (curve[lane - 1], &mut curve[lane]);
@@ -215,7 +225,7 @@ fn make_monotone(curve: &mut [Prediction; SCALES.len()]) {
     }
 }
 
-/// A line for each prediction that there is.
+/// Formats one labelled line for each row that has a prediction.
 pub(super) fn table(rows: &[(&str, Option<Prediction>)]) -> String {
     let line = |&(label, row): &(&str, Option<Prediction>)| {
         let Prediction { setting, hit_ratio, byte_hit_ratio, .. } = row?;

@@ -1,4 +1,9 @@
-//! The settings that are predicted, and which of them each tuned policy may choose.
+//! The *candidates*, the settings that the estimator simulates, and which of them each tuned policy
+//! may choose.
+//!
+//! A cache's candidates are all of `EVEN`, followed by as many of `RANKED` as can be of use to it.
+//! A candidate's *lane* is its index in the estimator. Lanes follow the order of the list, starting
+//! from `LRU`.
 
 use std::sync::LazyLock;
 
@@ -6,7 +11,8 @@ use crate::estimator::{LRU, Task};
 use crate::policy::text::parse_setting;
 use crate::policy::{Objective, Search, Setting};
 
-/// For entries that are alike. Of two that predict the same, the earlier is preferred.
+/// The candidates that ignore weight and cost. Of two that predict the same, the earlier is
+/// preferred.
 const EVEN: &[&str] = &[
     "lru",
     // A short window, and longer timers for keys that come again.
@@ -44,8 +50,8 @@ const EVEN: &[&str] = &[
     "q-lru:0.01",
 ];
 
-/// For entries that differ in weight or cost. A gamma above 1 makes up for timers that a hit renews:
-/// a key's chance of a hit grows more slowly than its timer.
+/// The candidates for entries that differ in weight or cost. A gamma above 1 makes up for timers
+/// that a hit renews: a key's chance of a hit grows more slowly than its timer.
 const RANKED: &[&str] = &[
     "lru:history=2.5:gamma=1.85:boost=4:counted",
     "lru:history=8:gamma=1.5:boost=2.5:counted",
@@ -55,15 +61,16 @@ const RANKED: &[&str] = &[
     "k-lru:3:history=3:gamma=1.5:boost=2:counted",
     "k-lru:4:history=3:gamma=1.5:boost=2:counted",
 ];
+/// How many candidates at the start of [`RANKED`] store every new key.
 const RANKED_THAT_STORE_ALL: usize = 3;
 
-/// The estimator has no lane to spare. A store that pays for writes has little use for the widest window, and so
-/// tracks the second of these in place of the first.
+/// A candidate, and the one that replaces it if writes cost. The estimator has no lane to spare,
+/// and a store that pays for writes has little use for the widest window.
 const WHERE_WRITES_COST: (&str, &str) =
     ("k-lru:2:window=0.67:history=3:merge-bursts:timely", "k-lru:2:history=2:timely");
 
-/// All candidates, where writes are free and where they cost. They are arrays, so that the first cache does not pay for
-/// them on the heap.
+/// The parsed candidates: first the list for free writes, then the list for writes that cost. They
+/// are arrays, so that the first cache does not pay for them on the heap.
 static ALL: LazyLock<[[Setting; EVEN.len() + RANKED.len()]; 2]> = LazyLock::new(|| {
     [false, true].map(|writes_cost| {
         std::array::from_fn(|at| {
@@ -75,7 +82,8 @@ static ALL: LazyLock<[[Setting; EVEN.len() + RANKED.len()]; 2]> = LazyLock::new(
     })
 });
 
-/// The candidates for a cache. Ranks by size gain nothing where each byte counts the same.
+/// The candidates for a cache. Ranked ones are left out where they can gain nothing: if each byte
+/// counts the same, or if entries differ in neither weight nor cost.
 pub(super) fn candidates(
     weighted: bool,
     objective: Objective,
@@ -101,8 +109,11 @@ pub(super) fn lane_of(task: &Task, setting: Setting) -> Option<usize> {
 }
 
 impl Search {
-    /// The setting until the model has something to say: the first after LRU that can refuse keys if
-    /// writes cost, and else the first that cannot. It is ranked if any is, unless entries are alike.
+    /// The setting to run until the model has something to say. `auto:k` and `auto:q` start as LRU.
+    ///
+    /// `auto` takes the first candidate after LRU that can refuse keys if writes cost, and
+    /// otherwise the first that stores them all. It takes a ranked one if there are any, unless the
+    /// entries `are_alike` in cost over weight.
     pub(super) fn start(self, task: &Task, are_alike: bool) -> Setting {
         let is_ranked = !are_alike && task.has_ranked_candidates();
         let suits = |it: &&Setting| {
@@ -112,7 +123,7 @@ impl Search {
         first.copied().unwrap_or(Setting::lru())
     }
 
-    /// The candidates that it may choose, each with its lane.
+    /// The candidates that this search may choose, each with its lane.
     pub(super) fn among(self, task: &Task) -> impl Iterator<Item = (usize, Setting)> {
         lanes(task).filter(move |(_, setting)| self.allows(task, setting))
     }

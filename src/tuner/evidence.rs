@@ -1,36 +1,47 @@
-//! Which setting the model's losses speak for, and whether the gain is worth a switch.
+//! Decides whether a candidate has done so much better than the current setting that a switch pays.
+//!
+//! A *candidate* is a setting that the estimator simulates, and its *lane* is its index there. Each
+//! candidate gets a price: its recent *loss* (misses in the objective's unit), plus a charge for
+//! its meta-caches, plus the misses that switching to it would cost. The cheapest candidate wins if
+//! it beats the current setting by more than a margin for noise.
+//!
+//! The costs of a switch are in misses for each entry of the cache. Time is in *turnovers*: a
+//! turnover is as many misses as the cache has entries.
 
 use super::candidates;
 use super::forecast::{Forecast, Outcome, Period};
 use crate::estimator::{FOLLOWER, LRU, Measure, Task};
 use crate::policy::{Search, Setting};
 
-/// Decisions forget over this many turnovers.
+/// The recent losses fade by a factor of e over this many turnovers.
 const DECISION_TURNOVERS: f64 = 16.0;
 /// When few requests miss, a turnover counts as done after this many requests per entry.
 const LONGEST_TURNOVER: f64 = 32.0;
-/// A candidate's record was made with contents that the cache does not have. Getting them costs
-/// about this many misses for each entry, and as many again for each meta-cache that starts empty, or
-/// grows by the cache's length.
+/// The basic cost of a switch. A candidate's record was made with contents that the cache does not
+/// have, and getting them costs about this many misses for each entry. It costs as many again for
+/// each meta-cache that starts empty, and for each cache length by which the history grows.
 const SWITCH: f64 = 0.01;
-/// Timely settings keep another history, and other entries with it, which adds this many.
+/// The added cost of a switch between a timely setting and one that is not. The two keep different
+/// histories, and so different entries.
 const TIMELINESS: f64 = 0.035;
-/// A wider window pushes proven keys out for good. It must win back this many misses for each.
+/// The misses charged for each entry that a wider window takes from the main part. Such a switch
+/// pushes out for good keys that had qualified.
 const DISPLACEMENT: f64 = 0.2;
-/// It costs this many to take another gamma, which wants other contents altogether, or to begin to
+/// The cost of taking another gamma, which needs other contents altogether, or of beginning to
 /// refuse keys, which hurts at once if the traffic turns.
-const LEAP: f64 = 0.5;
-/// A tuner that is short of time may rest for long after a switch, and so be slow to undo a poor one. It takes each switch
-/// to cost at least this many.
+const MAJOR_SWITCH: f64 = 0.5;
+/// The least cost of any switch while the tuner is short of time. Such a tuner may rest for long
+/// after a switch, and so be slow to undo a poor one.
 const HURRIED: f64 = 0.05;
-/// Pointers take memory and time. A meta-cache as long as the cache must save this part of the
-/// misses. Those after the second mostly share its keys, and are free.
+/// The share of the loss that a meta-cache as long as the cache must save, to pay for the memory
+/// and time of its pointers (its records of keys). Meta-caches after the second mostly share their
+/// keys with the second, and are not charged.
 const POINTERS: f64 = 0.00005;
-/// A gain must pass this many standard errors of the loss. Lanes see the same requests, so their
-/// difference is far less noisy than either.
+/// A gain must exceed this many standard errors of the loss. The number is small because all lanes
+/// see the same requests, so the difference of two lanes is far less noisy than either.
 const MARGIN: f64 = 0.15;
 
-/// How many turnovers some requests are, for a cache of this many entries.
+/// The turnovers that `requests` with `misses` among them amount to, in a cache of `entries`.
 pub(crate) fn turnovers(misses: f64, requests: f64, entries: f64) -> f64 {
     misses.max(requests / LONGEST_TURNOVER) / entries
 }
@@ -39,18 +50,19 @@ pub(crate) fn turnovers(misses: f64, requests: f64, entries: f64) -> f64 {
 fn misses_to_switch(from: Setting, to: Setting) -> f64 {
     if to.gamma() > 0.0 && to.gamma() < from.gamma() && to.stores_all() {
         // Many light entries make way for a few heavy ones, which is quicker than the reverse.
-        return LEAP / 2.0;
+        return MAJOR_SWITCH / 2.0;
     }
     if to.gamma() != from.gamma() || from.stores_all() && !to.stores_all() {
-        return LEAP;
+        return MAJOR_SWITCH;
     }
-    // Proven keys keep most of their advantage, and the window's keys stay too, so nothing is given up.
+    // Admitting every key is free if the new count factor is at least half the old one. Keys that
+    // had qualified keep most of their advantage, and the window's keys stay too.
     let keeps_counts =
         from.count_factor().zip(to.count_factor()).is_some_and(|(old, new)| 2.0 * new >= old);
     if keeps_counts && to.admits_all() && !from.admits_all() {
         return 0.0;
     }
-    // The room for keys on their first request.
+    // The share of the capacity that a setting gives to keys on their first request.
     let window = |it: Setting| if it.admits_all() { it.timers()[0] } else { it.window() };
     let growth = (to.history() - from.history()).max(0.0);
     SWITCH * (f64::from(1 + to.gate().saturating_sub(from.gate())) + growth)
@@ -58,9 +70,11 @@ fn misses_to_switch(from: Setting, to: Setting) -> f64 {
         + DISPLACEMENT * (window(to) - window(from)).max(0.0)
 }
 
-/// The candidates' recent losses. They fade by turnovers, which is how fast a cache can follow its traffic.
+/// The candidates' recent losses. They fade by turnovers, since that is how fast a cache can follow
+/// its traffic.
 pub(super) struct Evidence {
     recent: Outcome,
+    /// The cache's length at the end of the last period.
     entries: f64,
 }
 
@@ -77,9 +91,12 @@ impl Evidence {
         self.entries = entries;
     }
 
-    /// The candidate that gains most over `current`, if that is clear of the noise and pays for the
-    /// switch. To leave LRU, it must also have gained the cache's `debt`: the misses for each entry that earlier
-    /// settings have lost to LRU. The tuner `is_hurried` if calls come too fast for it to see them all.
+    /// The lane and the setting of the candidate that gains most over `current`, if the gain is
+    /// clear of the noise and pays for the switch.
+    ///
+    /// To leave LRU, a candidate must also have gained the cache's `debt`: the misses for each
+    /// entry that earlier settings have lost to LRU. `is_hurried` says that calls come too fast for
+    /// the tuner to see them all.
     pub(super) fn better(
         &self,
         (task, search): (&Task, Search),
@@ -88,7 +105,8 @@ impl Evidence {
         debt: f64,
         is_hurried: bool,
     ) -> Option<(usize, Setting)> {
-        // The longer that traffic is steady, the smaller the gains that can be told from noise.
+        // The forecast is used once it covers enough traffic. The longer that traffic is steady,
+        // the smaller the gains that can be told from noise.
         let steady = forecast.get()?;
         let is_long = steady.requests > self.recent.requests
             || steady.misses(FOLLOWER) > self.entries * DECISION_TURNOVERS / 2.0;
@@ -98,7 +116,8 @@ impl Evidence {
             let meta_caches = f64::from(setting.meta_caches().min(2));
             outcome.loss(lane) * (1.0 + POINTERS * setting.history() * meta_caches)
         };
-        // A cache that seldom misses has little to lose.
+        // The loss of one miss for each entry, which converts the cost of a switch to a loss. It is
+        // capped at half of the whole loss, since a cache that seldom misses has little to lose.
         let at_stake = outcome.loss(lane) * (self.entries / outcome.misses(lane)).min(0.5);
         let price = |&(lane, setting): &(usize, Setting)| {
             let debt = if lane != LRU && current == Setting::lru() { debt } else { 0.0 };

@@ -1,4 +1,7 @@
-//! The model for measured traffic, without a cache.
+//! [`Predictor`]: the estimator run on a stream of requests, with no cache.
+//!
+//! Sampled requests are passed to the estimator in batches. From time to time its tally of misses
+//! is moved into one total that never fades, and advice is made from that total.
 
 use std::fmt;
 use std::hash::Hash;
@@ -13,11 +16,13 @@ use crate::estimator::{BATCH, Estimator, Event, Fill, Kind, Task, is_heavy, is_s
 use crate::policy::{Objective, Search, Setting};
 use crate::shard::NEVER;
 
-/// Off line, accuracy matters more than memory: this takes about 5 MB, and more with weights.
+/// The entries that the sample stands for. Off line, accuracy matters more than memory: a sample of
+/// this size takes about 5 MB, and more with weights.
 const SAMPLE_SIZE: f64 = 16_384.0;
-/// The stages are sized anew after this many batches.
+/// The estimator is fitted to the length of the simulated cache once in this many batches.
 const BATCHES_PER_FIT: u64 = 8;
-/// A tally is taken after this many batches, long before its sums lose precision.
+/// The estimator's tally is moved into the total once in this many batches, long before its `f32`
+/// sums lose precision.
 const BATCHES_PER_TALLY: u64 = 1 << 13;
 
 /// Predicts hit ratios from one pass over requests, with no cache and in bounded memory.
@@ -38,14 +43,16 @@ const BATCHES_PER_TALLY: u64 = 1 << 13;
 pub struct Predictor {
     task: Task,
     estimator: Estimator,
+    /// The sampled requests that wait for a full batch.
     pending: Vec<Event>,
     setting: Setting,
     capacity: u64,
     mean_weight: u64,
     hasher: ahash::RandomState,
     batches: u64,
-    /// The requests and their weight since the last tally.
+    /// The number and the total weight of all requests since the last tally, sampled or not.
     untallied: (f64, f64),
+    /// The sum of all tallies that were taken.
     outcome: Outcome,
 }
 
@@ -56,8 +63,8 @@ impl Predictor {
     }
 
     /// For a cache of this total weight. `mean_weight` is that of a typical entry, and a rough one
-    /// will do. If it is above 1, settings that go by weight are among the candidates, and the objective is
-    /// [`Objective::Balanced`], as in a cache with weights.
+    /// will do. If it is above 1, settings that go by weight are among the candidates, and the
+    /// objective is [`Objective::Balanced`], as in a cache with weights.
     pub fn weighted(capacity: u64, mean_weight: u64, setting: Setting) -> Self {
         let objective = if mean_weight > 1 { Objective::Balanced } else { Objective::Requests };
         Self::start((capacity, mean_weight.max(1)), setting, objective)

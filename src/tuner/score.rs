@@ -1,9 +1,14 @@
-//! What the model says of the requests that came, beside what the cache achieved on them.
+//! The hits that the model predicts for the requests that came, beside the hits that the cache
+//! achieved on the same requests.
+//!
+//! The model counts misses on a sample, scaled up to the whole traffic. Predicted hits are the
+//! cache's own count of requests less those misses. `Scorer` keeps the sums, and `Score` is the
+//! copy of them that goes into `Stats`.
 
 use super::Reading;
 use crate::estimator::{FOLLOWER, LRU, Measure, Tally};
 
-/// The recent ratios cover at least this many requests, and this many per entry.
+/// The recent hit ratios fade over `max(RECENT_REQUESTS, RECENT_PER_ENTRY * entries)` requests.
 const RECENT_REQUESTS: f64 = 20_000.0;
 const RECENT_PER_ENTRY: f64 = 2.0;
 
@@ -21,8 +26,8 @@ pub enum WhatIf {
     DoubleCapacity,
 }
 
-/// The sums that are scored: each [`WhatIf`] in order, then the cache itself by requests and by
-/// weight.
+/// The estimator's sums that are scored, each as a measure and a lane (one of its simulations).
+/// First comes each [`WhatIf`] in order, then the cache itself by requests and by weight.
 const SCORED: [(Measure, usize); 5] = [
     (Measure::Misses, LRU),
     (Measure::Misses, FOLLOWER - 1),
@@ -30,7 +35,9 @@ const SCORED: [(Measure, usize); 5] = [
     (Measure::Misses, FOLLOWER),
     (Measure::WeightMissed, FOLLOWER),
 ];
+/// The index in [`SCORED`] of the cache's own misses.
 const OWN: usize = 3;
+/// The index in [`SCORED`] of the weight that the cache itself missed.
 const BY_WEIGHT: usize = 4;
 
 /// The model's misses in each of [`SCORED`].
@@ -40,14 +47,14 @@ pub(super) fn misses(tally: &Tally) -> Misses {
     SCORED.map(|(measure, lane)| tally.get(measure, lane))
 }
 
-/// Covers only the requests that were predicted.
+/// Predicted and achieved totals. They cover only the requests that were predicted.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Score {
     pub(crate) requests: u64,
     pub(crate) achieved_hits: u64,
     pub(crate) weight: u64,
     pub(crate) achieved_weight: u64,
-    /// In each of [`SCORED`].
+    /// The predicted hits for each of [`SCORED`].
     hits: [f64; SCORED.len()],
     /// The predicted and the achieved hit ratio, over the same recent requests.
     pub(crate) recent: Option<(f64, f64)>,
@@ -69,16 +76,17 @@ impl Score {
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Scorer {
-    /// Its hits can fall, since one sampled miss stands for many.
+    /// The totals of the finished periods. The predicted hits in it can fall, since one sampled
+    /// miss stands for many.
     score: Score,
-    /// The recent requests, and the predicted and the achieved hits among them.
+    /// Fading sums of the recent requests, and of the predicted and the achieved hits among them.
     pub(super) recent: [f64; 3],
-    /// The most hits that were shown.
+    /// The highest predicted hits that [`Self::show`] has returned, for each of [`SCORED`].
     shown: [f64; SCORED.len()],
 }
 
 impl Scorer {
-    /// Scores the requests between two readings, among which the model has these misses.
+    /// Scores the requests between two readings, among which the model counted `misses`.
     pub(super) fn add(&mut self, misses: Misses, from: &Reading, to: &Reading) {
         let (requests, weight) = (to.requests_since(from), to.weight_since(from));
         let hits = to.hits.saturating_sub(from.hits);
@@ -97,8 +105,8 @@ impl Scorer {
         self.recent = std::array::from_fn(|at| self.recent[at] * keep + latest[at]);
     }
 
-    /// The score, with a period that is still open. Its counts never fall from one call to the
-    /// next.
+    /// The score, including the unfinished period `open`, given as the arguments of [`Self::add`].
+    /// The predicted hits never fall from one call to the next.
     pub(super) fn show(&mut self, open: Option<(Misses, &Reading, &Reading)>) -> Score {
         let mut with_open = *self;
         if let Some((misses, from, to)) = open {

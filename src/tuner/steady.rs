@@ -1,4 +1,7 @@
-//! What the closed formulas say of the measured request rates.
+//! The steady state: what the closed formulas of `model` predict from the measured request rates.
+//!
+//! `Measured` is a copy of the rates, taken while the tuner is locked. Solving it gives a
+//! `SteadyState`. The result is only reported, and has no part in choosing a setting.
 
 use std::fmt::{self, Display};
 use std::sync::Arc;
@@ -8,15 +11,15 @@ use crate::estimator::{HotKey, Rates, Task};
 use crate::model::{self, Traffic};
 use crate::policy::{Objective, Search, Setting};
 
-/// The formulas know nothing of expiry or removal. Each lost value costs a hit at most, so they are
-/// withheld if there are more than this many for each request.
+/// The most values for each request that may be lost to expiry or removal before the steady state
+/// is withheld. The formulas know of neither, and each lost value costs at most one hit.
 const LAPSES: f64 = 0.01;
 
 /// What a cache would hit if its traffic settled as it is now, by the formulas of [`model`].
 ///
-/// They take each key's rate as steady and its gaps as independent. Where that holds they tell where
-/// a cache is heading, long before it is there. Where popularity shifts they can be several points
-/// off, and the rest of the [`Advice`](crate::Advice) is the better guide.
+/// They take each key's rate as steady and its gaps as independent. Where that holds they tell
+/// where a cache is heading, long before it is there. Where popularity shifts they can be several
+/// points off, and the rest of the [`Advice`](crate::Advice) is the better guide.
 ///
 /// ```
 /// let cache = checache::Cache::builder().capacity(100).policy("lru".parse()?).seed(1).build()?;
@@ -61,7 +64,8 @@ impl Display for SteadyState {
     }
 }
 
-/// A copy of the measurements, since solving takes too long to hold the tuner for.
+/// A copy of the estimator's measurements. Solving the formulas takes too long to do under the
+/// tuner's lock.
 #[derive(Clone)]
 pub(crate) struct Measured {
     pub(super) task: Task,
@@ -75,6 +79,8 @@ impl Measured {
         self.rates.traffic(&self.hot_keys)
     }
 
+    /// The steady state of a cache that runs `setting`. `None` if too little was measured, or if
+    /// more values are lost than [`LAPSES`] allows.
     pub(super) fn solve(&self, setting: Setting) -> Option<SteadyState> {
         let Self { task, capacity, .. } = self;
         let traffic = (self.rates.lapse_rate() <= LAPSES).then(|| self.traffic())??;
@@ -111,7 +117,8 @@ impl fmt::Debug for Measured {
     }
 }
 
-/// Two pieces of advice that say the same are equal, whatever sample they came from.
+/// Always equal, so that two values of `Advice` that say the same are equal whatever sample they
+/// came from.
 impl PartialEq for Measured {
     fn eq(&self, _: &Self) -> bool {
         true
