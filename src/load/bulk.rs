@@ -1,9 +1,17 @@
-//! One loader for many keys.
+//! A bulk load: one call of a loader for many keys.
 //!
-//! The loader runs once, so it must get every key that no one else supplies. A caller therefore waits
-//! for the others' loads first, and then claims the rest. If it meets a new load on the way, it gives
-//! its claims back and waits again. So it never waits while it holds one, and sets that overlap cannot
-//! deadlock. All claim in the order of the hashes, so of those that meet, one goes on.
+//! The loader runs once, so it must get every key that no other caller supplies. The caller
+//! therefore works in this order:
+//!
+//! 1. It requests each key, and joins the loads that other callers have pending.
+//! 2. It waits for those loads.
+//! 3. It claims the keys that are still missing. If another caller has started to load one of them
+//!    meanwhile, it withdraws all of its claims and goes back to step 2.
+//! 4. It claims the keys whose values need a refresh, runs the loader, and ends every load.
+//!
+//! So a caller never waits while it holds a claim, and bulk loads of overlapping keys cannot
+//! deadlock. All callers claim in the order of the hashes, so when several meet, one of them goes
+//! on.
 
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
@@ -15,19 +23,20 @@ use super::refresh;
 use crate::store::lookup::{self, Answer};
 use crate::store::{Deferred, Joined, LoaderId, Locked, Outcome, Queue, Store, Waiter};
 
-/// A key that is missing or due for a refresh, with its place among those that were asked for.
+/// One of the keys that the caller has asked for.
 struct Wanted<K> {
-    place: usize,
+    /// The key's index in the caller's list. The loader gets its keys in that order.
+    position: usize,
     hash: u64,
     key: K,
 }
 
 type Loads<'a, K, V> = Vec<(Wanted<K>, Load<'a, K, V>)>;
 
-/// What a loader has returned.
+/// The keys and values that a loader has returned.
 struct Pairs<K, V> {
     values: HashMap<K, V>,
-    /// Those whose key came again later.
+    /// Values that a later pair with the same key has replaced. They are refused, not stored.
     repeats: Vec<(K, V)>,
 }
 
@@ -44,31 +53,39 @@ impl<K: Hash + Eq, V> FromIterator<(K, V)> for Pairs<K, V> {
     }
 }
 
+/// The progress of one bulk load.
 struct Bulk<'a, K: Eq, V> {
     store: &'a Store<K, V>,
     loader: LoaderId,
+    /// The values to return so far.
     found: HashMap<K, V>,
+    /// The keys with no value that the caller has yet to claim.
     missing: Vec<Wanted<K>>,
-    old: Vec<Wanted<K>>,
+    /// The keys whose values need a refresh. Their current values are in `found`.
+    to_refresh: Vec<Wanted<K>>,
+    /// The keys for which the caller has joined another caller's load.
     awaited: Vec<(Wanted<K>, Waiter<V>)>,
-    /// The callers that this one has been handed, and the place of the key that they wait for.
+    /// The position of a key whose load ended with no value, and the other waiters of that load, if
+    /// they were handed to this caller. They move to its next claim of that key.
     followers: Option<(usize, Queue<V>)>,
 }
 
-/// Makes the caller a waiter for a key, if a load that is not overdue holds it.
+/// Makes the caller a waiter for a key, if a load holds the key and has not outlasted the load
+/// timeout. The shard is unlocked on return.
 fn join<K: Eq, V>(mut shard: Locked<K, V>, wanted: &Wanted<K>) -> Option<Joined<V>> {
     let clock = Some(shard.store().status().clock());
     shard.pending().join(wanted.hash, &wanted.key, clock, &mut Queue::default())
 }
 
 impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
+    /// Requests one key, and files it as found, awaited or missing.
     fn request(&mut self, wanted: Wanted<K>) {
         let Wanted { hash, key, .. } = &wanted;
         match lookup::request::<_, _, K, _, _>(self.store, *hash, key, true, |it, _| it) {
             Answer::Hit(value, false) => _ = self.found.insert(wanted.key, value),
             Answer::Hit(value, true) => {
                 self.found.insert(key.clone(), value);
-                self.old.push(wanted);
+                self.to_refresh.push(wanted);
             }
             Answer::Miss(shard, request) => {
                 let joined = join(shard, &wanted);
@@ -87,11 +104,12 @@ impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
         }
     }
 
-    /// Waits for each load that it has joined.
+    /// Waits for each load that the caller has joined. A key whose load gives no value is missing.
     async fn wait(&mut self, waiting: &mut Waiting) {
         for (wanted, waiter) in std::mem::take(&mut self.awaited) {
             if !waiter.is_told() {
-                // The callers that wait for one key must not be held up by the load of another.
+                // This wait may be long, and the followers wait for a different key. Dropping their
+                // queue wakes them, so that they are not held up.
                 self.followers = None;
             }
             match waiting.on(waiter).await {
@@ -100,7 +118,7 @@ impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
                     if let Some(followers) =
                         other.map(Outcome::into_followers).filter(|it| !it.is_empty())
                     {
-                        self.followers = Some((wanted.place, followers));
+                        self.followers = Some((wanted.position, followers));
                     }
                     self.missing.push(wanted);
                 }
@@ -108,13 +126,14 @@ impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
         }
     }
 
-    /// Claims all the keys that are still missing, or none of them.
+    /// Claims all the keys that are still missing, and then those that need a refresh. Returns
+    /// `None`, with no claim held, if the caller must first wait for another caller's load.
     fn claim(&mut self) -> Option<Loads<'a, K, V>> {
         self.missing.sort_unstable_by_key(|wanted| wanted.hash);
         let (mut missing, mut loads) = (std::mem::take(&mut self.missing).into_iter(), Vec::new());
         let mut handed = self.followers.take();
         while let Some(wanted) = missing.next() {
-            let followers = handed.take_if(|(place, _)| *place == wanted.place);
+            let followers = handed.take_if(|(position, _)| *position == wanted.position);
             let followers = &mut followers.map(|(_, followers)| followers).unwrap_or_default();
             let terms = Terms { batch: Some(self.loader), ..Terms::load(followers) };
             match claim_again(self.store, wanted.hash, OwnedKey(wanted.key.clone()), terms) {
@@ -132,7 +151,7 @@ impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
                 }
             }
         }
-        for wanted in std::mem::take(&mut self.old) {
+        for wanted in std::mem::take(&mut self.to_refresh) {
             let load = refresh::claim(
                 self.store,
                 wanted.hash,
@@ -141,11 +160,13 @@ impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
             );
             loads.extend(load.map(|load| (wanted, load)));
         }
-        loads.sort_unstable_by_key(|(wanted, _)| wanted.place);
+        loads.sort_unstable_by_key(|(wanted, _)| wanted.position);
         Some(loads)
     }
 
-    /// Ends every load before a listener or a destructor runs. Each counts an equal part of the time.
+    /// Ends each load with the loader's value for its key, or with no value if the loader left the
+    /// key out. All loads end before a listener or a destructor runs. Each load is counted as
+    /// having taken an equal part of the time. Pairs that no load asked for are refused.
     fn fill(&mut self, loads: Loads<K, V>, Pairs { mut values, repeats }: Pairs<K, V>) {
         let took = loads[0].1.elapsed() / loads.len() as u64;
         let (mut deferred, mut results) = (Deferred::new(), Vec::with_capacity(loads.len()));
@@ -172,21 +193,23 @@ impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
         }
     }
 
-    /// Ends every load as a failure. Returns whether all were refreshes of keys that still have a value.
+    /// Ends every load as a failure. Returns whether all were refreshes of keys that still have a
+    /// value, in which case the caller returns those values and not the error.
     fn fail(&mut self, loads: Loads<K, V>) -> bool {
         let took = loads[0].1.elapsed() / loads.len() as u64;
-        let mut all_are_held = true;
+        let mut all_have_values = true;
         for (wanted, load) in loads {
             match load.fail(took, None) {
                 Some(value) => _ = self.found.insert(wanted.key, value),
-                None => all_are_held = false,
+                None => all_have_values = false,
             }
         }
-        all_are_held
+        all_have_values
     }
 }
 
-/// `as_result` tells whether the loader has failed.
+/// Returns the values of `keys`, which come with their hashes. `loader` runs at most once, for the
+/// keys that are missing or need a refresh. `as_result` turns its output into pairs or an error.
 pub(crate) async fn load_many<K, V, E, P, F: Future>(
     store: &Store<K, V>,
     keys: Vec<(u64, K)>,
@@ -200,13 +223,13 @@ where
     P: IntoIterator<Item = (K, V)>,
 {
     let (id, found) = (LoaderId::of_new_batch(), HashMap::with_capacity(keys.len()));
-    let (missing, old, awaited) = Default::default();
-    let mut bulk = Bulk { store, loader: id, found, missing, old, awaited, followers: None };
+    let (missing, to_refresh, awaited) = Default::default();
+    let mut bulk = Bulk { store, loader: id, found, missing, to_refresh, awaited, followers: None };
     let mut seen = HashSet::with_capacity(keys.len());
     let is_new: Vec<bool> = keys.iter().map(|(_, key)| seen.insert(key)).collect();
     drop(seen);
-    for (place, (hash, key)) in keys.into_iter().enumerate().filter(|&(place, _)| is_new[place]) {
-        bulk.request(Wanted { place, hash, key });
+    for (position, (hash, key)) in keys.into_iter().enumerate().filter(|&(at, _)| is_new[at]) {
+        bulk.request(Wanted { position, hash, key });
     }
     let loads = loop {
         bulk.wait(&mut waiting).await;

@@ -1,4 +1,12 @@
-//! A caller's answer for a key: the value, the load, or someone to wait for.
+//! Decides what a caller does about a key: take its value, load it, or wait for another's load.
+//!
+//! On a miss the decision is made under the shard's lock, so of the callers that miss together, one
+//! *leads* the load and the others wait. A load is *overdue* once it has outlasted the cache's load
+//! timeout. A new caller may then *supersede* it: start another load, which takes over the waiters.
+//!
+//! When a load ends with nothing to share, its waiters claim the key again. Of a long queue only
+//! the first is woken. The rest are its *followers*, and it adds them to whichever load it starts
+//! or joins.
 
 use std::pin::pin;
 use std::task::{Context, Poll, Waker};
@@ -10,26 +18,28 @@ use super::refresh;
 use crate::store::lookup::{self, Answer};
 use crate::store::{Joined, LoaderId, Locked, Outcome, Purpose, Queue, Store, Waiter, nanoseconds};
 
+/// What a caller is to do about a key.
 pub(super) enum Claim<'a, K: Eq, V, Q> {
     Hit(V),
+    /// The caller must load the key, and other callers may wait for it.
     Lead(Load<'a, K, V>),
-    /// The caller keeps its key, in case it has to look again.
+    /// Another caller is loading the key. This one keeps its key, in case it has to claim it again.
     Wait(Q, Waiter<V>),
 }
 
-/// What a caller claims a key for, beside the key itself.
+/// How a caller claims a key.
 pub(super) struct Terms<'a, V> {
     pub(super) purpose: Purpose,
-    /// The bulk load that it is part of.
+    /// The bulk load that the claim is part of, if any.
     pub(super) batch: Option<LoaderId>,
-    /// Whether it supersedes a load that is overdue. If not, it waits for that load.
+    /// Whether the caller supersedes a load that is overdue. If not, it waits for that load.
     pub(super) supersedes: bool,
-    /// The callers that it has been handed, who wait for whichever load it starts or joins.
+    /// The waiters that the caller has been handed. They move to the load that it starts or joins.
     pub(super) followers: &'a mut Queue<V>,
 }
 
 impl<'a, V> Terms<'a, V> {
-    /// Those of a loader for one key.
+    /// The terms of an ordinary loader for one key.
     #[inline]
     pub(super) fn load(followers: &'a mut Queue<V>) -> Self {
         Self { purpose: Purpose::Load, batch: None, supersedes: true, followers }
@@ -41,7 +51,11 @@ pub(super) fn fail_on_recursion() -> ! {
     panic!("checache: a loader or an update asked for its own key, and would wait for itself")
 }
 
-/// Joins the key's pending load, or starts it. The key comes before the shard so as to outlive the lock.
+/// Joins the key's pending load, or starts one, and unlocks the shard. Panics if the caller is the
+/// pending load's own code.
+///
+/// Parameters are dropped in reverse order. `key` comes before `shard` so that, on a panic, the
+/// key's destructor runs after the unlock.
 #[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn join_or_start<'a, K: Eq, V, Q: FetchKey<K>>(
     hash: u64,
@@ -60,9 +74,10 @@ pub(super) fn join_or_start<'a, K: Eq, V, Q: FetchKey<K>>(
     Claim::Lead(Load::start(hash, key, purpose, batch, followers, shard))
 }
 
-/// Turns the answer to a request into a claim.
+/// Turns the answer to a request into a claim. A caller that hits a value which needs a refresh
+/// leads that refresh, unless another caller does.
 #[cfg_attr(not(debug_assertions), inline(always))]
-pub(super) fn follow<'a, K: Eq, V: Clone, Q: FetchKey<K>>(
+pub(super) fn into_claim<'a, K: Eq, V: Clone, Q: FetchKey<K>>(
     store: &'a Store<K, V>,
     hash: u64,
     key: Q,
@@ -82,7 +97,8 @@ pub(super) fn follow<'a, K: Eq, V: Clone, Q: FetchKey<K>>(
     }
 }
 
-/// Requests a key. Only a loader `refreshes`.
+/// Requests a key and claims it. `refreshes` says whether the caller has a loader, and so can
+/// refresh a value that needs it.
 #[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn claim<K: Eq, V: Clone, Q: FetchKey<K>>(
     store: &Store<K, V>,
@@ -96,11 +112,12 @@ pub(super) fn claim<K: Eq, V: Clone, Q: FetchKey<K>>(
         key,
         refreshes,
         #[cfg_attr(not(debug_assertions), inline(always))]
-        |answer, key| follow(store, hash, key, answer),
+        |answer, key| into_claim(store, hash, key, answer),
     )
 }
 
-/// For a caller that has made its request already.
+/// Claims a key for a caller that has made its request already. Neither the statistics nor the
+/// policy see a second request, and no refresh starts.
 #[inline(never)]
 pub(super) fn claim_again<'a, K: Eq, V: Clone, Q: FetchKey<K>>(
     store: &'a Store<K, V>,
@@ -115,16 +132,19 @@ pub(super) fn claim_again<'a, K: Eq, V: Clone, Q: FetchKey<K>>(
     join_or_start(hash, key, terms, shard)
 }
 
-/// How a caller waits. The calls that are not the hottest are written once, as async functions.
+/// How a caller waits for another's load. Calls off the hottest paths are written once, as async
+/// functions that take a `Waiting`. A thread runs them with [`at_once`].
 #[derive(Clone, Copy)]
 pub(crate) enum Waiting {
-    /// It blocks, for at most this long in all, so that its future is ready [`at_once`].
+    /// The caller blocks, so its future is never pending. The duration, if there is one, is the
+    /// time that is left for all of its waits together.
     Thread(Option<Duration>),
+    /// The caller is an async task, which is suspended.
     Task,
 }
 
 impl Waiting {
-    /// `None` if the time ran out.
+    /// Waits for the outcome of a load. Returns `None` if the time ran out.
     pub(super) async fn on<V>(&mut self, waiter: Waiter<V>) -> Option<Outcome<V>> {
         match self {
             Self::Task => Some(waiter.await),
@@ -138,7 +158,8 @@ impl Waiting {
         }
     }
 
-    /// Requests a key, and waits until it has the value or the load. `None` if the time ran out.
+    /// Requests a key, and waits until the caller has the value (`Ok`) or leads the load (`Err`).
+    /// Returns `None` if the time ran out.
     pub(crate) async fn for_entry<K: Eq, V: Clone>(
         mut self,
         store: &Store<K, V>,
@@ -161,7 +182,7 @@ impl Waiting {
     }
 }
 
-/// The output of a future that waits only by blocking.
+/// Runs a future that waits only by blocking, and so is ready at its first poll.
 pub(crate) fn at_once<F: Future>(future: F) -> F::Output {
     match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
         Poll::Ready(output) => output,

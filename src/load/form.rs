@@ -1,4 +1,19 @@
-//! The forms of a loader: whether it may fail or find nothing, and who then learns of that.
+//! The *forms* of a loader: whether it may fail or find nothing, and who then learns of that.
+//!
+//! A form is a marker type that implements [`Form`]. The code that runs loaders
+//! is generic over it, and so is written once for all of these:
+//!
+//! ```text
+//! form                   loader returns         callers get                 waiters share
+//! Certain                V                      V                           value
+//! OwnError               Result<V, E>           Result<V, E>                value
+//! SharedError            Result<V, E>           Result<V, Arc<E>>           value, error
+//! OwnErrorOrNothing      Result<Option<V>, E>   Result<Option<V>, E>        value, absence
+//! SharedErrorOrNothing   Result<Option<V>, E>   Result<Option<V>, Arc<E>>   all three
+//! ```
+//!
+//! Callers of different forms may wait for one load. A waiter whose form cannot express the result
+//! looks the key up again.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,31 +21,36 @@ use std::time::Duration;
 use super::guard::Load;
 use crate::store::{self, Deferred, Outcome, Queue};
 
-/// What a loader has come to. Short of a value, its caller gets `O`.
+/// A loader's result, in a shape that all forms share. If there is no value, `O` is the output for
+/// the loader's own caller.
 pub(crate) enum Loaded<V, O> {
     Value(V),
     Nothing(O),
-    /// With what its waiters may share.
+    /// The loader failed. The second field is the error for its waiters, if the form shares errors.
     Failure(O, Option<store::SharedError>),
 }
 
-/// What the waiters of a loader that found nothing share.
+/// Sent to the waiters in place of an error, when the loader has found nothing.
 struct Absence;
 
-/// What the callers get of a loader that returns `T`.
+/// Turns the result `T` of a loader of values `V` into the output for its caller and its waiters.
 pub(crate) trait Form<V, T> {
     type Output;
 
+    /// The output for a caller that has got a value.
     fn value(value: V) -> Self::Output;
 
     fn split(loaded: T) -> Loaded<V, Self::Output>;
 
-    /// What a waiter makes of another caller's error. With `None` it loads for itself.
+    /// The output for a waiter that is sent another caller's error, or the absence of a value.
+    /// `None` makes the waiter look the key up again, and perhaps run its own loader.
     fn shared(_: store::SharedError) -> Option<Self::Output> {
         None
     }
 
-    /// Ends a load with what its loader returned. `lifetime` outranks the cache's.
+    /// Ends a load with what its loader returned, and gives the output for the loader's caller. If
+    /// a refresh fails while the key still has a value, the caller gets that value and not the
+    /// error. `lifetime` is a time to live in place of the cache's.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn conclude<K: Eq>(mut load: Load<K, V>, loaded: T, lifetime: Option<Duration>) -> Self::Output
     where
@@ -54,7 +74,8 @@ pub(crate) trait Form<V, T> {
         }
     }
 
-    /// A waiter's result, or else the callers that it must take along when it looks the key up again.
+    /// The output for a waiter that has been woken. `Err` means that it must claim the key again,
+    /// and holds its *followers*: the waiters that it must add to the load that it starts or joins.
     fn receive(outcome: Outcome<V>) -> Result<Self::Output, Queue<V>>
     where
         V: Clone,
@@ -69,11 +90,12 @@ pub(crate) trait Form<V, T> {
 
 /// The loader cannot fail.
 pub(crate) struct Certain;
-/// An error goes to the loader's caller alone.
+/// The loader may fail, and only its own caller gets the error.
 pub(crate) struct OwnError;
-/// An error goes to all who wait with the same type of error.
+/// The loader may fail, and each waiter of a form that shares the same type of error gets it too.
 pub(crate) struct SharedError;
-/// Like [`OwnError`], and the loader may find nothing, which goes to all who wait in a form that allows it.
+/// Like [`OwnError`], and the loader may find nothing. Each waiter whose form allows that result
+/// gets it too.
 pub(crate) struct OwnErrorOrNothing;
 /// Like [`SharedError`], and the loader may find nothing.
 pub(crate) struct SharedErrorOrNothing;

@@ -1,4 +1,27 @@
-//! The right and the duty to end one key's pending load.
+//! [`Load`], the guard whose holder must end one key's pending load.
+//!
+//! While a load is pending, its shard keeps a *record* of it, with the key and the waiters. The
+//! loader runs under no lock. Each way to end the load then locks the shard and takes the record
+//! out, and the waiters are woken after the unlock:
+//!
+//! ```text
+//! fill, fill_among_others   the loader has a value
+//! find_nothing              the loader has found that there is no value
+//! fail, drop                the loader has failed, panicked or been cancelled
+//! commit, commit_removal    an update (`compute`) changes the key
+//! withdraw                  the load is taken back, and not counted
+//! ```
+//!
+//! A write or a removal of the key meanwhile makes the load *stale*, and its result then changes
+//! nothing in the cache. The same goes for a load that is *overdue*, having outlasted the load
+//! timeout, though an overdue update stays valid until another caller supersedes it.
+//!
+//! `fill` tries three forms of write, the cheapest first: an [`Exchange`] in a cache with no
+//! weights, costs, pins, groups or deadlines, then a [`Displacement`], and then the general
+//! [`Write`].
+//!
+//! The user's code for a load runs inside [`LoaderId::run`]. Code that asks for its own key is then
+//! detected, and does not wait for itself. Each `took` is the load's duration in nanoseconds.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -12,23 +35,31 @@ use crate::store::{
     Queue, SharedError, Store, Ticket, Validity, Write, lookup, removal,
 };
 
-/// Dropped, it counts as a failure, and a waiter or the next caller takes over.
+/// The right and the duty to end one key's pending load or update. If the guard is dropped before
+/// that, the load ends as a failure, and a waiter or the next caller takes over.
 pub(crate) struct Load<'a, K: Eq, V> {
     store: &'a Store<K, V>,
+    /// Names the load's record in its shard.
     ticket: Ticket,
     purpose: Purpose,
-    /// In a cache with hooks, a second reference to the key in the load's record.
+    /// In a cache with hooks, a second reference to the key in the load's record. It lets the hooks
+    /// run under no lock.
     shared_key: Option<Arc<K>>,
+    /// The clock's time when the load started, in nanoseconds. It is 0 for an update, which is not
+    /// timed.
     started: u64,
     is_over: bool,
 }
 
-/// The key of an update that was overtaken, and what overtook it.
+/// The key of an update that could not commit, and the reason: a write or a removal came first, or
+/// another caller superseded the update.
 pub(super) type Overtaken<K> = (K, Validity);
 
 impl<'a, K: Eq, V> Load<'a, K, V> {
-    /// Starts the load of a key that no other load holds, unless that one is overdue. `followers` become
-    /// its waiters. The key comes before the shard so that, on a panic, it outlives the lock.
+    /// Starts a load and unlocks the shard. No other load may hold the key, unless that load is
+    /// overdue. The callers in `followers` become waiters of the new load.
+    ///
+    /// `key` comes before `shard` so that, on a panic, the key's destructor runs after the unlock.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn start(
         hash: u64,
@@ -56,7 +87,7 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         self.store
     }
 
-    /// The nanoseconds since it started.
+    /// The nanoseconds since the load started.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn elapsed(&self) -> u64 {
         self.store.status().clock().now().saturating_sub(self.started)
@@ -67,7 +98,8 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         record.validity(self.store.status().clock())
     }
 
-    /// Takes its record out, which the caller must drop under no lock.
+    /// Counts the load, unless it is an update, and takes its record out of the shard. The caller
+    /// must drop the record under no lock, since that wakes waiters and may drop the key.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn end(&mut self, shard: &mut Locked<K, V>, took: u64) -> PendingLoad<K, V> {
         (self.is_over, self.shared_key) = (true, None);
@@ -78,13 +110,13 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         shard.pending().end(self.ticket)
     }
 
-    /// Ends it as if it had not started.
+    /// Ends the load without counting it or changing the entry. Its waiters claim the key again.
     pub(super) fn withdraw(mut self) {
         self.is_over = true;
         let _record = self.store.lock(self.ticket.hash).pending().end(self.ticket);
     }
 
-    /// Ends it as a failure. Returns its record, and its shard still locked.
+    /// Ends the load as a failure. Returns its shard, still locked, and its record.
     fn give_up(&mut self, took: u64) -> (Locked<'a, K, V>, PendingLoad<K, V>) {
         let mut shard = self.store.lock(self.ticket.hash);
         let record = self.end(&mut shard, took);
@@ -94,8 +126,10 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         (shard, record)
     }
 
-    /// Ends it with an error, which its waiters may share. After a refresh, it returns the value that
-    /// the key has now, whose next refresh it puts off.
+    /// Ends the load as a failure, and sends `error`, if there is one, to its waiters.
+    ///
+    /// After a failed refresh it returns the key's current value, if there is one. If that value
+    /// still needs a refresh, its refresh time is moved on.
     #[cold]
     pub(super) fn fail(mut self, took: u64, error: Option<SharedError>) -> Option<V>
     where
@@ -117,8 +151,8 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         held
     }
 
-    /// Ends it with no value, and removes any that the key has, unless the load is stale. Its waiters
-    /// may share `absence`.
+    /// Ends a load that has found no value, and removes the key's entry unless the load is stale.
+    /// `absence`, if there is one, is sent to the waiters.
     pub(super) fn find_nothing(
         mut self,
         took: u64,
@@ -130,6 +164,8 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         deferred.drop_later(record.take_key(), None);
     }
 
+    /// Ends the load and returns its record. Unless the load is stale, it also removes the key's
+    /// entry and cancels any queued refresh.
     fn remove(&mut self, took: u64, deferred: &mut Deferred<K, V>) -> PendingLoad<K, V> {
         let record;
         let mut shard = self.store.lock(self.ticket.hash);
@@ -142,7 +178,7 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         record
     }
 
-    /// Runs the cache's hooks on a value, as part of the loader's code.
+    /// Runs the cache's hooks, such as the weigher, on a value. They count as the loader's code.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn prepare(&mut self, value: &V, lifetime: Option<Duration>) -> Prepared {
         let (store, hash, key) = (self.store, self.ticket.hash, self.shared_key.take());
@@ -151,7 +187,9 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         if key.is_some() { self.loader().run(prepare) } else { prepare() }
     }
 
-    /// Ends it by placing a prepared write, unless the load is stale. `adjust` runs first, under the lock.
+    /// Ends the load by placing a prepared write, unless the load is stale. `adjust` runs under the
+    /// lock before the write is placed, and again whenever the write has had to unlock.
+    ///
     /// Returns what became of the value, and the load's record, whose key has moved to the write.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn place(
@@ -178,7 +216,8 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         (placed.unwrap_or(Admission::Outdated), self.end(&mut shard, took))
     }
 
-    /// Offers a loaded value to the cache. It goes to the waiters whether or not it is stored.
+    /// Ends the load by offering its value to the cache. The waiters get the value whether or not
+    /// it is stored. With no cost hook, the entry's cost is the time that the load took.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn write(
         &mut self,
@@ -199,7 +238,8 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         admission
     }
 
-    /// Ends it with a value, and leaves the listener to the caller.
+    /// Ends one load of a bulk load with a value. Work for the listener goes into `deferred`, so
+    /// that the caller can end all of its loads first.
     pub(super) fn fill_among_others(mut self, value: &V, took: u64, deferred: &mut Deferred<K, V>)
     where
         V: Clone,
@@ -211,7 +251,7 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         write.finish_later(self.store, deferred);
     }
 
-    /// Ends it with a value. `lifetime` outranks the cache's.
+    /// Ends the load with a value. `lifetime` is a time to live in place of the cache's.
     #[inline(never)]
     pub(crate) fn fill(&mut self, value: &V, lifetime: Option<Duration>) -> Admission
     where
@@ -246,6 +286,8 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         self.fill_with_extras(copy, value, lifetime, took)
     }
 
+    /// The part of [`Self::fill`] for a write that cannot be an [`Exchange`]. It runs the hooks and
+    /// tries a [`Displacement`]. `copy` is the clone of `value` that the cache is to store.
     #[inline(never)]
     fn fill_with_extras(
         &mut self,
@@ -259,7 +301,8 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
     {
         let (store, ticket, prepared) = (self.store, self.ticket, self.prepare(&copy, lifetime));
         if prepared.may_be_short(store) {
-            // On a panic too, these are dropped after the guard.
+            // These two are declared before the shard's guard, so that even on a panic the keys and
+            // values in them are dropped after the unlock.
             let key;
             let mut displacement = Displacement::new();
             let mut shard = store.lock_after_miss(ticket.hash);
@@ -287,6 +330,7 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         self.fill_in_general(copy, value, prepared, took)
     }
 
+    /// The last resort of [`Self::fill`]: a general [`Write`], which handles every case.
     #[inline(never)]
     fn fill_in_general(&mut self, copy: V, value: &V, prepared: Prepared, took: u64) -> Admission
     where
@@ -298,7 +342,8 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         admission
     }
 
-    /// Ends an update by removing its key. If a write came in between, nothing changes.
+    /// Ends an update by removing its key. If the update has been overtaken, nothing changes and
+    /// the error gives the key back for another try.
     pub(super) fn commit_removal(mut self) -> Result<(), Overtaken<K>> {
         let mut deferred = Deferred::new();
         let mut record = self.remove(0, &mut deferred);
@@ -308,10 +353,12 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         key.filter(|_| validity != Validity::Valid).map_or(Ok(()), |key| Err((key, validity)))
     }
 
-    /// Ends an update with a value. If a write came in between, nothing changes.
+    /// Ends an update by storing a value. If the update has been overtaken, nothing changes and the
+    /// error gives the key back for another try.
     ///
-    /// If the update has read a value, `read` is the deadline that it had then. `inherit` then derives the new
-    /// value's life from the entry's deadline as it is now, or from `read` if the entry has left.
+    /// If the update has read a value, `read` is the deadline that the entry had then. `inherit`
+    /// then derives the new value's deadline from the entry's current one, or from `read` if the
+    /// entry has left.
     pub(super) fn commit(
         mut self,
         value: V,
@@ -356,7 +403,8 @@ impl<K: Eq, V> Drop for Load<'_, K, V> {
     }
 }
 
-/// Polls a loader's future. Its destructor is the loader's code too, so it goes once it is ready.
+/// Polls a loader's future as that loader's code. The future's destructor is the loader's code too,
+/// so the future is dropped here as soon as it is ready.
 #[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn poll<F: Future>(
     loader: LoaderId,
@@ -372,7 +420,8 @@ pub(super) fn poll<F: Future>(
     })
 }
 
-/// Makes and awaits a loader's future.
+/// Makes a loader's future and awaits it. Making, polling and dropping the future all count as the
+/// loader's code, even if the caller is cancelled.
 pub(super) async fn drive<F: Future>(loader: LoaderId, make: impl FnOnce() -> F) -> F::Output {
     struct Cancel<'a, F>(LoaderId, Pin<&'a mut Option<F>>);
     impl<F> Drop for Cancel<'_, F> {

@@ -1,10 +1,12 @@
-//! The key of a request that may have to load: one that the caller owns, or one that it can make.
+//! The key of a request that may have to load. The caller either owns the key, or has a borrowed
+//! form and a function that makes the owned key. That function runs only if the caller starts a
+//! load or queues a refresh, so a plain hit copies no key.
 
 use equivalent::Equivalent;
 
 /// A key that can be compared as it is, and turned into a `K` if its caller is the one to load.
 pub trait FetchKey<K>: Equivalent<K> {
-    /// Runs under a shard's lock.
+    /// Makes the key that the cache stores. This runs under a shard's lock.
     fn into_owned(self) -> K;
 }
 
@@ -26,7 +28,8 @@ impl<K: Eq> FetchKey<K> for OwnedKey<K> {
     }
 }
 
-/// The key of [`Cache::fetch_equivalent`](crate::Cache::fetch_equivalent), with the way to own it.
+/// The key of [`Cache::fetch_equivalent`](crate::Cache::fetch_equivalent), with the function that
+/// makes an owned key from it.
 #[derive(Debug)]
 pub struct BorrowedKey<'a, Q: ?Sized, F> {
     pub(crate) key: &'a Q,

@@ -1,4 +1,9 @@
-//! Running a loader for one key, on a thread or in a task.
+//! Runs a request with a loader for one key, on a thread or in an async task.
+//!
+//! The request gets a [`Claim`] and resolves it: a hit returns, the leader runs its loader, and any
+//! other caller waits. A waiter that gets no result from the leader claims the key again, and may
+//! then lead. `Request::resolve` is that loop for a thread, and `Loading` is the same loop as a
+//! future.
 
 use std::marker::PhantomData;
 use std::pin::Pin;
@@ -20,7 +25,7 @@ pub(crate) struct Request<'a, K, V> {
 }
 
 impl<'a, K: Eq, V: Clone> Request<'a, K, V> {
-    /// Requests the key, and loads it or blocks while another caller does.
+    /// Requests the key. On a miss it runs `loader`, or blocks while another caller loads the key.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn load<F: Form<V, T>, T>(
         self,
@@ -28,18 +33,23 @@ impl<'a, K: Eq, V: Clone> Request<'a, K, V> {
         loader: impl FnOnce() -> T,
     ) -> F::Output {
         let claim = claim(self.store, self.hash, key, true);
-        self.follow::<F, _>(claim, loader)
+        self.resolve::<F, _>(claim, loader)
     }
 
-    /// The same for a task. The request is made when the future is first polled.
+    /// Like [`Self::load`], for a task. The request is made when the future is first polled.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn load_async<F, Q, L>(self, key: Q, loader: L) -> Loading<'a, F, K, V, Q, L> {
-        Loading { request: self, state: State::New(key), loader: Some(loader), form: PhantomData }
+        Loading {
+            request: self,
+            state: LoadingState::New(key),
+            loader: Some(loader),
+            form: PhantomData,
+        }
     }
 
-    /// Follows a claim through, and blocks to wait.
+    /// Turns a claim into the caller's result, by running `loader` or by blocking if need be.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn follow<F: Form<V, T>, T>(
+    pub(super) fn resolve<F: Form<V, T>, T>(
         self,
         mut claim: Claim<'a, K, V, impl FetchKey<K>>,
         loader: impl FnOnce() -> T,
@@ -68,32 +78,37 @@ impl<'a, K: Eq, V: Clone> Request<'a, K, V> {
         }
     }
 
-    /// The same for a task.
-    pub(super) fn follow_async<F, Q, L>(
+    /// Like [`Self::resolve`], for a task.
+    pub(super) fn resolve_async<F, Q, L>(
         self,
         claim: Claim<'a, K, V, Q>,
         loader: L,
     ) -> Loading<'a, F, K, V, Q, L> {
         Loading {
             request: self,
-            state: State::Claimed(claim),
+            state: LoadingState::Claimed(claim),
             loader: Some(loader),
             form: PhantomData,
         }
     }
 }
 
-enum State<'a, K: Eq, V, Q> {
+/// How far a [`Loading`] future has got.
+enum LoadingState<'a, K: Eq, V, Q> {
+    /// The future has not been polled, so the key has not been requested.
     New(Q),
+    /// The key has been claimed, and the future has yet to resolve the claim.
     Claimed(Claim<'a, K, V, Q>),
+    /// The future has returned its output, or has panicked. It is also in this state during a poll.
     Over,
 }
 
 pin_project_lite::pin_project! {
-    /// A task's request with a loader. An `async fn` would hold the loader once for each level of calls.
+    /// The future of a request with a loader. It is written by hand because an `async fn` would
+    /// hold a copy of the loader for each level of calls.
     pub(crate) struct Loading<'a, F, K: Eq, V, Q, L> {
         request: Request<'a, K, V>,
-        state: State<'a, K, V, Q>,
+        state: LoadingState<'a, K, V, Q>,
         #[pin]
         loader: Option<L>,
         form: PhantomData<fn() -> F>,
@@ -102,7 +117,9 @@ pin_project_lite::pin_project! {
     impl<'a, F, K: Eq, V, Q, L> PinnedDrop for Loading<'a, F, K, V, Q, L> {
         fn drop(this: Pin<&mut Self>) {
             let mut this = this.project();
-            if let State::Claimed(Claim::Lead(load)) = this.state {
+            if let LoadingState::Claimed(Claim::Lead(load)) = this.state {
+                // The destructor of a cancelled loader is the loader's code too. If it asks for its
+                // own key, that must be detected rather than wait for ever.
                 load.loader().run(|| this.loader.set(None));
             }
         }
@@ -119,13 +136,13 @@ where
     fn poll(self: Pin<&mut Self>, context: &mut Context) -> Poll<F::Output> {
         let this = self.project();
         let Request { store, hash, lifetime } = *this.request;
-        // The state is taken out, so that a panic ends the load.
-        let mut claim = match std::mem::replace(this.state, State::Over) {
-            State::New(key) => claim(store, hash, key, true),
-            State::Claimed(claim) => claim,
-            State::Over => panic!("checache: a load was polled after it ended"),
+        // The claim is moved out of the future, so that a panic drops it and so ends the load.
+        let mut claim = match std::mem::replace(this.state, LoadingState::Over) {
+            LoadingState::New(key) => claim(store, hash, key, true),
+            LoadingState::Claimed(claim) => claim,
+            LoadingState::Over => panic!("checache: a load was polled after it ended"),
         };
-        *this.state = State::Claimed(loop {
+        *this.state = LoadingState::Claimed(loop {
             match claim {
                 Claim::Hit(value) => return Poll::Ready(F::value(value)),
                 Claim::Lead(load) => match guard::poll(load.loader(), this.loader, context) {

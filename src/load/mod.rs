@@ -1,9 +1,20 @@
 //! One load for each key: loaders, guards, refresh, updates and bulk loads.
 //!
-//! All of them get a [`Claim`](claim::Claim) on their key. Its holder has the key's [`Load`], which ends however
-//! the holder does. Threads and tasks share all but the wait.
+//! Each of these calls gets a [`Claim`](claim::Claim) on its key, which says whether the caller has
+//! the value, must load it, or must wait for another caller. The caller that must load holds the
+//! key's [`Load`]. That guard ends the load even if its holder panics or is cancelled, so no waiter
+//! is left waiting. Threads and async tasks run the same code, except to wait.
 //!
-//! A file imports only from those in the groups above its own.
+//! - `guard` ends a load, by storing its value or by failing.
+//! - `key` has the owned and the borrowed key of a request.
+//! - `form` turns what a loader returns into what its caller and its waiters get.
+//! - `refresh` starts the reload of a value that is still being served.
+//! - `claim` decides who loads and who waits.
+//! - `loader`, `bulk` and `update` run the user's code: for one key, for many, and for `compute`.
+//! - `spawning` hands a refresh to the user's spawner as a job.
+//!
+//! The modules below are declared in groups. A module imports only from the groups above its own,
+//! except that `guard` imports `key`.
 
 mod guard;
 mod key;

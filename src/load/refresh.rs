@@ -1,7 +1,9 @@
-//! Reloading a value while others still get it, in the caller or as a job for later.
+//! Starts a refresh: the reload of a value that other callers still get meanwhile. The refresh runs
+//! in the caller ([`claim`]), or later in a job ([`Queued`]).
 //!
-//! An entry stays due until a reload ends. A new value or a failure puts the next one off, and so a
-//! reload that is cancelled leaves it to the next caller.
+//! A value *needs a refresh* once its entry's refresh time has come, and until a reload ends. Only
+//! a new value or a failure moves the refresh time on. So a reload that is cancelled leaves the
+//! refresh to the next caller.
 
 use std::sync::{Arc, Weak};
 
@@ -11,7 +13,8 @@ use super::guard::Load;
 use super::key::{FetchKey, OwnedKey};
 use crate::store::{LoaderId, Locked, Purpose, Queue, Store, Ticket, lookup};
 
-/// Whether a key has a live entry that is due for a refresh, and no other caller sees to that.
+/// Whether a key has an unexpired entry whose refresh time has come, and no load, update or queued
+/// refresh is pending for it. One that has outlasted the load timeout does not count.
 fn needs_refresh<K: Eq, V>(shard: &mut Locked<K, V>, hash: u64, key: &impl Equivalent<K>) -> bool {
     let (store, clock) = (shard.store(), shard.store().status().clock());
     let slot = lookup::peek(store, shard, hash, key).map(|(slot, _)| slot);
@@ -20,7 +23,8 @@ fn needs_refresh<K: Eq, V>(shard: &mut Locked<K, V>, hash: u64, key: &impl Equiv
         && !shard.pending().is_queued(hash, key, clock)
 }
 
-/// Starts to reload a key whose value is due for that, unless another caller has.
+/// Starts to reload a key. Returns `None` if its value needs no refresh, or if another caller has
+/// taken that on. `batch` names the bulk load that the refresh is part of, if any.
 #[cold]
 pub(super) fn claim<K: Eq, V>(
     store: &Store<K, V>,
@@ -35,16 +39,18 @@ pub(super) fn claim<K: Eq, V>(
     Some(Load::start(hash, key, Purpose::Refresh, batch, &mut followers, shard))
 }
 
-/// A reload that waits for its turn in the user's pool, with a [record](Purpose::QueuedRefresh) of its own.
-/// Dropped before it starts, it leaves the entry due.
+/// A refresh whose job the user's spawner has yet to run. Its [record](Purpose::QueuedRefresh) in
+/// the shard keeps other callers from starting a second refresh. If the job is dropped before it
+/// starts, the record goes and the value still needs a refresh.
 pub(super) struct Queued<K: Eq, V> {
     store: Weak<Store<K, V>>,
-    /// `None` once the record has been taken out.
+    /// Names the record in the shard. `None` once the record has been taken out.
     ticket: Option<Ticket>,
 }
 
 impl<K: Eq, V> Queued<K, V> {
-    /// `None` if the key's value is not due, or another caller sees to it.
+    /// Queues a refresh. Returns `None` if the key's value needs none, or if another caller has
+    /// taken it on.
     #[cold]
     pub(super) fn new(store: &Arc<Store<K, V>>, hash: u64, key: impl FetchKey<K>) -> Option<Self> {
         let (purpose, no_one) = (Purpose::QueuedRefresh, &mut Queue::default());
@@ -55,12 +61,13 @@ impl<K: Eq, V> Queued<K, V> {
         Some(Self { store: Arc::downgrade(store), ticket: Some(ticket) })
     }
 
-    /// `None` once the cache has been dropped.
+    /// The cache's store, or `None` once the cache has been dropped.
     pub(super) fn store(&self) -> Option<Arc<Store<K, V>>> {
         self.store.upgrade()
     }
 
-    /// `None` if the entry has left or been written since, or another job has taken this one's place.
+    /// Turns the queued refresh into a running load. Returns `None` if the entry has left or been
+    /// written since, or if another load or job has taken this one's place.
     pub(super) fn start(mut self, store: &Store<K, V>) -> Option<Load<'_, K, V>> {
         let (ticket, mut followers, mut record) = (self.ticket.take()?, Queue::default(), None);
         let mut shard = store.lock(ticket.hash);

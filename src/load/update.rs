@@ -1,4 +1,8 @@
-//! An atomic read-modify-write: it holds its key's load, and starts over if a write overtakes it.
+//! `compute`: an atomic read-modify-write of one key.
+//!
+//! An update holds its key as a load does, so other updates of the key wait for it, and so do
+//! loaders that miss. Plain writes and removals do not wait. If one of them comes between the
+//! update's read and its commit, the update changes nothing and starts over.
 
 use super::claim::{Claim, Terms, Waiting, join_or_start};
 use super::guard::drive;
@@ -6,8 +10,9 @@ use super::key::OwnedKey;
 use crate::shard::Deadline;
 use crate::store::{Outcome, Purpose, Queue, Store, Validity, Write, lookup};
 
-/// How often an update may outdate itself. A listener that it sets off can do so by chance.
-const OWN_WRITES: u32 = 16;
+/// An update panics once its own code has made it stale this many times, since it might never
+/// commit. A listener that the update sets off can write its key by chance, so a few are allowed.
+const MAX_OWN_WRITES: u32 = 16;
 
 /// What [`Cache::compute`](crate::Cache::compute) is to do with a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,9 +30,11 @@ pub enum Change<V> {
     Remove,
 }
 
-/// A key's live value and its deadline, and the claim to change them.
+/// A key's unexpired value with its deadline, if it has one, and the caller's claim on the key.
 type Reading<'a, K, V> = (Option<(V, Deadline)>, Claim<'a, K, V, OwnedKey<K>>);
 
+/// Reads a key's value and claims the key for an update, both under one lock. This is not a
+/// request, so the policy does not see it.
 fn read<'a, K: Eq, V: Clone>(
     store: &'a Store<K, V>,
     hash: u64,
@@ -44,7 +51,8 @@ fn read<'a, K: Eq, V: Clone>(
     (old, join_or_start(hash, key, terms, shard))
 }
 
-/// Applies what `decide` makes of the key's value, and returns the decision that took effect.
+/// Applies the change that `decide` chooses for the key's value, and returns the change that took
+/// effect. `decide` runs again each time that the update starts over.
 pub(crate) async fn compute<K: Eq, V: Clone, F: Future>(
     store: &Store<K, V>,
     hash: u64,
@@ -80,9 +88,10 @@ pub(crate) async fn compute<K: Eq, V: Clone, F: Future>(
         };
         let Err((same_key, validity)) = committed else { return change };
         key = OwnedKey(same_key);
-        // Two updates that each take longer than the load timeout would supersede each other for ever.
+        // An update that has been superseded waits for its turn from then on. Otherwise two updates
+        // that each outlast the load timeout would supersede each other for ever.
         supersedes &= validity != Validity::Superseded;
         own_writes += u32::from(validity == Validity::StaleByItself);
-        assert!(own_writes < OWN_WRITES, "checache: an update keeps writing its own key");
+        assert!(own_writes < MAX_OWN_WRITES, "checache: an update keeps writing its own key");
     }
 }

@@ -1,10 +1,19 @@
-//! Which member has how much room, and which members could give some up.
+//! The pool's accounts: which member has how much room, and which members could give some up.
+//! *Room* is capacity that the pool has lent to a member.
 //!
-//! The ledger is valid whenever its lock is free. `lent` is the sum of the members' rooms, and no member
-//! uses more than its room. The sum passes the pool's capacity only after the capacity was lowered, and
-//! then it never rises: the difference is the *debt*.
+//! Whenever the ledger's lock is free, `lent` is the sum of the members' rooms, and no member uses
+//! more than its room. `lent` exceeds the pool's capacity only after the capacity was lowered, and
+//! never rises while it does. The difference is the *debt*.
 //!
-//! Nothing here evicts, waits for a member, or walks all members.
+//! The ledger finds three kinds of room for a write:
+//!
+//! - Unused room. A *holder* is a member with more unused room than a *scrap*, which is the small
+//!   amount that it may keep. The holders are listed in the [`Surplus`], which members share.
+//! - The room of expired entries, found by asking a few members at a time.
+//! - The room that a member has above its target or its floor, found in a `Ranking`. A member whose
+//!   pinned entries stopped an eviction is *blocked*, and left out of the rankings.
+//!
+//! Nothing in this file evicts, waits for a member, or walks all members.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -15,15 +24,18 @@ use super::what_if::Outlook;
 use crate::meter::Meter;
 use crate::store::{Credit, Demand, Governor, MemberId, PoolWork, Surplus, is_under_lock};
 
-/// A scrap is one part in this many of the pool. Once the pool has been full, unused room up to a scrap
-/// stays where it is. Otherwise members would take the same few units from each other on every write.
+/// A scrap is at most one part in this many of the pool's capacity. Once the pool has been full, a
+/// member's unused room of up to a scrap is not moved. Otherwise members would take the same few
+/// units from each other on every write.
 const SCRAPS: u64 = 1024;
-/// In a pool of many members scraps are smaller, so that together they are one part in this many at most.
+/// In a pool of many members a scrap is smaller, so that all members' scraps together are at most
+/// one part in this many of the capacity.
 const SCRAPS_PER_MEMBER: u64 = 32;
-/// The members that one search for unused or expired room looks at. The next search goes on from there.
-const LOOKS: usize = 4;
+/// How many members one search for unused or expired room considers. The next search goes on from
+/// where the last one stopped.
+const MEMBERS_PER_SEARCH: usize = 4;
 
-/// The room below which a member is not evicted from.
+/// The room down to which the pool may evict from a member.
 #[derive(Clone, Copy)]
 pub(super) enum Limit {
     Target,
@@ -43,44 +55,51 @@ impl Limit {
     }
 }
 
-/// The members that are above a limit and not blocked, in the order of their excess.
+/// The members that are above a limit and not blocked, ordered by their room above that limit.
 struct Ranking {
     limit: Limit,
     members: BTreeSet<(u64, MemberId)>,
 }
 
 impl Ranking {
+    /// A member's key in this ranking, or `None` if the member does not belong in it.
     fn key(&self, id: MemberId, member: &Member) -> Option<(u64, MemberId)> {
         Some((self.limit.excess(member), id)).filter(|key| key.0 > 0 && !member.is_blocked)
     }
 }
 
 pub(super) struct Ledger {
-    /// What the members' rooms may sum to. Under a memory budget it is the governor's goal.
+    /// The most that the members' rooms may sum to. Under a memory budget it is the governor's
+    /// goal.
     pub(super) capacity: u64,
+    /// Under a memory budget, the governor finds the capacity that keeps the heap within the
+    /// budget.
     pub(super) governor: Option<Arc<Governor>>,
-    /// The members' own heap together.
+    /// Counts the heap that the members take for their own structures, all together.
     pub(super) meter: Arc<Meter>,
     members: BTreeMap<MemberId, Member>,
     lent: u64,
-    /// By [`Limit::Target`] and [`Limit::Floor`].
+    /// The rankings for [`Limit::Target`] and [`Limit::Floor`], indexed by `limit as usize`.
     rankings: [Ranking; 2],
-    /// The members that are blocked, the one that has been so for longest first.
+    /// The blocked members, in the order that they were blocked.
     blocked: VecDeque<MemberId>,
     pub(super) surplus: Arc<Surplus>,
     /// A member that was seen to have expired entries.
     expired: Option<MemberId>,
-    /// The members at which the searches for unused and for expired room stopped.
+    /// The member at which the last search for unused room stopped.
     last_holder: MemberId,
+    /// The member at which the last search for expired entries stopped.
     last_polled: MemberId,
     /// Whether a write has found no unused room since the capacity was last changed.
     is_full: bool,
-    /// Whether `set_capacity` could not evict, so that writes must pay the debt.
+    /// Whether writes must evict to pay the debt. That is so if `set_capacity` was called where it
+    /// could not evict, or if a memory budget has lowered the capacity by itself.
     pub(super) is_debt_left_to_writes: bool,
-    /// The sum of the members' `reported`.
+    /// The sum of every member's [`reported`](Member::reported) activity.
     pub(super) activity: Activity,
-    /// The members that have joined, left or woken since the last plan.
+    /// How many times a member has joined, left or woken from being idle since the last plan.
     pub(super) changes: usize,
+    /// The hit ratios that the last plan predicted. `None` if no member had a forecast.
     pub(super) outlook: Option<Outlook>,
 }
 
@@ -114,7 +133,7 @@ impl Ledger {
         Self { capacity: governor.goal(), governor: Some(governor), ..ledger }
     }
 
-    /// The capacity as the user knows it.
+    /// The capacity that the user has set: under a memory budget, that budget in bytes.
     pub(super) fn declared_capacity(&self) -> u64 {
         self.governor.as_deref().map_or(self.capacity, Governor::limit)
     }
@@ -151,7 +170,8 @@ impl Ledger {
         Some(member)
     }
 
-    /// Changes a member, and keeps the sum and the rankings in step.
+    /// Changes a member, and keeps `lent` and the rankings in step. Every change to a member's
+    /// room, target, floor or blocking must go through here. Returns `None` if the member has left.
     pub(super) fn update<R>(
         &mut self,
         id: MemberId,
@@ -185,7 +205,7 @@ impl Ledger {
         self.lent.saturating_sub(self.capacity)
     }
 
-    /// The size of a scrap, which is also the most room that a write takes beyond its own need.
+    /// The size of a scrap. It also bounds the room that a write evicts for ahead of its own need.
     pub(super) fn scrap(&self) -> u64 {
         self.capacity / SCRAPS.max(SCRAPS_PER_MEMBER * self.members.len() as u64)
     }
@@ -197,21 +217,23 @@ impl Ledger {
         }
     }
 
-    /// Tells the members how much unused room they may keep. If that is less than it was, each must be
-    /// [relisted](Self::relist).
+    /// Tells the members how much unused room they may keep: a scrap, or none until the pool has
+    /// been full. If that is less than before, the caller must [relist](Self::relist) each member.
     pub(super) fn publish_scrap(&self) {
         self.surplus.set_scrap(if self.is_full { self.scrap() } else { 0 });
     }
 
-    /// Tells the members whether there is room for the asking. It ends each use of the ledger that may
-    /// have changed that.
+    /// Tells the members whether to ask for room even though they have their share. They should if
+    /// there is free, unused or expired room, or a debt for writes to pay. Call this at the end of
+    /// each use of the ledger that may have changed the answer.
     pub(super) fn publish_surplus(&mut self) {
         self.is_debt_left_to_writes &= self.debt() > 0;
         let has_work = self.expired.is_some() || self.is_debt_left_to_writes;
         self.surplus.publish(self.free() > 0 || has_work);
     }
 
-    /// Lists a member as a holder of unused room if it has more than a scrap, and returns that room.
+    /// Lists a member as a holder if it has more unused room than it may keep, and returns that
+    /// room. Otherwise takes the member off the list.
     pub(super) fn relist(&self, id: MemberId) -> Option<u64> {
         self.surplus.remove_holder(id);
         let unused = Some(self.member(id)?.unused()).filter(|&it| it > self.surplus.scrap())?;
@@ -219,7 +241,7 @@ impl Ledger {
         Some(unused)
     }
 
-    /// Gives a member up to this much more room, within its ceiling. The room must be free, or have
+    /// Gives a member up to `most` more room, within its ceiling. The room must be free, or have
     /// just been [reclaimed](Self::reclaim). Returns how much the member got.
     pub(super) fn grant(&mut self, id: MemberId, most: u64) -> u64 {
         let raise = |member: &mut Member| {
@@ -230,8 +252,8 @@ impl Ledger {
         if most == 0 { 0 } else { self.update(id, raise).unwrap_or(0) }
     }
 
-    /// Takes back up to this much of a member's room, out of the credit and what the member does not
-    /// use. Returns how much that was.
+    /// Takes back up to `most` of a member's room, out of `credit` (room that evictions from the
+    /// member have freed) and the member's unused room. Returns how much it took.
     pub(super) fn reclaim(
         &mut self,
         id: MemberId,
@@ -242,7 +264,8 @@ impl Ledger {
         let reclaimed = self.update(id, |member| {
             let reclaimed = credit.surrender(most);
             member.loan().set_demand(Demand::Always);
-            // A member that cannot be locked now follows its room when it next asks for some.
+            // Under a cache's lock, as in the test of `retain`, this thread must not lock the
+            // member. Its rules and tuner then adapt to the new room when it next asks for some.
             if !is_under_lock() {
                 member.follow_room(deferred);
             }
@@ -252,6 +275,7 @@ impl Ledger {
         reclaimed.unwrap_or(0)
     }
 
+    /// Takes back up to `most` of a member's unused room, and returns how much it took.
     pub(super) fn reclaim_unused(
         &mut self,
         id: MemberId,
@@ -263,13 +287,14 @@ impl Ledger {
         self.reclaim(id, status.budget().credit(), most, deferred)
     }
 
-    /// Of the next few members that hold unused room, the one with the most, and that room. Each member
-    /// that has filled its room since it was listed is passed over once, and leaves the list.
+    /// Of the next few holders other than `asker`, finds the one with the most unused room. Returns
+    /// that room and the holder. A holder that has filled its room since it was listed leaves the
+    /// list, and does not count among the few.
     pub(super) fn find_unused(&mut self, asker: MemberId) -> Option<(u64, MemberId)> {
         self.surplus.remove_holder(asker);
         let mut found = Vec::new();
         while let Some(id) = self.surplus.holder_after(self.last_holder) {
-            if found.len() == LOOKS || found.iter().any(|&(_, seen)| seen == id) {
+            if found.len() == MEMBERS_PER_SEARCH || found.iter().any(|&(_, seen)| seen == id) {
                 break;
             }
             self.last_holder = id;
@@ -281,15 +306,15 @@ impl Ledger {
         found.into_iter().max()
     }
 
-    /// A member other than the asker that has expired entries, if one is known or among the next few.
-    /// Members have clocks of their own, so there is no one time to wait for.
+    /// A member other than `asker` that may have expired entries, if one is known or is among the
+    /// next few. Members have clocks of their own, so the pool cannot keep one earliest deadline.
     pub(super) fn find_expired(&mut self, asker: MemberId) -> Option<MemberId> {
         let is_wanted = |id, member: &Member| id != asker && member.cache.has_expired();
         self.expired =
             self.expired.filter(|&id| self.member(id).is_some_and(|it| is_wanted(id, it)));
         if self.expired.is_none() {
             let circle = self.members.range(self.last_polled + 1..).chain(&self.members);
-            for (&id, member) in circle.take(LOOKS.min(self.members.len())) {
+            for (&id, member) in circle.take(MEMBERS_PER_SEARCH.min(self.members.len())) {
                 self.last_polled = id;
                 if is_wanted(id, member) {
                     self.expired = Some(id);
@@ -306,7 +331,8 @@ impl Ledger {
         ranked.map(|&(_, id)| id).find(|&id| Some(id) != asker)
     }
 
-    /// Keeps writes from evicting from a member until it is unblocked, which each plan does.
+    /// Keeps writes from evicting from a member until it is unblocked. Each plan unblocks all
+    /// members.
     pub(super) fn block(&mut self, id: MemberId) {
         if self.update(id, |member| std::mem::replace(&mut member.is_blocked, true)) == Some(false)
         {

@@ -1,14 +1,17 @@
-//! Finding room for a write that does not fit its member.
+//! Finds room for a write that does not fit its member. *Room* is capacity that the pool lends to a
+//! member, and the write's *charge* is the room that its entry takes.
 //!
 //! The cheapest room comes first:
 //!
-//! 1. room that no member has;
-//! 2. room that another member has and does not use;
-//! 3. the room of another member's expired entries;
-//! 4. up to the writer's target, the entries of the member that is furthest above its own;
-//! 5. up to the writer's floor, the entries of the member that is furthest above its own.
+//! 1. Room that no member has.
+//! 2. Room that another member has and does not use.
+//! 3. The room of another member's expired entries.
+//! 4. While the writer is below its target: entries of the member furthest above its own target.
+//! 5. While the writer is below its floor: entries of the member furthest above its own floor. A
+//!    writer that has joined or woken since the last plan may do this up to its target.
 //!
-//! What the write still lacks, its own member evicts.
+//! The member that gives up entries is the *donor*. If the write still lacks room after all this,
+//! its own member evicts. A write from under a cache's lock gets only the first two kinds.
 
 use super::ledger::{Ledger, Limit};
 use super::member::Member;
@@ -20,22 +23,24 @@ use crate::sync::Mutex;
 /// The most entries that a write evicts from other members, unless its own entry needs more. Taking
 /// several at once spares the next writes the pool's lock.
 const VICTIMS: u64 = 64;
-/// A write gives up on expired entries, and on evictions, after this many steps that fell short.
+/// A write stops sweeping for expired entries after this many steps that freed nothing. It stops
+/// evicting after this many steps that fell short.
 const TRIES: u32 = 4;
 
 /// A write's request for room.
 struct Request {
     member: MemberId,
     charge: u64,
-    /// The room that is still missing. It is reckoned once, so that other writes to the same member
-    /// cannot keep this one evicting for them.
+    /// The room that the write still lacks. It is computed once and then only counted down, so that
+    /// other writes to the same member cannot keep this one evicting for them.
     lacks: u64,
+    /// How many of its [`VICTIMS`] the write may still evict.
     victims_left: u64,
     failed_sweeps: u32,
     failed_evictions: u32,
 }
 
-/// Tries to raise a member's room until this charge fits. Returns whether it does.
+/// Tries to raise a member's room until `charge` fits. Returns whether it does.
 pub(super) fn lend(
     ledger: &Mutex<Ledger>,
     member: MemberId,
@@ -62,7 +67,8 @@ pub(super) fn lend(
     request.lacks == 0
 }
 
-/// Takes one [`payment`], if any is owed and the caller may evict.
+/// Takes one step of eviction towards the pool's capacity, if a [`payment`] is owed and the caller
+/// may evict. A donor that gives up nothing is blocked, so that the next step tries another.
 pub(super) fn pay_debt(ledger: &Mutex<Ledger>, deferred: &mut Vec<PoolWork>) {
     let Some(step) = payment(&ledger.lock()).filter(|_| !is_under_lock()) else { return };
     let donor = step.donor;
@@ -73,7 +79,8 @@ pub(super) fn pay_debt(ledger: &Mutex<Ledger>, deferred: &mut Vec<PoolWork>) {
     });
 }
 
-/// A step towards the capacity, if `set_capacity` or a memory budget has left the shrinking to the writes.
+/// The next step of eviction that pays off the debt: the room that is lent beyond the capacity.
+/// `None` unless `set_capacity` or a memory budget has left the debt to the writes.
 fn payment(ledger: &Ledger) -> Option<Step> {
     let debt = Some(ledger.debt()).filter(|&debt| debt > 0 && ledger.is_debt_left_to_writes)?;
     let donor = ledger.furthest_above(Limit::Target, None)?;
@@ -81,8 +88,9 @@ fn payment(ledger: &Ledger) -> Option<Step> {
     Some(Step { donor, reach: Reach::Unpinned, limit: Limit::Target, quota, most: debt })
 }
 
-/// Gives a member the free room, and then other members' unused room until it has got what it `lacks`.
-/// It gets `most` at most. Returns how much of what it lacked it got. No member is locked.
+/// Gives a member all the free room, and then other members' unused room until it has got what it
+/// `lacks`. It gets no more than `most` in all. Returns how much of `lacks` was covered. This
+/// neither evicts nor locks a member.
 pub(super) fn take_unused(
     ledger: &mut Ledger,
     id: MemberId,
@@ -94,7 +102,8 @@ pub(super) fn take_unused(
     let mut got = ledger.grant(id, ledger.free().min(most));
     while got < lacks.min(most) {
         let Some((unused, holder)) = ledger.find_unused(id) else { break };
-        // Taking half leaves the holder room to fill, and the two meet after a few such steps.
+        // Taking half leaves the holder some room to fill. If both members keep growing, a few such
+        // halvings use the room up. When half would be a scrap or less, all of it is taken.
         let ample = if unused / 2 > ledger.scrap() { unused / 2 } else { unused };
         let room = ledger.reclaim_unused(holder, ample.max(lacks - got).min(most - got), deferred);
         got += ledger.grant(id, room);
@@ -103,7 +112,8 @@ pub(super) fn take_unused(
 }
 
 impl Request {
-    /// `None` if no room that the pool has could hold the charge, or if the member has left.
+    /// Starts a request, and wakes the member if it was idle. Returns `None` if the charge is over
+    /// the member's ceiling or the pool's capacity, or if the member has left.
     fn new(ledger: &mut Ledger, id: MemberId, charge: u64) -> Option<Self> {
         if ledger.update(id, |member| member.bid.wake())? {
             ledger.admit(id);
@@ -140,8 +150,9 @@ impl Request {
             }
             None => loop {
                 let step = self.eviction(ledger);
-                // A blocked member's pins may have gone. Looking is costly, so a write that can do without
-                // waits for the next plan, and the others stop at the first member that is still pinned.
+                // A member that was blocked for its pinned entries may have none by now, but trying
+                // it is costly. So only a needy write unblocks members, and it stops at the first
+                // eviction that falls short. Other writes wait for the next plan.
                 let retries = step.is_none()
                     && self.failed_evictions == 0
                     && self.is_needy(ledger.member(self.member)?);
@@ -152,11 +163,14 @@ impl Request {
         }
     }
 
-    /// Whether the member lacks room that it was promised, or could not hold the entry at all.
+    /// Whether the member has less room than it is guaranteed, or too little to hold the entry even
+    /// when empty. It is never needy for an entry that is heavier than its target.
     fn is_needy(&self, member: &Member) -> bool {
         self.charge <= member.target && member.room() < member.guaranteed().max(self.charge)
     }
 
+    /// A step that evicts live entries from another member, if the writer's member is owed room and
+    /// there is a donor.
     fn eviction(&self, ledger: &Ledger) -> Option<Step> {
         let member = ledger.member(self.member)?;
         if self.charge > member.target || self.failed_evictions >= TRIES {
@@ -165,7 +179,7 @@ impl Request {
         let step = |limit, goal: u64| {
             let owed = goal.checked_sub(member.room()).filter(|&owed| owed > 0)?;
             let donor = ledger.furthest_above(limit, Some(self.member))?;
-            // A pool that is shrinking has no room to give ahead of need.
+            // A write takes up to a scrap ahead of need, but not while the pool is shrinking.
             let ahead = if ledger.debt() > 0 { 0 } else { ledger.scrap() };
             let (needed, wanted) = (self.lacks.min(owed), self.lacks.max(ahead).min(owed));
             let quota = Quota { needed, wanted, victims: self.victims_left };
@@ -175,7 +189,8 @@ impl Request {
         step(Limit::Target, member.target).or_else(|| step(Limit::Floor, member.guaranteed()))
     }
 
-    /// Gives the member the room that a step has made.
+    /// Gives the writer's member the room that a step has freed, and counts the step's victims and
+    /// failure. A donor whose eviction fell short is blocked.
     fn book(&mut self, ledger: &mut Ledger, donor: MemberId, reach: Reach, outcome: Outcome) {
         self.lacks = self.lacks.saturating_sub(ledger.grant(self.member, outcome.room));
         self.victims_left = self.victims_left.saturating_sub(outcome.victims);
@@ -187,7 +202,8 @@ impl Request {
         }
     }
 
-    /// Tells the member when to ask again.
+    /// Ends the request: publishes the member's new room, and tells the member whether its next
+    /// write that does not fit should ask the pool again.
     fn end(&self, ledger: &mut Ledger, deferred: &mut Vec<PoolWork>) {
         ledger.update(self.member, |member| member.follow_room(deferred));
         ledger.relist(self.member);

@@ -1,4 +1,7 @@
 //! How a cache joins a pool, calls on it, and leaves.
+//!
+//! The builder holds an [`Application`], which first funds the new store and then adds it to the
+//! ledger. From then on the store reaches its pool through a `Membership`, as a [`Lender`].
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -13,9 +16,11 @@ use crate::meter::Meter;
 use crate::policy::Objective;
 use crate::store::{Demand, Funding, Lender, Loan, MemberId, PoolWork, Store};
 
-/// A builder's wish to join a pool. It remembers that the cache's types may go to other threads.
+/// A builder's request to join a pool.
 pub(crate) struct Application<K, V> {
     membership: Membership,
+    /// Hides the store's key and value types. The function is made in `new`, where they are known
+    /// to be `Send + Sync + 'static`, so that `join` needs no such bounds.
     erase: Erase<Store<K, V>>,
 }
 
@@ -27,7 +32,7 @@ impl<K, V> Application<K, V> {
         K: Send + Sync + 'static,
         V: Send + Sync + 'static,
     {
-        // The ledger's searches start after 0.
+        // Ids start at 1, because the ledger's searches begin with the first id after 0.
         static IDS: AtomicU64 = AtomicU64::new(1);
         let membership = Membership { pool: pool.clone(), id: IDS.fetch_add(1, Relaxed) };
         Self { membership, erase: |store| store }
@@ -37,7 +42,8 @@ impl<K, V> Application<K, V> {
         &self.membership.pool
     }
 
-    /// The funding for the store that is to [join](Self::join). Its capacity is that of the whole pool.
+    /// The funding with which to build the store that is to [join](Self::join). The store is built
+    /// for the capacity of the whole pool, and gets its real room when it joins.
     pub(crate) fn funding(&self, ceiling: u64) -> Funding {
         let ledger = self.pool().0.lock();
         let loan = Loan::new(
@@ -47,7 +53,7 @@ impl<K, V> Application<K, V> {
             ceiling,
         );
         let meter = Arc::new(Meter::within(Some(Arc::clone(&ledger.meter))));
-        // The ledger's trees are about half full.
+        // A `Member` counts twice, because the nodes of the ledger's B-trees are about half full.
         meter.add_for_good(2 * size_of::<Member>() + size_of::<Loan>() + size_of::<Membership>());
         Funding {
             capacity: ledger.capacity,
@@ -57,7 +63,8 @@ impl<K, V> Application<K, V> {
         }
     }
 
-    /// Adds a store that is empty and not yet in use. It starts with unused room, up to its target.
+    /// Adds a store that is empty and not yet in use. It gets room up to its target, as far as the
+    /// pool has free or unused room, so nothing is evicted.
     pub(crate) fn join(self, store: &Arc<Store<K, V>>, terms: Terms) -> Result<(), BuildError> {
         let (id, mut deferred) = (self.membership.id, Vec::new());
         let mut ledger = self.pool().0.lock();
@@ -79,7 +86,8 @@ impl<K, V> Application<K, V> {
     }
 }
 
-/// Whether a member with these terms can join the others.
+/// Checks that a member with these terms can join. All members must agree on whether they have
+/// weights and whether they count load time, and their floors together must fit the pool.
 fn check_terms(ledger: &Ledger, terms: Terms) -> Result<(), BuildError> {
     let has_costs = |terms: Terms| terms.objective == Objective::LoadTime;
     let mut others = ledger.members().values().map(|member| member.terms);
@@ -87,7 +95,8 @@ fn check_terms(ledger: &Ledger, terms: Terms) -> Result<(), BuildError> {
         Some(other) if other.weighted != terms.weighted => Err(BuildError::MixedWeights),
         Some(other) if has_costs(other) != has_costs(terms) => Err(BuildError::MixedCosts),
         _ if terms.floor == 0 => Ok(()),
-        // A floor that a lowered ceiling has cut counts in full, since it may come back.
+        // Another member's floor counts in full even while a lowered ceiling cuts it, since the
+        // ceiling may be raised again.
         _ => match others
             .try_fold(ledger.declared_capacity(), |left, other| left.checked_sub(other.floor))
         {
@@ -97,6 +106,7 @@ fn check_terms(ledger: &Ledger, terms: Terms) -> Result<(), BuildError> {
     }
 }
 
+/// A member's handle on its pool.
 #[derive(Clone)]
 struct Membership {
     pool: Pool,
@@ -152,7 +162,8 @@ impl Lender for Membership {
             _ => ledger.plan(),
         }
         ledger.publish_surplus();
-        // The member may hold the last reference to its entries, whose destructors run under no lock.
+        // The ledger is unlocked first. The member may hold the last reference to its cache, and
+        // the destructors of the entries must run under no lock.
         drop((ledger, member));
     }
 }

@@ -1,16 +1,26 @@
 //! One capacity for many caches, which goes where it saves the most.
 //!
-//! Each member has *room* on loan from the pool, as the capacity of its own budget. So a call that fits
-//! its member is that of a cache alone. The parts work together like this:
+//! A cache in a pool is a *member*. *Room* is capacity that a member may use, in the weigher's
+//! unit. The pool lends each member its room, as the capacity of the member's own budget. So a call
+//! that fits into that room runs just as in a cache with no pool.
 //!
-//! - `ledger` knows each member's room, and keeps their sum within the pool's capacity.
-//! - `bid` turns a member's forecasts into what room is worth to it, `plan` divides the capacity by those
-//!   bids, and `review` decides when. A plan only sets *targets*: no room moves.
-//! - `lend` moves room to a member whose write does not fit, and `shrink` takes room back after a limit
-//!   was lowered. Both evict by `step`s, each from one member and with a bounded number of victims.
+//! The user may give a member a *floor*, which is room that it can always have, and a *ceiling*,
+//! which is the most that it may have. Between the two lies its *target*: the room that the pool's
+//! latest plan gives it. The parts work together like this:
 //!
-//! The ledger's lock is never held while waiting for a member's, nor while users' code runs. It may be
-//! taken under any of them. Listeners and destructors are deferred until the caller holds no lock.
+//! - `ledger` knows each `member`'s room, and keeps the sum within the pool's capacity.
+//!   `membership` has a cache's calls to its pool.
+//! - `bid` turns a member's forecasts into what room is worth to it, `plan` divides the capacity by
+//!   those bids, and `review` decides when to plan. A plan only sets targets: no room moves.
+//! - `lend` moves room to a member whose write does not fit, and `shrink` takes room back after a
+//!   limit was lowered. Both evict by `step`s. A step takes from one member, and has a bound on the
+//!   victims that it evicts beyond what a write needs.
+//! - `what_if` predicts the pool's hit ratio at other capacities, from each member's `miss_curve`.
+//!   `table` prints the pool.
+//!
+//! A thread that holds the ledger's lock never waits for a member's lock, and never runs users'
+//! code. It may take the ledger's lock while it holds a member's. Listeners and destructors are
+//! deferred until the caller holds no lock.
 
 mod bid;
 mod ledger;
@@ -59,8 +69,8 @@ use shrink::{Scope, shrink};
 /// # Ok::<(), checache::BuildError>(())
 /// ```
 ///
-/// A write to one member may evict from another. That one's listener and destructors then run on the
-/// writer's thread, under no lock, and a panic in them goes no further.
+/// A write to one member may evict from another. The other member's listener and destructors then
+/// run on the writer's thread, under no lock, and a panic in them is caught.
 #[derive(Clone)]
 pub struct Pool(Arc<Mutex<Ledger>>);
 
@@ -106,7 +116,8 @@ impl Pool {
 
     /// The sum of the members' weights.
     pub fn weight(&self) -> u64 {
-        // Shards are read one by one, so a sum can count room twice as it moves between them.
+        // A member's shards are read one by one, so its weight can count room twice as that moves
+        // between shards. Each weight is therefore capped at the member's room.
         let ledger = self.0.lock();
         ledger
             .members()
@@ -116,7 +127,7 @@ impl Pool {
     }
 
     /// Changes the capacity, and evicts what no longer fits before it returns. If the members'
-    /// floors do not fit either, each gets the same part of its own.
+    /// floors do not fit either, each member gets the same fraction of its floor.
     ///
     /// Called from a test that runs under a cache's lock, such as that of
     /// [`retain`](crate::Cache::retain), it leaves the evictions to the writes that follow.
@@ -128,7 +139,8 @@ impl Pool {
         ledger.plan();
         drop(ledger);
         shrink(&self.0, Scope::Pool);
-        // Under a memory budget, each change of capacity changes the members' own heap too.
+        // Under a memory budget, each change of capacity changes the members' own heap too, and
+        // with it the capacity that fits the budget. So the pool revises and shrinks a few times.
         for _ in (0..Governor::REVISIONS).take_while(|_| self.0.lock().revise_capacity()) {
             shrink(&self.0, Scope::Pool);
         }
@@ -140,8 +152,9 @@ impl Pool {
         Some(self.0.lock().outlook?.hit_ratio(None))
     }
 
-    /// What [`predicted_hit_ratio`](Self::predicted_hit_ratio) would be in another pool. One of another
-    /// capacity divides it anew, within the same floors and ceilings.
+    /// What [`predicted_hit_ratio`](Self::predicted_hit_ratio) would be under LRU, or with another
+    /// capacity. Another capacity is divided anew among the members, within the same floors and
+    /// ceilings.
     ///
     /// ```
     /// use checache::{Cache, Pool, WhatIf};

@@ -1,5 +1,12 @@
-//! Divides a pool's capacity: floors first, then footholds, and then each parcel to the member whose
-//! loss it cuts the most.
+//! Divides a pool's capacity into a target for each member. *Room* is a member's part of it.
+//!
+//! 1. Each member gets its floor.
+//! 2. Each member in use gets a least share, from which it can see what more room would save.
+//! 3. The rest is cut into equal *parcels*. Each parcel goes to the member whose loss it cuts the
+//!    most, where *loss* is the cost of misses under the member's objective.
+//!
+//! If the capacity runs out in step 1 or 2, each member gets the same part of what it lacks. An
+//! *even share* is the capacity divided by the number of members that are not idle.
 
 use std::collections::BinaryHeap;
 
@@ -9,21 +16,26 @@ use crate::policy::Objective;
 
 /// The capacity is handed out in this many parcels for each member.
 const PARCELS: u64 = 32;
-/// Room that a member has counts this many times, since moving it costs misses and curves are noisy.
-const POSSESSION: f64 = 1.4;
-/// A member in use keeps one part in this many of an even share, to see from there what more would save.
-const FOOTHOLD: u64 = 8;
+/// A member's bid for room that it already has is multiplied by this. Moving room costs misses and
+/// the curves are noisy, so room moves only for a clear gain.
+const HELD_ROOM_FACTOR: f64 = 1.4;
+/// A member in use keeps at least one part in this many of an even share. With no room it could not
+/// forecast what more would save.
+const LEAST_SHARE: u64 = 8;
 
+/// What one member asks of the capacity.
 struct Claim {
-    /// What the user promised the member.
+    /// The room that the user promised the member, cut to its ceiling.
     floor: u64,
-    /// What the member should have if the pool can afford that too.
+    /// The room that the member gets before any parcel is handed out, if the pool can afford it.
     least: u64,
     ceiling: u64,
+    /// The room that the member has at the time of the plan.
     held: u64,
+    /// What room saves the member. `None` if it is idle or has no forecast.
     curve: Option<Curve>,
-    /// What a unit of the member's loss counts, beside the other members'.
-    rate_of_exchange: f64,
+    /// Converts the member's loss to a unit in which members with other objectives can be compared.
+    loss_factor: f64,
 }
 
 /// What each member asks of a capacity.
@@ -33,14 +45,15 @@ pub(super) struct Claims {
 }
 
 impl Claims {
-    /// The claims on a pool of `scale` times this capacity, if the members came to it with the
-    /// room that they have.
+    /// The members' claims on a pool of `scale` times `capacity`, starting from the room that they
+    /// have. A real plan has a scale of 1, and other scales serve predictions.
     pub(super) fn new(members: &[&Member], capacity: u64, scale: f64) -> Self {
-        // A float cannot hold every capacity, and a real plan must not round one up.
+        // An `f64` cannot hold every `u64`, and a real plan must not round its capacity up.
         let scaled = |room: u64| if scale == 1.0 { room } else { (room as f64 * scale) as u64 };
         let active = members.iter().filter(|member| !member.bid.is_idle()).count();
         let even = scaled(capacity) / active.max(1) as u64;
-        // A byte counts for as much of a request as it is, on average, among those who count bytes.
+        // Members that count bytes are compared with those that count requests. `byte` is what one
+        // byte counts for: their requests divided by the weight that those requests ask for.
         let counts_bytes = |member: &Member| member.terms.objective == Objective::Bytes;
         let by_bytes = || members.iter().filter(|it| counts_bytes(it)).map(|member| &member.bid);
         let weight = by_bytes().map(|bid| bid.weight()).sum::<f64>().max(1.0);
@@ -52,9 +65,9 @@ impl Claims {
                 _ if bid.is_idle() => 0,
                 _ if bid.is_on_trial() => even,
                 None => {
-                    scaled(member.budget().used()).saturating_mul(2).clamp(even / FOOTHOLD, even)
+                    scaled(member.budget().used()).saturating_mul(2).clamp(even / LEAST_SHARE, even)
                 }
-                Some(_) => even / FOOTHOLD,
+                Some(_) => even / LEAST_SHARE,
             };
             Claim {
                 floor,
@@ -62,9 +75,9 @@ impl Claims {
                 ceiling,
                 held: member.room(),
                 curve: curve.filter(|_| !bid.is_idle()),
-                rate_of_exchange: match member.terms.objective {
+                loss_factor: match member.terms.objective {
                     Objective::Bytes => byte,
-                    // A miss of the mean weight costs 2 there.
+                    // Under this objective a miss of the mean weight has a loss of 2.
                     Objective::Balanced => 0.5,
                     _ => 1.0,
                 },
@@ -73,7 +86,8 @@ impl Claims {
         Self { capacity: scaled(capacity), claims: members.iter().map(claim).collect() }
     }
 
-    /// Raises each room to a wish. If the capacity falls short, each gets the same part of what it lacks.
+    /// Raises each member's room to its `wish`, which must not be below that room. If the capacity
+    /// falls short, each member gets the same part of what it lacks.
     fn raise(&self, mut rooms: Vec<u64>, wish: fn(&Claim) -> u64) -> Vec<u64> {
         let lacks = |claim, room: u64| u128::from(wish(claim) - room);
         let all: u128 = self.claims.iter().zip(&rooms).map(|(it, &room)| lacks(it, room)).sum();
@@ -84,26 +98,31 @@ impl Claims {
         rooms
     }
 
-    /// Each member's floor in force.
+    /// Each member's floor in force: the promised one, scaled down if the floors do not fit the
+    /// pool.
     pub(super) fn floors(&self) -> Vec<u64> {
         self.raise(vec![0; self.claims.len()], |claim| claim.floor)
     }
 
-    /// Each member's room. Together they have the whole capacity, unless their ceilings forbid it.
+    /// Each member's target. The targets sum to the whole capacity, unless the ceilings sum to
+    /// less.
     pub(super) fn divide(&self) -> Vec<u64> {
         let mut rooms = self.raise(self.floors(), |claim| claim.least);
         let mut left = self.capacity - rooms.iter().sum::<u64>();
         let parcel = self.capacity / (PARCELS * rooms.len().max(1) as u64) + 1;
+        // A member's bid for its next parcel, judged at the parcel's middle. Bids compare by the
+        // saving, then by the loss that is left to save, and then by who holds the room.
         let bid = |at: usize, room: u64| {
             let (claim, middle) = (&self.claims[at], room.saturating_add(parcel / 2));
             let is_held = middle < claim.held;
-            let factor = claim.rate_of_exchange * if is_held { POSSESSION } else { 1.0 };
+            let factor = claim.loss_factor * if is_held { HELD_ROOM_FACTOR } else { 1.0 };
             let worth = |of: fn(&Curve, f64) -> f64| {
                 let worth = claim.curve.as_ref().map_or(0.0, |curve| of(curve, middle as f64));
-                // The bits of a number that is not negative compare as the number does.
+                // A float is not `Ord`, but the bits of one that is not negative compare as it
+                // does.
                 (worth * factor).max(0.0).to_bits()
             };
-            (worth(Curve::saving), worth(Curve::hope), is_held, at)
+            (worth(Curve::saving), worth(Curve::loss_per_unit), is_held, at)
         };
         let mut bids: BinaryHeap<_> =
             rooms.iter().enumerate().map(|(at, &it)| bid(at, it)).collect();

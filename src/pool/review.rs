@@ -1,7 +1,10 @@
-//! When the pool plans anew, and what it tells each member then.
+//! When the pool makes a new plan, and what it tells each member then.
 //!
-//! A plan walks all members, so it must be rare. Each member reports only its own traffic, and a plan is
-//! made once the reports add up to enough for every member. Joins and wakes are gathered in the same way.
+//! A plan sets every member's floor and target. It walks all members, so it must be rare. Each
+//! member reports only its own traffic. Once the reports add up to enough for the number of
+//! members, the pool holds a *review*: it updates every member's bid and plans anew. Members that
+//! join, leave or wake from being idle are counted in the same way, and enough of them lead to a
+//! plan.
 
 use super::ledger::Ledger;
 use super::plan::Claims;
@@ -10,15 +13,17 @@ use crate::store::{Demand, MemberId};
 use crate::telemetry::{Monitored, Share};
 use crate::tuner::turnovers;
 
-/// A plan lasts for this part of a turnover, so that bids have moved a little.
+/// Reviews are at least this many turnovers apart, so that the bids have had time to move. A
+/// turnover is as many misses as all members together have entries.
 const PLAN_TURNOVERS: f64 = 0.125;
-/// A plan also lasts for this many requests for each member, which pay for the walk.
+/// Reviews are also at least this many requests apart for each member. That spreads the cost of
+/// walking all members over enough calls.
 const PLAN_REQUESTS: u64 = 512;
-/// A plan is made once one member in this many has joined, left or woken. So a pool of up to this many
-/// members plans at each such change.
+/// A plan is made once one member in this many has joined, left or woken. So a pool of up to this
+/// many members plans at each such change.
 const MEMBERS_PER_CHANGE: usize = 16;
 
-/// The requests and misses since the last review, and the entries that are held.
+/// The requests and misses since the last review, and the entries held, of one member or of all.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Activity {
     requests: u64,
@@ -27,7 +32,7 @@ pub(super) struct Activity {
 }
 
 impl Activity {
-    /// Replaces one member's part of a sum.
+    /// Replaces one member's part of this sum, which was `old`, by `new`.
     pub(super) fn replace(&mut self, old: Self, new: Self) {
         self.requests = self.requests - old.requests + new.requests;
         self.misses = self.misses - old.misses + new.misses;
@@ -43,10 +48,10 @@ impl Ledger {
     /// Takes one member's report. If enough has happened, it updates all bids and plans anew.
     pub(super) fn review(&mut self, reporter: MemberId) {
         self.take_report(reporter);
-        if self.is_review_due() {
+        if self.needs_review() {
             self.ids().into_iter().for_each(|id| self.take_report(id));
         }
-        if self.is_review_due() {
+        if self.needs_review() {
             let turnovers = self.activity.turnovers();
             for id in self.ids() {
                 self.update(id, |member| {
@@ -58,7 +63,8 @@ impl Ledger {
             }
             self.plan();
         }
-        // A member that has its share does not ask for room, and would never hear of expired entries.
+        // A member that has its share does not ask for room. Without this search it would never
+        // hear that another member has expired entries.
         self.find_expired(reporter);
         self.publish_surplus();
     }
@@ -67,6 +73,7 @@ impl Ledger {
         self.members().keys().copied().collect()
     }
 
+    /// Brings one member's part of the pool's activity up to date.
     fn take_report(&mut self, id: MemberId) {
         let reports = self.update(id, |member| {
             let reading = member.status().reading();
@@ -77,7 +84,7 @@ impl Ledger {
         reports.inspect(|&(old, new)| self.activity.replace(old, new));
     }
 
-    fn is_review_due(&self) -> bool {
+    fn needs_review(&self) -> bool {
         self.activity.turnovers() >= PLAN_TURNOVERS
             && self.activity.requests >= PLAN_REQUESTS * self.members().len() as u64
     }
@@ -85,14 +92,15 @@ impl Ledger {
     /// Notes that a member has joined, left or woken. Returns whether that has led to a plan.
     pub(super) fn note_change(&mut self) -> bool {
         self.changes += 1;
-        let is_due = self.changes * MEMBERS_PER_CHANGE >= self.members().len();
-        if is_due {
+        let needs_plan = self.changes * MEMBERS_PER_CHANGE >= self.members().len();
+        if needs_plan {
             self.plan();
         }
-        is_due
+        needs_plan
     }
 
-    /// Gives a target to a member that has joined or woken: that of a new plan, or else an even share.
+    /// Gives a target to a member that has joined or woken. If the change leads to a plan, the plan
+    /// sets the target. Otherwise the target is an even share of the capacity until the next plan.
     pub(super) fn admit(&mut self, id: MemberId) {
         if !self.note_change() {
             let even = self.capacity / self.members().len() as u64;
@@ -104,7 +112,8 @@ impl Ledger {
         }
     }
 
-    /// Plans for the governor's better goal, if there is one. Returns whether there was. No room moves.
+    /// Under a memory budget, adopts the governor's better capacity, if it has one, and plans for
+    /// it. Returns whether the capacity was revised. No room moves.
     pub(super) fn revise_capacity(&mut self) -> bool {
         let Some(governor) = self.governor.as_ref().filter(|governor| governor.revise()) else {
             return false;
@@ -131,7 +140,8 @@ impl Ledger {
             self.update(id, |member| {
                 (member.floor, member.target) = (floors[at], targets[at]);
                 member.is_unplanned = false;
-                // Its next request for room also shows that a member which only writes is not idle.
+                // The member's next write that does not fit must ask the pool, since its target may
+                // have risen. Asking also shows that a member which only writes is not idle.
                 member.loan().set_demand(Demand::Always);
             });
             self.relist(id);
@@ -140,6 +150,8 @@ impl Ledger {
         self.publish_surplus();
     }
 
+    /// Gives a member a copy of its standing, which its metrics read without the ledger's lock.
+    /// `saving` is the loss that its last unit of room saves, for each request to the pool.
     fn publish_share(&self, id: MemberId, saving: Option<f64>) {
         let Some(member) = self.member(id) else { return };
         let (floor, target) = (member.floor, member.target);

@@ -1,7 +1,11 @@
-//! Bringing a pool back within its capacity, or a member within its ceiling.
+//! Brings a pool back within its capacity, or a member within its ceiling, after that was lowered.
 //!
-//! The caller that lowered the limit takes one bounded step after another, and runs the listeners between
-//! them. Other calls go on meanwhile. They can move room between members, but never add to the debt.
+//! The caller that lowered the limit first takes back room that members do not use. Then it evicts
+//! in [`PASSES`], one bounded step after another, and runs the listeners between the steps. A
+//! member that gives up room is a *donor*.
+//!
+//! Other calls go on meanwhile. They can move room between members, but never add to the pool's
+//! debt, which is the room that is lent beyond its capacity.
 
 use std::cmp::Reverse;
 
@@ -13,12 +17,12 @@ use crate::sync::{Mutex, yield_now};
 
 /// The most entries that one step evicts. The donor's writes may wait for that long.
 const VICTIMS: u64 = 4096;
-/// A member is passed over after this many steps that freed nothing. The second step keeps one panic in
-/// the test for pins from costing the member its pinned entries.
+/// A pass leaves a donor after this many steps that freed nothing. With a single try, one panic in
+/// the user's test for pins would cost the member its pinned entries in a later pass.
 const TRIES: u32 = 2;
 
-/// What goes after the unused room, in order. The floors together fit the pool, so the last pass
-/// cannot fall short.
+/// The passes of eviction, in order: which entries each may take, and down to which limit. The
+/// members' floors together fit the pool, so the last pass cannot fall short.
 const PASSES: [(Reach, Limit); 5] = [
     (Reach::Expired, Limit::Zero),
     (Reach::EveryUnpinned, Limit::Target),
@@ -27,7 +31,7 @@ const PASSES: [(Reach, Limit); 5] = [
     (Reach::All, Limit::Floor),
 ];
 
-/// What has been lowered.
+/// Whose limit has been lowered: the pool's capacity, or one member's ceiling.
 #[derive(Clone, Copy)]
 pub(super) enum Scope {
     Pool,
@@ -35,7 +39,7 @@ pub(super) enum Scope {
 }
 
 impl Scope {
-    /// The room that must still go.
+    /// The room that must still be taken back to meet the lowered limit.
     fn overrun(self, ledger: &Ledger) -> u64 {
         match self {
             Self::Pool => ledger.debt(),
@@ -44,7 +48,7 @@ impl Scope {
         }
     }
 
-    /// The members to take from, the one that is furthest above a limit first.
+    /// The members to take room from, starting with the one that is furthest above `limit`.
     fn donors(self, ledger: &Ledger, limit: Limit) -> Vec<MemberId> {
         match self {
             _ if self.overrun(ledger) == 0 => Vec::new(),
@@ -58,21 +62,26 @@ impl Scope {
     }
 }
 
-/// Returns once nothing is over. The caller holds no lock of the pool's.
+/// Takes room back until the lowered limit is met. The caller must not hold the ledger's lock.
+///
+/// A caller under a cache's lock cannot evict for the pool. It takes back only unused room, and
+/// leaves the rest of the debt to later writes.
 pub(super) fn shrink(ledger: &Mutex<Ledger>, scope: Scope) {
     while !reclaim_unused(ledger, scope) {
         for (reach, limit) in PASSES {
             let donors = scope.donors(&ledger.lock(), limit);
             donors.into_iter().for_each(|donor| drain(ledger, scope, donor, reach, limit));
         }
-        // Room can only be left over if a write had it in hand, or moved it to a member already passed.
+        // An overrun remains only if a write was holding room during the passes, or moved room to a
+        // member that they had already visited. Let that write finish, and start again.
         if scope.overrun(&ledger.lock()) > 0 {
             yield_now();
         }
     }
 }
 
-/// Takes back unused room. Returns whether that leaves the caller nothing to evict.
+/// Takes back unused room. Returns whether the caller is done: the limit is met, or the caller may
+/// not evict and has left the debt to writes.
 fn reclaim_unused(ledger: &Mutex<Ledger>, scope: Scope) -> bool {
     let (mut locked, mut deferred) = (ledger.lock(), Vec::new());
     for donor in scope.donors(&locked, Limit::Target) {
@@ -88,7 +97,8 @@ fn reclaim_unused(ledger: &Mutex<Ledger>, scope: Scope) -> bool {
     is_done
 }
 
-/// Evicts from one member while anything is over, and the member has entries within reach above the limit.
+/// Evicts from one donor while the lowered limit is not met, the donor is above `limit`, and it has
+/// entries within `reach`.
 fn drain(ledger: &Mutex<Ledger>, scope: Scope, donor: MemberId, reach: Reach, limit: Limit) {
     let next_step = |ledger: &Ledger| {
         let (member, overrun) = (ledger.member(donor)?, scope.overrun(ledger));
@@ -103,7 +113,8 @@ fn drain(ledger: &Mutex<Ledger>, scope: Scope, donor: MemberId, reach: Reach, li
         let mut deferred = Vec::new();
         let room = step.take(ledger, &mut deferred, |_, outcome| outcome.room);
         deferred.into_iter().for_each(|work| work());
-        // A sweep can take some steps to reach the first expired entry, and it ends by itself.
+        // A sweep for expired entries can take several steps to reach the first one, so its empty
+        // steps are not failures. The loop ends anyway once the member has no sweep pending.
         failures += u32::from(room == 0 && reach != Reach::Expired);
     }
 }

@@ -1,8 +1,11 @@
-//! One step of eviction from one member, which is the only way that the pool takes entries out.
+//! One step of eviction from one member, the *donor*. The pool takes entries out in no other way.
 //!
-//! The step evicts under the member's turn, with the ledger unlocked. What it frees stays in a credit, so
-//! the member's own writes cannot refill it. The ledger does not change until the step ends, and then the
-//! room moves at once. So a step that panics or stalls leaves nothing half done.
+//! The step evicts with the ledger unlocked. It holds the donor's *turn*, which is the mutex that
+//! allows taking room from any of the donor's shards. The room that it frees stays in a *credit*,
+//! which still counts as used, so the donor's own writes cannot refill it.
+//!
+//! The ledger does not change until the step ends, and then all the room moves at once. So a step
+//! that panics or stalls leaves nothing half done.
 
 use std::sync::Arc;
 
@@ -13,10 +16,13 @@ use crate::sync::Mutex;
 
 pub(super) struct Step {
     pub(super) donor: MemberId,
+    /// Which of the donor's entries may be evicted.
     pub(super) reach: Reach,
+    /// The donor's room down to which the step may evict.
     pub(super) limit: Limit,
     pub(super) quota: Quota,
-    /// The most room that the donor gives up. It may pass the quota, since the last victim may be heavy.
+    /// The most room that the donor gives up. This may exceed the quota, since the last victim may
+    /// be heavy.
     pub(super) most: u64,
 }
 
@@ -25,13 +31,15 @@ pub(super) struct Outcome {
     /// The room that the donor gave up.
     pub(super) room: u64,
     pub(super) victims: u64,
-    /// Whether the donor ran out of entries within reach before it had made the room that was needed.
+    /// Whether the donor ran out of entries within reach before it had freed the quota's `needed`.
     pub(super) fell_short: bool,
 }
 
 impl Step {
-    /// Takes the step. `conclude` runs under the same lock as the donor's loss, so it can pass the room on
-    /// before any other caller sees it free. The caller holds no lock.
+    /// Takes the step. The caller holds no lock.
+    ///
+    /// `conclude` runs under the same hold of the ledger's lock in which the donor loses its room.
+    /// So it can pass the room on before any other caller sees it free.
     pub(super) fn take<R>(
         self,
         ledger: &Mutex<Ledger>,

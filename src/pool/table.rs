@@ -1,11 +1,12 @@
-//! A pool in print.
+//! `Display` and `Debug` for a pool. `Display` prints a table of the members.
 
 use std::fmt;
 
 use super::Pool;
 use crate::telemetry::Monitored;
 
-/// A line for each member and, once they have forecasts, a line of what another capacity would hit.
+/// Prints a line for each member. Once members have forecasts, a last line gives the predicted hit
+/// ratios at the pool's capacity, at half of it and at twice it.
 impl fmt::Display for Pool {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let ledger = self.0.lock();

@@ -1,8 +1,8 @@
-//! What the members together would hit with another capacity.
+//! Predicts the hit ratio of all members together, at the pool's capacity and at others.
 //!
-//! A pool of twice the size would not give each member twice its room: a member that has all it can use
-//! would get none. So the other capacity is divided as the real one is, and each member's forecast is read
-//! at the room that it would get. Achieved hits play no part.
+//! A pool of twice the size would not give each member twice its room: a member that has all it can
+//! use would get no more. So the other capacity is divided by the same plan as the real one, and
+//! each member's forecast is read at the room that it would get. Real hits play no part.
 
 use super::member::Member;
 use super::plan::Claims;
@@ -12,9 +12,9 @@ use crate::tuner::WhatIf;
 /// Hit ratios over the recent requests of the members that have a forecast.
 #[derive(Clone, Copy)]
 pub(super) struct Outlook {
-    /// At each of [`Share::SCALES`] times the capacity.
+    /// The hit ratio at each of [`Share::SCALES`] times the pool's capacity.
     pub(super) by_scale: [f64; Share::SCALES.len()],
-    /// Under LRU, with the room that each member has had.
+    /// The hit ratio if each member ran LRU in the room that it has had.
     lru: f64,
 }
 
@@ -42,7 +42,7 @@ impl Outlook {
         })
     }
 
-    /// `None` stands for the pool as it is.
+    /// The predicted hit ratio under `what_if`, or of the pool as it is for `None`.
     pub(super) fn hit_ratio(&self, what_if: Option<WhatIf>) -> f64 {
         let [half, own, double] = self.by_scale;
         match what_if {

@@ -1,4 +1,7 @@
-//! loom's primitives, behind the interface of the real ones.
+//! loom's synchronisation primitives, behind the interface of `primitives.rs`.
+//!
+//! Under `--cfg checache_loom` this file takes that file's place, so that loom can explore the
+//! interleavings of the crate's real code.
 
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
@@ -8,7 +11,8 @@ pub(crate) use loom::sync::Condvar;
 pub(crate) use loom::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 pub(crate) use loom::thread::yield_now;
 
-/// loom treats `SeqCst` accesses as acquire and release, and orders only fences globally.
+/// Orders a `SeqCst` store before a `SeqCst` load. That takes a fence here, because loom treats
+/// `SeqCst` accesses as acquire and release, and puts only fences in a global order.
 pub(super) fn order_store_before_load() {
     loom::sync::atomic::fence(super::SeqCst);
 }
@@ -35,6 +39,7 @@ impl<T> Mutex<T> {
 }
 
 pub(crate) struct MutexGuard<'a, T> {
+    /// `None` if the mutex is poisoned. It is also taken out while a condvar waits with it.
     held: Option<loom::sync::MutexGuard<'a, T>>,
 }
 
@@ -52,26 +57,27 @@ impl<T> DerefMut for MutexGuard<'_, T> {
     }
 }
 
-/// loom has no time, so a wait with a limit has reached it.
+/// Waits on `condvar` while `pending` is true of the guarded value. loom has no clock, so a wait
+/// with a `limit` times out at once.
 pub(crate) fn wait_while<'a, T>(
-    signal: &Condvar,
+    condvar: &Condvar,
     mut guard: MutexGuard<'a, T>,
     limit: Option<Duration>,
     mut pending: impl FnMut(&mut T) -> bool,
 ) -> MutexGuard<'a, T> {
     while limit.is_none() && pending(&mut guard) {
-        guard.held = guard.held.and_then(|held| signal.wait(held).ok());
+        guard.held = guard.held.and_then(|held| condvar.wait(held).ok());
     }
     guard
 }
 
-/// Here only the signal ends it.
-pub(super) fn nap<'a>(
-    signal: &Condvar,
+/// Waits until `condvar` is notified. loom has no clock, so the time limit is ignored.
+pub(super) fn wait_for<'a>(
+    condvar: &Condvar,
     guard: MutexGuard<'a, ()>,
     _: Duration,
 ) -> MutexGuard<'a, ()> {
-    MutexGuard { held: guard.held.and_then(|held| signal.wait(held).ok()) }
+    MutexGuard { held: guard.held.and_then(|held| condvar.wait(held).ok()) }
 }
 
 macro_rules! per_thread {

@@ -1,4 +1,5 @@
-//! Two instructions that make calls faster where the processor has them.
+//! Prefetching and the cycle counter: two instructions that make calls faster where the processor
+//! has them. Elsewhere a prefetch does nothing, and [`cycles`] returns `None`.
 
 #![allow(unsafe_code)]
 
@@ -11,16 +12,18 @@ pub(crate) fn prefetch<T>(items: &[T], index: usize) {
     prefetch_at(items.as_ptr().wrapping_add(index));
 }
 
-/// The same, for any address at all.
+/// Starts to fetch the memory at an address into the processor's cache. The address may be invalid.
 #[inline]
 pub(crate) fn prefetch_at<T>(_address: *const T) {
     #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch is a hint, and faults at no address.
+    // SAFETY: a prefetch is only a hint. It changes no memory, and never faults whatever the
+    // address. Every x86-64 processor has the instruction.
     unsafe {
         _mm_prefetch::<_MM_HINT_T0>(_address.cast());
     }
     #[cfg(all(target_arch = "aarch64", not(miri)))]
-    // SAFETY: as above.
+    // SAFETY: `prfm` is only a hint. It changes no memory or register, and never faults whatever
+    // the address.
     unsafe {
         std::arch::asm!("prfm pldl1keep, [{}]", in(reg) _address, options(nostack, readonly));
     }

@@ -1,9 +1,12 @@
-//! A cache's locks, whose number can change while other threads use them.
+//! A cache's locks, one for each shard, whose number can change while other threads use them.
 //!
-//! The locks in use are the first of a *row*, and their number is a power of two. Using fewer only lowers that
-//! number. Using more than the row has takes a longer row, and the old one stays until all are dropped, since a
-//! thread may be on its way to one of its locks. So a caller may get a lock that is no longer the one for its key,
-//! and must find that out from what the lock guards.
+//! A *row* is an array of locks that never moves. The locks in use are the first few of the newest
+//! row, and their number is a power of two. Using fewer locks only lowers that number. Using more
+//! than the row has takes a new, longer row. The old row stays until the [`Locks`] are dropped,
+//! since a thread may be on its way to one of its locks.
+//!
+//! So a caller may get a lock that is no longer the one for its key. After locking, it must find
+//! that out from the value that the lock guards.
 
 #![allow(unsafe_code)]
 
@@ -17,7 +20,7 @@ use super::lock::{Guarded, Head, Lock, Stripes, new_stripes};
 use super::{Acquire, Release};
 use crate::meter::bytes_in_arc;
 
-/// Items that stay where they are, and the longer row that has taken their place, if there is one.
+/// An array whose items never move, linked to the longer row that has replaced it, if there is one.
 struct Row<T> {
     items: Vec<T>,
     next: OnceLock<Box<Row<T>>>,
@@ -38,18 +41,21 @@ impl<T> Row<T> {
     }
 }
 
-/// The part of some [`Locks`] that anyone may read: counters `C` for each lock, and `R` for each stripe. Each has
-/// one writer at a time, and shares a cache line with what that writer has locked. It does not depend on what the
-/// locks guard, and may outlive them.
+/// The counters of a cache's [`Locks`], which any thread may read: a `C` for each lock, and an `R`
+/// for each stripe. (A stripe is where the reader of an open lock announces itself.)
+///
+/// Each `C` or `R` has one writer at a time, and shares a cache line with the mutex or the stripe
+/// that this writer holds. The type does not depend on what the locks guard, and may outlive them.
 pub(crate) struct Counters<C, R> {
     heads: Row<Arc<CachePadded<Head<C>>>>,
-    /// Made when a lock is first opened, with this many.
+    /// The stripes, which are made when the first lock is opened.
     stripes: OnceLock<Stripes<R>>,
+    /// How many stripes to make, before rounding up to a power of two.
     stripe_count: usize,
 }
 
 impl<C, R> Counters<C, R> {
-    /// Those of every lock that has ever been in use.
+    /// The counters of every lock that has been made, whether or not it is in use.
     pub(crate) fn of_locks(&self) -> impl Iterator<Item = &C> {
         self.heads.chain().flat_map(|row| &row.items).map(|head| &head.counters)
     }
@@ -62,7 +68,8 @@ impl<C, R> Counters<C, R> {
             .map(|stripe| &stripe.counters)
     }
 
-    /// The stripes, to open a lock with. If this call makes them, `allocated` hears of their bytes.
+    /// The stripes, which a caller needs to open a lock. If this call makes them, it passes their
+    /// size in bytes to `allocated`.
     pub(crate) fn stripes(&self, allocated: impl FnOnce(usize)) -> &Stripes<R>
     where
         R: Default,
@@ -75,20 +82,23 @@ impl<C, R> Counters<C, R> {
     }
 }
 
-/// Locks that share their stripes. Each guards a `T`.
+/// A changing number of locks that share one set of stripes. Each lock guards a `T`.
 pub(crate) struct Locks<T: Guarded, C, R> {
-    /// The number of locks in use, less 1. It is written after `start` and read before it, and rows only get
-    /// longer, so the row that a reader finds has at least as many locks as the mask that it read.
+    /// The number of locks in use, less 1. It is written after `start` and read before `start`, and
+    /// each new row is longer than the last. So the row that a reader finds at `start` has at least
+    /// `mask + 1` locks, for the mask that the reader saw.
     mask: AtomicUsize,
     /// The first lock of the row in use.
     start: AtomicPtr<Lock<T, C, R>>,
     rows: Row<Lock<T, C, R>>,
-    /// Held while the number changes. Its callers take turns anyway, but memory safety must not rest on that.
+    /// Held while the number of locks changes. The callers of `use_first` take turns anyway, but
+    /// memory safety must not rest on that.
     changing: parking_lot::Mutex<()>,
 }
 
 impl<T: Guarded, C: Default, R: Default> Locks<T, C, R> {
-    /// One lock, and the counters of it and of all that may follow.
+    /// Makes a single lock, and the [`Counters`] for that lock and all later ones. `stripes` is the
+    /// number of stripes to make once a lock is opened.
     pub(crate) fn new(guarded: T, stripes: usize) -> (Self, Counters<C, R>) {
         let locks = vec![Lock::new(guarded)];
         let heads = Row::new(vec![Arc::clone(&locks[0].head)]);
@@ -101,14 +111,15 @@ impl<T: Guarded, C: Default, R: Default> Locks<T, C, R> {
         (Self { mask, start, rows: Row::new(locks), changing: Default::default() }, counters)
     }
 
-    /// The heap that all rows take, without what the guarded values point to.
+    /// The bytes of heap that all rows take, without what the guarded values point to.
     pub(crate) fn heap(&self) -> usize {
         let head = bytes_in_arc::<CachePadded<Head<C>>>() + size_of::<usize>();
         self.rows.chain().map(|row| row.items.len() * (size_of::<Lock<T, C, R>>() + head)).sum()
     }
 
-    /// Changes the number of locks in use to `count`, a power of two. `prepare` gets them before anyone else is sent
-    /// to them. If there are too few, all are new, and `make` makes what they guard.
+    /// Changes the number of locks in use to `count`, a power of two. If the newest row is too
+    /// short, a whole new row replaces it, and `make` makes the value for each new lock. `prepare`
+    /// gets the `count` locks before the change is published to other threads.
     pub(crate) fn use_first(
         &self,
         count: usize,
@@ -136,16 +147,18 @@ impl<T: Guarded, C, R> Locks<T, C, R> {
     #[inline]
     pub(crate) fn in_use(&self) -> &[Lock<T, C, R>] {
         let count = self.mask.load(Acquire) + 1;
-        // SAFETY: `start` is the first of at least `count` locks, as the note on `mask` explains. They are on the
-        // heap, where they stay, shared, for as long as `self` does.
+        // SAFETY: `start` points to the first of at least `count` locks, as the note on `mask`
+        // explains. A row's locks are on the heap, are only ever borrowed as shared, and are
+        // neither moved nor freed for as long as `self` lives.
         unsafe { std::slice::from_raw_parts(self.start.load(Acquire), count) }
     }
 
-    /// The lock that the low bits of this number choose.
+    /// The lock in use that the low bits of `number` choose.
     #[inline]
     pub(crate) fn at(&self, number: usize) -> &Lock<T, C, R> {
         let locks = self.in_use();
-        // SAFETY: there is at least one lock, and the mask keeps the index below their number.
+        // SAFETY: the number of locks in use is a power of two, so at least 1, and the mask keeps
+        // the index below that number.
         unsafe { locks.get_unchecked(number & (locks.len() - 1)) }
     }
 }

@@ -1,7 +1,11 @@
 //! Locks and processor instructions, and all of the crate's unsafe code.
 //!
-//! Everything that threads share goes through here. Under `--cfg checache_loom` the primitives are
-//! loom's, so the model checker runs the real code.
+//! - `latch` is a mutex with a cheap unlock. `lock` builds a shard's lock on it, and `locks` holds
+//!   the locks of all shards of a cache.
+//! - `cpu` has the prefetch and the cycle counter, and `vector` has SIMD operations.
+//! - `primitives` has the mutex, the condvar and the atomics that the rest of the crate uses. Under
+//!   `--cfg checache_loom` they are loom's, so the model checker runs the real code. Code that
+//!   takes a primitive straight from `std` or `parking_lot` hides it from loom.
 
 mod cpu;
 mod latch;
@@ -21,8 +25,8 @@ pub(crate) use primitives::*;
 pub(crate) use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 pub(crate) use vector::{Vector, wide_signs};
 
-/// Keeps a value on cache lines of its own. `CachePadded` also keeps the next line clear, which is worth its memory only
-/// for what all cores write all the time.
+/// Keeps a value on 64-byte cache lines that hold nothing else. `CachePadded` also keeps the next
+/// line clear, which is worth its memory only for a value that all cores write all the time.
 #[repr(align(64))]
 pub(crate) struct OwnLine<T>(pub(crate) T);
 
@@ -35,7 +39,7 @@ impl<T> std::ops::Deref for OwnLine<T> {
     }
 }
 
-/// Runs a step on what it holds when it is dropped, as by a panic.
+/// A scope guard. When it is dropped, also during a panic, it calls the closure on the value.
 pub(crate) struct Finally<T, F: FnMut(&mut T)>(pub(crate) T, pub(crate) F);
 
 impl<T, F: FnMut(&mut T)> Drop for Finally<T, F> {

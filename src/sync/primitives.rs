@@ -1,4 +1,7 @@
-//! The real primitives, behind the interface that loom's can share.
+//! The synchronisation primitives of a normal build, from `std` and `parking_lot`.
+//!
+//! Under `--cfg checache_loom`, `checked.rs` takes this file's place. The wrappers here exist so
+//! that both files have the same interface.
 
 use std::time::Duration;
 
@@ -6,11 +9,12 @@ pub(crate) use parking_lot::{Condvar, Mutex, MutexGuard};
 pub(crate) use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 pub(crate) use std::thread::yield_now;
 
-/// Stands between a `SeqCst` write and a `SeqCst` read, which need nothing more.
+/// Marks a place where a `SeqCst` store must come before a `SeqCst` load. The two orderings already
+/// ensure that, so only loom's version of this function needs a fence.
 #[inline]
 pub(super) fn order_store_before_load() {}
 
-/// One round of waiting for another thread.
+/// Spins or yields once, in a loop that waits for another thread.
 pub(super) fn pause(backoff: &crossbeam_utils::Backoff) {
     backoff.snooze();
 }
@@ -18,6 +22,7 @@ pub(super) fn pause(backoff: &crossbeam_utils::Backoff) {
 /// `std`'s cell behind the interface of loom's.
 pub(super) struct UnsafeCell<T>(std::cell::UnsafeCell<T>);
 
+/// A raw pointer into an [`UnsafeCell`]. As in loom, only a closure gets to use it.
 pub(super) struct Pointer<P>(P);
 
 impl<T> UnsafeCell<T> {
@@ -40,30 +45,31 @@ impl<P: Copy> Pointer<P> {
     }
 }
 
-/// Waits while `pending` holds, or for at most `limit`.
+/// Waits on `condvar` while `pending` is true of the guarded value, for at most `limit` if given.
 pub(crate) fn wait_while<'a, T>(
-    signal: &Condvar,
+    condvar: &Condvar,
     mut guard: MutexGuard<'a, T>,
     limit: Option<Duration>,
     pending: impl FnMut(&mut T) -> bool,
 ) -> MutexGuard<'a, T> {
     match limit {
-        Some(limit) => _ = signal.wait_while_for(&mut guard, pending, limit),
-        None => signal.wait_while(&mut guard, pending),
+        Some(limit) => _ = condvar.wait_while_for(&mut guard, pending, limit),
+        None => condvar.wait_while(&mut guard, pending),
     }
     guard
 }
 
-/// Waits for a signal, or for at most `limit`.
-pub(super) fn nap<'a>(
-    signal: &Condvar,
+/// Waits until `condvar` is notified, or for at most `limit`.
+pub(super) fn wait_for<'a>(
+    condvar: &Condvar,
     mut guard: MutexGuard<'a, ()>,
     limit: Duration,
 ) -> MutexGuard<'a, ()> {
-    signal.wait_for(&mut guard, limit);
+    condvar.wait_for(&mut guard, limit);
     guard
 }
 
+/// Declares a thread-local variable with a constant initialiser.
 macro_rules! per_thread {
     ($(#[$doc:meta])* static $name:ident: $type:ty = $start:expr;) => {
         std::thread_local!($(#[$doc])* static $name: $type = const { $start });

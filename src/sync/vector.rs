@@ -1,8 +1,11 @@
-//! Eight 16-bit numbers at once, in a form that the compiler can vectorise for any processor.
+//! Operations on eight 16-bit numbers at once, written as loops that the compiler can vectorise for
+//! any processor. On x86-64 with SSE2, `vector_sse2.rs` takes this file's place.
 
 use std::ops::{Add, BitAnd, BitOr, Sub};
 
-/// Sums wrap, order is signed, and a comparison gives all ones where it holds.
+/// Eight 16-bit numbers. Each operation works place by place unless it says otherwise. Sums and
+/// differences wrap, and numbers are ordered as `i16`. A comparison gives `0xffff` in each place
+/// where it holds, and 0 in the others.
 #[derive(Clone, Copy)]
 #[repr(align(16))]
 pub(crate) struct Vector([u16; 8]);
@@ -23,7 +26,8 @@ impl Vector {
         Self([number; 8])
     }
 
-    /// The top bit of each of 16 numbers.
+    /// Gathers the top bits of 16 numbers: those of `low` in bits 0 to 7 of the result, and those
+    /// of `high` in bits 8 to 15.
     #[inline]
     pub(crate) fn signs([low, high]: [Self; 2]) -> u32 {
         let bits = |half: Self, first: u16| {
@@ -52,20 +56,20 @@ impl Vector {
         self.zip(other, |a, b| (a as i16).min(b as i16) as u16)
     }
 
-    /// Its least number, in every place.
+    /// The least of the eight numbers, copied to every place.
     #[inline]
     pub(crate) fn spread_least(self) -> Self {
         Self::splat(self.0.into_iter().fold(i16::MAX, |least, it| least.min(it as i16)) as u16)
     }
 
-    /// `other`, less the bits that are set in this.
+    /// `!self & other`: the bits of `other` that are not set in `self`.
     #[inline]
     pub(crate) fn clears(self, other: Self) -> Self {
         self.zip(other, |a, b| !a & b)
     }
 }
 
-/// The top bit of each of 16 wide numbers.
+/// Gathers the top bits of sixteen 32-bit numbers: bit `i` of the result is that of `numbers[i]`.
 #[inline]
 pub(crate) fn wide_signs(numbers: [u32; 16]) -> u32 {
     (0..16).fold(0, |signs, at| signs | (numbers[at] >> 31) << at)

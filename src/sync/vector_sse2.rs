@@ -1,4 +1,5 @@
-//! [`Vector`] on SSE2. `vector.rs` says what each operation does.
+//! [`Vector`] in SSE2 instructions. On x86-64 with SSE2 this file takes the place of `vector.rs`,
+//! which says what each operation does.
 
 #![allow(unsafe_code)]
 
@@ -22,31 +23,33 @@ macro_rules! binary {
 impl Vector {
     #[inline]
     pub(crate) const fn new(numbers: [u16; 8]) -> Self {
-        // SAFETY: both are 16 bytes, of which any pattern is valid.
+        // SAFETY: `[u16; 8]` and `__m128i` are both 16 bytes, and any bit pattern is valid for
+        // both.
         Self(unsafe { transmute::<[u16; 8], __m128i>(numbers) })
     }
 
     #[inline]
     pub(crate) fn numbers(self) -> [u16; 8] {
-        // SAFETY: as in `new`.
+        // SAFETY: `__m128i` and `[u16; 8]` are both 16 bytes, and any bit pattern is valid for
+        // both.
         unsafe { transmute(self.0) }
     }
 
     #[inline]
     pub(crate) fn splat(number: u16) -> Self {
-        // SAFETY: SSE2 is enabled.
+        // SAFETY: this file is compiled only where SSE2 is enabled.
         Self(unsafe { _mm_set1_epi16(number as i16) })
     }
 
     #[inline]
     pub(crate) fn signs([low, high]: [Self; 2]) -> u32 {
-        // SAFETY: SSE2 is enabled.
+        // SAFETY: this file is compiled only where SSE2 is enabled.
         unsafe { _mm_movemask_epi8(_mm_packs_epi16(low.0, high.0)) as u32 }
     }
 
     #[inline]
     pub(crate) fn spread_least(self) -> Self {
-        // SAFETY: SSE2 is enabled.
+        // SAFETY: this file is compiled only where SSE2 is enabled.
         unsafe {
             let fours = _mm_min_epi16(self.0, _mm_shuffle_epi32::<0b01_00_11_10>(self.0));
             let twos = _mm_min_epi16(fours, _mm_shuffle_epi32::<0b10_11_00_01>(fours));
@@ -61,7 +64,8 @@ impl Vector {
 
 #[inline]
 pub(crate) fn wide_signs(numbers: [u32; 16]) -> u32 {
-    // SAFETY: both are 64 bytes, of which any pattern is valid, and SSE2 is enabled.
+    // SAFETY: `[u32; 16]` and `[__m128i; 4]` are both 64 bytes, and any bit pattern is valid for
+    // both. This file is compiled only where SSE2 is enabled.
     unsafe {
         let [a, b, c, d] = transmute::<[u32; 16], [__m128i; 4]>(numbers);
         Vector::signs([Vector(_mm_packs_epi32(a, b)), Vector(_mm_packs_epi32(c, d))])
