@@ -1,53 +1,71 @@
 //! Many LRU stages over one large set of records, with no lists.
 //!
-//! Every stage of k-LRU orders its keys by their last request. So a record needs only a bit per
-//! stage and one coarse time, its *stamp*. `Ages` keeps a histogram: how much of each stage
-//! carries each stamp. A stage that outgrows its limit moves its *frontier* past its oldest
-//! stamps, which evicts those records without touching them. The frontier's age is the stage's
+//! Every *stage* of a simulated cache (a meta-cache, a window or a main part) orders its keys by
+//! their last request. So a key's record needs only a bit for each stage and one coarse time, its
+//! *stamp*: the number of the *epoch* in which the key was last requested.
+//!
+//! `Ages` keeps a histogram with a *row* for each stamp, which says how much of each stage carries
+//! that stamp. A stage that outgrows its limit moves its *frontier* past its oldest stamps. That
+//! evicts the records with those stamps without touching them, since a record's bit counts only
+//! while the stage is still *alive* at the record's stamp. The frontier's age is the stage's
 //! characteristic time.
 //!
-//! Stamps only rise. When they run out, thin neighbouring rows merge, and the records take their
-//! new stamps a slice at a time.
+//! ```text
+//! stamp       0   1   2   3   4   open
+//! stage A     .   .  [5   9   4]   2      frontier at 2, alive from there on
+//! stage B     .  [3   6   7   8]   1      frontier at 1
+//! ```
+//!
+//! Stamps only rise. When they run out, neighbouring rows that hold little are merged, and a new
+//! *era* of stamps begins. The records take their new stamps a slice at a time. Until then, a
+//! record of the last era is translated whenever it is read.
 
 use super::lanes::{self, Holders, KINDS, LANES, MAIN, Sums};
 use super::records::{Record, Records};
 use super::sample::Mass;
 use crate::meter::bytes_of;
 
-/// A merge aims at this part of the rows, and at most twice as many remain, beside the spare ones.
+/// A merge aims to leave this fraction of `most_rows`. At most twice as many rows remain, beside
+/// the spare ones.
 const MERGED: f32 = 0.3;
+/// The fraction of `most_rows` that a merge may keep apart because of [`LARGEST_OF_MAIN`].
 const SPARE: f32 = 0.13;
-/// A row counts as at most this part of a stage, so that tiny stages do not coarsen the others.
+/// In a merge, a row counts as at most this fraction of a stage, so that tiny stages do not make
+/// the rows coarse for the others.
 const LARGEST_SHARE: f32 = 1.0 / 48.0;
-/// But no merge puts over this part of a lane's main part into one row, if it can be helped. A strict setting keeps
-/// the same contents for long, and merge after merge would gather them in a row that can only be evicted whole.
+/// While spare rows last, a merge puts at most this fraction of a lane's main part into one row. A
+/// strict setting keeps the same contents for long, and merge after merge would gather them in a
+/// row that can only be evicted whole.
 const LARGEST_OF_MAIN: f32 = 1.0 / 16.0;
 
 #[derive(Clone, Copy)]
 struct Epoch {
-    /// The stages whose frontier has not passed it.
+    /// The stages whose frontier has not passed this epoch.
     alive: Holders,
-    /// The estimator's time when it opened.
+    /// The estimator's time when this epoch opened.
     opened: f64,
 }
 
+/// The histogram of stamps, for all stages.
 #[derive(Default)]
 pub(super) struct Ages {
     /// The row of the open epoch.
     open: Sums,
-    /// The sum of the other rows.
+    /// The sum of the rows of all closed epochs.
     closed: Sums,
+    /// For each stage, the oldest stamp that it still holds.
     frontiers: [[u8; LANES]; KINDS],
-    /// By stamp, for the epochs that have closed.
+    /// The rows of the closed epochs, by stamp.
     rows: Vec<Sums>,
-    /// By stamp, the open one included.
+    /// The epochs by stamp, the open one included.
     epochs: Vec<Epoch>,
-    /// The rows at which they merge, at most 256.
+    /// The number of rows at which they are merged. It is at most 256, so that a stamp fits a byte.
     most_rows: usize,
+    /// Flips at each merge. A record with the other value has a stamp from before the merge.
     era: bool,
-    /// By stamp of the last era: the new one, and the stages that a record may keep.
+    /// For each stamp of the last era: its new stamp, and the stages that were alive at it.
     restamp: Vec<(u8, Holders)>,
-    /// Records from this one on may be of the last era.
+    /// Records from this index on may still be of the last era.
     renewed: usize,
 }
 
@@ -57,7 +75,7 @@ impl Ages {
         Self { epochs, renewed: usize::MAX, ..Self::default() }
     }
 
-    /// With the box that it is in.
+    /// The bytes on the heap, including the box that holds `self`.
     pub(super) fn heap(&self) -> usize {
         size_of::<Self>() + bytes_of(&self.rows) + bytes_of(&self.epochs) + bytes_of(&self.restamp)
     }
@@ -67,11 +85,13 @@ impl Ages {
         self.most_rows = (records / 16).clamp(128, 256).max(self.most_rows);
     }
 
+    /// The stamp of the open epoch.
     pub(super) fn now(&self) -> u16 {
         self.rows.len() as u16
     }
 
-    /// A record with the stamp of this era.
+    /// Translates a record of the last era: it gets its new stamp, and loses the stages that had
+    /// evicted it before the merge. A record of this era is returned as it is.
     pub(super) fn renew(&self, record: Record) -> Record {
         if record.era == self.era {
             return record;
@@ -81,7 +101,7 @@ impl Ages {
         renewed.holding(record.held(alive), record.waiting())
     }
 
-    /// A record as requested now.
+    /// Returns the record with the stamp of the open epoch.
     pub(super) fn stamp(&self, record: Record) -> Record {
         Record { stamp: self.now(), era: self.era, ..record }
     }
@@ -91,7 +111,7 @@ impl Ages {
         self.epochs[usize::from(stamp)].alive
     }
 
-    /// The middle of a stamp's epoch.
+    /// The estimator's time at the middle of a stamp's epoch, or at its start if it is still open.
     pub(super) fn time_of(&self, stamp: u16) -> f64 {
         let opened = self.epochs[usize::from(stamp)].opened;
         self.epochs.get(usize::from(stamp) + 1).map_or(opened, |next| (opened + next.opened) / 2.0)
@@ -107,14 +127,14 @@ impl Ages {
         std::array::from_fn(|lane| self.closed[kind][lane].wrapping_add(self.open[kind][lane]))
     }
 
-    /// When the oldest record of a stage was requested.
+    /// When the epoch of a stage's oldest record opened. An empty stage gives the open epoch.
     pub(super) fn oldest(&self, kind: usize, lane: usize) -> f64 {
         let is_empty = self.closed[kind][lane] == 0;
         self.epochs[if is_empty { self.rows.len() } else { self.frontiers[kind][lane].into() }]
             .opened
     }
 
-    /// Counts a record under a stamp that these stages still hold.
+    /// Adds a record's mass to these stages under its stamp, at which they must all be alive.
     pub(super) fn add(&mut self, stages: Holders, stamp: u16, mass: Mass) {
         match self.rows.get_mut(usize::from(stamp)) {
             Some(row) => lanes::add([row, &mut self.closed], stages, mass),
@@ -122,14 +142,16 @@ impl Ages {
         }
     }
 
-    /// Opens the next epoch.
+    /// Closes the open epoch and opens the next. It also renews a slice of the records, and merges
+    /// the rows if the stamps have run out.
     pub(super) fn advance(&mut self, records: &mut Records, opened: f64) {
         add_row(&mut self.closed, &self.open);
         if self.rows.len() == self.rows.capacity() {
             self.rows.reserve_exact((self.rows.len() + 16).min(self.most_rows - self.rows.len()));
         }
         self.rows.push(std::mem::take(&mut self.open));
-        // A merge leaves more than a quarter of the stamps free, so these slices end in time.
+        // A merge leaves more than a quarter of the stamps free, so slices of this size renew every
+        // record before the next merge.
         let merges = self.rows.len() == self.most_rows;
         let slice = if merges { records.len() } else { records.len() * 4 / self.most_rows + 1 };
         for at in self.renewed..records.len().min(self.renewed.saturating_add(slice)) {
@@ -149,7 +171,8 @@ impl Ages {
     pub(super) fn trim(&mut self, limits: &Sums) -> Holders {
         Holders(std::array::from_fn(|kind| {
             let over = lanes::those(|lane| self.closed[kind][lane] > limits[kind][lane]);
-            // Counts and timely admission go by the oldest record, so its frontier must pass empty rows.
+            // Timers by count and timely admission go by the age of a main part's oldest record. So
+            // its frontier must pass empty rows even while it is within its limit.
             let used = lanes::those(|lane| self.closed[kind][lane] > 0);
             let trim =
                 |lane: usize| u32::from(self.trim_one(kind, lane, limits[kind][lane])) << lane;
@@ -157,6 +180,8 @@ impl Ages {
         }))
     }
 
+    /// Trims one stage, and returns whether it lost anything. A row goes if it is empty, or if more
+    /// than half of it is over the limit.
     fn trim_one(&mut self, kind: usize, lane: usize, limit: u32) -> bool {
         let (total, frontier) = (&mut self.closed[kind][lane], &mut self.frontiers[kind][lane]);
         let before = *total;
@@ -172,6 +197,10 @@ impl Ages {
         *total != before
     }
 
+    /// Merges neighbouring rows to free stamps, and begins a new era.
+    ///
+    /// A row's *share* is the largest fraction that it holds of any stage. Neighbours are merged
+    /// while their shares add up to no more than an even part of all the shares.
     #[cold]
     fn merge(&mut self) {
         let scales = self.closed.map(|totals| totals.map(|total| 1.0 / total.max(1) as f32));
@@ -200,7 +229,7 @@ impl Ages {
                 lanes::those(|lane| row[lane] > 0 && into[lane] + row[lane] > too_much[lane]) != 0
             })
         };
-        // The rows that may be kept apart for that reason alone.
+        // How many more rows may be kept apart only because of `would_gather`.
         let mut spare = (SPARE * self.most_rows as f32) as u32;
 
         self.restamp = self.epochs.iter().map(|epoch| (0, epoch.alive)).collect();

@@ -1,4 +1,5 @@
-//! What a cache tells the estimator.
+//! What a cache tells the estimator: an event for each request, write or removal of a sampled key.
+//! An event has the key's hash, and never the key or its value.
 
 use crate::shard::NEVER;
 
@@ -13,10 +14,12 @@ pub(crate) enum Kind {
     Missed,
     /// A miss and the insert that followed it, taken together.
     Filled,
+    /// A write, which each setting may admit or refuse.
     Insert,
     /// An insert that bypasses admission.
     Forced,
-    /// It was removed. Expiry is no event, since each setting loads its values at its own times.
+    /// The key was removed. Expiry is no event, since each setting loads its values at its own
+    /// times.
     Gone,
 }
 
@@ -25,7 +28,7 @@ impl Kind {
         matches!(self, Self::Served | Self::Missed | Self::Filled)
     }
 
-    /// Whether a setting that lacks the key can store it now.
+    /// Whether the event comes with a value, so that a setting that lacks the key can store it.
     pub(super) fn has_value(self) -> bool {
         !matches!(self, Self::Missed | Self::Gone)
     }
@@ -35,12 +38,14 @@ impl Kind {
 pub(crate) struct Event {
     pub(crate) hash: u64,
     pub(crate) kind: Kind,
+    /// The value's weight, or 0 if it is not known.
     pub(crate) weight: u64,
     /// What missing the key costs, in the unit of the objective `LoadTime`. 0 if not known.
     pub(crate) cost: f32,
-    /// The cache's clock, or 0 if nothing expires.
+    /// The cache's clock in nanoseconds, or 0 if nothing expires.
     pub(crate) now: u64,
-    /// That of a written value. For one that was served it may be only what is left of it.
+    /// The value's time to live in nanoseconds, or [`NEVER`]. For a value that was served, it may
+    /// be only the time that is left.
     pub(crate) to_live: u64,
 }
 

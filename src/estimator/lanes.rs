@@ -1,4 +1,17 @@
-//! Sets of 32 lanes as bits, the stages that they have, and sums by stage.
+//! Sets of lanes as bits, sets of their stages, and a sum for each stage.
+//!
+//! A *lane* is one of the 32 caches that the timers simulate, and a *stage* is one of its
+//! meta-caches, its window or its main part. The main part is split by a key's *count* of requests,
+//! since each count may have its own timer. A stage is addressed by a *kind*, which picks a word,
+//! and a bit in that word:
+//!
+//! ```text
+//! kind 0, 1     64 meta-caches, which `layout` assigns to the lanes
+//! kind 2        WINDOW: each lane's window
+//! kind 3 to 6   MAIN and on: each lane's main part, at counts 1, 2, 3 and 4 or more
+//! ```
+//!
+//! The loops here have fixed lengths, so that the compiler makes vector operations of them.
 
 use std::array::from_fn;
 
@@ -6,18 +19,20 @@ use super::sample::Mass;
 use crate::policy::Setting;
 
 pub(super) const LANES: usize = 32;
+/// A set of lanes, with lane i in bit i.
 pub(super) type Lanes = u32;
 
-/// Each kind of stage has a word of lanes. The meta-caches take the two before the window's, and the
-/// main part has one for each count.
+/// The kind of the windows. The two kinds before it are the meta-caches.
 pub(super) const WINDOW: usize = 2;
+/// The kind of the main parts' first count. The other counts follow it.
 pub(super) const MAIN: usize = 3;
+/// The number of kinds of stage.
 pub(super) const KINDS: usize = MAIN + Setting::COUNTS;
 
-/// A number for each stage.
+/// A number for each stage, by kind and lane.
 pub(super) type Sums = [[u32; LANES]; KINDS];
 
-/// A set of stages, by kind.
+/// A set of stages, usually those that hold one key, as a word for each kind.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Holders(pub(super) [Lanes; KINDS]);
 
@@ -49,22 +64,24 @@ impl Holders {
         self.main() | self.window()
     }
 
+    /// The stages that are in both sets.
     pub(super) fn within(self, others: Self) -> Self {
         Self(from_fn(|kind| self.0[kind] & others.0[kind]))
     }
 
-    /// With the value in none of these lanes.
+    /// Takes away the windows and the main parts of these lanes. The meta-caches stay.
     pub(super) fn without(self, lanes: Lanes) -> Self {
         self.within(Self::new(u64::MAX, !lanes, [!lanes; Setting::COUNTS]))
     }
 }
 
-/// What a key adds to a stage: a meta-cache counts keys, and any other weight.
+/// What a key adds to the sum of a stage of this kind. A meta-cache counts keys, in halves, and any
+/// other stage counts weight, in units.
 pub(super) fn amount(mass: Mass, kind: usize) -> u32 {
     if kind < WINDOW { mass.halves } else { mass.units }
 }
 
-/// For each four bits, all ones in their lanes.
+/// For each set of four lanes, a mask for each lane: all ones if it is in the set, or else 0.
 static SELECT: [[u32; 4]; 16] = {
     let mut table = [[0; 4]; 16];
     let mut at = 0;
@@ -75,8 +92,9 @@ static SELECT: [[u32; 4]; 16] = {
     table
 };
 
-/// Calls `apply` with the first of each four lanes, and for each of them `bits` if it is among
-/// `lanes` or else 0. The compiler makes vector operations of it.
+/// Calls `apply` for each group of four lanes, with the number of the group's first lane and a
+/// value for each of the four: `bits` if the lane is in `lanes`, or else 0. It makes no call if
+/// `lanes` is empty.
 #[inline(always)]
 pub(super) fn select(lanes: Lanes, bits: u32, mut apply: impl FnMut(usize, [u32; 4])) {
     if lanes != 0 {
@@ -101,7 +119,7 @@ pub(super) fn each(mut lanes: Lanes) -> impl Iterator<Item = usize> {
 pub(super) fn those(test: impl Fn(usize) -> bool) -> Lanes {
     let mut passed = [0_u8; LANES];
     passed.iter_mut().enumerate().for_each(|(lane, it)| *it = test(lane).into());
-    // The product has the lowest bit of each of eight bytes in its top byte.
+    // The multiplication gathers the lowest bit of each of eight bytes in the product's top byte.
     let bits = |bytes: &[u8]| {
         let bytes = u64::from_le_bytes(bytes.try_into().expect("eight bytes"));
         (bytes.wrapping_mul(0x0102_0408_1020_4080) >> 56) as Lanes
@@ -109,7 +127,8 @@ pub(super) fn those(test: impl Fn(usize) -> bool) -> Lanes {
     passed.chunks_exact(8).rev().fold(0, |lanes, bytes| lanes << 8 | bits(bytes))
 }
 
-/// Adds to the sums of some stages, in each row. Sums wrap, so this also subtracts.
+/// Adds a key's mass to the sums of these stages, in each of `rows`. Sums wrap, so a negated mass
+/// subtracts.
 #[inline(always)]
 pub(super) fn add<const N: usize>(mut rows: [&mut Sums; N], stages: Holders, mass: Mass) {
     for (kind, lanes) in stages.0.into_iter().enumerate() {

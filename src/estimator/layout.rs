@@ -1,7 +1,18 @@
 //! Gives each setting a *lane*, one bit of a word, so that a few operations step them all.
 //!
-//! A longer word holds chains of meta-caches. No stage depends on a later one, so candidates with
-//! the same history share a chain.
+//! A *setting* is a policy with its parameters. The first five lanes are the *followers*, which run
+//! the current setting at five capacities. The *candidates*, the settings that it is compared with,
+//! come after them. `Layout` has a mask of lanes for each option of a setting.
+//!
+//! The meta-caches have a 64-bit word of their own. Those of one lane are a *chain* of neighbouring
+//! bits, so a shift moves a key one stage on in every chain. A lane's *gate* is the meta-cache in
+//! which a key must be found to qualify, or to enter at its second count. No stage depends on a
+//! later one, so candidates with the same history share a chain.
+//!
+//! ```text
+//! lanes        | 0 to 4: followers        | 5: LRU | 6 to 31: other candidates       |
+//! meta-caches  | 0 to 34: 7 for each one  | from 35: a chain for each history length |
+//! ```
 
 use super::lanes::{Holders, LANES, Lanes};
 use crate::policy::{Order, Setting};
@@ -14,7 +25,7 @@ pub(crate) const FOLLOWER: usize = 2;
 pub(crate) const LRU: usize = SCALES.len();
 /// The largest follower sees half the sampled keys, so that it needs no more records.
 pub(super) const HALVED: usize = SCALES.len() - 1;
-/// The longest chain.
+/// The meta-caches in the longest chain.
 const CHAIN: usize = Setting::MAX_K as usize - 1;
 
 /// A lane's capacity, as a multiple of the cache's.
@@ -22,7 +33,8 @@ pub(super) fn scale(lane: usize) -> f64 {
     SCALES.get(lane).copied().unwrap_or(1.0)
 }
 
-/// The size that a lane is given, as a multiple of the cache's.
+/// The size that a lane is given, as a multiple of the cache's. It is the lane's [`scale`], but
+/// half of that for the lane that sees half the keys.
 pub(super) fn size(lane: usize) -> f64 {
     scale(lane) / if lane == HALVED { 2.0 } else { 1.0 }
 }
@@ -35,21 +47,27 @@ pub(super) fn has_lane(setting: &Setting) -> bool {
 pub(super) struct Layout {
     pub(super) current: Setting,
     candidates: &'static [Setting],
-    /// By lane, the first stage of its chain.
+    /// By lane, the bit of the first meta-cache of its chain.
     chains: [u8; LANES],
-    /// By the half of the keys: the stages that see it.
+    /// The stages that see a key, for each value of its tag's `half`. The two differ only in the
+    /// stages of the [`HALVED`] lane.
     pub(super) seen: [Holders; 2],
-    /// The first stage of each chain.
+    /// The first meta-cache of each chain.
     first: u64,
-    /// Each meta-cache that is the gate of some lanes, with those.
+    /// The bit number of each meta-cache that is a gate, with the lanes whose gate it is.
     gates: Vec<(u64, Lanes)>,
-    /// Each q below 1, of 2^64, with its lanes.
-    coins: Vec<(u64, Lanes)>,
+    /// Each probability q below 1, as a fraction of 2^64, with the lanes that use it.
+    chances: Vec<(u64, Lanes)>,
     /// The lanes where a key qualifies with no meta-cache.
     pub(super) ungated: Lanes,
+    /// The lanes with a window and `merge-bursts`, where a hit in the window does not qualify a
+    /// key.
     pub(super) merging: Lanes,
+    /// The lanes that have a window for keys that have not qualified.
     pub(super) windowed: Lanes,
+    /// The lanes where a key passes the gate only if it has come back soon enough.
     pub(super) timely: Lanes,
+    /// The lanes with `by-count`, where a key's timer depends on how often it was requested.
     pub(super) counting: Lanes,
 }
 
@@ -62,8 +80,9 @@ fn join(groups: &mut Vec<(u64, Lanes)>, key: u64, lane: usize) {
 }
 
 impl Layout {
-    /// The first lanes follow `current` at each of [`SCALES`]. The candidates come after them.
-    /// A ranked `current` runs here as if it had no ranks.
+    /// Lays out the followers of `current` and the candidates that the timers can run. A ranked
+    /// `current` runs here as if it had no ranks, and FIFO or RANDOM leaves the followers' lanes
+    /// unused.
     pub(super) fn new(current: Setting, candidates: &'static [Setting]) -> Self {
         let mut layout = Self {
             current,
@@ -72,7 +91,7 @@ impl Layout {
             seen: [Holders::default(); 2],
             first: 0,
             gates: Vec::new(),
-            coins: Vec::new(),
+            chances: Vec::new(),
             ungated: 0,
             merging: 0,
             windowed: 0,
@@ -100,6 +119,7 @@ impl Layout {
         layout
     }
 
+    /// Enters a setting in the masks, with its chain beginning at bit `start`.
     fn add(&mut self, lane: usize, setting: &Setting, start: usize) {
         let (flag, gate) = (|is: bool| Lanes::from(is) << lane, setting.gate() as usize);
         for seen in &mut self.seen[..if lane == HALVED { 1 } else { 2 }] {
@@ -113,7 +133,7 @@ impl Layout {
             join(&mut self.gates, (start + gate - 1) as u64, lane);
         }
         if setting.q() < 1.0 {
-            join(&mut self.coins, setting.chance(), lane);
+            join(&mut self.chances, setting.chance(), lane);
         }
         let windowed = setting.window() > 0.0 && !setting.admits_all();
         self.windowed |= flag(windowed);
@@ -127,6 +147,7 @@ impl Layout {
         lane.checked_sub(LRU).map_or(&self.current, |at| &self.candidates[at])
     }
 
+    /// The lanes that the timers run.
     pub(super) fn used(&self) -> Lanes {
         self.seen[0].window()
     }
@@ -136,18 +157,20 @@ impl Layout {
         super::lanes::each(self.used()).map(|lane| (lane, self.setting(lane)))
     }
 
-    /// The meta-caches of a lane.
+    /// The bit numbers of a lane's meta-caches.
     pub(super) fn stages(&self, lane: usize, setting: &Setting) -> std::ops::Range<usize> {
         let start = usize::from(self.chains[lane]);
         start..start + setting.gate() as usize
     }
 
-    /// Of the stages that see it, the ones that hold a key that a request can take no further.
+    /// The stages among `seen` that hold a key once requests can take it no further: every
+    /// meta-cache, and each main part at the highest count that it uses.
     pub(super) fn settled(&self, seen: Holders) -> Holders {
         seen.within(Holders::new(u64::MAX, 0, [0, !self.counting, 0, self.counting]))
     }
 
-    /// The meta-caches that hold a key after a request that found it in `found`.
+    /// The meta-caches that hold a key after a request that found it in `found`. The caller must
+    /// mask the result with the meta-caches that see the key.
     pub(super) fn advanced(&self, found: u64) -> u64 {
         found | found << 1 | self.first
     }
@@ -161,9 +184,10 @@ impl Layout {
         self.gates.iter().map(open).fold(0, |all, lanes| all | lanes)
     }
 
-    /// The lanes whose coin comes up. One draw serves all, so that luck does not separate them.
+    /// The lanes whose probability q admits a key, given a uniform random `draw`. One draw serves
+    /// all lanes, so that luck does not separate them.
     pub(super) fn lucky(&self, draw: u64) -> Lanes {
         let lost = |&(chance, lanes): &(u64, Lanes)| lanes * Lanes::from(draw >= chance);
-        !self.coins.iter().map(lost).fold(0, |all, lanes| all | lanes)
+        !self.chances.iter().map(lost).fold(0, |all, lanes| all | lanes)
     }
 }

@@ -1,4 +1,16 @@
-//! Che's equation, contents equal to size, solved for every stage at the end of each *epoch*.
+//! Solves Che's equation for every stage: a stage keeps the youngest keys that just fill it.
+//!
+//! A *stage* is a meta-cache, a window or a main part of a simulated cache, and each such cache is
+//! a *lane*. Evicting in every lane at every event would be slow. So time is cut into *epochs*,
+//! stages only grow during an epoch, and `Limits::close_epoch` trims them all at its end. This file
+//! decides when an epoch ends and how much each stage may keep.
+//!
+//! It also keeps what the rules of admission need to know between trims: which lanes are still
+//! filling or have unused room, how recent a request must be to be timely, and whether a small
+//! window has turned over.
+//!
+//! Windows and main parts are measured in the sample's *units* of weight, and meta-caches in
+//! *halves* of a key (see `Mass`). Times are the estimator's, in requests.
 
 use std::array::from_fn;
 
@@ -10,56 +22,71 @@ use super::sample::Sample;
 use super::stages::Stages;
 use crate::policy::Setting;
 
-/// Epochs per turnover: each characteristic time is right to within one.
+/// The epochs in a turnover. Each characteristic time is right to within one epoch.
 const EPOCHS: f64 = 28.0;
-/// Closing an epoch costs about this many moves. A small sample has down to half as many epochs, so
-/// that none is shorter.
+/// Closing an epoch costs about as much as moving this many records. A small sample's epochs are
+/// lengthened towards this many moves, but to no more than twice their usual length.
 const SHORT_EPOCH: f64 = 32.0;
-/// Requests within one stretch of this many epochs count as one, much as they do in a shard.
+/// A key's requests within one stretch of this many epochs raise its count only once, much as they
+/// do in a shard.
 const BURST: u32 = 8;
-/// A lane that lacks this part of its size has room, whatever rounding did to its total.
+/// Only what a main part leaves of a lane beyond `size / HAS_ROOM` counts as unused room. A smaller
+/// gap may come from the rounding of its total.
 const HAS_ROOM: u32 = 32;
 
-/// What has happened since the last trim.
+/// What has happened in the open epoch.
 #[derive(Default)]
-struct Epoch {
+struct EpochCounts {
+    /// The events that moved a key into this epoch, capped at the epoch's length.
     moves: u32,
-    entries: u32,
+    /// Twice the events in which a key entered a stage, capped at the epoch's length.
+    arrivals: u32,
+    /// The units of the values that were stored or grew heavier.
     units: u64,
 }
 
+/// The stages' sizes, and what is known of each lane as of the last trim.
 #[derive(Default)]
 pub(super) struct Limits {
-    /// Of each meta-cache, each window and, in the first of its words, each lane.
+    /// The sizes, by kind of stage: of each meta-cache in halves, and of each window in units. The
+    /// row at [`MAIN`] has the size of each whole lane, its window included.
     sizes: [[u32; LANES]; MAIN + 1],
+    /// The real cache's capacity, in the weigher's unit.
     capacity: f64,
-    /// The units of a sampled key if all weigh the same, or else 1.
+    /// The units of one sampled key if all keys weigh 1, or else 1.
     grain: u32,
-    epoch: Epoch,
+    epoch: EpochCounts,
+    /// The moves that an epoch lasts.
     epoch_length: u32,
-    /// When the last one closed, and by lane how long before that a key was last timely.
+    /// When the last epoch closed.
     closed: f64,
+    /// By lane, how long before `closed` a key's last request may have been for its return to be
+    /// timely.
     timely: [f32; LANES],
     /// How long the last epoch lasted.
     duration: f64,
-    /// By lane, the units that its window held when the epoch began, and those that it has room for.
+    /// By lane, the units that its window held when the open epoch began.
     window_start: [u32; LANES],
+    /// By lane, the units that its window may hold: its own size, or the room that the main part
+    /// leaves if that is more.
     window_room: [u32; LANES],
-    /// By lane, the units of all events in the open epoch whose key stayed in its window or entered it.
+    /// By lane, the units of all events in the open epoch whose key stayed in its window or entered
+    /// it.
     window_uses: [u32; LANES],
-    /// By lane, the units that its main part lacks only because it is trimmed by whole epochs. A real cache would hold
-    /// them, so they are no room for the window.
+    /// By lane, the units that its main part lacks only because it is trimmed by whole epochs. A
+    /// real cache would hold them, so the window may not use them as room.
     overcut: [u32; LANES],
-    /// The epochs so far, and when the present [`BURST`] began.
+    /// The epochs that have closed in the present stretch of [`BURST`] epochs.
     epochs: u32,
+    /// When the present stretch of [`BURST`] epochs began.
     pub(super) burst: f64,
     /// The lanes whose main part is filling for the first time, and takes any key.
     pub(super) filling: Lanes,
-    /// The lanes whose main part leaves room.
+    /// The lanes whose main part leaves room that the window may use.
     roomy: Lanes,
-    /// The timely lanes whose window holds far more than its share.
+    /// The timely lanes whose window holds over twice its share.
     pub(super) too_wide: Lanes,
-    /// The stages that have evicted.
+    /// The stages that have ever evicted.
     trimmed: Holders,
 }
 
@@ -68,13 +95,14 @@ fn mains(totals: &Sums) -> [u32; LANES] {
     from_fn(|lane| totals[MAIN..].iter().fold(0, |sum, count| count[lane].wrapping_add(sum)))
 }
 
-/// By count, the age of a lane's oldest key over the length of its timer.
+/// For each count of a lane's main part, the characteristic time that its oldest key implies: the
+/// key's age, divided by the count's timer in characteristic times.
 fn ages(stages: &Stages, (lane, setting): (usize, &Setting), time: f64) -> [f64; Setting::COUNTS] {
     let timers = setting.timers();
     from_fn(|count| (time - stages.oldest(MAIN + count, lane)).max(0.0) / timers[count])
 }
 
-/// The characteristic time of a main part.
+/// The characteristic time of a lane's main part: the longest that any of its counts implies.
 fn main_time(stages: &Stages, lane: (usize, &Setting), time: f64) -> f64 {
     ages(stages, lane, time).into_iter().fold(0.0, f64::max)
 }
@@ -85,8 +113,12 @@ impl Limits {
         Self { timely: [f32::MAX; LANES], filling, roomy, ..Self::default() }
     }
 
-    /// Sizes every stage as the shards size theirs. A full cache has this `length`, which meta-caches
-    /// go by, and `grain` is the weight of a sampled key if all weigh the same.
+    /// Sizes every stage as the shards size theirs.
+    ///
+    /// `length` is the number of entries in the full cache, which sizes the meta-caches, and
+    /// `sampled_entries` is how many of those are sampled, which sets the length of an epoch. If
+    /// all keys weigh 1, `grain` is the weight that a sampled key stands for, and sizes are rounded
+    /// down to whole sampled keys.
     pub(super) fn resize(
         &mut self,
         (layout, sample): (&Layout, &Sample),
@@ -116,7 +148,7 @@ impl Limits {
         self.epoch_length = (sampled_entries / EPOCHS).max(worthwhile).max(1.0) as u32;
     }
 
-    /// The lanes that an entry of this weight fits, and those whose window takes it.
+    /// Returns the lanes that an entry of this weight fits in, and the lanes whose window takes it.
     pub(super) fn takers(&self, layout: &Layout, weight: f32) -> (Lanes, Lanes) {
         let part = f64::from(weight) / self.capacity;
         if part <= Setting::LIGHT_ENTRY * layout::scale(0) || weight == 1.0 {
@@ -136,20 +168,29 @@ impl Limits {
         lanes::those(|lane| age <= self.timely[lane])
     }
 
-    /// How far the open epoch has come, where one as long as the last ends at half of [`LAST_PHASE`].
+    /// How far the open epoch has come, scaled so that an epoch as long as the last one ends at
+    /// half of [`LAST_PHASE`].
     fn progress(&self, time: f64) -> f64 {
         (time - self.closed) / self.duration.max(1.0) * f64::from(LAST_PHASE / 2)
     }
 
+    /// The progress of the open epoch as a record stores it. [`LAST_PHASE`] stands for any later
+    /// time too.
     pub(super) fn phase(&self, time: f64) -> u8 {
         (self.progress(time) as u8).min(LAST_PHASE)
     }
 
     /// The lanes whose window has turned over since this phase of the open epoch.
     ///
-    /// Stages are only trimmed when an epoch ends, so one that is shorter than an epoch would seem as long as that.
-    /// A window has turned over once more different keys than it holds have used it. Over a short stretch nearly every
-    /// use is by another key, and over the whole epoch their number is known. In between, a hyperbola joins the two.
+    /// Stages are trimmed only when an epoch ends, so a window that turns over faster would seem to
+    /// keep its keys for a whole epoch. A window has turned over once more different keys have used
+    /// it than it holds. Over a short stretch nearly every use is by another key, and over the
+    /// epoch so far the different keys are known from the window's growth. A hyperbola joins the
+    /// two, with `since` as the fraction of the epoch so far that has passed since `phase`:
+    ///
+    /// ```text
+    /// different keys = since * uses * keys / (keys + since * (uses - keys))
+    /// ```
     pub(super) fn turned_windows(&self, stages: &Stages, phase: u8, time: f64) -> Lanes {
         if phase == LAST_PHASE {
             return 0;
@@ -175,8 +216,8 @@ impl Limits {
         });
     }
 
-    /// Those of these lanes that have unused room, which any key may take as part of the window. A key that a lane
-    /// would otherwise refuse pushes no other out.
+    /// The lanes in `among` that have unused room, which any key may take as part of the window. A
+    /// key that a lane would otherwise refuse may only take such room, and pushes no other key out.
     pub(super) fn with_room(&self, stages: &Stages, among: Lanes) -> Lanes {
         match among & self.roomy {
             0 => 0,
@@ -187,7 +228,7 @@ impl Limits {
         }
     }
 
-    /// Whether a key that was last requested at this time was so in the open epoch.
+    /// Whether this time falls in the open epoch.
     pub(super) fn is_in_open_epoch(&self, time: f64) -> bool {
         time >= self.closed
     }
@@ -197,14 +238,18 @@ impl Limits {
     pub(super) fn count(&mut self, moves: bool, enters: bool, units: u32) -> bool {
         let (epoch, length) = (&mut self.epoch, self.epoch_length);
         epoch.moves = length.min(epoch.moves + u32::from(moves));
-        // Pure hits evict nothing, so they need no finer time: half of the moves must be entries.
-        epoch.entries = length.min(epoch.entries + 2 * u32::from(enters));
+        // Hits alone evict nothing, so they need no finer time. An epoch therefore also waits until
+        // half as many keys as its length have entered a stage.
+        epoch.arrivals = length.min(epoch.arrivals + 2 * u32::from(enters));
         epoch.units += u64::from(units);
-        // A few heavy entries can turn a cache over.
+        // A few heavy entries can turn a cache over, so an epoch also ends once it has added twice
+        // its share of the capacity.
         let is_heavy = epoch.units as f64 * EPOCHS > 2.0 * f64::from(self.sizes[MAIN][LRU]);
-        epoch.moves.min(epoch.entries) == length || is_heavy
+        epoch.moves.min(epoch.arrivals) == length || is_heavy
     }
 
+    /// Trims every stage to its limit, opens the next epoch, and notes the state of each lane for
+    /// the rules of admission.
     #[inline(never)]
     pub(super) fn close_epoch(
         &mut self,
@@ -217,7 +262,7 @@ impl Limits {
         self.trimmed = Holders(from_fn(|kind| self.trimmed.0[kind] | trimmed.0[kind]));
         self.duration = time - self.closed;
         (self.epoch, self.closed, self.epochs) =
-            (Epoch::default(), time, (self.epochs + 1) % BURST);
+            (EpochCounts::default(), time, (self.epochs + 1) % BURST);
         self.burst = if self.epochs == 0 { time } else { self.burst };
 
         let (totals, [.., windows, sizes]) = (stages.totals(), &self.sizes);
@@ -240,9 +285,10 @@ impl Limits {
         }
     }
 
-    /// What each stage may keep.
+    /// What each stage may keep when the open epoch closes.
     fn limits(&self, stages: &Stages, layout: &Layout, sample: &Sample, time: f64) -> Sums {
-        // A stage grows through each epoch, so it starts below its limit and averages it.
+        // A stage grows through each epoch. So it is trimmed to below its size, by up to half of an
+        // epoch's growth, and holds its size on average.
         let growth = 0.5 - 0.5 / f64::from(self.epoch_length);
         let units = (growth * self.epoch.units as f64) as u32;
         let halves =
@@ -255,9 +301,11 @@ impl Limits {
         for kind in 0..WINDOW {
             limits[kind] = from_fn(|at| below(self.sizes[kind][at], totals[kind][at], halves));
         }
-        // Either part may use room that the other leaves.
+        // The room for each main part. The window and the main part may each use room that the
+        // other leaves.
         let mut room: [u32; LANES] = from_fn(|at| sizes[at] - windows[at].min(window[at]));
-        // What is left in the window of a follower that has switched to admitting all keys leaves in its turn, by age.
+        // A follower that has switched to admitting all keys has a window of size 0. The keys left
+        // in it keep their room until they are as old as the timer of the first count.
         if layout.current.admits_all() {
             for lane in (0..LRU).filter(|&lane| window[lane] > 0) {
                 if time - stages.oldest(WINDOW, lane)
@@ -274,6 +322,8 @@ impl Limits {
                 units,
             )
         });
+        // Most lanes keep the whole main part at the second count. The limit of any other lane is
+        // then divided among its counts.
         limits[MAIN + 1] = from_fn(|at| below(room[at], main[at], units));
         let counted = lanes::those(|at| main[at] != totals[MAIN + 1][at]) & layout.used();
         for lane in lanes::each(counted) {
@@ -287,7 +337,11 @@ impl Limits {
         limits
     }
 
-    /// Takes an excess from a lane's counts, a part at a time from the one that is then most overdue.
+    /// Takes `excess` units from a lane's counts, and returns what each count keeps.
+    ///
+    /// About a quarter of the excess is taken at a time, from the count whose oldest key is then
+    /// the oldest for its timer. That age is assumed to fall in proportion to the units that are
+    /// left.
     fn cut(&self, totals: [u32; 4], ages: [f64; 4], mut excess: u32) -> [u32; 4] {
         let (mut kept, part) = (totals, (excess / 4 / self.grain + 1) * self.grain);
         let per_unit: [f64; 4] = from_fn(|at| (ages[at] + 1.0) / f64::from(totals[at].max(1)));
@@ -300,7 +354,7 @@ impl Limits {
         kept
     }
 
-    /// Those of the current setting.
+    /// The characteristic times of the current setting at the cache's own capacity.
     pub(super) fn characteristic_times(&self, stages: &Stages, layout: &Layout, now: f64) -> Times {
         let time = |kind: usize, lane: usize| {
             let has_evicted = self.trimmed.0[kind] >> lane & 1 == 1;

@@ -1,7 +1,14 @@
-//! Settings whose keys do not leave in the order of their last requests: ranked ones, FIFO and RANDOM.
+//! Simulates the settings whose keys do not leave in the order of their last requests: ranked ones,
+//! FIFO and RANDOM.
 //!
-//! Each runs as a shard of its own over the sampled keys, so its rules are the cache's own code. Its
-//! entries have their real weights and costs, and take up the room that they stand for.
+//! Each such setting runs as a *miniature*: a shard of its own over the sampled keys, so its rules
+//! are the cache's own code. Its entries have their real weights and costs, by which the shard
+//! ranks them. But the room that an entry takes is its `Mass`, the weight and the keys that it
+//! stands for, so the miniature rather than the shard decides when to evict.
+//!
+//! Each miniature reports in its *lane*, its bit in the outcome of an event. The first five are the
+//! *followers*, which run the current setting at five capacities, and the rest run the ranked
+//! candidates.
 
 use std::sync::Arc;
 
@@ -13,30 +20,36 @@ use crate::policy::{Objective, Order, Setting};
 use crate::random::Random;
 use crate::shard::{Deadline, Metadata, NEVER, Part, Rules, Shape, Shard, Vacancy};
 
-/// The most entries that expire with one event, and the steps that it takes to find them.
+/// The most expired entries that one event takes out, and the most steps spent to find them.
 const SWEEP: usize = 16;
-/// A miniature evicts to stay within this many times the entries of a sample, whatever they weigh.
+/// A miniature evicts to stay within this many times the sample's size in entries, whatever they
+/// weigh.
 const LONGEST: f64 = 4.0;
-/// So many weights of this much cannot overflow a shard's sums.
+/// Weights are capped at this value, so that those of a full miniature cannot overflow its shard's
+/// sums.
 const HEAVIEST: u64 = 1 << 46;
 
 struct Miniature {
     lane: usize,
     setting: Setting,
     shard: Shard<Tag, Mass>,
-    /// That of the cache that it stands for.
+    /// The capacity of the cache that the miniature stands for, in the weigher's unit.
     capacity: u64,
-    /// Its room, in units and in keys.
+    /// The most that its entries may stand for, in the sample's units.
     size: u64,
+    /// The most entries that its shard may hold.
     most_keys: u64,
-    /// The sums of its entries' masses.
+    /// The sum of its entries' [`Mass::units`].
     units: u64,
+    /// The sum of its entries' [`Mass::halves`].
     halves: u64,
+    /// The events that have found their key, which the shard takes as its running count of hits.
     uses: u64,
     keeps_expired: bool,
 }
 
 impl Miniature {
+    /// Replaces one entry's mass in the sums.
     fn count(&mut self, old: Mass, new: Mass) {
         self.units = self.units - u64::from(old.units) + u64::from(new.units);
         self.halves = self.halves - u64::from(old.halves) + u64::from(new.halves);
@@ -51,6 +64,8 @@ impl Miniature {
         self.units + u64::from(mass.units) <= self.size && self.shard.len() < self.most_keys
     }
 
+    /// Evicts until there is room for `mass`, or no victim is left. The victims are those that the
+    /// shard picks for an entry of this weight that enters `part`.
     fn make_room(&mut self, part: Part, weight: u64, mass: Mass) {
         while !self.has_room(mass) {
             let Some(victim) = self.shard.victim(part, weight) else { return };
@@ -58,7 +73,8 @@ impl Miniature {
         }
     }
 
-    /// Returns whether it lacked the key, and whether it then stored it.
+    /// Applies an event. Returns whether the key's value was absent or expired, and whether the
+    /// miniature then stored it.
     fn observe(&mut self, observed: &Observed, mass: Mass, to_idle: u64) -> (bool, bool) {
         let &Observed { tag, kind, weight, cost, now, to_live, .. } = observed;
         let (hash, weight) = (tag.hash(), weight as u64);
@@ -69,6 +85,7 @@ impl Miniature {
                 .iter()
                 .for_each(|&it| self.remove(it));
         }
+        // The key was removed, or its value is too heavy for this capacity.
         let is_lost = kind == Kind::Gone || kind.has_value() && weight > self.capacity;
         let mut found = self.shard.locate(hash, &tag);
         let is_expired = found.as_ref().is_ok_and(|&it| self.shard.is_expired(it, now));
@@ -100,6 +117,8 @@ impl Miniature {
         (found.is_err() || is_expired, is_stored)
     }
 
+    /// Applies an event to the entry that the miniature has for its key: a hit, an overwrite or a
+    /// change of mass.
     fn renew(
         &mut self,
         slot: u32,
@@ -123,6 +142,8 @@ impl Miniature {
         }
     }
 
+    /// Stores a key that the miniature lacks, if its setting admits the key. Returns whether it
+    /// did.
     fn add(
         &mut self,
         vacancy: &Vacancy,
@@ -143,7 +164,8 @@ impl Miniature {
         true
     }
 
-    /// Counts the entries at the sample's level, and drops those that are not in it.
+    /// Counts the entries at the sample's present level, and drops those that are no longer
+    /// sampled.
     fn recount(&mut self, sample: &Sample) {
         let entries: Vec<_> = self.shard.iter().map(|(slot, entry)| (slot, entry.key)).collect();
         for (slot, tag) in entries {
@@ -159,28 +181,36 @@ impl Miniature {
     }
 }
 
-/// Measures a stage's characteristic time by Little's law: its length over its rate of entries.
+/// Measures a stage's characteristic time by Little's law: its length, divided by the rate at which
+/// keys enter it.
 #[derive(Clone, Copy, Default)]
 struct Turnover {
+    /// The estimator's time when this measurement began.
     began: f64,
-    entries: f64,
+    /// The keys that have entered the stage since then, scaled up from the sample.
+    arrivals: f64,
+    /// The result of the last complete measurement, in requests.
     time: Option<f64>,
 }
 
-/// The followers come first. Under a setting in LRU order they go on with the last ranked one, so that
-/// they are ready when the cache switches back.
+/// All the miniatures, the followers first.
+///
+/// While the timers run the current setting, the followers here go on with the last ranked one (at
+/// first, with the first ranked candidate), so that they are ready when the cache switches to it.
 pub(super) struct Miniatures {
     all: Vec<Miniature>,
     shape: Shape,
     to_idle: u64,
-    /// Those from this one on may have counted their entries at a denser level.
+    /// Miniatures from this index on may have counted their entries at a denser level of the
+    /// sample.
     pub(super) recounted: usize,
-    /// Under FIFO and RANDOM, by stage of the follower at the cache's own capacity.
+    /// Under FIFO and RANDOM, a measurement for each stage of the follower at the cache's own
+    /// capacity. Empty under any other setting.
     turnovers: Vec<Turnover>,
 }
 
 impl Miniatures {
-    /// `None` if every setting is in LRU order.
+    /// Returns `None` if the timers can run the current setting and every candidate.
     pub(super) fn new(task: &Task, current: Setting, seed: u64) -> Option<Self> {
         let candidates = (SCALES.len()..).zip(task.candidates.iter().copied());
         let ranked = candidates.filter(|(_, setting)| setting.is_ranked());
@@ -209,7 +239,7 @@ impl Miniatures {
         Some(Self { all, shape, to_idle: task.to_idle, recounted, turnovers })
     }
 
-    /// With the box that it is in.
+    /// The bytes on the heap, including the box that holds `self`.
     pub(super) fn heap(&self) -> usize {
         size_of::<Self>()
             + bytes_of(&self.all)
@@ -238,12 +268,14 @@ impl Miniatures {
         }
     }
 
-    /// The entries of the follower at the cache's own capacity.
+    /// The entries of the follower at the cache's own capacity, scaled up from the sample.
     pub(super) fn length(&self) -> f64 {
         self.all[FOLLOWER].halves as f64 / 2.0
     }
 
-    /// Completes the step of `timers`. The followers count if the cache `is_followed` here.
+    /// Applies an event to every miniature, and writes the outcomes into the `step` that the timers
+    /// began. The followers' outcomes replace those of the timers only if `is_followed`: if the
+    /// current setting is one that the timers cannot run.
     pub(super) fn observe(
         &mut self,
         (sample, time): (&Sample, f64),
@@ -262,15 +294,18 @@ impl Miniatures {
             }
         }
         if let Some(found) = found {
+            // A request puts its key in the first meta-cache, and in the one after each that had
+            // it. The last stage is the real cache, which a key enters by being stored.
             let (last, entered) = (self.turnovers.len() - 1, (found << 1 | 1) & !found);
             let has_entered = |&stage: &usize| match stage == last {
                 true => step.stored >> FOLLOWER & 1 == 1,
                 false => kind.is_request() && entered >> stage & 1 == 1,
             };
-            (0..=last).filter(has_entered).for_each(|stage| self.count_entry(stage, mass, time));
+            (0..=last).filter(has_entered).for_each(|stage| self.count_arrival(stage, mass, time));
         }
     }
 
+    /// The meta-caches that hold a key, as bits, in the follower at the cache's own capacity.
     fn stages_of(&self, tag: Tag) -> u8 {
         let shard = &self.all[FOLLOWER].shard;
         shard
@@ -278,17 +313,19 @@ impl Miniatures {
             .map_or_else(|it| shard.stages_at(&it), |it| shard.stages_of(it))
     }
 
-    fn count_entry(&mut self, stage: usize, mass: Mass, time: f64) {
+    /// Counts a key that enters a stage. A measurement ends once the cache is full and more keys
+    /// have entered the stage than the cache has entries.
+    fn count_arrival(&mut self, stage: usize, mass: Mass, time: f64) {
         let (length, is_full) = (self.length(), self.all[FOLLOWER].shard.is_full());
         let turnover = &mut self.turnovers[stage];
-        turnover.entries += f64::from(mass.halves) / 2.0;
-        if turnover.entries > length && is_full {
-            let measured = (time - turnover.began) * length / turnover.entries;
-            *turnover = Turnover { began: time, entries: 0.0, time: Some(measured) };
+        turnover.arrivals += f64::from(mass.halves) / 2.0;
+        if turnover.arrivals > length && is_full {
+            let measured = (time - turnover.began) * length / turnover.arrivals;
+            *turnover = Turnover { began: time, arrivals: 0.0, time: Some(measured) };
         }
     }
 
-    /// `None` unless the setting is FIFO or RANDOM.
+    /// The measured characteristic times, or `None` unless the setting is FIFO or RANDOM.
     pub(super) fn characteristic_times(&self) -> Option<Times> {
         let stages: Vec<_> = self.turnovers.iter().map(|it| it.time).collect();
         (!stages.is_empty()).then_some(Times { stages, window: None })

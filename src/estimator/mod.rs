@@ -1,10 +1,32 @@
 //! Turns sampled requests into the misses that the Che model predicts for each setting.
 //!
-//! Keys are sampled by hash, so that a sampled key shows all of its gaps, in order. `timers` runs
-//! Che's timers over those gaps for every setting in LRU order at once, and `miniature` runs the others.
-//! They keep contents of their own. From a real hit they take only that the key has a value, with its
-//! weight, cost and time to live, which a setting that lacks it would have loaded. The estimator has one
-//! owner at a time, so it needs no locks of its own.
+//! A *setting* is a policy with its parameters. The estimator simulates many at once, and each
+//! simulated cache has a number, its *lane*. A set of lanes is a word with one bit for each.
+//!
+//! ```text
+//! lanes 0 to 4   the followers: the current setting, at each capacity of SCALES
+//! lane  5        the first candidate, which is plain LRU
+//! lanes 6 on     the other candidates: settings that the tuner compares with the current one
+//! ```
+//!
+//! Keys are sampled by hash (`sample`), so a sampled key shows all the gaps between its requests,
+//! in order. Each `Event` of a sampled key goes through these parts:
+//!
+//! - `timers` runs Che's timers over those gaps, for all the settings that evict in LRU order at
+//!   once. `layout` assigns their lanes, `stages` knows which keys they hold, `lives` knows when
+//!   the values expire, and `limits` decides how much each may keep.
+//! - `miniature` runs each of the other settings (ranked ones, FIFO and RANDOM) as a small shard.
+//! - `tally` sums what each lane has missed during a *period*, until the tuner reads the sums and
+//!   starts the next period.
+//! - `rates` measures the keys' request rates for the closed formulas. So does `hot_keys`, which
+//!   the monitor feeds directly.
+//!
+//! Every lane keeps contents of its own. From a real hit it takes only that the key has a value,
+//! with its weight, cost and time to live, and it assumes that a setting that lacks the value would
+//! have loaded it.
+//!
+//! The *estimator's time* counts the requests that the sampled ones stand for. Only expiry goes by
+//! the cache's clock. The estimator has one owner at a time, so it needs no locks of its own.
 
 mod ages;
 mod event;
@@ -36,17 +58,18 @@ use miniature::Miniatures;
 use sample::{Level, Sample, Tag};
 use timers::Timers;
 
-/// What the parts of the work take, in nanoseconds of a server core of today. Work is counted
-/// rather than timed, so that a replay repeats.
+/// What each part of the tuner's work takes, in nominal nanoseconds of a server core. Work is
+/// counted rather than timed, so that a replay gives the same results.
 pub(crate) mod work {
-    /// An event's way through the queue to a record that needs no change.
+    /// Passing an event through the queue and looking up its record. Every event costs this much.
     pub(super) const EVENT: u32 = 90;
-    /// Moving a record in every lane.
+    /// Updating a key's record in every lane.
     pub(super) const STEP: u32 = 260;
-    /// Closing an epoch.
+    /// Closing an epoch, which trims every stage to its size.
     pub(super) const TRIM: u32 = 6000;
-    /// An event in one miniature, and one that adds an entry to it.
+    /// An event in one miniature, if the miniature stores nothing.
     pub(super) const MINIATURE: u32 = 25;
+    /// An event in one miniature, if the miniature stores the value.
     pub(super) const MINIATURE_INSERT: u32 = 200;
     /// Counting a request towards the hot keys.
     pub(crate) const HOT_KEY: u32 = 70;
@@ -54,62 +77,73 @@ pub(crate) mod work {
     pub(crate) const REVIEW: u32 = 4000;
 }
 
-/// Events that are observed together, so that their cache misses overlap.
+/// The most events that are observed together, so that their CPU cache misses overlap.
 pub(crate) const BATCH: usize = 32;
 /// Fewer sampled requests than this are too noisy to say anything.
 pub(crate) const FEWEST_REQUESTS: f64 = 500.0;
-/// Records per sampled entry: the candidates' stages together hold about this many keys. The first few
-/// entries get none, so that a tiny cache stays tiny, and a sample that is thinned, or nearly, gets fewer.
+/// The records that the table may have for each sampled entry. The candidates' stages together hold
+/// about this many keys for each.
 const RECORDS_PER_ENTRY: f64 = 12.0;
-const MOST_RECORDS: f64 = 7.0;
+/// A tighter bound on the records for each entry, for a sample that is thinned or nearly so.
+const MOST_RECORDS_PER_ENTRY: f64 = 7.0;
+/// This many sampled entries get no records, so that a tiny cache stays tiny.
 const TINY: f64 = 14.0;
-/// A cache far from full is sampled as if it would stop at this many times its length.
+/// A cache that is far from full is sampled as if it would stop at this many times its length. The
+/// same factor tells when a cache has become much shorter than it was.
 const GROWTH: f64 = 8.0;
-/// An estimator serves until the capacity is this many times larger or smaller.
+/// An estimator is replaced once the capacity is this many times larger or smaller than the
+/// capacity that it was made for.
 const TOLERANCE: f64 = 1.7;
-/// In a pool the tolerance is this many times wider. A member's capacity never stops moving, and each new
-/// estimator leaves it with no prediction for more than a turnover.
+/// In a pool, [`TOLERANCE`] is this many times wider. A member's capacity never stops moving, and
+/// each new estimator leaves the member with no prediction for more than a turnover.
 const POOL_LEEWAY: f64 = 4.0;
-/// An entry counts as at most this part of the capacity in the mean weight.
+/// In the mean weight, an entry counts as at most this fraction of the capacity.
 const HUGE: f64 = 0.125;
 /// Entries are alike if the first this many differ by at most a factor of two in cost over weight.
 const FIRST: u32 = 64;
-/// Costs are kept under this, so that their sums are finite.
+/// Costs are capped at this value, so that their sums are finite.
 const LARGEST_COST: f32 = 1e20;
 
-/// The keys that a side table may hold in a cache of this many entries. A hash table is full at
-/// 7/8 of a power of two.
-fn table_room(entries: f64, most: usize) -> usize {
+/// The keys that a side table (that of the rates or of the hot keys) may hold in a cache of this
+/// many entries: about eight for each entry, up to `most`. The result is 7/8 of a power of two,
+/// since a hash table is full at that length.
+fn side_table_keys(entries: f64, most: usize) -> usize {
     let wanted = (8.0 * (entries - 16.0)).clamp(16.0, most as f64) as usize;
     wanted.next_power_of_two() / 8 * 7
 }
 
-/// What an estimator is for.
+/// What an estimator must simulate, and the cache's options that bear on it.
 #[derive(Clone, Copy)]
 pub(crate) struct Task {
     pub(crate) candidates: &'static [Setting],
     pub(crate) weighted: bool,
     pub(crate) objective: Objective,
+    /// What storing a value costs, as a fraction of what missing it does.
     pub(crate) write_cost: f64,
+    /// The cache's time to idle in nanoseconds, or `NEVER`.
     pub(crate) to_idle: u64,
     /// Whether an expired entry keeps its room and its place, and is reloaded where it stands.
     pub(crate) keeps_expired: bool,
     /// Whether a pool moves the capacity.
     pub(crate) pooled: bool,
-    /// The most entries that the sample stands for.
+    /// The most sampled entries that a simulated cache should hold. A longer cache has its sample
+    /// thinned.
     pub(crate) sample_size: f64,
-    /// The bytes that a memory budget has added to each weight. They take room, but are no part of what a miss fetches.
+    /// The bytes that a memory budget has added to each weight. They take room, but are no part of
+    /// what a miss fetches.
     pub(crate) overhead: u64,
     /// The most entries that the tables of rates and of hot keys are made for.
     pub(crate) most_entries: f64,
 }
 
 impl Task {
+    /// The factor by which [`TOLERANCE`] is widened.
     fn leeway(&self) -> f64 {
         if self.pooled { POOL_LEEWAY } else { 1.0 }
     }
 
-    /// Sets the size of the sample. If memory `is_limited`, the side tables are made for half as many entries.
+    /// Sets the size of the sample. If memory `is_limited`, the side tables are made for at most
+    /// half as many entries as the sample.
     pub(crate) fn resize_sample(&mut self, size: f64, is_limited: bool) {
         (self.sample_size, self.most_entries) =
             (size, if is_limited { size / 2.0 } else { f64::MAX });
@@ -124,13 +158,15 @@ impl Task {
         self.weighted || self.objective == Objective::LoadTime
     }
 
-    /// A setting as the shards run it.
+    /// Returns the setting as the shards run it: with no gamma, if all entries have the same weight
+    /// and cost.
     pub(crate) fn effective(&self, setting: Setting) -> Setting {
         if self.is_uneven() { setting } else { setting.among_equals() }
     }
 }
 
-/// An event in the sample's terms.
+/// An [`Event`] of a sampled key, with a tag in place of the hash, and with the weight and the cost
+/// that the simulation uses.
 #[derive(Clone, Copy, Default)]
 struct Observed {
     tag: Tag,
@@ -139,16 +175,19 @@ struct Observed {
     cost: f32,
     now: u64,
     to_live: u64,
-    /// Whether it is a write that every setting would have had, rather than the end of a miss.
+    /// Whether the event is a write that every setting would have had, rather than the insert that
+    /// ends a miss.
     overwrites: bool,
 }
 
 /// What an event did in each lane.
 #[derive(Default)]
 struct Step {
-    /// The lanes that lacked the key, and those of them that then stored it.
+    /// The lanes that lacked the key's value, or had only an expired one.
     absent: u64,
+    /// The lanes among `absent` that then stored the value.
     stored: u64,
+    /// The [`work`] that the event took beyond [`work::EVENT`].
     work: u32,
 }
 
@@ -159,7 +198,8 @@ impl Step {
     }
 }
 
-/// The sizes of a cache, which choose the sample and nothing else.
+/// How full the real cache is. The capacity sizes the simulated caches. The length and the weight
+/// only choose the sample and the sizes of the tables.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Fill {
     pub(crate) capacity: u64,
@@ -168,32 +208,38 @@ pub(crate) struct Fill {
 }
 
 impl Fill {
-    /// The entries of the full cache, if they weigh what those in it do.
+    /// The entries that the cache will hold when it is full, if their mean weight stays as it is.
     pub(crate) fn full_length(&self) -> f64 {
         (self.capacity as f64 * self.len.max(1) as f64 / charge(self.weight.max(self.len)) as f64)
             .max(1.0)
     }
 }
 
+/// Simulates the current setting and the candidates over a sample of one cache's keys.
 pub(crate) struct Estimator {
     task: Task,
     sample: Sample,
     fill: Fill,
     timers: Timers,
+    /// `None` if the timers can run every setting.
     miniatures: Option<Box<Miniatures>>,
     pub(crate) rates: Rates,
     /// What was observed since the last [`Self::end_period`].
     pub(crate) tally: Tally,
-    /// The requests that those observed stand for.
+    /// The estimator's time: the number of requests that the observed ones stand for.
     time: f64,
-    /// The weight and the number of the keys that LRU has lately stored.
+    /// The total weight and the number of the keys that LRU has lately stored. Both sums fade over
+    /// about one capacity of stored weight, and their ratio is the mean weight.
     newcomers: (f64, f64),
-    /// Of the first entries: their number, and the least and the most cost for a unit of weight.
+    /// How many of the [`FIRST`] entries have been seen, and the least and the greatest cost over
+    /// weight among them.
     first: (u32, f32, f32),
-    /// The most entries that the cache has had, and its requests since it had a fair part of those.
+    /// The most entries that the cache has had, and the requests since it last had at least
+    /// `1 / GROWTH` of that many.
     longest: (u64, f64),
     /// Whether any key has weighed more than 1.
     has_weights: bool,
+    /// The [`work`] done in this period.
     work: u64,
 }
 
@@ -228,34 +274,37 @@ impl Estimator {
             + self.miniatures.as_ref().map_or(0, |it| it.heap())
     }
 
-    /// See [`is_sampled`] and [`is_heavy`].
+    /// The threshold for [`is_sampled`] and the slope for [`is_heavy`].
     pub(crate) fn thresholds(&self) -> (u64, f32) {
         (self.sample.level.threshold(), self.sample.slope())
     }
 
-    /// The keys that a sampled one stands for.
+    /// The number of keys that each key sampled by hash stands for.
     pub(crate) fn keys_per_sampled(&self) -> f64 {
         self.sample.level.keys()
     }
 
-    /// Whether it can go on with this cache, or a new one is needed.
+    /// Whether this estimator still suits the cache. If not, the tuner must make a new one.
     pub(crate) fn serves(&self, fill: Fill) -> bool {
         let change = fill.capacity as f64 / self.sample.capacity;
+        // A sample cannot be made denser again, and this one is far too thin for the cache.
         let is_sparse = self.sample.level > Level::default()
             && fill.full_length() * GROWTH * GROWTH
                 < self.task.sample_size * self.keys_per_sampled();
-        // The cache has been nearly empty for long, and what is known is of keys that it no longer has.
+        // The cache has been nearly empty for long, so the records are of keys that it no longer
+        // has.
         let is_outlived =
             self.longest.1 > GROWTH * self.task.sample_size.max(self.longest.0 as f64);
         let tolerance = TOLERANCE * self.task.leeway();
-        // A member that is still filling loses its unused room to the others, and gets it back later. A
-        // sample of every key is none the worse for that, while its units are fine enough.
+        // A pool's member that is still filling loses its unused room to the others, and gets it
+        // back later. That does no harm to a sample of every key while its units are fine enough,
+        // so such a sample lets the capacity fall further.
         let is_whole = self.task.pooled && self.sample.level == Level::default();
         let least = 1.0 / if is_whole { tolerance * tolerance } else { tolerance };
         (least..=tolerance).contains(&change) && !is_sparse && !is_outlived
     }
 
-    /// The miniatures, if they are what follows the current setting.
+    /// The miniatures, if they rather than the timers simulate the current setting.
     fn following(&self) -> Option<&Miniatures> {
         self.miniatures.as_deref().filter(|_| !layout::has_lane(&self.timers.layout.current))
     }
@@ -265,11 +314,13 @@ impl Estimator {
         self.following().map_or_else(|| self.length_of(FOLLOWER), Miniatures::length)
     }
 
+    /// The entries that a lane of the timers holds: its weight over the mean weight.
     fn length_of(&self, lane: usize) -> f64 {
         self.sample.weight(limits::contents(&self.timers.stages, lane)) / self.mean_weight()
     }
 
-    /// Whether ranks would hardly tell the entries apart. `None` until enough were seen.
+    /// Whether entries differ so little in cost over weight that a ranked setting would hardly tell
+    /// them apart. `None` until the [`FIRST`] entries have been seen.
     pub(crate) fn are_alike(&self) -> Option<bool> {
         let (count, least, most) = self.first;
         (count == FIRST || !self.task.is_uneven()).then_some(most <= 2.0 * least)
@@ -295,12 +346,13 @@ impl Estimator {
         if GROWTH * len >= self.longest.0 as f64 {
             self.longest = (self.longest.0.max(fill.len), 0.0);
         }
-        // Ranks may keep many more entries than the cache's own setting does. While they are only
-        // candidates, they may outgrow the sample somewhat.
+        // A ranked setting may keep many more entries than the cache's own setting does. While it
+        // is only a candidate, it may outgrow the sample threefold.
         let ranked = self.miniatures.as_ref().map_or(0.0, |it| it.length().min(GROWTH * len));
         let ranked = if self.following().is_some() { ranked } else { ranked / 3.0 };
         let entries = fill.full_length().min(GROWTH * len.max(size)).max(ranked);
-        // The first entries' weights say little of how many will fit, and thinning is for good.
+        // The first entries' weights say little of how many will fit, and thinning cannot be
+        // undone. So a cache with weights goes by its present length until that is large.
         let is_known = !self.task.weighted || len > GROWTH * size;
         let level = Level::fitting(if is_known { entries } else { len.max(ranked) }, size);
         if level > self.sample.level {
@@ -309,13 +361,15 @@ impl Estimator {
             self.miniatures.iter_mut().for_each(|it| it.recounted = 0);
         }
         let sampled = (entries / self.keys_per_sampled()).min(size);
-        let most = MOST_RECORDS * if self.sample.level > Level::default() { sampled } else { size };
+        let most = MOST_RECORDS_PER_ENTRY
+            * if self.sample.level > Level::default() { sampled } else { size };
         let records = (RECORDS_PER_ENTRY * (sampled - TINY)).min(most).max(32.0);
         self.timers.stages.most_records = records as usize;
         self.rates.fit(entries, entries.min(self.task.most_entries), self.sample.level);
         self.resize();
     }
 
+    /// Sizes every simulated cache for the real capacity and the sample's level.
     fn resize(&mut self) {
         let (capacity, keys) = (self.fill.capacity as f64, self.keys_per_sampled());
         let (length, full, grain) = match self.has_weights {
@@ -328,7 +382,8 @@ impl Estimator {
         self.miniatures.iter_mut().for_each(|it| it.resize(sample, layout.current, capacity));
     }
 
-    /// Whether [`Self::follow`] can take this setting.
+    /// Whether [`Self::follow`] can switch to this setting. FIFO and RANDOM need a new estimator,
+    /// and so does a ranked setting if there are no miniatures.
     pub(crate) fn can_follow(&self, setting: Setting) -> bool {
         let is_lru = [setting, self.timers.layout.current].map(|it| it.order()) == [Order::Lru; 2];
         is_lru && (self.miniatures.is_some() || !setting.is_ranked())
@@ -346,6 +401,7 @@ impl Estimator {
         let (mut batch, mut length) = ([Observed::default(); BATCH], 0);
         let mut events = events.iter().peekable();
         while let Some(&(mut event)) = events.next() {
+            // A miss that is directly followed by its insert takes one step rather than two.
             if let Some(insert) = events.next_if(|next| next.fills(&event)) {
                 event = Event { kind: Kind::Filled, ..*insert };
             }
@@ -354,7 +410,8 @@ impl Estimator {
                 if !is_heavy(hash, weight, slope) {
                     continue;
                 }
-                // Its miss went unreported, since its weight was not known then.
+                // The key is sampled only for its weight. Its miss went unreported, since the
+                // weight was not known then, so the insert stands for both.
                 kind = if kind == Kind::Insert { Kind::Filled } else { kind };
             }
             let weight = if self.task.weighted { charge(weight) as f32 } else { 1.0 };
@@ -382,8 +439,10 @@ impl Estimator {
         batch[..length].iter_mut().for_each(|observed| self.observe(observed));
     }
 
+    /// Runs one event through every lane, and adds the outcome to the tally and the rates.
     fn observe(&mut self, observed: &mut Observed) {
         let Observed { tag, kind, weight, .. } = *observed;
+        // A key that is sampled only for its weight stands for weight, but for no keys or requests.
         let keys = if self.sample.has_by_hash(tag) { self.keys_per_sampled() } else { 0.0 };
         let requests = if kind.is_request() { keys } else { 0.0 };
         if requests > 0.0 {
@@ -413,13 +472,15 @@ impl Estimator {
         }
     }
 
-    /// Weight and cost are known only with the value, so that is when they count.
+    /// Tallies the loss and the weights of an event, in a cache with weights or costs. A key's
+    /// weight and cost are known only with its value, so they count at the event that has the
+    /// value. `keys` is the number of keys that this key stands for.
     fn count_uneven(&mut self, observed: &Observed, step: &Step, keys: f64) {
         let &Observed { kind, weight, cost, .. } = observed;
         let is_new_to_lru = step.stored >> LRU & 1 == 1;
         if let (count @ ..FIRST, least, most) = self.first {
             if is_new_to_lru {
-                // The balanced cost rests on a mean that is not known yet.
+                // The balanced cost depends on the mean weight, which is not known yet.
                 let worth =
                     if self.task.objective == Objective::Balanced { 1.0 } else { cost } / weight;
                 self.first = (count + 1, least.min(worth), most.max(worth));
@@ -430,8 +491,10 @@ impl Estimator {
         let is_weighed = kind.has_value() || kind == Kind::Missed && weight > 1.0;
         let weight =
             if is_weighed { self.sample.stands_for(weight, self.sample.level) } else { 0.0 };
+        // The weight as the user's weigher gave it, without a memory budget's overhead.
         let declared =
             weight * (1.0 - self.task.overhead as f64 / f64::from(observed.weight)).max(0.0);
+        // What missing the key and what writing it come to, in the objective's unit.
         let (missed, written) = match self.task.objective {
             Objective::Requests => (if kind.is_request() { keys } else { 0.0 }, keys),
             Objective::Bytes => (declared, declared),
@@ -459,8 +522,8 @@ impl Estimator {
         }
     }
 
-    /// Starts a new tally. The cache had this many requests while the last was taken. Returns the
-    /// [`work`] that it took.
+    /// Ends a period in which the cache had this many requests, and clears the tally. Returns the
+    /// [`work`] that observing the period took.
     pub(crate) fn end_period(&mut self, requests: f64) -> f64 {
         let lapses = f64::from(std::mem::take(&mut self.timers.lapses)) * self.keys_per_sampled();
         self.rates.calibrate(requests, self.tally.estimated, lapses);
@@ -469,8 +532,9 @@ impl Estimator {
         std::mem::take(&mut self.work) as f64
     }
 
-    /// Those of the current setting, in the requests that the sample stands for. The timers of a
-    /// ranked main part differ, and it is given that of LRU behind the same meta-caches.
+    /// The characteristic times of the current setting, in the estimator's time. The entries of a
+    /// ranked main part have no common timer, so the time given for it is that of LRU behind the
+    /// same meta-caches.
     pub(crate) fn characteristic_times(&self) -> Times {
         let Timers { limits, stages, layout, .. } = &self.timers;
         let measured = self.miniatures.as_deref().and_then(Miniatures::characteristic_times);
@@ -478,7 +542,8 @@ impl Estimator {
     }
 }
 
-/// Characteristic times. `None` stands for a stage that has evicted nothing.
+/// Characteristic times: how many requests a key stays in each stage without being requested.
+/// `None` stands for a stage that has evicted nothing.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Times {
     /// The meta-caches, then the main part.

@@ -1,8 +1,12 @@
 //! The request rates and gaps of a sample of all keys, however rare, as [`Traffic`].
 //!
-//! The records of `timers` reach only a few capacities back. These keys are kept for a window of
-//! millions of requests, and their sample is thinned as far as that takes. The hottest keys come
-//! from `hot_keys`, since whether a sample by hash has them is luck.
+//! The records of `timers` reach only a few capacities back. The keys here are kept for a *span* of
+//! millions of requests, and their sample is thinned as far as it takes to fit them in the table.
+//! When the span has grown too long, its older half is forgotten.
+//!
+//! `Rates::traffic` groups keys of about the same count and weight into classes for the closed
+//! formulas. The hottest keys come from `hot_keys`, since whether a sample by hash has them is
+//! luck.
 
 use std::collections::BTreeMap;
 
@@ -13,35 +17,42 @@ use super::{FEWEST_REQUESTS, HotKey};
 use crate::meter::{bytes_of, bytes_of_table};
 use crate::model::{Class, Traffic};
 
-/// The most keys, which fill a table of 8,192.
+/// The most keys that are kept, which fill a hash table of 8,192.
 const MOST_KEYS: usize = 7168;
-/// The window grows to this many requests, and this many per entry, and is then halved.
-const WINDOW: f64 = 4e6;
-const WINDOW_PER_ENTRY: f64 = 64.0;
-/// A key's latest gaps are kept, each to an eighth of an octave: the top three bits of a mantissa.
+/// The span is halved once it is longer than this many requests, and also longer than
+/// [`SPAN_PER_ENTRY`] for each entry of the cache.
+const SPAN: f64 = 4e6;
+const SPAN_PER_ENTRY: f64 = 64.0;
+/// How many of the latest gaps between a key's requests are kept.
 const GAPS: usize = 8;
+/// A gap is kept to an eighth of an octave: this shift leaves an `f32` its exponent and the top
+/// three bits of its mantissa.
 const GAP_SHIFT: u32 = f32::MANTISSA_DIGITS - 1 - 3;
 /// A hot key's share is trusted from this many sampled requests on.
 const TRUSTED: f64 = 32.0;
-/// The requests to expect in a window of a key that came only once.
+/// The requests to expect in one span from a key that came only once.
 const LONE_COUNT: f64 = 0.25;
 
+/// One sampled key's requests in the span.
 #[derive(Clone, Copy)]
-struct Key {
-    /// From the window's start.
+struct KeyRequests {
+    /// The time of the key's first request, in requests from the span's start.
     first: f32,
+    /// The time of its last request, on the same scale.
     last: f32,
     count: u16,
-    /// The top half of an `f32`.
+    /// The top 16 bits of the key's weight as an `f32`, or 0 if the weight is unknown.
     weight: u16,
-    /// The latest first.
+    /// The key's gaps as [`encode`] gives them, the latest first.
     gaps: [u8; GAPS],
 }
 
+/// Packs a gap, in requests, into a byte: about `8 * log2(gap)`.
 fn encode(gap: f32) -> u8 {
     ((gap.max(1.0).to_bits() - 1.0_f32.to_bits()) >> GAP_SHIFT).min(u8::MAX.into()) as u8
 }
 
+/// The gap at the middle of the range that [`encode`] maps to this byte.
 fn decode(gap: usize) -> f64 {
     f32::from_bits(1.0_f32.to_bits() + ((2 * gap as u32 + 1) << (GAP_SHIFT - 1))).into()
 }
@@ -52,6 +63,7 @@ struct Group {
     keys: f64,
     requests: f64,
     weight: f64,
+    /// A histogram of the keys' gaps, by encoded length.
     gaps: Vec<f32>,
     /// Requests of keys that came only once.
     lone: f64,
@@ -59,18 +71,24 @@ struct Group {
 
 #[derive(Clone, Default)]
 pub(crate) struct Rates {
-    keys: HashMap<Tag, Key>,
+    keys: HashMap<Tag, KeyRequests>,
+    /// The rate at which `keys` is sampled. It may be thinner than that of the timers.
     level: Level,
-    room: usize,
-    /// The requests in the window, as the sample counts them.
-    window: f64,
-    /// As the cache counts them, for each that the sample does.
+    /// The number of keys at which the sample is thinned.
+    most_keys: usize,
+    /// The length of the span, in requests as the sample estimates them.
+    span: f64,
+    /// The requests in the span as the cache counted them, and as the sample estimated them. Their
+    /// ratio corrects the sample's time.
     true_per_estimated: (f64, f64),
+    /// The number of requests that were noted, not scaled up.
     observed: f64,
-    /// The values in the window that expired or were removed.
+    /// The values that expired or were removed during the span, scaled up from the sample.
     lapses: f64,
-    /// LRU's misses in the window, by the timers: as their sample counts them, and by the thinnest level
-    /// that has the key. Their sample is the denser, and tells how lucky this one is in its rare keys.
+    /// LRU's misses in the span, according to the timers: their total scaled up to all keys, and
+    /// their plain number by the thinnest level that samples the key. The timers' sample is the
+    /// denser one, so comparing the two shows whether this sample has too many or too few rare
+    /// keys.
     misses: (f64, Vec<f32>),
 }
 
@@ -81,57 +99,60 @@ impl Rates {
     }
 
     pub(super) fn heap(&self) -> usize {
-        bytes_of_table::<(Tag, Key)>(self.keys.capacity()) + bytes_of(&self.misses.1)
+        bytes_of_table::<(Tag, KeyRequests)>(self.keys.capacity()) + bytes_of(&self.misses.1)
     }
 
-    /// Bounds it for a cache of about this many entries, whose sample is at this level. It takes the memory
-    /// that it would for `affordable` entries.
+    /// Sets the bounds for a cache of about this many entries, whose timers sample at `level`. The
+    /// table takes only the memory that it would for `affordable` entries.
     pub(super) fn fit(&mut self, entries: f64, affordable: f64, level: Level) {
-        self.room = super::table_room(affordable, MOST_KEYS);
-        if self.window > WINDOW.max(WINDOW_PER_ENTRY * entries) {
-            self.halve_window();
+        self.most_keys = super::side_table_keys(affordable, MOST_KEYS);
+        if self.span > SPAN.max(SPAN_PER_ENTRY * entries) {
+            self.halve_span();
         }
-        if level > self.level || self.keys.len() > self.room {
+        if level > self.level || self.keys.len() > self.most_keys {
             self.thin_to(level.max(self.level));
         }
     }
 
-    /// The values that expire or are removed, for each request.
+    /// The number of values that expire or are removed, per request.
     pub(crate) fn lapse_rate(&self) -> f64 {
         self.lapses / self.true_per_estimated.0.max(1.0)
     }
 
-    /// Learns how many requests the cache had while the sample counted `estimated`, and these lapses.
+    /// Notes a period in which the cache had `requests` while the sample estimated `estimated`, and
+    /// in which `lapses` values expired or were removed.
     pub(super) fn calibrate(&mut self, requests: f64, estimated: f64, lapses: f64) {
         self.lapses += lapses;
         self.true_per_estimated.0 += requests;
         self.true_per_estimated.1 += estimated;
     }
 
-    /// Notes a request that stands for this many, and whether its gap is too long for LRU.
+    /// Notes a sampled request that stands for this many `requests`, and whether LRU missed it.
     pub(super) fn request(&mut self, tag: Tag, requests: f64, is_miss: bool) {
         if is_miss {
             self.misses.0 += requests;
             self.misses.1[usize::from(tag.level().0)] += 1.0;
         }
-        self.window += requests;
+        self.span += requests;
         self.observed += 1.0;
         if tag.level() < self.level {
             return;
         }
-        let now = self.window as f32;
+        let now = self.span as f32;
         if let Some(key) = self.keys.get_mut(&tag) {
             key.gaps = (u64::from_le_bytes(key.gaps) << 8).to_le_bytes();
             (key.gaps[0], key.last) = (encode(now - key.last), now);
             key.count = key.count.saturating_add(1);
             return;
         }
-        if self.keys.len() >= self.room {
+        if self.keys.len() >= self.most_keys {
             self.thin_to(self.level.thinner());
         }
-        if tag.level() >= self.level && self.keys.len() < self.room {
-            self.keys
-                .insert(tag, Key { first: now, last: now, count: 1, weight: 0, gaps: [0; GAPS] });
+        if tag.level() >= self.level && self.keys.len() < self.most_keys {
+            self.keys.insert(
+                tag,
+                KeyRequests { first: now, last: now, count: 1, weight: 0, gaps: [0; GAPS] },
+            );
         }
     }
 
@@ -141,11 +162,12 @@ impl Rates {
         }
     }
 
-    /// Keeps the keys for which `change` says so, in a table with no tombstones to make it grow.
-    fn rebuild(&mut self, mut change: impl FnMut(Tag, &mut Key) -> bool) {
+    /// Keeps the keys for which `change` returns true. The table is refilled, so that it has no
+    /// tombstones to make it grow.
+    fn rebuild(&mut self, mut change: impl FnMut(Tag, &mut KeyRequests) -> bool) {
         let kept = |(tag, mut key)| change(tag, &mut key).then_some((tag, key));
         let kept: Vec<_> = self.keys.drain().filter_map(kept).collect();
-        self.keys.shrink_to(self.room);
+        self.keys.shrink_to(self.most_keys);
         self.keys.extend(kept);
     }
 
@@ -155,35 +177,36 @@ impl Rates {
         self.rebuild(|tag, _| tag.level() >= level);
     }
 
+    /// Forgets the older half of the span.
     #[cold]
-    fn halve_window(&mut self) {
-        (self.window, self.lapses) = (self.window / 2.0, self.lapses / 2.0);
+    fn halve_span(&mut self) {
+        (self.span, self.lapses) = (self.span / 2.0, self.lapses / 2.0);
         self.true_per_estimated =
             (self.true_per_estimated.0 / 2.0, self.true_per_estimated.1 / 2.0);
         self.misses = (self.misses.0 / 2.0, self.misses.1.iter().map(|it| it / 2.0).collect());
-        let start = self.window as f32;
+        let start = self.span as f32;
         self.rebuild(|_, key| {
             (key.first, key.last) = (key.first - start, key.last - start);
             if key.first < 0.0 && key.last >= 0.0 {
-                // Its requests are taken to be evenly spread.
+                // The key's requests are taken to be evenly spread, to tell how many are left.
                 let gap = (key.last - key.first) / f32::from(key.count - 1);
                 key.count = (key.last / gap) as u16 % u16::MAX + 1;
                 key.first = key.last % gap;
             }
             key.last >= 0.0
         });
-        if self.keys.len() < self.room / 16 && self.level > Level::default() {
+        if self.keys.len() < self.most_keys / 16 && self.level > Level::default() {
             // The traffic has far fewer keys than it had, and a denser sample must start over.
-            *self = Self { room: self.room, ..Self::new() };
+            *self = Self { most_keys: self.most_keys, ..Self::new() };
         }
     }
 
-    /// The keys that are not hot, from the rarest.
+    /// Groups the keys that are not hot by count and weight. The rarest keys come first.
     fn groups(&self, hot: &HashSet<Tag>) -> impl Iterator<Item = Group> + use<> {
         let mut groups = BTreeMap::new();
         for (_, key) in self.keys.iter().filter(|(tag, _)| !hot.contains(tag)) {
             let weight = f32::from_bits(u32::from(key.weight) << 16).max(1.0);
-            // By halves of an octave in the count, and by two octaves in the weight.
+            // A group covers half an octave of counts, and two octaves of weights.
             let kind = (u32::from(key.count).pow(2).ilog2(), weight.to_bits() >> 24);
             let group = groups
                 .entry(kind)
@@ -194,15 +217,16 @@ impl Rates {
             let kept = &key.gaps[..GAPS.min(usize::from(key.count) - 1)];
             let each = f32::from(key.count - 1) / kept.len() as f32;
             kept.iter().for_each(|&gap| group.gaps[usize::from(gap)] += each);
-            // The window is closed to a ring, so that a key has as many gaps as requests.
-            let closing = usize::from(encode(self.window as f32 - key.last + key.first));
+            // The span's end is joined to its start, so that a key has as many gaps as requests.
+            let closing = usize::from(encode(self.span as f32 - key.last + key.first));
             group.gaps[closing] += f32::from(key.count > 1);
             group.lone += f64::from(key.count == 1);
         }
         groups.into_values()
     }
 
-    /// Time is in requests.
+    /// Describes the measured traffic, with time in requests. Returns `None` until enough requests
+    /// have been observed.
     pub(crate) fn traffic(&self, hot: &[HotKey]) -> Option<Traffic> {
         let (requests, estimated) = self.true_per_estimated;
         if self.observed < FEWEST_REQUESTS || requests <= 0.0 || estimated <= 0.0 {
@@ -215,16 +239,20 @@ impl Rates {
             hot.iter().map(|key| Class::new(1, key.share)?.with_size(size(key.weight.into())));
         let mut classes: Vec<_> = head.collect();
 
-        // The rare keys are many, and so well sampled. The rest get the requests that are left.
+        // The rare keys are many, and so well sampled. They therefore take their share of the
+        // requests first, and the more frequent groups get no more than is left. `scale` is the
+        // number of keys that a sampled one stands for, measured by LRU's misses if there are
+        // enough.
         let own = f64::from(self.misses.1[self.level.0.into()..].iter().sum::<f32>());
         let scale = if own >= FEWEST_REQUESTS { self.misses.0 / own } else { self.level.keys() };
         let stretch = requests / estimated;
         let mut left = 1.0 - hot.iter().map(|key| key.share).sum::<f64>();
         let mut most = (0.0_f64, 1.0);
         for group in self.groups(&hot.iter().map(|key| Tag::new(key.hash)).collect()) {
-            // A key is here only because it was requested, so one request says nothing of its rate.
+            // A key is here only because it was requested, so its first request says nothing of its
+            // rate.
             let count = (group.requests / group.keys - 1.0).max(LONE_COUNT);
-            let rate = count / (self.window * stretch);
+            let rate = count / (self.span * stretch);
             let keys = (group.requests / count * scale).min(left / rate).round();
             let gaps = (0..).zip(group.gaps).filter(|&(_, count)| count > 0.0);
             let gaps = gaps.map(|(gap, count)| (decode(gap) * stretch, f64::from(count)));
@@ -236,7 +264,8 @@ impl Rates {
             );
             left = (left - keys * rate).max(0.0);
         }
-        // What is still left belongs to keys between those and the hot ones.
+        // The requests that are still left go to keys whose rate is between that of the last group
+        // and that of the coldest hot key.
         let rate = hot.last().map_or(most.0, |least| (least.share * most.0).sqrt());
         if left > 0.0 && rate > 0.0 {
             let keys = (left / rate).ceil();
@@ -254,7 +283,7 @@ mod tests {
     use crate::random::Random;
 
     #[test]
-    fn keys_that_stopped_coming_leave_with_the_window() {
+    fn keys_that_stopped_coming_leave_with_the_span() {
         let (mut rates, mut random) = (Rates::new(), Random::with_seed(1));
         let hashes: Vec<u64> = (0..3000).map(|_| random.u64()).collect();
         for (keys, rounds) in [(&hashes[..2000], 100), (&hashes[2000..], 400)] {

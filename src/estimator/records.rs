@@ -1,4 +1,27 @@
-//! One record for each sampled key, in a table that forgets those of least worth.
+//! One record for each sampled key, in a set-associative table.
+//!
+//! A record says which *stages* (the meta-caches, windows and main parts of the simulated caches)
+//! hold its key, and when the key was last requested. A key's tag chooses a set of 16 places, whose
+//! tags share a cache line. When a set is full, `stages` decides which record to forget. Weights
+//! and deadlines are in parallel arrays, which a cache without them never allocates.
+//!
+//! A record is stored in 24 bytes. Each simulated cache, or *lane*, has one bit in `counted` and
+//! one in each word of `states`:
+//!
+//! ```text
+//! metas: 2 x u32 | counted: u32 | states: 2 x u32 | stamp: u16 | level: u8 | flags: u8
+//!
+//! counted  states[0]  states[1]   the lane has the key
+//!    0         0          0       nowhere
+//!    0         1          0       in its window
+//!    0         0          1       in its main part, at the first count
+//!    1         0          0       ... at the second count
+//!    1         1          0       ... at the third count
+//!    1         0          1       ... at the last count
+//!    0         1          1       nowhere, but the key waits for its insert
+//!
+//! flags:   bits 7 to 2: phase | bit 1: the weight is known | bit 0: era
+//! ```
 
 use std::ops::Range;
 
@@ -9,48 +32,58 @@ use crate::meter::bytes_of;
 use crate::shard::NEVER;
 use crate::sync::prefetch;
 
+/// The places in a set.
 pub(super) const WAYS: usize = 16;
 
+/// What the timers know of one key, unpacked.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Record {
-    /// A lane in both the main part and the window holds nothing: the key was found at its gate, and
-    /// waits for its insert.
+    /// The stages that the key was put in. Some may have evicted it since: see [`Self::held`].
+    ///
+    /// A lane that is set in both the window and the first count of the main part holds no value.
+    /// It marks a key that a miss found at the lane's gate, and that waits for its insert.
     pub(super) bits: Holders,
+    /// The key's weight, or 0 until an event has brought its value.
     pub(super) weight: f32,
     /// Orders the records by their last request.
     pub(super) stamp: u16,
     /// The level of the sample when the record was counted.
     pub(super) level: Level,
-    /// Flips each time the stamps are renumbered.
+    /// The era that the stamp belongs to. The era flips each time `ages` renumbers the stamps.
     pub(super) era: bool,
-    /// How far its epoch had come when it was requested, up to [`LAST_PHASE`]. Only a key in a window has one.
+    /// How far its epoch had come when the key was requested, up to [`LAST_PHASE`]. It is 0 unless
+    /// the key is in a window.
     pub(super) phase: u8,
 }
 
+/// The largest phase that fits in six bits.
 pub(super) const LAST_PHASE: u8 = u8::MAX >> 2;
 
 impl Record {
+    /// The lanes in which a miss found the key at the gate, and its insert has yet to come.
     pub(super) fn waiting(&self) -> Lanes {
         self.bits.0[MAIN] & self.bits.0[WINDOW]
     }
 
-    /// The stages that hold the key, of those that keep its stamp.
+    /// The stages that hold the key, given those that are `alive` (have not evicted) at its stamp.
     pub(super) fn held(&self, alive: Holders) -> Holders {
         self.bits.without(self.waiting()).within(alive)
     }
 
+    /// Returns the record with the key in these stages, and `waiting` for its insert in these
+    /// lanes.
     pub(super) fn holding(self, mut bits: Holders, waiting: Lanes) -> Self {
         (bits.0[MAIN], bits.0[WINDOW]) = (bits.0[MAIN] | waiting, bits.0[WINDOW] | waiting);
         Self { bits, ..self }
     }
 }
 
-/// A record as it is stored. A lane is in one of seven states, so three bits do for its five.
+/// A record as it is stored. A lane is in one of seven states, so three bits do for the five that
+/// it has in a [`Record`]. The top of the file has the encoding.
 #[derive(Clone, Copy, Default)]
 struct Packed {
     metas: [Lanes; WINDOW],
-    /// The lanes at a count above the first. In these the next two words are the last two counts,
-    /// and in the others the window and the first count.
+    /// The lanes that hold the key at a count above the first.
     counted: Lanes,
     states: [Lanes; 2],
     stamp: u16,
@@ -67,7 +100,8 @@ impl Packed {
         Self { metas: [low, high], counted, states, stamp, level, flags }
     }
 
-    /// With a weight of 1, if that is known.
+    /// Unpacks the record. Its weight is 1 if the weight is known and 0 if not, and
+    /// [`Records::get`] multiplies that by the real weight.
     fn record(self) -> Record {
         let Self { metas: [low, high], counted, states: [a, b], stamp, level, flags } = self;
         let (window, first, second) = (a & !counted, b & !counted, counted & !(a | b));
@@ -91,18 +125,19 @@ struct Tags([Tag; WAYS]);
 pub(super) struct Records {
     tags: Vec<Tags>,
     records: Vec<Packed>,
-    /// Empty until a key weighs more than 1.
+    /// Each record's weight. Empty until a key weighs more than 1.
     weights: Vec<f32>,
-    /// Both are empty until a value can expire. A sweep reads only each life's next due time.
+    /// Each record's deadlines. Empty until a value can expire.
     lives: Vec<Life>,
-    dues: Vec<u64>,
+    /// The earliest deadline of each of `lives`, which is all that a sweep needs to scan.
+    next_deadlines: Vec<u64>,
 }
 
 impl Records {
     pub(super) fn new(records: usize) -> Self {
         let sets = records.div_ceil(WAYS);
         let (tags, records) = (vec![Tags::default(); sets], vec![Packed::default(); sets * WAYS]);
-        Self { tags, records, weights: Vec::new(), lives: Vec::new(), dues: Vec::new() }
+        Self { tags, records, weights: Vec::new(), lives: Vec::new(), next_deadlines: Vec::new() }
     }
 
     pub(super) fn heap(&self) -> usize {
@@ -110,7 +145,7 @@ impl Records {
             + bytes_of(&self.records)
             + bytes_of(&self.weights)
             + bytes_of(&self.lives)
-            + bytes_of(&self.dues)
+            + bytes_of(&self.next_deadlines)
     }
 
     pub(super) fn len(&self) -> usize {
@@ -131,7 +166,8 @@ impl Records {
         }
     }
 
-    /// Whether one stage holds a record, if it keeps its stamp.
+    /// Whether a record has one stage's bit set, and is not merely waiting there. It does not ask
+    /// whether the stage is alive at the record's stamp.
     pub(super) fn is_held(&self, at: usize, kind: usize, lane: usize) -> bool {
         self.records[at].record().held(Holders::ALL).0[kind] >> lane & 1 == 1
     }
@@ -141,6 +177,7 @@ impl Records {
         Some(self.tags[at / WAYS].0[at % WAYS]).filter(|&tag| tag != Tag::default())
     }
 
+    /// Gives a place to a key, and forgets the deadlines of the key that had it.
     pub(super) fn set_tag(&mut self, at: usize, tag: Tag) {
         self.tags[at / WAYS].0[at % WAYS] = tag;
         self.set_life(at, &Life::ENDLESS);
@@ -156,6 +193,7 @@ impl Records {
         set * WAYS..(set + 1) * WAYS
     }
 
+    /// The place that has this tag, in the set that begins at `first`.
     fn position(&self, first: usize, tag: Tag) -> Option<usize> {
         let tags = self.tags[first / WAYS].0.iter().zip(0..);
         let ways = tags.fold(0_u32, |ways, (&it, way)| ways | u32::from(it == tag) << way);
@@ -170,8 +208,8 @@ impl Records {
         self.position(self.places(tag).start, Tag::default())
     }
 
-    /// Starts to fetch these keys' records, or those that will be weighed to make room for them, so
-    /// that their cache misses overlap.
+    /// Starts to fetch these keys' records, so that their CPU cache misses overlap. For a new key
+    /// whose set is full it fetches the whole set, since one of those records must give way.
     pub(super) fn prefetch(&self, tags: impl Iterator<Item = Tag> + Clone) {
         tags.clone().for_each(|tag| prefetch(&self.tags, self.places(tag).start / WAYS));
         tags.for_each(|tag| match self.find(tag).or_else(|| self.find_free(tag)) {
@@ -185,15 +223,15 @@ impl Records {
     }
 
     pub(super) fn set_life(&mut self, at: usize, life: &Life) {
-        if !self.lives.is_empty() || life.next_due() != NEVER {
+        if !self.lives.is_empty() || life.next_deadline() != NEVER {
             self.lives.resize(self.records.len(), Life::ENDLESS);
-            self.dues.resize(self.records.len(), NEVER);
-            (self.lives[at], self.dues[at]) = (*life, life.next_due());
+            self.next_deadlines.resize(self.records.len(), NEVER);
+            (self.lives[at], self.next_deadlines[at]) = (*life, life.next_deadline());
         }
     }
 
-    /// The first of these places with a value that has expired.
+    /// The first of these places with a deadline that has passed.
     pub(super) fn first_expired(&self, places: Range<usize>, now: u64) -> Option<usize> {
-        Some(places.start + self.dues.get(places)?.iter().position(|&due| due <= now)?)
+        Some(places.start + self.next_deadlines.get(places)?.iter().position(|&it| it <= now)?)
     }
 }

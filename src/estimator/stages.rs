@@ -1,7 +1,12 @@
 //! Which LRU stages hold each sampled key, and how full each stage is.
 //!
-//! The table of records starts tiny and doubles as it fills. While it is small `recency` keeps the
-//! order, and after that `ages` does.
+//! A *stage* is a meta-cache, a window or a main part of a simulated cache. `Stages` joins the
+//! table of records with the order of their last requests, and keeps each stage's total equal to
+//! the sum of the masses of the records that it holds. So a record is changed in two steps:
+//! `count_out` subtracts the old one, and `put` stores and adds the new one.
+//!
+//! The table starts tiny and doubles as it fills. While it is small, `recency` keeps the exact
+//! order. After that, `ages` keeps a coarse one in a histogram.
 
 use super::ages::Ages;
 use super::lanes::{self, Holders, LANES, Lanes, Sums, WINDOW};
@@ -9,36 +14,40 @@ use super::recency::Recency;
 use super::records::{Record, Records, WAYS};
 use super::sample::{Mass, Sample, Tag};
 
-/// Up to this many records take less memory than a histogram would.
+/// Up to this many records, an exact order takes less memory than a histogram would.
 const FEW_RECORDS: usize = 1280;
-/// The epochs that those are spread over when the histogram takes them in.
+/// When the histogram takes over, the existing records are spread over about this many epochs.
 const FIRST_EPOCHS: usize = 64;
-/// Records that are swept with each batch of events, or counted anew after the sample was thinned.
+/// The records that each batch of events sweeps for expired values, or counts anew after the sample
+/// was thinned.
 const SLICE: usize = 2048;
 
-enum Order {
+/// The order of the records' last requests, with each stage's total.
+enum RequestOrder {
     Exact(Box<Recency>),
     Coarse(Box<Ages>),
 }
 
 pub(super) struct Stages {
     pub(super) records: Records,
-    order: Order,
-    /// The size that the table may grow to.
+    order: RequestOrder,
+    /// The number of records that the table may grow to.
     pub(super) most_records: usize,
-    /// Records from this one on may have been counted at a denser level.
+    /// Records from this index on may have been counted at a denser level of the sample. It is
+    /// `usize::MAX` if none was.
     pub(super) recounted: usize,
-    /// Where the next sweep begins.
+    /// The index of the record at which the next sweep begins.
     swept: usize,
 }
 
+/// The mass with which a record is counted in the stages that hold it.
 fn counted(sample: &Sample, tag: Tag, record: &Record) -> Mass {
     sample.mass(tag, record.weight, record.level)
 }
 
 impl Stages {
     pub(super) fn new() -> Self {
-        let order = Order::Exact(Box::default());
+        let order = RequestOrder::Exact(Box::default());
         let (records, recounted) = (Records::new(WAYS), usize::MAX);
         Self { records, order, most_records: WAYS, recounted, swept: 0 }
     }
@@ -46,12 +55,13 @@ impl Stages {
     pub(super) fn heap(&self) -> usize {
         self.records.heap()
             + match &self.order {
-                Order::Exact(recency) => recency.heap(),
-                Order::Coarse(ages) => ages.heap(),
+                RequestOrder::Exact(recency) => recency.heap(),
+                RequestOrder::Coarse(ages) => ages.heap(),
             }
     }
 
-    /// Takes the values that have expired out of a slice of the records. `lost` hears of their lanes.
+    /// Takes the values that have expired out of the next slice of the records. For each key that
+    /// loses a value, `lost` is called with the lanes that lose it.
     pub(super) fn sweep(&mut self, sample: &Sample, now: u64, mut lost: impl FnMut(Lanes)) {
         let end = self.records.len().min(self.swept + SLICE);
         while let Some(at) = self.records.first_expired(self.swept..end, now) {
@@ -69,64 +79,67 @@ impl Stages {
         self.swept = end % self.records.len();
     }
 
-    /// A record, and the stages that hold it.
+    /// Returns the record at a place, and the stages that still hold its key.
     pub(super) fn get(&self, at: usize) -> (Record, Holders) {
         let record = self.records.get(at);
         match &self.order {
-            Order::Exact(_) => (record, record.held(Holders::ALL)),
-            Order::Coarse(ages) => {
+            RequestOrder::Exact(_) => (record, record.held(Holders::ALL)),
+            RequestOrder::Coarse(ages) => {
                 let record = ages.renew(record);
                 (record, record.held(ages.alive(record.stamp)))
             }
         }
     }
 
-    /// How many epochs ago a record was requested, unless the order is exact.
+    /// How many epochs ago a record's key was last requested, or `None` while the order is exact.
     pub(super) fn epochs_since(&self, record: &Record) -> Option<u16> {
         match &self.order {
-            Order::Exact(_) => None,
-            Order::Coarse(ages) => Some(ages.now() - record.stamp),
+            RequestOrder::Exact(_) => None,
+            RequestOrder::Coarse(ages) => Some(ages.now() - record.stamp),
         }
     }
 
     /// When a record was last requested.
     pub(super) fn time_of(&self, record: &Record) -> f64 {
         match &self.order {
-            Order::Exact(recency) => recency.time_of(record.stamp),
-            Order::Coarse(ages) => ages.time_of(record.stamp),
+            RequestOrder::Exact(recency) => recency.time_of(record.stamp),
+            RequestOrder::Coarse(ages) => ages.time_of(record.stamp),
         }
     }
 
     pub(super) fn totals(&self) -> Sums {
         match &self.order {
-            Order::Exact(recency) => recency.totals,
-            Order::Coarse(ages) => ages.totals(),
+            RequestOrder::Exact(recency) => recency.totals,
+            RequestOrder::Coarse(ages) => ages.totals(),
         }
     }
 
     /// By lane, the units in its window.
     pub(super) fn windows(&self) -> [u32; LANES] {
         match &self.order {
-            Order::Exact(recency) => recency.totals[WINDOW],
-            Order::Coarse(ages) => ages.totals_of(WINDOW),
+            RequestOrder::Exact(recency) => recency.totals[WINDOW],
+            RequestOrder::Coarse(ages) => ages.totals_of(WINDOW),
         }
     }
 
     #[inline(always)]
     fn add(&mut self, stages: Holders, stamp: u16, mass: Mass) {
         match &mut self.order {
-            Order::Exact(recency) => lanes::add([&mut recency.totals], stages, mass),
-            Order::Coarse(ages) => ages.add(stages, stamp, mass),
+            RequestOrder::Exact(recency) => lanes::add([&mut recency.totals], stages, mass),
+            RequestOrder::Coarse(ages) => ages.add(stages, stamp, mass),
         }
     }
 
+    /// Subtracts a record from the totals of the stages that hold it, as [`Self::get`] gave them.
     pub(super) fn count_out(&mut self, sample: &Sample, tag: Tag, (old, held): (Record, Holders)) {
         if held != Holders::default() {
             self.add(held, old.stamp, counted(sample, tag, &old).negated());
         }
     }
 
-    /// Stores a record that is not counted. With a time, it was requested then.
+    /// Stores a record and adds it to its stages' totals, at the sample's present level. The record
+    /// that it replaces must have been counted out. With a `time` the record becomes the most
+    /// recent, and without one it keeps its stamp.
     pub(super) fn put(
         &mut self,
         sample: &Sample,
@@ -137,14 +150,16 @@ impl Stages {
         let record = Record { level: sample.level, ..record };
         let record = match (&mut self.order, time) {
             (_, None) => record,
-            (Order::Exact(recency), Some(time)) => recency.stamp(record, at, time),
-            (Order::Coarse(ages), Some(_)) => ages.stamp(record),
+            (RequestOrder::Exact(recency), Some(time)) => recency.stamp(record, at, time),
+            (RequestOrder::Coarse(ages), Some(_)) => ages.stamp(record),
         };
         self.records.set(at, record);
         self.add(record.held(Holders::ALL), record.stamp, counted(sample, tag, &record));
     }
 
-    /// Gives a new key a place, which the caller must [`Self::put`] a record in.
+    /// Gives a new key a place, which the caller must [`Self::put`] a record in. If every place
+    /// that the key may take is held, the table grows, or at its limit forgets the record of least
+    /// worth.
     pub(super) fn claim(&mut self, sample: &Sample, tag: Tag) -> usize {
         let at = loop {
             if let Some(at) = self.records.find_free(tag) {
@@ -165,12 +180,14 @@ impl Stages {
         at
     }
 
-    /// The record of least worth among a key's places. Those of none are freed on the way.
+    /// Returns the least worth among the places that a key may take, and the place that has it. A
+    /// record that no stage holds is worth 0, and is freed on the way.
     fn least_worth(&mut self, tag: Tag) -> (u32, usize) {
         let places = self.records.places(tag);
         let mut least = u32::MAX;
         for (way, at) in (0..).zip(places.clone()) {
-            // Contents before pointers, then the younger.
+            // A key with a value is worth more than one that only meta-caches hold. Among equals,
+            // the more recent key is worth more.
             let (record, held) = self.get(at);
             let rank = u32::from(held.metas() != 0) | u32::from(held.values() != 0) << 1;
             let worth = if rank == 0 { 0 } else { rank << 16 | u32::from(record.stamp) };
@@ -182,6 +199,8 @@ impl Stages {
         (least / WAYS as u32, places.start + least as usize % WAYS)
     }
 
+    /// Moves the records to a table of twice the size, or of `most_records` if that is near. A
+    /// record that finds no free place there is forgotten.
     #[cold]
     fn grow(&mut self, sample: &Sample) {
         let doubled = 2 * self.records.len();
@@ -201,7 +220,7 @@ impl Stages {
             grown.set_tag(at, tag);
             grown.set(at, record);
             grown.set_life(at, &self.records.life(from));
-            if let Order::Exact(recency) = &mut self.order {
+            if let RequestOrder::Exact(recency) = &mut self.order {
                 recency.moved(&record, at);
             }
         }
@@ -214,8 +233,8 @@ impl Stages {
     /// Makes the order a histogram that suits a table of this size.
     fn coarsen(&mut self, sample: &Sample, size: usize) {
         let in_order = match &mut self.order {
-            Order::Coarse(ages) => return ages.fit(size),
-            Order::Exact(recency) => recency.in_order(&self.records),
+            RequestOrder::Coarse(ages) => return ages.fit(size),
+            RequestOrder::Exact(recency) => recency.in_order(&self.records),
         };
         let mut ages = Box::new(Ages::new(in_order.first().map_or(0.0, |&(_, _, time)| time)));
         ages.fit(size);
@@ -227,10 +246,11 @@ impl Stages {
             }
             ages.advance(&mut self.records, epoch[epoch.len() - 1].2);
         }
-        self.order = Order::Coarse(ages);
+        self.order = RequestOrder::Coarse(ages);
     }
 
-    /// Counts more records at the sample's new level, and drops those that are not in it.
+    /// After the sample was thinned, counts the next slice of the records at the new level, and
+    /// drops the keys that are no longer sampled.
     pub(super) fn recount_slice(&mut self, sample: &Sample) {
         let end = self.records.len().min(self.recounted.saturating_add(SLICE));
         for at in self.recounted..end {
@@ -246,29 +266,31 @@ impl Stages {
         self.recounted = if end == self.records.len() { usize::MAX } else { end };
     }
 
-    /// Whether an epoch must close, however few keys have entered a stage.
+    /// Whether an epoch must close because the exact order's log is long, however few keys have
+    /// entered a stage.
     pub(super) fn needs_trim(&self) -> bool {
-        matches!(&self.order, Order::Exact(recency) if recency.is_long(self.records.len()))
+        matches!(&self.order, RequestOrder::Exact(recency) if recency.is_long(self.records.len()))
     }
 
-    /// Closes an epoch: each stage drops its oldest keys until it fits. Returns those that did.
+    /// Closes an epoch: each stage drops its oldest keys until it fits its limit. Returns the
+    /// stages that dropped any.
     pub(super) fn trim(&mut self, sample: &Sample, limits: &Sums, time: f64) -> Holders {
         match &mut self.order {
-            Order::Exact(recency) => {
+            RequestOrder::Exact(recency) => {
                 recency.trim(&mut self.records, limits, time, |tag, it| counted(sample, tag, it))
             }
-            Order::Coarse(ages) => {
+            RequestOrder::Coarse(ages) => {
                 ages.advance(&mut self.records, time);
                 ages.trim(limits)
             }
         }
     }
 
-    /// When the oldest key of a stage was requested, or about now if it has none.
+    /// When the oldest key of a stage was requested, or about the present time if it has none.
     pub(super) fn oldest(&self, kind: usize, lane: usize) -> f64 {
         match &self.order {
-            Order::Exact(recency) => recency.oldest(kind, lane),
-            Order::Coarse(ages) => ages.oldest(kind, lane),
+            RequestOrder::Exact(recency) => recency.oldest(kind, lane),
+            RequestOrder::Coarse(ages) => ages.oldest(kind, lane),
         }
     }
 }

@@ -1,9 +1,13 @@
-//! What each lane has missed, scaled up from the sample to the whole traffic.
+//! What each simulated cache, or *lane*, has missed, scaled up from the sample to the whole
+//! traffic.
+//!
+//! The estimator fills one tally in each period. The tuner adds those up in tallies of its own,
+//! which it fades so that old traffic counts less.
 
 use super::lanes::{self, LANES, Lanes};
 use super::layout;
 
-/// The words of lanes: that of the timers, and one more for ranked candidates.
+/// The words of 32 lanes: one for the lanes of the timers, and one more for ranked candidates.
 const WORDS: usize = 2;
 
 /// What is summed for each lane.
@@ -11,21 +15,25 @@ const WORDS: usize = 2;
 pub(crate) enum Measure {
     /// Requests that missed.
     Misses,
-    /// What the tuner wants least of: misses in the objective's unit, and the cost of writes.
+    /// What the tuner minimizes: the misses in the objective's unit, plus the cost of writes.
     Loss,
+    /// The weight of the values that were missed, without a memory budget's overhead.
     WeightMissed,
+    /// The weight of the values that were stored after a miss, likewise without the overhead.
     WeightWritten,
 }
 
 #[derive(Clone)]
 pub(crate) struct Tally {
-    /// By measure and word. With neither weights nor costs there is only the first word of misses.
+    /// The sums, at index `measure * WORDS + word`. With neither weights nor costs there is only
+    /// the first word of misses.
     sums: Box<[[f32; LANES]]>,
-    /// The sampled requests.
+    /// The number of sampled requests.
     pub(crate) observed: f64,
-    /// The requests that those stand for, which a hot key in or out of the sample throws off.
+    /// The number of requests that the sampled ones stand for. It strays from the true number when
+    /// a hot key happens to be in or out of the sample.
     pub(crate) estimated: f64,
-    /// The sum of the squares of the terms of the current setting's loss: its variance.
+    /// The variance of the current setting's loss: the sum of the squares of its terms.
     pub(crate) variance: f64,
 }
 
@@ -39,13 +47,15 @@ impl Tally {
         size_of_val(&*self.sums)
     }
 
-    /// A measure that is not kept reads as the misses.
+    /// Returns a lane's sum, doubled for the lane that sees only half the keys. A measure that is
+    /// not kept reads as the misses.
     pub(crate) fn get(&self, measure: Measure, lane: usize) -> f64 {
         let sum = self.sums.get(measure as usize * WORDS + lane / LANES).unwrap_or(&self.sums[0])
             [lane % LANES];
         f64::from(sum) * layout::scale(lane) / layout::size(lane)
     }
 
+    /// Adds `amount` to the sum of each of these lanes.
     pub(super) fn add(&mut self, measure: Measure, lanes: u64, amount: f64) {
         let words = self.sums[measure as usize * WORDS..].iter_mut();
         for (sums, lanes) in words.zip([lanes, lanes >> LANES]) {
@@ -55,7 +65,7 @@ impl Tally {
         }
     }
 
-    /// Keeps this part of every sum.
+    /// Multiplies every sum by `keep`, and so the variance by its square.
     pub(crate) fn fade(&mut self, keep: f64) {
         self.sums.as_flattened_mut().iter_mut().for_each(|sum| *sum *= keep as f32);
         self.observed *= keep;
@@ -71,7 +81,7 @@ impl Tally {
         self.variance += more.variance;
     }
 
-    /// Gives one lane the record of another.
+    /// Overwrites the sums of lane `to` with those of lane `from`.
     pub(crate) fn copy_lane(&mut self, from: usize, to: usize) {
         self.sums.as_flattened_mut().chunks_mut(WORDS * LANES).for_each(|it| it[to] = it[from]);
     }

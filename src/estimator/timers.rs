@@ -1,9 +1,20 @@
 //! Che's timers, run over each sampled key's gaps in order, for every setting in LRU order at once.
 //!
-//! Che's approximation replaces a stage by a time T: a key stays if its gap is shorter. Nothing
-//! in that needs gaps to be independent, which matters, since real traffic is bursty. Here a
-//! record has its key's last time and a bit per stage, and `limits` keeps each T at the age at which
-//! the stage's contents equal its size.
+//! Che's approximation replaces a *stage* (a meta-cache, a window or a main part) by a time T: a
+//! key stays if the gap between its requests is shorter than T. Nothing in that needs the gaps to
+//! be independent, which matters, since real traffic is bursty.
+//!
+//! Each simulated cache has a *lane*, one bit of a word, so a few bitwise operations apply the
+//! rules of admission to all of them. A key's record has the time of its last request and a bit for
+//! each stage. An event takes these steps:
+//!
+//! - `stages` finds the record, and tells which stages still hold the key.
+//! - The lanes whose value has expired, or whose window has turned over, lose the value.
+//! - `Timers::advance` works out the stages that hold the key after the event.
+//! - The record is stored, and the event counts towards the open *epoch*.
+//!
+//! Stages evict only when an epoch closes, a few dozen times in a turnover. `limits` then sets each
+//! T to the age at which the stage's contents equal its size.
 
 use super::lanes::{Holders, Lanes};
 use super::layout::{LRU, Layout};
@@ -16,16 +27,18 @@ use super::{Kind, Observed, Step, Task, work};
 use crate::policy::Setting;
 use crate::random::Random;
 
-/// A key that every stage holds keeps its stamp for this many epochs.
+/// A hit on a key that can move no further in any lane leaves its record alone, if the record's
+/// stamp is at most this many epochs old.
 const FRESH_EPOCHS: u16 = 2;
 
+/// The simulation of all the settings that evict in LRU order.
 pub(super) struct Timers {
     pub(super) layout: Layout,
     pub(super) stages: Stages,
     pub(super) limits: Limits,
     to_idle: u64,
     keeps_expired: bool,
-    /// The sampled keys whose values LRU has lost to expiry or removal.
+    /// How many values of sampled keys the LRU lane has lost to expiry or removal in this period.
     pub(super) lapses: u32,
     random: Random,
 }
@@ -47,7 +60,9 @@ impl Timers {
         }
     }
 
-    /// It completes the event with what it knows of the key's life.
+    /// Applies an event to every lane, at the estimator's `time`. If values can expire, it also
+    /// corrects the event's `to_live` and `overwrites` from the key's [`Life`], for the miniatures
+    /// that see the event next.
     pub(super) fn observe(&mut self, sample: &Sample, observed: &mut Observed, time: f64) -> Step {
         let Observed { tag, kind, weight, now, .. } = *observed;
         let known = self.stages.records.find(tag);
@@ -57,8 +72,10 @@ impl Timers {
         let (old, before) = known.map_or_else(Default::default, |at| self.stages.get(at));
         let mut life =
             (now != 0).then(|| known.map_or(Life::ENDLESS, |at| self.stages.records.life(at)));
+        // The lanes that lose the value to removal or expiry.
         let mut lapsed = if kind == Kind::Gone { Lanes::MAX } else { 0 };
-        // The lanes that go on holding an expired value. They miss, and reload it once there is a new one.
+        // The lanes that go on holding an expired value. They miss, and reload the value in place
+        // at an event that has a new one.
         let mut stale = 0;
         if let Some(life) = &mut life {
             match self.keeps_expired {
@@ -70,7 +87,8 @@ impl Timers {
         let reloaded = if kind.has_value() { stale } else { 0 };
         self.lapses += (lapsed & before.values() | reloaded) >> LRU & 1;
 
-        // Most requests are for a few keys that every stage holds, far from its end.
+        // Most requests are for a few keys that every lane holds and is far from evicting. Such a
+        // request needs no change to the record.
         let (seen, age) = (self.layout.seen[tag.half()], self.stages.epochs_since(&old));
         let (age, kept) = (known.and(age), before.within(seen).without(lapsed));
         let is_settled = kept == self.layout.settled(seen)
@@ -82,6 +100,7 @@ impl Timers {
             return Step::default();
         }
 
+        // A small window can turn over within one epoch, before any trim has shown it.
         let is_recent =
             kept.window() != 0 && self.limits.is_in_open_epoch(self.stages.time_of(&old));
         let turned =
@@ -101,6 +120,8 @@ impl Timers {
             life.load(loaded, held.values(), now.saturating_add(observed.to_live));
             self.stages.records.set_life(at, life);
         }
+        // The stages' sums stay as they are if the record is unchanged and already of the open
+        // epoch.
         if age != Some(0) || new != old {
             self.stages.count_out(sample, tag, (old, before));
             self.stages.put(sample, (at, tag), new, (kind != Kind::Gone).then_some(time));
@@ -122,8 +143,12 @@ impl Timers {
         Step { absent: (absent | stale).into(), stored: (stored | reloaded).into(), work }
     }
 
-    /// The rules of admission, in all lanes at once. Returns the stages that hold a key after an event,
-    /// and the lanes in which it was found at the gate and waits for its insert.
+    /// Applies the rules of admission in all lanes at once, to a key that the stages in `held`
+    /// have.
+    ///
+    /// Returns the stages that hold the key after the event, and the lanes in which the key waits
+    /// for its insert. Those are the lanes where a miss found the key at the *gate*: the meta-cache
+    /// that qualifies a key for the main part.
     fn advance(
         &mut self,
         &Observed { tag, kind, weight, .. }: &Observed,
@@ -134,6 +159,8 @@ impl Timers {
         let (seen, lucky) = (layout.seen[tag.half()], layout.lucky(draw));
         let absent = seen.values() & !held.values();
         let (mut metas, mut window, mut counts) = (held.metas(), held.window(), held.counts());
+        // An insert goes by what its miss found. `entering` collects the lanes in which the key
+        // enters the main part.
         let (mut at_gate, mut entering) = (old.waiting(), 0);
         if kind.is_request() {
             let last = self.stages.time_of(old);
@@ -142,7 +169,9 @@ impl Timers {
                 at_gate &= !layout.timely | limits.timely(last);
             }
             metas = layout.advanced(metas) & seen.metas();
+            // A hit in the window may qualify the key, except in a lane that merges bursts.
             entering = window & (at_gate | layout.ungated) & lucky & !layout.merging;
+            // Only the first request of a burst raises the key's count.
             counts = counted(
                 counts,
                 if last < limits.burst { layout.counting } else { 0 },
@@ -154,21 +183,25 @@ impl Timers {
             let windows;
             (fitting, windows) = limits.takers(layout, weight);
             let forced = if kind == Kind::Forced { Lanes::MAX } else { 0 };
-            let unasked =
+            // The lanes that take the key whether or not it has qualified.
+            let taking_any =
                 limits.filling | if draw < Setting::NARROWING_CHANCE { limits.too_wide } else { 0 };
-            entering |= absent & ((at_gate | layout.ungated) & lucky | forced | unasked);
+            entering |= absent & ((at_gate | layout.ungated) & lucky | forced | taking_any);
             window |= absent & windows | limits.with_room(&self.stages, absent & !windows);
         }
-        let strangers = layout.counting & !(at_gate & absent);
+        // Under `by-count`, a key enters at the first count unless it was absent and found at the
+        // gate. In every other case it enters at the second.
+        let at_first_count = layout.counting & !(at_gate & absent);
         (counts[0], counts[1]) =
-            (counts[0] | entering & strangers, counts[1] | entering & !strangers);
+            (counts[0] | entering & at_first_count, counts[1] | entering & !at_first_count);
         let held = Holders::new(metas, window & !entering, counts).without(!fitting);
         (held, if kind == Kind::Missed { absent & at_gate } else { 0 })
     }
 }
 
-/// The counts after a request, which adds one in the `rising` lanes. A lane that is not `counting` has
-/// all its keys at the second.
+/// Returns, for each count, the lanes that hold a key at that count after a request. The request
+/// adds one in the `rising` lanes, up to the last count. A lane that is not `counting` keeps all
+/// its keys at the second count, whose timer is the characteristic time.
 fn counted([first, second, third, last]: [Lanes; 4], rising: Lanes, counting: Lanes) -> [Lanes; 4] {
     let (staying, others) = (counting & !rising, (first | second | third | last) & !counting);
     [
