@@ -1,11 +1,20 @@
 //! The one capacity that all shards draw on.
 //!
-//! `used` is the charge of every entry, plus the [`Credit`] in callers' hands and the *spares*. A full
-//! cache pays for a new entry with the credit of the one it evicts, so with equal weights it only
-//! reads here. With other weights some credit is left over. The thread keeps that as its spare, for
-//! its next write, so that cores do not pass `used` back and forth.
+//! *Room* is capacity, in the weigher's unit. An entry's *charge* is the room that it takes: its
+//! weight, but at least 1. The [`Budget`] counts the room that is taken:
 //!
-//! Credit is held under a shard's lock, or across shards by the one caller whose `turn` it is.
+//! ```text
+//! used = the charges of all entries + the credit that callers hold + the spares
+//! free = capacity - used
+//! ```
+//!
+//! A [`Credit`] is room that a caller has freed or reserved and not yet spent. A full cache pays
+//! for a new entry with the charge of the entry that it evicts, so with equal weights a write only
+//! reads the budget. With unequal weights some credit is left over. The thread keeps that as its
+//! *spare*, for its next write, so that cores do not pass the cache line of `used` back and forth.
+//!
+//! The *turn* is a mutex that lets one caller at a time take room from all shards. A writer holds
+//! credit only under its shard's lock, unless it has the turn.
 
 use std::sync::{Arc, OnceLock};
 
@@ -18,18 +27,22 @@ use crate::sync::{
     Acquire, AtomicU64, Mutex, MutexGuard, Relaxed, Release, leave_stripe, own_stripe,
 };
 
-/// The spares together are at most this part of the capacity.
+/// The spares together are at most `capacity / SPARE`.
 const SPARE: u64 = 1024;
 
-/// The shards' locks order every access that matters, but for those of [`Credit::surrender`].
+/// A cache's capacity, and how much of it is taken.
+///
+/// Most accesses to the atomics are relaxed, because the shards' locks order every access that
+/// matters. The exception is [`Credit::surrender`], which needs no shard's lock.
 pub(crate) struct Budget {
     used: AtomicU64,
     capacity: AtomicU64,
-    /// By stripe. They are made when a cache with weights first has room left over.
+    /// One spare for each stripe, which in practice means for each thread. They are allocated when
+    /// a cache with weights first has room left over.
     spares: OnceLock<Box<[CachePadded<AtomicU64>]>>,
-    /// Their number: a power of two, or 0 in a cache with no weights.
+    /// The number of spares: a power of two, or 0 in a cache with no weights.
     spare_count: u32,
-    /// One spare is at most the capacity, shifted right by this many bits.
+    /// One spare is at most `capacity >> spare_shift`.
     spare_shift: u32,
     turn: Mutex<()>,
     loan: Option<Box<Loan>>,
@@ -40,7 +53,7 @@ pub(crate) struct Budget {
 /// Where a cache's capacity comes from.
 pub(crate) struct Funding {
     pub(crate) capacity: u64,
-    /// Present in a pool.
+    /// Present if the cache is a member of a pool.
     pub(crate) loan: Option<Loan>,
     /// Present if the cache or its pool has a memory budget.
     pub(crate) governor: Option<Arc<Governor>>,
@@ -103,7 +116,7 @@ impl Budget {
         tuner_allowance(self.governor(), self.loan())
     }
 
-    /// The cache's own heap.
+    /// The meter of the heap that the cache takes for itself.
     pub(crate) fn meter(&self) -> &Arc<Meter> {
         &self.meter
     }
@@ -113,7 +126,8 @@ impl Budget {
         self.capacity.load(Relaxed)
     }
 
-    /// The cache must have no weights.
+    /// Whether a new entry needs a victim: no room is free, and no pool is to be asked for any. The
+    /// cache must have no weights, since room in the spares counts as used here.
     #[inline]
     pub(super) fn is_used_up(&self) -> bool {
         self.used.load(Relaxed) >= self.capacity() && !self.may_grow()
@@ -149,13 +163,15 @@ impl Budget {
         is_still_free
     }
 
+    /// Returns room to the free room. A pool hears of it, so that other members can claim it.
     #[inline(never)]
     fn give_back(&self, room: u64) {
         let used = self.used.fetch_sub(room, Relaxed) - room;
         self.loan().inspect(|loan| loan.note_unused(self.capacity().saturating_sub(used), room));
     }
 
-    /// It first takes the spares back.
+    /// The room that is taken by entries and by credit. The spares are returned to the free room
+    /// first, so some callers call this only for that effect.
     pub(crate) fn used(&self) -> u64 {
         for spare in self.spares().iter().filter(|spare| spare.load(Relaxed) > 0) {
             self.give_back(spare.swap(0, Relaxed));
@@ -163,22 +179,26 @@ impl Budget {
         self.used.load(Relaxed)
     }
 
-    /// The right to take room from any shard. Take it before a shard's lock, never after.
+    /// Waits for the turn, which is the right to take room from any shard. It must be taken before
+    /// a shard's lock, never after.
     pub(crate) fn turn(&self) -> MutexGuard<'_, ()> {
         self.turn.lock()
     }
 
-    /// To lower it the caller has the turn, and then visits every shard's lock so that all see the change.
+    /// Sets the capacity, and evicts nothing. A caller that lowers it must have the turn, and must
+    /// then lock each shard once, so that all writers see the change. [`Credit::surrender`] lowers
+    /// it safely without that.
     pub(crate) fn set_capacity(&self, capacity: u64) {
         self.capacity.store(capacity, Relaxed);
     }
 
+    /// An empty credit.
     #[inline]
     pub(crate) fn credit(&self) -> Credit<'_> {
         Credit { budget: self, amount: 0 }
     }
 
-    /// `None` while there are no spares.
+    /// This thread's spare, or `None` while the spares have not been allocated.
     #[inline(always)]
     fn own_spare(&self) -> Option<&AtomicU64> {
         let spares = self.spares();
@@ -200,19 +220,23 @@ impl Budget {
     }
 }
 
-/// The room that a write saw before it evicted. Most writes then pay with one change to their thread's spare, where a
-/// [`Credit`] would first take the spare and later put it back.
+/// The room that a write saw before it evicted. With a quote, most writes pay with one atomic
+/// change to their thread's spare, whereas a [`Credit`] would first take the spare and later put it
+/// back.
 pub(super) struct Quote<'a> {
     budget: &'a Budget,
     spare: Option<&'a AtomicU64>,
+    /// What the thread's spare held.
     in_spare: u64,
-    /// The spare and the free room together. It is only a guide: [`Self::pay`] takes what is really there.
+    /// The spare and the free room together. This is only a guide: [`Self::pay`] takes what is
+    /// really there.
     pub(super) room: u64,
 }
 
 impl Quote<'_> {
-    /// Pays a charge with that of the victims, `freed`, and the quoted room. Returns false, and gives `freed` back, if
-    /// other threads have taken the room since.
+    /// Pays for a new entry's `charge` out of `freed`, which is the charge of its victims, and the
+    /// quoted room. If other threads have taken that room since the quote, it returns false, and
+    /// `freed` becomes free room.
     #[inline(always)]
     pub(super) fn pay(self, charge: u64, freed: u64) -> bool {
         #[inline(never)]
@@ -238,25 +262,27 @@ impl Quote<'_> {
     }
 }
 
-/// Room that a caller has freed or reserved. What it does not spend goes back.
+/// Room that a caller has freed or reserved. It counts as used until the credit is dropped, when
+/// whatever was not spent becomes free room.
 pub(crate) struct Credit<'a> {
     budget: &'a Budget,
     amount: u64,
 }
 
 impl Credit<'_> {
-    /// Keeps the charge of an entry that has left.
+    /// Adds the charge of an entry that has left to the credit.
     #[inline]
     pub(super) fn earn(&mut self, charge: u64) {
         self.amount += charge;
     }
 
-    /// Whether there is this much, after taking what is missing from the free room.
+    /// Whether the credit covers `charge`, after taking what is missing from the free room. If the
+    /// free room is too small, none of it is taken.
     #[inline]
     pub(super) fn covers(&mut self, charge: u64) -> bool {
         if charge > self.amount {
             let missing = charge - self.amount;
-            // In a full cache there is no free room, and one look shows that.
+            // A full cache has no free room, and a plain read shows that without an atomic update.
             if self.budget.free() < missing || !self.budget.take(missing) {
                 return false;
             }
@@ -265,7 +291,8 @@ impl Credit<'_> {
         true
     }
 
-    /// What it has, after taking free room up to this much in all.
+    /// Takes free room until the credit has `most` or no room is free. Returns the credit's amount,
+    /// but no more than `most`.
     pub(crate) fn up_to(&mut self, most: u64) -> u64 {
         let free = self.budget.capacity().saturating_sub(self.budget.used());
         self.covers(most.min(self.amount.saturating_add(free)));
@@ -276,9 +303,12 @@ impl Credit<'_> {
         self.amount
     }
 
-    /// Lowers the capacity by up to this much, out of the credit and the free room. Returns by how much.
-    /// Calls never overlap, and no shard need be locked: the room stays in `used` until the
-    /// capacity is lower, so a write that finds it gone from there also finds the new capacity.
+    /// Lowers the capacity by up to `most`, out of the credit and the free room. Returns by how
+    /// much. Calls must not overlap.
+    ///
+    /// No shard need be locked. The room stays in `used` until the capacity has been lowered, and
+    /// is then subtracted with `Release`. A write that sees the lower `used` in [`Budget::take`]
+    /// therefore also sees the lower capacity.
     pub(crate) fn surrender(mut self, most: u64) -> u64 {
         let room = self.up_to(most);
         self.budget.set_capacity(self.budget.capacity() - room);
@@ -287,7 +317,9 @@ impl Credit<'_> {
         room
     }
 
-    /// Pays for an entry with the charge of the one that it displaced, and the credit for the rest.
+    /// Pays for an entry's `charge` out of `displaced`, the charge of the entry whose place it
+    /// took, and out of the credit. The two together must cover it, and any rest stays in the
+    /// credit.
     #[inline]
     pub(super) fn pay(&mut self, charge: u64, displaced: u64) {
         self.amount = self.amount + displaced - charge;
@@ -301,7 +333,9 @@ impl Credit<'_> {
         }
     }
 
-    /// Makes what is left the thread's spare, if it is small and the cache has weights.
+    /// Makes the rest of the credit the thread's spare, if it is small and the cache has weights.
+    /// If that spare is not empty, another thread shares the stripe, so this thread moves to
+    /// another stripe.
     #[inline]
     pub(super) fn keep_spare(&mut self) {
         let budget = self.budget;
@@ -316,7 +350,7 @@ impl Credit<'_> {
         if budget.own_spare().is_some_and(keep) { self.amount = 0 } else { leave_stripe() }
     }
 
-    /// Gives back what is left.
+    /// Returns the rest of the credit to the free room.
     #[inline]
     pub(super) fn settle(&mut self) {
         if self.amount > 0 {

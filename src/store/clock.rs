@@ -1,12 +1,15 @@
 //! The time that expiry, loads and the tuner go by, in nanoseconds.
 //!
-//! Asking the system takes longer than a hit does, and holds up the processor's other work. So a
-//! busy thread asks every 50 µs or so, and goes by the processor's cycles in between. It measures
-//! their length anew each time, so the result usually lags the system's by under 2 µs.
+//! Reading the system's clock takes longer than a hit does, and holds up the processor's other
+//! work. So a busy thread reads it only every 50 µs or so, and keeps that reading as its
+//! [`Anchor`]. In between, it adds the processor's cycles since the anchor, times the length of a
+//! cycle. It measures that length anew with each anchor, so the result usually lags the system's
+//! clock by under 2 µs.
 //!
-//! Nothing relies on a steady count of cycles. One that jumps, as it may between two cores, or that changes its
-//! pace, puts the result off by at most [`REACH`] cycles of 2 ns, which is under 0.3 ms. Each thread has its own
-//! last answer, so within those margins two threads may disagree on whether a deadline has passed.
+//! Nothing relies on a steady count of cycles. A count that jumps, as it may between two cores, or
+//! that changes its pace, puts the result off by at most [`REACH`] cycles of 2 ns, which is under
+//! 0.3 ms. Each thread has its own anchor, so within those margins two threads may disagree on
+//! whether a deadline has passed.
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -21,15 +24,18 @@ use web_time::{Instant, SystemTime};
 use crate::shard::NEVER;
 use crate::sync::cycles;
 
-/// Cycles for which one answer of the system's serves.
+/// The cycles for which one reading of the system's clock is used.
 const REACH: u64 = 1 << 17;
-/// An answer that took more cycles than this part of that is not used to measure them. They are
-/// taken as shorter by the same part, so that the time never runs ahead.
-const BLUR: u64 = 128;
-/// Cycles are measured over at most this many, and none lasts over 2 ns.
+/// A reading of the system's clock that took `REACH / TOLERANCE` cycles or more is too imprecise to
+/// be an anchor. The measured length of a cycle is also reduced by `1 / TOLERANCE`, so that the
+/// time never runs ahead of the system's.
+const TOLERANCE: u64 = 128;
+/// The length of a cycle is only trusted if it was measured over fewer cycles than this.
 const LONGEST_SPAN: u64 = 1 << 27;
-const POINT: u32 = 20;
-const LONGEST_CYCLE: u64 = 2 << POINT;
+/// The bits after the binary point in the length of a cycle.
+const FRACTION_BITS: u32 = 20;
+/// 2 ns in fixed point. A cycle that seems to last this long or longer is not trusted.
+const LONGEST_CYCLE: u64 = 2 << FRACTION_BITS;
 
 /// A clock that stands still until it is moved, for tests of expiry. Clones share one time.
 ///
@@ -60,18 +66,20 @@ impl ManualClock {
     }
 }
 
-/// Durations past 584 years are for ever.
+/// A duration in nanoseconds. One that does not fit, which is over 584 years, becomes [`NEVER`].
 pub(crate) fn nanoseconds(duration: Duration) -> u64 {
     duration.as_nanos().try_into().unwrap_or(NEVER)
 }
 
-/// The system's last answer to this thread.
+/// A thread's last usable reading of the system's clock, with the count of cycles at that moment.
 #[derive(Clone, Copy)]
 struct Anchor {
     cycles: u64,
     time: u64,
-    /// A cycle's length in fixed point, and for how many it holds. Both are 0 until it is measured.
+    /// The nanoseconds that a cycle lasts, times `2^FRACTION_BITS`.
     length: u64,
+    /// The cycles for which the anchor may be used: [`REACH`], or 0 while there is no trusted
+    /// `length`.
     reach: u64,
 }
 
@@ -91,26 +99,28 @@ fn system_time() -> u64 {
     let Some(cycles) = cycles() else { return ask_the_system() };
     let anchor = ANCHOR.get();
     match cycles.wrapping_sub(anchor.cycles) {
-        since if since < anchor.reach => anchor.time + ((since * anchor.length) >> POINT),
+        since if since < anchor.reach => anchor.time + ((since * anchor.length) >> FRACTION_BITS),
         _ => renew_anchor(cycles),
     }
 }
 
+/// Reads the system's clock, and makes the reading the thread's anchor if it is fit for that.
+/// `before` is the count of cycles just before the call.
 #[cold]
 fn renew_anchor(before: u64) -> u64 {
     let (old, time) = (ANCHOR.get(), ask_the_system());
     let cycles = cycles().unwrap_or(before);
     let span = cycles.wrapping_sub(old.cycles);
-    if cycles.wrapping_sub(before) < REACH / BLUR && span >= REACH {
-        let length = time.saturating_sub(old.time).saturating_mul(1 << POINT) / span;
+    if cycles.wrapping_sub(before) < REACH / TOLERANCE && span >= REACH {
+        let length = time.saturating_sub(old.time).saturating_mul(1 << FRACTION_BITS) / span;
         let reach = if span < LONGEST_SPAN && length < LONGEST_CYCLE { REACH } else { 0 };
-        ANCHOR.set(Anchor { cycles, time, length: length - length / BLUR, reach });
+        ANCHOR.set(Anchor { cycles, time, length: length - length / TOLERANCE, reach });
     }
     time
 }
 
 pub(crate) enum Clock {
-    /// With its time when the cache was built.
+    /// The system's clock, with its reading when the cache was built.
     System(u64),
     Manual(ManualClock),
 }
@@ -120,7 +130,8 @@ impl Clock {
         manual.map_or_else(|| Self::System(system_time()), Self::Manual)
     }
 
-    /// It is after 0, which stands for no time at all, and before [`NEVER`].
+    /// The cache's time in nanoseconds. It is always above 0, which stands for "nothing expires",
+    /// and below [`NEVER`].
     #[inline]
     pub(crate) fn now(&self) -> u64 {
         1 + match self {
@@ -129,7 +140,8 @@ impl Clock {
         }
     }
 
-    /// The time since 1970, which outlasts the process. A manual clock has none.
+    /// The time since 1970, which unlike [`Self::now`] means the same in another process. A manual
+    /// clock has none.
     pub(crate) fn date(&self) -> Option<Duration> {
         match self {
             Self::System(_) => SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).ok(),

@@ -1,6 +1,8 @@
-//! What a call collects under the locks, to deal with once it has let go of them.
+//! Work that a call collects under the locks, and does once it has released them.
 //!
-//! It is made before any guard, so that on a panic too it is dropped after them.
+//! Waking a task, telling the listener and dropping a key or a value all run the user's code, which
+//! may call the cache again. Reporting to the monitor and work on other members of a pool take
+//! other locks.
 
 use super::listener::Departure;
 use super::loan::PoolWork;
@@ -9,16 +11,21 @@ use super::status::Status;
 use crate::estimator::Event;
 
 struct Lists<K, V> {
-    /// Callers that are to look their key up again.
+    /// Callers to wake, so that they look their key up again.
     wakeups: Vec<Queue<V>>,
     pool_work: Vec<PoolWork>,
+    /// Events for the monitor.
     events: Vec<Event>,
+    /// Entries that have left, for the listener.
     departures: Vec<Departure<K, V>>,
     /// Keys and values that are only to be dropped.
     leftovers: Vec<(Option<K>, Option<V>)>,
 }
 
-/// Most calls have nothing to put in it.
+/// The deferred work of one call. Most calls have none, so the lists are allocated on first use.
+///
+/// A caller must create it before taking any lock, so that even in a panic its contents are dropped
+/// after the lock is released.
 pub(crate) struct Deferred<K, V>(Option<Box<Lists<K, V>>>);
 
 impl<K, V> Deferred<K, V> {
@@ -74,7 +81,8 @@ impl<K, V> Deferred<K, V> {
         }
     }
 
-    /// Wakes the waiters, and then hands over the events and the entries, each in order.
+    /// Wakes the waiters, does the pool's work, reports the events, and then gives the entries that
+    /// left to `receive`, each list in order. The caller holds no lock.
     pub(crate) fn finish(self, status: &Status, receive: impl FnMut(Departure<K, V>)) {
         if let Some(Lists { wakeups, pool_work, events, departures, .. }) =
             self.0.map(|lists| *lists)

@@ -1,6 +1,8 @@
-//! When entries expire, and when the next sweep for them is due.
+//! Works out entries' deadlines and refresh times, and keeps the time of the next sweep for expired
+//! entries.
 //!
-//! Until some entry has a deadline, no lookup reads the clock and no shard has room for deadlines.
+//! All times are in nanoseconds of the cache's clock. Until some entry has a deadline, no lookup
+//! reads the clock and no shard allocates memory for deadlines.
 
 use std::num::NonZeroU64;
 
@@ -17,15 +19,18 @@ pub(crate) struct Lifetimes {
 }
 
 pub(crate) struct Expiry {
-    /// Set before the first deadline goes into a shard, so that shard's lock publishes it.
+    /// Whether any entry may have a deadline or a refresh time. It is set before the first deadline
+    /// goes into a shard, so that shard's lock publishes it.
     used: AtomicBool,
     lifetimes: Lifetimes,
     jitter: Jitter,
-    /// [`NEVER`] while a sweep runs.
+    /// The time from which a sweep is needed. It is [`NEVER`] if none is scheduled, and is reset to
+    /// that when a caller claims the sweep.
     next_sweep: OwnLine<AtomicU64>,
 }
 
 impl Expiry {
+    /// `per_entry` says that a hook of the user's gives entries their own times to live.
     pub(super) fn new(lifetimes: Lifetimes, jitter: Jitter, per_entry: bool) -> Self {
         let Lifetimes { to_live, to_idle, to_refresh } = lifetimes;
         let used = AtomicBool::new(per_entry || to_live & to_idle & to_refresh != NEVER);
@@ -59,7 +64,8 @@ impl Expiry {
         Deadline { refresh: self.next_refresh(now, shortening), ..life }
     }
 
-    /// The same for a time to live that a call has named, and that an update will give the entry again.
+    /// Like [`Self::deadline`], for a time to live that a call has named. The deadline remembers
+    /// that time to live, so that an update can give it to the entry again.
     pub(super) fn chosen_deadline(
         &self,
         now: u64,
@@ -70,13 +76,13 @@ impl Expiry {
         Deadline { chosen, ..self.deadline(now, to_live, shortening) }
     }
 
-    /// When a value is due for a refresh, if its period starts now.
+    /// The refresh time of a value whose period of refresh starts now.
     #[inline]
     pub(crate) fn next_refresh(&self, now: u64, shortening: Shortening) -> u64 {
         now.saturating_add(shortening.apply(self.lifetimes.to_refresh))
     }
 
-    /// What is left of an entry's time to live.
+    /// What is left of an entry's time to live, ignoring any time to idle. It may be [`NEVER`].
     pub(super) fn time_left(&self, deadline: &Deadline, now: u64) -> u64 {
         match if self.lifetimes.to_idle == NEVER { deadline.due } else { deadline.latest } {
             NEVER => NEVER,
@@ -84,20 +90,23 @@ impl Expiry {
         }
     }
 
-    /// `now` is 0 if nothing expires, and no sweep is ever due by then.
+    /// Whether the time for a sweep has come. If nothing expires then `now` is 0, and no sweep is
+    /// ever scheduled that early.
     #[inline]
-    pub(super) fn is_sweep_due(&self, now: u64) -> bool {
+    pub(super) fn is_sweep_needed(&self, now: u64) -> bool {
         self.next_sweep.load(Relaxed) <= now
     }
 
-    /// Whether the caller is to make the sweep that is due. It must end with [`Self::expect`].
+    /// Claims the sweep, if one is needed and no other caller has claimed it. A caller that gets
+    /// true must sweep, and then call [`Self::schedule_sweep`].
     pub(super) fn claim_sweep(&self, now: u64) -> bool {
-        self.next_sweep.fetch_update(AcqRel, Relaxed, |due| (due <= now).then_some(NEVER)).is_ok()
+        self.next_sweep.fetch_update(AcqRel, Relaxed, |time| (time <= now).then_some(NEVER)).is_ok()
     }
 
-    /// Makes sure of a sweep by this time, which the shard's gauge must have already. A sweep that
-    /// is claimed later sees the gauge, and one that was claimed earlier is followed by another.
-    pub(super) fn expect(&self, due: u64) {
-        self.next_sweep.fetch_min(due.max(1), AcqRel);
+    /// Makes sure that a sweep is needed by `time` at the latest. The shard's gauge must show that
+    /// time already. A sweep that is claimed after this call then sees the gauge, and a sweep that
+    /// was claimed before it is followed by another.
+    pub(super) fn schedule_sweep(&self, time: u64) {
+        self.next_sweep.fetch_min(time.max(1), AcqRel);
     }
 }

@@ -1,16 +1,21 @@
-//! Moves a cache's capacity to the goal that its memory budget sets. See [`Governor`].
+//! Moves a cache's capacity to the *goal*: the capacity that should keep its heap within its memory
+//! budget.
+//!
+//! The [`Governor`] sets the goal. Each write that finds the capacity off the goal takes one
+//! bounded [`step`] towards it, so that no single call evicts much.
 
 use super::deferred::Deferred;
 use super::memory::Governor;
 use super::release::{self, Quota, Reach};
 use super::shards::Store;
 
-/// The most entries that one write evicts to bring the heap down. The writes after it go on.
+/// The most entries that one write evicts to bring the heap down. Later writes evict the rest.
 const VICTIMS: u64 = 128;
 
-/// Whether the next write has a [`step`] to take.
+/// Whether the next write must take a [`step`]: the governor has a better goal, or a cache outside
+/// a pool has not reached the present goal.
 #[inline]
-pub(super) fn is_due<K, V>(store: &Store<K, V>) -> bool {
+pub(super) fn is_needed<K, V>(store: &Store<K, V>) -> bool {
     let budget = store.status().budget();
     let is_behind =
         |governor: &Governor| budget.loan().is_none() && budget.capacity() != governor.goal();
@@ -19,13 +24,14 @@ pub(super) fn is_due<K, V>(store: &Store<K, V>) -> bool {
         .is_some_and(|governor| governor.better_goal().is_some() || is_behind(governor))
 }
 
-/// Takes a [`step`] for a caller that is no write, if the cache has a memory budget. Returns whether the capacity has
-/// moved. The caller holds no lock.
+/// Takes a [`step`], if one is needed, on behalf of a call that is not a write. Returns whether the
+/// capacity has changed. The caller holds no lock.
 pub(crate) fn without_a_write<K, V>(store: &Store<K, V>) -> bool {
     let (budget, mut deferred) = (store.status().budget(), Deferred::new());
     let before = budget.capacity();
-    // A pool that is shrinking asks its members' writes for help, and this call must help without being asked.
-    if is_due(store) || budget.governor().is_some() && budget.may_grow() {
+    // A shrinking pool makes its members' writes ask it for room, and they then evict for it. This
+    // call asks for no room, so it takes a step whenever a write would have asked.
+    if is_needed(store) || budget.governor().is_some() && budget.may_grow() {
         step(store, &mut deferred);
     }
     let has_moved = budget.capacity() != before;

@@ -1,4 +1,8 @@
-//! A shard's figures that can be read without its lock. Only the lock's holder writes them.
+//! A shard's counters and sizes, which any thread can read without the shard's lock.
+//!
+//! Only the lock's holder writes a shard's gauges, so an update is a plain load and store, with no
+//! atomic addition. Readers that enter an open lock without its mutex count their [`Hits`] in their
+//! own stripe (a slot for about one thread) instead.
 
 use crate::shard::NEVER;
 use crate::sync::{AtomicU64, Relaxed};
@@ -33,38 +37,42 @@ impl Gauge {
     }
 }
 
-/// What hits count, in a shard or in a stripe of readers.
+/// The number, total weight and total cost of the hits in a shard or in a stripe of readers.
 #[derive(Default)]
 #[repr(C)]
 pub(crate) struct Hits {
     pub(crate) count: Gauge,
     pub(crate) weight: Gauge,
-    /// The bits of an `f64`.
+    /// The total cost, as the bits of an `f64`.
     pub(super) cost: Gauge,
 }
 
-/// In the order of how many calls write them, so that most calls write one or two cache lines.
+/// The gauges of one shard. Those that most calls write come first, so that most calls write only
+/// one or two cache lines.
 #[derive(Default)]
 #[repr(C)]
 pub(crate) struct Gauges {
     pub(crate) hits: Hits,
     pub(crate) misses: Gauge,
+    /// The values that were stored, including those that replaced an older value.
     pub(super) admissions: Gauge,
-    /// By cause.
+    /// The entries that have left, indexed by [`Cause`].
     pub(super) departures: [Gauge; Cause::ALL.len()],
     pub(crate) loads: Gauge,
     /// In nanoseconds.
     pub(crate) load_time: Gauge,
     pub(crate) not_qualified: Gauge,
-    /// The weight of the short writes, each of which was both missed and written. The next two leave those out.
+    /// The weight stored by writes that were a `Displacement`. Such weight was both missed and
+    /// written, and is counted only here: `weight_missed` and `weight_written` leave it out.
     pub(super) weight_displacing: Gauge,
     pub(crate) weight_missed: Gauge,
     pub(super) weight_written: Gauge,
     pub(super) len: Gauge,
     pub(super) weight: Gauge,
-    /// [`NEVER`] less the shard's next due time.
+    /// [`NEVER`] minus [`Self::next_sweep`], so that the default of 0 means that no sweep is
+    /// needed.
     until_never: Gauge,
-    /// The entries that cannot be evicted, and their charge.
+    /// The number of entries that are kept from eviction by pins, and the capacity that they take.
     pub(super) parked: Gauge,
     pub(super) parked_charge: Gauge,
     pub(super) too_heavy: Gauge,
@@ -74,7 +82,7 @@ pub(crate) struct Gauges {
     pub(crate) refreshes: Gauge,
     /// 1 if the shard was much shorter than the last one that it was compared with.
     pub(super) is_short: Gauge,
-    /// The misses and admissions at the last try to open the lock.
+    /// `misses + admissions` at the last try to open the lock to readers.
     pub(super) writes_seen: Gauge,
 }
 
@@ -83,13 +91,14 @@ impl Gauges {
         self.len.get().saturating_sub(self.parked.get())
     }
 
-    /// No entry of the shard expires before this time.
+    /// The time from which the shard needs a sweep. Before it, no entry of the shard expires, and
+    /// no memory that the shard is keeping is to be freed.
     #[inline]
-    pub(super) fn next_due(&self) -> u64 {
+    pub(super) fn next_sweep(&self) -> u64 {
         NEVER - self.until_never.get()
     }
 
-    pub(super) fn set_next_due(&self, due: u64) {
-        self.until_never.set(NEVER - due);
+    pub(super) fn set_next_sweep(&self, time: u64) {
+        self.until_never.set(NEVER - time);
     }
 }

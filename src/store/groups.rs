@@ -1,4 +1,7 @@
 //! The user's function from a key to its group, with the group's type erased.
+//!
+//! A shard stores a 16-bit *fingerprint* of each entry's group. `remove_group` scans the
+//! fingerprints, and calls the user's function only for the entries that match.
 
 use std::any::{Any, type_name};
 use std::hash::Hash;
@@ -15,6 +18,7 @@ pub(crate) trait Grouping<K>: Send + Sync {
     fn is_in(&self, key: &K, group: &dyn Any) -> bool;
 }
 
+/// The [`Grouping`] for a function `F` that returns groups of type `G`.
 pub(crate) struct GroupBy<F, G>(F, PhantomData<fn() -> G>);
 
 impl<F, G> GroupBy<F, G> {
@@ -23,7 +27,8 @@ impl<F, G> GroupBy<F, G> {
     }
 }
 
-/// The seed is fixed. Groups that share a fingerprint only cost a comparison for each of their keys.
+/// Hashes a group to 16 bits. The seed is fixed, since a collision does little harm: removing one
+/// group then costs a comparison for each key of the other.
 fn fingerprint(group: &impl Hash) -> u16 {
     (ahash::RandomState::with_seeds(1, 2, 3, 4).hash_one(group) >> 48) as u16
 }

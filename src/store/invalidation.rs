@@ -1,9 +1,11 @@
-//! Removing the entries that match a test, and stopping the loads that would bring them back.
+//! Removing the entries that match a predicate, and stopping the loads that would bring them back.
 //!
-//! Each call goes through one shard after another. It first stops the pending loads that it must, and then
-//! takes entries out a slice at a time, with the lock released in between so that other calls go on.
+//! Each call goes through one shard after another. It first *stops* the pending loads that it must:
+//! they become stale, so their values are not stored. It then removes entries a slice at a time,
+//! and releases the lock between slices so that other calls go on.
 //!
-//! A listener that panics must not leave stale entries behind, so its panic is passed on only once the call is complete.
+//! A listener that panics must not leave invalid entries behind, so its panic is passed on only
+//! once the call is complete.
 
 use std::any::{Any, type_name};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -16,11 +18,12 @@ use super::shards::Store;
 use crate::sync::yield_now;
 use crate::telemetry::Cause;
 
-/// About the most entries of a group that are taken out in one turn with a shard's lock.
+/// About the most entries of a group that are removed before the shard's lock is released.
 const GROUP_SLICE: usize = 128;
 
-/// Removes the entries for which `keep` is false. A value that is still loading cannot be tested, so no
-/// load that is running is stored. An update is only stopped if the value that it read goes.
+/// Removes the entries for which `keep` is false. A value that is still loading cannot be tested,
+/// so every running load and refresh is stopped. An update is only stopped if the entry that it
+/// read is removed.
 pub(crate) fn retain<K, V>(store: &Store<K, V>, mut keep: impl FnMut(&K, &V) -> bool) {
     in_each_shard(store, |at, panic| {
         let mut shard = store.lock_at(at);
@@ -64,6 +67,8 @@ pub(crate) fn remove_group<K, V, G: Any>(store: &Store<K, V>, group: &G) {
 /// The first panic of a listener or a destructor.
 type Panic = Option<Box<dyn Any + Send>>;
 
+/// Calls `invalidate` with each shard's index while the number of shards is held fixed, and then
+/// resumes any panic that it has noted.
 fn in_each_shard<K, V>(store: &Store<K, V>, mut invalidate: impl FnMut(usize, &mut Panic)) {
     let (_shards, mut panic) = (store.hold_shards(), None);
     (0..store.shards()).for_each(|at| invalidate(at, &mut panic));
@@ -72,6 +77,8 @@ fn in_each_shard<K, V>(store: &Store<K, V>, mut invalidate: impl FnMut(usize, &m
     }
 }
 
+/// The slots of a bounded number of entries with hashes from `first` on, and the hash at which the
+/// next slice starts, if any is left.
 fn slice_by_hash<K, V>(shard: &Locked<K, V>, first: u64) -> (Vec<u32>, Option<u64>) {
     let (slots, next) = shard.slice(first);
     (slots.collect(), next)
@@ -79,8 +86,9 @@ fn slice_by_hash<K, V>(shard: &Locked<K, V>, first: u64) -> (Vec<u32>, Option<u6
 
 /// Makes a shard's pending loads stale if their keys match.
 fn stop_loads<K, V>(store: &Store<K, V>, at: usize, mut matches: impl FnMut(&K) -> bool) {
-    // A load that is making room for its value has taken its key along. That runs no code of the user's
-    // that could call this cache, so it is waited for, and its entry is then judged like any other.
+    // A load that is making room for its value has taken its key out of its record, so the key
+    // cannot be tested. Making room runs no code of the user's that could call this cache, so it is
+    // safe to wait for such a load. Its entry is then tested like any other.
     let mut writing = Vec::new();
     for load in store.lock_at(at).pending().all().filter(|it| it.validity == Validity::Valid) {
         match load.key() {
@@ -100,10 +108,12 @@ fn stop_loads<K, V>(store: &Store<K, V>, at: usize, mut matches: impl FnMut(&K) 
     }
 }
 
-/// Removes the entries of a shard that `goes` is true of. `slice` gives some slots to look at and the
-/// cursor for the next slice, starting from `first`.
+/// Removes the entries of shard `at` for which `goes` is true, and the expired entries that it
+/// meets. `slice` takes a cursor, at first `first`, and gives some slots to look at and the cursor
+/// for the next slice.
 ///
-/// `goes` is also asked, with no value, about the key of each update whose entry has left since it was read.
+/// `goes` is also called, with no value, for the key of each pending update whose entry has left or
+/// is about to. If it returns true, the update is stopped.
 fn remove_where<K, V, Cursor>(
     store: &Store<K, V>,
     at: usize,
@@ -123,7 +133,8 @@ fn remove_where<K, V, Cursor>(
             let entry = shard.entry(slot);
             shard.is_expired(slot, now) || goes(&entry.key, Some(&entry.value))
         });
-        // This comes first because it runs the user's code, whose panic must find the shard tidy.
+        // This comes before the removals because it runs the user's code, and a panic there must
+        // not leave the shard half changed.
         stop_updates(&mut shard, &slots, |key| goes(key, None));
         let mut credit = store.status().budget().credit();
         for &slot in &slots {
@@ -140,8 +151,9 @@ fn remove_where<K, V, Cursor>(
     }
 }
 
-/// Makes stale each update that `matches`, if the entry that it read has left or is about to. Its new
-/// value would carry on one that the caller wants gone.
+/// Makes stale each pending update whose key `matches`, if the entry that it read has left or is
+/// among the slots in `leaving`. The update's new value would be derived from a value that the
+/// caller wants gone.
 fn stop_updates<K, V>(
     shard: &mut Locked<K, V>,
     leaving: &[u32],
@@ -152,7 +164,8 @@ fn stop_updates<K, V>(
     for update in
         pending.all().filter(|it| it.purpose == has_read && it.validity == Validity::Valid)
     {
-        // An update that is making room for its value has taken its key along, and only its hash is known.
+        // An update that is making room for its value has taken its key out of its record, so only
+        // its hash is known.
         let slot = match update.key() {
             Some(key) => shard.find(update.hash, &store.comparable(key)),
             None => shard.find_hash(update.hash),

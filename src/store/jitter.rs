@@ -1,11 +1,12 @@
-//! Shortens lives at random, so that keys that were loaded together do not return together.
+//! Shortens times to live and to refresh at random, so that keys that were loaded together are not
+//! all loaded again together.
 
 use crate::random::Random;
 use crate::shard::NEVER;
 
 /// A cache's jitter.
 pub(super) struct Jitter {
-    /// The greatest part by which a period is shortened, as a fraction of 2^64.
+    /// The greatest fraction by which a period is shortened, times 2^64.
     most: u64,
     seed: u64,
 }
@@ -16,8 +17,9 @@ impl Jitter {
         Self { most: (most * 2_f64.powi(64)) as u64, seed }
     }
 
-    /// Draws evenly from the seed, a key's hash and any running count. No state is shared between threads,
-    /// and a seeded cache that gets the same calls makes the same draws.
+    /// Draws a shortening, uniformly between none and the greatest, from the seed, a key's hash and
+    /// any running count. No state is shared between threads, and a seeded cache that gets the same
+    /// calls makes the same draws.
     #[inline]
     pub(super) fn draw(&self, hash: u64, count: impl FnOnce() -> u64) -> Shortening {
         if self.most == 0 {
@@ -28,8 +30,9 @@ impl Jitter {
     }
 }
 
-/// The part by which one write's periods are shortened, as a fraction of 2^64. Its time to live and its
-/// time to refresh share it, so that a refresh that was to come before the expiry still does.
+/// The fraction by which one write's periods are shortened, times 2^64. The time to live and the
+/// time to refresh get the same fraction, so that a refresh that was to come before the deadline
+/// still does.
 #[derive(Clone, Copy)]
 pub(crate) struct Shortening(u64);
 

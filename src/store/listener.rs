@@ -1,7 +1,9 @@
-//! Hands entries that have left to the listener, or drops them, on a bounded stack.
+//! Gives entries that have left the cache to the listener, or drops them, using a bounded amount of
+//! stack.
 //!
-//! A listener or a destructor may write to the cache, and so set off another. The first few levels
-//! of that are plain calls. Deeper down, entries join a queue, which the deepest level works off.
+//! A listener or a destructor may write to the cache, which may evict an entry and so call the
+//! listener again. The first few levels of such nesting are plain calls. Deeper down, entries join
+//! a queue for their thread, which the deepest level works off in a loop.
 
 use std::cell::Cell;
 use std::collections::VecDeque;
@@ -9,13 +11,16 @@ use std::collections::VecDeque;
 use crate::sync::{Finally, Mutex, per_thread};
 use crate::telemetry::Cause;
 
+/// The levels of nesting that are plain calls.
 const DEEPEST: u32 = 8;
 
+/// An entry that has left the cache, and why it left.
 pub(crate) type Departure<K, V> = (K, V, Cause);
 pub(crate) type OnEvict<K, V> = Box<dyn Fn(K, V, Cause) + Send + Sync>;
 
 per_thread! {
-    /// The listeners, of any cache, that this thread is in. Its address names the thread.
+    /// How many calls of listeners, of any cache, this thread is inside. The address of this
+    /// variable also identifies the thread.
     static DEPTH: Cell<u32> = Cell::new(0);
 }
 
@@ -24,15 +29,16 @@ pub(super) fn is_nested() -> bool {
     DEPTH.with(Cell::get) > 0
 }
 
-/// A thread, and the entries that wait for its deepest listener to return.
-type Queue<K, V> = (usize, VecDeque<Departure<K, V>>);
+/// A thread's identity (see `DEPTH`), and the entries that wait for that thread's deepest listener
+/// to return.
+type ThreadQueue<K, V> = (usize, VecDeque<Departure<K, V>>);
 
 pub(crate) struct Listener<K, V> {
     on_evict: Option<OnEvict<K, V>>,
-    /// Present if the listener also gets the values that were not stored. An update that must run again
-    /// keeps its key, so the listener needs a copy.
+    /// Clones a key. Present if the listener also gets the values that were not stored. An update
+    /// that must run again keeps its key, so the listener needs a copy.
     copy_key: Option<fn(&K) -> K>,
-    queues: Mutex<Vec<Queue<K, V>>>,
+    queues: Mutex<Vec<ThreadQueue<K, V>>>,
 }
 
 impl<K, V> Listener<K, V> {
@@ -41,6 +47,7 @@ impl<K, V> Listener<K, V> {
         Self { on_evict, copy_key, queues: Mutex::new(Vec::new()) }
     }
 
+    /// Whether the listener also gets the values that were not stored.
     #[inline]
     pub(crate) fn hears_refusals(&self) -> bool {
         self.copy_key.is_some()
@@ -51,8 +58,8 @@ impl<K, V> Listener<K, V> {
         self.copy_key.map(|copy| copy(key))
     }
 
-    /// Drops a pair that was given to the cache and never written, or gives it to a listener that hears of
-    /// refusals. The caller holds no lock.
+    /// Drops a pair that was given to the cache and never written, or gives it to a listener that
+    /// wants refused values. The caller holds no lock.
     pub(crate) fn refuse(&self, key: K, value: V) {
         if self.hears_refusals() {
             self.tell((key, value, Cause::Refused));
@@ -64,7 +71,7 @@ impl<K, V> Listener<K, V> {
         self.on_evict.is_some()
     }
 
-    /// The caller holds no lock.
+    /// Gives an entry to the listener, or drops it if there is none. The caller holds no lock.
     #[inline]
     pub(crate) fn tell(&self, departure: Departure<K, V>) {
         let depth = DEPTH.with(|depth| depth.replace(depth.get() + 1));
@@ -79,10 +86,12 @@ impl<K, V> Listener<K, V> {
         }
     }
 
+    /// Adds an entry to this thread's queue. If the thread has no queue yet, this call makes one
+    /// and works it off.
     #[cold]
     fn queue(&self, departure: Departure<K, V>) {
         let thread = DEPTH.with(|depth| std::ptr::from_ref(depth).addr());
-        let mine = |queues: &[Queue<K, V>]| queues.iter().position(|queue| queue.0 == thread);
+        let mine = |queues: &[ThreadQueue<K, V>]| queues.iter().position(|queue| queue.0 == thread);
         let mut queues = self.queues.lock();
         if let Some(at) = mine(&queues) {
             return queues[at].1.push_back(departure);

@@ -1,4 +1,4 @@
-//! Changing an entry's life, and not its value.
+//! Changing an entry's time to live, without changing its value.
 
 use equivalent::Equivalent;
 
@@ -7,10 +7,12 @@ use super::{fitting, lookup, sweep};
 use crate::estimator::{Event, Kind};
 use crate::shard::Deadline;
 
-/// Gives a live entry a time to live that starts now, and returns whether the key has such an entry. Its
-/// idle time starts again too, or it could expire before the new life ends. Its time to refresh stays.
+/// Gives an unexpired entry a time to live of `to_live` nanoseconds that starts now, and returns
+/// whether the key has such an entry. Its time to idle restarts too, or the entry could expire
+/// before the new time to live ends. Its refresh time stays.
 ///
-/// Cutting a life short is a removal in advance, so it stops any refresh or update that could bring the entry back.
+/// Shortening an entry's life is a removal in advance, so it also makes stale any pending refresh
+/// or update, which could bring the entry back.
 pub(crate) fn set_ttl<K, V, Q: Equivalent<K> + ?Sized>(
     store: &Store<K, V>,
     hash: u64,
@@ -32,7 +34,7 @@ pub(crate) fn set_ttl<K, V, Q: Equivalent<K> + ?Sized>(
         let to_live = store.expiry().time_left(&life, now);
         store.status().report(Event { now, to_live, ..Event::new(hash, Kind::Insert, weight) });
     }
-    sweep::if_due(store, now);
+    sweep::if_needed(store, now);
     fitting::without_a_write(store);
     true
 }

@@ -1,8 +1,12 @@
 //! A cache's side of a pool: its capacity is on loan, and it asks for more before it evicts.
 //!
-//! Asking takes the pool's lock, so a member of a full pool must know without that lock when there is
-//! nothing to ask for. The pool tells each member its [`Demand`], and all of them whether there is a
-//! [`Surplus`]. A member whose entries leave tells the pool through the same `Surplus`.
+//! The caches of a pool are its *members*, and *room* is capacity, in the weigher's unit. A
+//! member's [`Loan`] reaches the pool through the [`Lender`] trait.
+//!
+//! Asking for room takes the pool's lock, so a member of a full pool must know without that lock
+//! when there is nothing to ask for. The pool tells each member its [`Demand`], and tells all
+//! members whether there is a [`Surplus`]. A member whose entries leave tells the pool of its
+//! unused room through the same `Surplus`.
 
 use std::cell::Cell;
 use std::collections::BTreeSet;
@@ -11,7 +15,7 @@ use std::sync::Arc;
 use crate::sync::{AtomicU64, Finally, Mutex, Relaxed, per_thread};
 use crate::telemetry::Share;
 
-/// Work for another member, deferred until the caller holds no lock. It does not panic.
+/// Work on another member, deferred until the caller holds no lock. It does not panic.
 pub(crate) type PoolWork = Box<dyn FnOnce() + Send + Sync>;
 
 /// Names a member within its pool.
@@ -19,21 +23,27 @@ pub(crate) type MemberId = u64;
 
 /// A pool, as one member sees it. The caller of each method holds none of that member's locks.
 pub(crate) trait Lender: Send + Sync {
-    /// Tries to raise the member's capacity until this charge fits. Returns whether it does.
+    /// Tries to raise the member's capacity until an entry that takes this much room fits. Returns
+    /// whether it fits.
     fn lend(&self, charge: u64, deferred: &mut Vec<PoolWork>) -> bool;
 
-    /// Reports the member's traffic, so that the pool can plan anew when that is due. It never waits.
+    /// Reports the member's traffic, so that the pool can make a new plan when one is needed. It
+    /// never waits.
     fn review(&self);
 
-    /// The room that the member could fill at no cost to itself: what is free, or what its floor lacks.
+    /// The room that the member could fill without evicting its own entries: the room that no
+    /// member uses, or what the member lacks of its floor (its guaranteed room) if that is more.
+    /// The member's ceiling limits it.
     fn available_room(&self) -> u64;
 
+    /// Sets the most room that the member may have.
     fn set_ceiling(&self, ceiling: u64);
 
-    /// Makes a pool with a memory budget adopt its governor's better goal, and evicts a few of the entries that are then
-    /// over. Later writes evict the rest.
+    /// Makes a pool with a memory budget adopt the capacity that its governor proposes, and evicts
+    /// a few of the entries that are then over that capacity. Later writes evict the rest.
     fn follow_memory(&self, deferred: &mut Vec<PoolWork>);
 
+    /// Takes the member out of the pool.
     fn leave(&self);
 }
 
@@ -44,6 +54,7 @@ pub(crate) enum Demand {
     Never = 0,
     /// The member has its share, and can only get room that no other member uses.
     IfSurplus = 1,
+    /// The member is owed room, which the pool may take from other members' entries.
     Always = 2,
 }
 
@@ -51,7 +62,7 @@ pub(crate) enum Demand {
 pub(crate) struct Surplus {
     /// 1 if there may be such room, and else 0. It is written under the lock of `holders`.
     exists: AtomicU64,
-    /// The unused room that a member may keep to itself.
+    /// A *scrap*: the most unused room that a member may have without being listed in `holders`.
     scrap: AtomicU64,
     /// Every member with more than a scrap of unused room, and some that have filled theirs since.
     /// No other lock is taken under this one.
@@ -78,25 +89,28 @@ impl Surplus {
         self.set_exists(true);
     }
 
-    /// Takes a member off the list. The caller then reads its unused room, and adds it again if need be.
-    /// In that order, room that the member frees meanwhile is seen by one of the two.
+    /// Takes a member off the list of holders. The caller must then read the member's unused room,
+    /// and list the member again if that is over a scrap. In this order, room that the member frees
+    /// meanwhile is noticed either by the caller or by the member itself.
     pub(crate) fn remove_holder(&self, member: MemberId) {
         self.holders.lock().remove(&member);
     }
 
-    /// The holder that follows `previous`, in a circle.
+    /// The holder with the next id after `previous`, wrapping round to the first.
     pub(crate) fn holder_after(&self, previous: MemberId) -> Option<MemberId> {
         let holders = self.holders.lock();
         holders.range(previous + 1..).next().or(holders.first()).copied()
     }
 
-    /// Tells the members whether to ask. `has_other_room` is of room that no holder has.
+    /// Tells the members whether to ask for room. `has_other_room` says whether the pool has a
+    /// reason to be asked besides the holders' unused room, such as room that no member has.
     pub(crate) fn publish(&self, has_other_room: bool) {
         let holders = self.holders.lock();
         self.set_exists(has_other_room || !holders.is_empty());
     }
 
-    /// Every write to a full member reads this cache line, so it is only written if it changes.
+    /// Every write to a full member reads the cache line of `exists`, so the flag is only written
+    /// if it changes.
     fn set_exists(&self, exists: bool) {
         if self.exists.load(Relaxed) != u64::from(exists) {
             self.exists.store(exists.into(), Relaxed);
@@ -104,15 +118,17 @@ impl Surplus {
     }
 }
 
+/// A member's link to its pool.
 pub(crate) struct Loan {
     pub(crate) lender: Box<dyn Lender>,
     member: MemberId,
     surplus: Arc<Surplus>,
-    /// A [`Demand`].
+    /// A [`Demand`], as its number.
     demand: AtomicU64,
-    /// The member's ceiling as the user gave it. It orders nothing, so loom need not see it.
+    /// The most room that the member may have, as the user gave it. No other access depends on its
+    /// ordering, so loom need not see it.
     ceiling: std::sync::atomic::AtomicU64,
-    /// A copy of the member's standing, so that metrics never wait for the pool's lock.
+    /// A copy of the member's figures in the pool, so that metrics never wait for the pool's lock.
     share: Mutex<Option<Share>>,
 }
 
@@ -137,6 +153,8 @@ impl Loan {
         self.lender.set_ceiling(ceiling);
     }
 
+    /// Whether a write that does not fit should ask the pool for room. The sum reaches 2 if the
+    /// demand is `Always`, or if it is `IfSurplus` and a surplus exists.
     pub(super) fn may_grow(&self) -> bool {
         self.demand.load(Relaxed) + self.surplus.exists.load(Relaxed) >= Demand::Always as u64
     }
@@ -145,7 +163,7 @@ impl Loan {
         self.demand.store(demand as u64, Relaxed);
     }
 
-    /// `None` once the member has left.
+    /// The member's figures in the pool, or `None` once it has left.
     pub(super) fn share(&self) -> Option<Share> {
         *self.share.lock()
     }
@@ -154,7 +172,8 @@ impl Loan {
         *self.share.lock() = share;
     }
 
-    /// Notes that the member's unused room has just risen by `freed`.
+    /// Notes that the member's unused room has just risen by `freed`, to `unused`. If that took it
+    /// over a scrap, the member is listed as a holder.
     pub(super) fn note_unused(&self, unused: u64, freed: u64) {
         if (unused.saturating_sub(freed)..unused).contains(&self.surplus.scrap()) {
             self.surplus.add_holder(self.member);
@@ -166,15 +185,18 @@ per_thread! {
     static IS_UNDER_LOCK: Cell<bool> = Cell::new(false);
 }
 
-/// Runs a test of the user's under a shard's lock. The test may write to another member of a pool.
+/// Runs a predicate of the user's while the caller holds a shard's lock, and marks the thread for
+/// [`is_under_lock`]. The mark is needed because the predicate may write to another member of a
+/// pool.
 pub(super) fn run_under_lock<R>(test: impl FnOnce() -> R) -> R {
     let was = IS_UNDER_LOCK.with(|flag| flag.replace(true));
     let _restore = Finally(was, |&mut was| IS_UNDER_LOCK.with(|flag| flag.set(was)));
     test()
 }
 
-/// Whether this thread is in such a test. A pool must then lock no member but the one that was called:
-/// any other could be the test's own cache, or be held by a test that is waiting for that cache.
+/// Whether this thread is inside [`run_under_lock`]. A pool must then lock no member but the one
+/// that was called, or it could deadlock: any other member could be the predicate's own cache, or
+/// be locked by another thread whose predicate is waiting for that cache.
 pub(crate) fn is_under_lock() -> bool {
     IS_UNDER_LOCK.with(Cell::get)
 }

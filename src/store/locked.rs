@@ -1,4 +1,11 @@
 //! A shard under its lock, and the bookkeeping that goes with a change to it.
+//!
+//! [`Store::lock`] returns a [`Locked`] that is the key's shard and runs the latest rules (what a
+//! shard knows of the policy and the capacity). Its variants skip parts of that work for speed.
+//!
+//! A change to the entries ends with two steps. [`Locked::measure`] copies the shard's size to its
+//! gauges, which other threads read without the lock. [`Locked::tidy`] frees spare memory and
+//! schedules the next sweep for expired entries.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
@@ -11,22 +18,24 @@ use super::gauges::{Gauges, Hits};
 use super::pending::PendingLoads;
 use super::pending_load::{LoadKey, Purpose};
 use super::running::{LoaderId, Ticket};
-use super::shards::{ShardLock, State, Store};
+use super::shards::{ShardLock, ShardState, Store};
 use super::signal::Queue;
 use crate::estimator::{Event, Kind};
 use crate::shard::{Deadline, NEVER, Shard, charge};
 use crate::sync::{WriteGuard, yield_now};
 use crate::telemetry::Cause;
 
-/// The most slots that a sweep gives up at once. Each may move an entry, at a few cache misses.
+/// The most slots that a shard frees in one step of [`Locked::release_memory`]. Freeing a slot may
+/// move an entry, which costs a few cache misses.
 const SHRINKING_STEP: u32 = 256;
-/// A longer shard keeps no memory, since a call may have to copy its whole list of vacant slots.
+/// A shard with this many entries or more does not keep the memory of expired entries, since one
+/// call might then have to copy its whole list of vacant slots.
 const MOST_KEPT: u64 = 1 << 15;
 
-/// It reads and writes as the shard.
+/// A shard whose lock is held for writing. It dereferences to the [`Shard`].
 pub(crate) struct Locked<'a, K, V> {
     store: &'a Store<K, V>,
-    guard: WriteGuard<'a, State<K, V>, Gauges, Hits>,
+    guard: WriteGuard<'a, ShardState<K, V>, Gauges, Hits>,
 }
 
 impl<K, V> Deref for Locked<'_, K, V> {
@@ -46,14 +55,15 @@ impl<K, V> DerefMut for Locked<'_, K, V> {
 }
 
 impl<K, V> Store<K, V> {
-    /// Locks a key's shard.
+    /// Locks a key's shard, and gives it the latest rules. The key's bucket is prefetched first.
     #[inline(always)]
     pub(crate) fn lock(&self, hash: u64) -> Locked<'_, K, V> {
         self.lock_of(hash).label().prefetch(hash);
         self.lock_after_miss(hash)
     }
 
-    /// The same for a caller that has most likely just missed the key, so that its bucket need not be fetched.
+    /// Like [`Self::lock`] without the prefetch, for a caller that has most likely just missed the
+    /// key and so has its bucket in the processor's cache.
     #[inline(always)]
     pub(crate) fn lock_after_miss(&self, hash: u64) -> Locked<'_, K, V> {
         let mut shard = Locked::new(self, self.lock_of(hash));
@@ -62,13 +72,15 @@ impl<K, V> Store<K, V> {
         shard
     }
 
-    /// The same, but `None` in the rare case that the shard has yet to follow a change of the rules or of the shards.
+    /// Like [`Self::lock_after_miss`], but returns `None` in the rare case that the shard runs old
+    /// rules or is no longer the key's shard.
     #[inline(always)]
     pub(crate) fn lock_if_up_to_date(&self, hash: u64) -> Option<Locked<'_, K, V>> {
         Some(Locked::new(self, self.lock_of(hash))).filter(|shard| shard.is_up_to_date_for(hash))
     }
 
-    /// Locks what is most likely a key's shard. The caller must ask [`Locked::is_up_to_date_for`] before it writes.
+    /// Locks what is most likely a key's shard. The caller must check [`Locked::is_up_to_date_for`]
+    /// before it writes.
     #[inline(always)]
     pub(crate) fn lock_unchecked(&self, hash: u64) -> Locked<'_, K, V> {
         let lock = self.lock_of(hash);
@@ -76,24 +88,27 @@ impl<K, V> Store<K, V> {
         Locked::new(self, lock)
     }
 
+    /// Locks the shard with this index, and gives it the latest rules.
     pub(crate) fn lock_at(&self, at: usize) -> Locked<'_, K, V> {
         let mut shard = Locked { store: self, guard: self.shards.at(at).write() };
         shard.follow_rules();
         shard
     }
 
-    /// Locks a shard for the next step of a long call, after the threads that were waiting for it.
+    /// Locks a shard for the next step of a long call. Threads that were waiting for the lock go
+    /// first, so that the long call does not starve them.
     pub(super) fn lock_after_waiters(&self, at: usize) -> Locked<'_, K, V> {
         self.shards.at(at).let_waiters_in();
         self.lock_at(at)
     }
 
-    /// Makes every shard take up new rules now. After this, no write goes by the old ones.
+    /// Gives every shard the latest rules. Once this returns, no write uses older ones.
     pub(crate) fn follow_rules(&self) {
         (0..self.shards()).for_each(|at| _ = self.lock_at(at));
     }
 
-    /// Makes every shard give back all the memory that it can spare. Other calls go on between the steps.
+    /// Makes every shard free all the memory that it can spare. A shard is unlocked between the
+    /// steps, so that other calls go on.
     pub(super) fn release_memory(&self) {
         for at in 0..self.shards() {
             while self.lock_after_waiters(at).release_memory(NEVER) {}
@@ -116,7 +131,7 @@ impl<K, V> Store<K, V> {
             let gauges = shard.gauges();
             let counted = [&gauges.len, &gauges.weight, &gauges.parked].map(|gauge| gauge.get());
             assert_eq!(counted, [shard.len(), shard.weight(), shard.parked().0]);
-            assert!(gauges.next_due() <= shard.next_due(), "a sweep is late");
+            assert!(gauges.next_sweep() <= shard.next_due(), "a sweep is late");
             let is_a_job = |purpose| purpose == Purpose::QueuedRefresh;
             assert!(shard.pending().all().all(|load| is_a_job(load.purpose)), "a load did not end");
         }
@@ -126,24 +141,25 @@ impl<K, V> Store<K, V> {
 }
 
 impl<'a, K, V> Locked<'a, K, V> {
-    /// Locks a shard by its lock, whether or not it is in use.
+    /// Takes this lock, without checking that its shard is in use or has the latest rules.
     #[inline(always)]
     pub(super) fn new(store: &'a Store<K, V>, lock: &'a ShardLock<K, V>) -> Self {
         Self { store, guard: lock.write() }
     }
 
-    /// Moves on to the key's shard, if the number of shards has changed since this one was chosen.
+    /// Exchanges this lock for that of the key's shard, if the number of shards has changed since
+    /// this shard was chosen.
     #[inline(always)]
     pub(super) fn follow_key(&mut self, hash: u64) {
         #[cold]
         #[inline(never)]
         fn chase<'a, K, V>(
             store: &'a Store<K, V>,
-            guard: &mut WriteGuard<'a, State<K, V>, Gauges, Hits>,
+            guard: &mut WriteGuard<'a, ShardState<K, V>, Gauges, Hits>,
             hash: u64,
         ) {
             while !guard.has_key_of(hash) {
-                // The entries may still be on their way.
+                // Another thread may still be moving the entries to their new shards.
                 guard.unlocked(yield_now);
                 guard.move_to(store.lock_of(hash));
             }
@@ -153,12 +169,12 @@ impl<'a, K, V> Locked<'a, K, V> {
         }
     }
 
-    pub(super) fn state(&mut self) -> &mut State<K, V> {
+    pub(super) fn state(&mut self) -> &mut ShardState<K, V> {
         &mut self.guard
     }
 
-    /// Whether it is the key's shard, and runs the latest rules. Only a hit may do without both: a shard that has an
-    /// entry is that key's shard.
+    /// Whether this is the key's shard and runs the latest rules. Only a hit may skip this check: a
+    /// shard that has a key's entry must be that key's shard.
     #[inline(always)]
     pub(crate) fn is_up_to_date_for(&self, hash: u64) -> bool {
         self.guard.has_key_of(hash) && self.guard.version == self.store.status().version()
@@ -169,7 +185,11 @@ impl<'a, K, V> Locked<'a, K, V> {
         self.guard.follow(self.store.status());
     }
 
-    /// Lets go of the lock, and opens it to readers if the shard has had only hits since the last try.
+    /// Releases the lock. If the shard has had no miss and no write since the last try, the lock is
+    /// left *open*, so that readers can enter without its mutex.
+    ///
+    /// The lock stays closed if every hit changes the shard, as it does under an exact eviction
+    /// order or a time to idle.
     #[cold]
     pub(super) fn try_open(self) {
         let Gauges { misses, admissions, writes_seen, .. } = self.gauges();
@@ -183,7 +203,8 @@ impl<'a, K, V> Locked<'a, K, V> {
         }
     }
 
-    /// Lets go of the lock while `work` runs, and then has the shard of this key again.
+    /// Releases the lock while `work` runs, and then locks the shard of this hash again. That may
+    /// be another shard by then.
     pub(super) fn unlocked<R>(&mut self, hash: u64, work: impl FnOnce() -> R) -> R {
         let result = self.guard.unlocked(work);
         self.follow_key(hash);
@@ -206,14 +227,15 @@ impl<'a, K, V> Locked<'a, K, V> {
         &mut self.guard.pending.0
     }
 
-    /// The shard beside its pending loads.
+    /// Borrows the shard and its pending loads at the same time.
     pub(super) fn with_pending(&mut self) -> (&Shard<K, V>, &mut PendingLoads<K, V>) {
-        let State { shard, pending, .. } = &mut *self.guard;
+        let ShardState { shard, pending, .. } = &mut *self.guard;
         (shard, &mut pending.0)
     }
 
-    /// Makes way for a load of a key that has none, or only one that is overdue. The callers that waited
-    /// for the overdue load are added to `followers`.
+    /// Prepares for a new load of a key that no load holds, or only a load that has timed out. The
+    /// callers that waited for the old load are added to `followers`. Unless the new load is an
+    /// update, the key's queued refreshes are cancelled.
     #[inline]
     pub(crate) fn make_way(
         &mut self,
@@ -225,7 +247,7 @@ impl<'a, K, V> Locked<'a, K, V> {
         if self.pending().is_empty() {
             return;
         }
-        // An update may yet leave the value as it is, and the value then still needs its refresh.
+        // An update may leave the value as it is, and the value then still needs its refresh.
         if !purpose.is_update() {
             self.pending().cancel_jobs(hash, key);
         }
@@ -234,8 +256,8 @@ impl<'a, K, V> Locked<'a, K, V> {
         }
     }
 
-    /// Adds the record of a load, after [`Self::make_way`]. In a cache with hooks, the result includes a
-    /// second reference to the key, for the loader to run them with.
+    /// Adds the record of a load, after [`Self::make_way`]. In a cache with hooks, the result
+    /// includes a second reference to the key, so that the loader can run the hooks under no lock.
     #[inline]
     pub(crate) fn start_load(
         &mut self,
@@ -258,19 +280,20 @@ impl<'a, K, V> Locked<'a, K, V> {
         (self.pending().start(hash, key, purpose, overdue_at, batch, followers), shared)
     }
 
-    /// Sets the time from which a loader reloads an entry.
+    /// Sets an entry's refresh time, from which a loader reloads it.
     pub(crate) fn set_refresh(&mut self, slot: u32, refresh: u64) {
         let deadline = Deadline { refresh, ..self.deadline(slot) };
         self.set_deadline(slot, &deadline);
     }
 
-    /// Why an entry leaves, if not for `otherwise`.
+    /// The cause to report for an entry that leaves: `Expired` if it has expired, else `otherwise`.
     #[inline]
     pub(super) fn cause(&self, slot: u32, now: u64, otherwise: Cause) -> Cause {
         if now != 0 && self.is_expired(slot, now) { Cause::Expired } else { otherwise }
     }
 
-    /// Takes an entry out for the listener, and keeps its charge. [`Self::tidy`] must follow.
+    /// Removes an entry, adds its charge (what it took of the capacity) to `credit`, and puts it in
+    /// `deferred` for the listener. [`Self::tidy`] must follow.
     #[inline(never)]
     pub(super) fn expel(
         &mut self,
@@ -283,7 +306,8 @@ impl<'a, K, V> Locked<'a, K, V> {
         credit.earn(charge(weight));
         self.measure();
         self.gauges().departures[cause as usize].count();
-        // No setting could have kept a key that is removed. Each has its own evictions and deadlines.
+        // The estimator hears only of explicit removals, which would have happened under any
+        // policy. It works out evictions and expiry by itself for each policy that it simulates.
         if cause == Cause::Removed && self.store.status().follows(entry.hash(), weight) {
             deferred.report(Event::new(entry.hash(), Kind::Gone, weight));
         }
@@ -304,15 +328,17 @@ impl<'a, K, V> Locked<'a, K, V> {
         }
     }
 
-    /// Keeps the memory that it has to spare, until this time unless an earlier one is set.
+    /// Makes a sparse shard keep its spare memory until the time `until`, unless an earlier time is
+    /// set already.
     pub(super) fn keep_memory(&mut self, until: u64) {
         if self.is_sparse() && self.len() < MOST_KEPT {
             self.guard.shrink_at = self.guard.shrink_at.min(until);
         }
     }
 
-    /// Stops keeping memory, if the time for that is over, once it has given all back. Returns whether
-    /// it gave some.
+    /// Frees one step's worth of the memory that the shard was keeping, if the time to keep it is
+    /// over. Once no more is left to free, the shard stops keeping memory. Returns whether it freed
+    /// any. A `now` of [`NEVER`] frees memory whatever the time.
     pub(super) fn release_memory(&mut self, now: u64) -> bool {
         let shrinks = self.guard.shrink_at <= now && self.is_sparse();
         if shrinks {
@@ -324,25 +350,28 @@ impl<'a, K, V> Locked<'a, K, V> {
         shrinks
     }
 
-    /// Gives back all the memory that it can spare, in a call on the whole cache.
+    /// Like [`Self::tidy`], but also frees the memory that the shard was keeping. The work is not
+    /// bounded, so it is for calls on the whole cache.
     pub(super) fn tidy_fully(&mut self) {
         while self.release_memory(NEVER) {}
         self.tidy();
     }
 
-    /// Ends a change to the entries or their deadlines. Slots change.
+    /// Ends a change to the entries or their deadlines: shrinks a sparse shard, and makes sure of a
+    /// sweep by the time that the shard needs one. Entries may move to other slots.
     #[inline]
     pub(crate) fn tidy(&mut self) {
         if self.is_sparse() && self.guard.shrink_at == NEVER {
-            // It was dense after the last change, so the work is in proportion to this one.
+            // The shard was dense after the last change, so the work of shrinking is in proportion
+            // to the entries that this change removed.
             self.shrink(u32::MAX);
         }
-        let (due, gauges) = (self.next_due().min(self.guard.shrink_at), self.gauges());
-        if self.store.expiry().is_used() && due != gauges.next_due() {
-            let is_sooner = due < gauges.next_due();
-            gauges.set_next_due(due);
+        let (sweep_at, gauges) = (self.next_due().min(self.guard.shrink_at), self.gauges());
+        if self.store.expiry().is_used() && sweep_at != gauges.next_sweep() {
+            let is_sooner = sweep_at < gauges.next_sweep();
+            gauges.set_next_sweep(sweep_at);
             if is_sooner {
-                self.store.expiry().expect(due);
+                self.store.expiry().schedule_sweep(sweep_at);
             }
         }
     }

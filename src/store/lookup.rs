@@ -1,4 +1,20 @@
-//! The one lookup: every request, be it of `get`, a loader or an engine, is a call of [`request`].
+//! Looking a key up. A *request* is a lookup that counts as a hit or a miss and that the policy
+//! sees. `get` and loaders make theirs through [`request`], whereas [`peek`] leaves no trace. An
+//! engine whose objects expire counts its requests by itself.
+//!
+//! [`look_up`] can serve any request. The other paths are shortcuts, each of which serves only the
+//! routine cases and passes the rest on:
+//!
+//! | Path | Lock | Serves |
+//! |---|---|---|
+//! | [`request`] itself | Open | A hit that changes only a count, with no extras |
+//! | [`under_open_lock`] | Open | Other hits that readers can make side by side |
+//! | [`under_mutex_plain`] | Mutex | Routine hits and misses, with no extras |
+//! | [`under_mutex_with_extras`] | Mutex | The same, with weights and deadlines |
+//!
+//! A shard's lock is *open* while the shard has only been read lately, and readers then enter
+//! without its mutex. A cache has *extras* if its entries may have weights, costs, pins, groups or
+//! deadlines. The *monitor* gets a sample of the requests for the tuner, once the lock is released.
 
 use std::borrow::Borrow;
 
@@ -7,33 +23,40 @@ use equivalent::Equivalent;
 use super::deferred::Deferred;
 use super::gauges::{Gauges, Hits};
 use super::locked::Locked;
-use super::shards::{ShardLock, State, Store};
+use super::shards::{ShardLock, ShardState, Store};
 use super::{resharding, sweep};
 use crate::estimator::{Event, Kind};
 use crate::shard::{Deadline, NEVER, Shard, Sighting, Vacancy, WARMING};
 use crate::sync::StripeGuard;
 use crate::telemetry::{Cause, Monitor, Monitored};
 
-/// A shard's lock may open once in this many hits. Closing it costs a cache miss for each stripe.
-/// Each warming hit is among them.
+/// One hit in this many tries to open its shard's lock. Trying more often would not pay, since
+/// closing the lock costs a cache miss for each stripe of readers.
+///
+/// Every warming hit (one in [`WARMING`], which updates the eviction order even for an entry that
+/// was just used) is also such a hit, so the fast paths need only one test for both.
 const OPENING: u64 = if cfg!(checache_loom) { 1 } else { WARMING };
 
+/// The result of a [`request`].
 pub(crate) enum Answer<'a, K, V> {
-    /// With whether the value is due for a refresh.
+    /// The value, and whether it needs a refresh.
     Hit(V, bool),
-    /// The shard is still locked, so that a loader can start before anything changes.
-    /// There is no request to report if the monitor is known not to want it.
+    /// A miss. The shard is still locked, so that a loader can start before anything changes. The
+    /// [`Request`] is to be reported after the lock is released, and is `None` if the monitor is
+    /// known not to want it.
     Miss(Locked<'a, K, V>, Option<Request>),
-    /// A miss after which users' code has run.
+    /// A miss that has been reported already. The lock was released to deal with expired entries,
+    /// so the user's code may have run and the key may have a value again.
     Gone,
 }
 
 impl<K, V> Answer<'_, K, V> {
-    /// Ends a miss, for a caller that starts nothing under the lock.
+    /// Releases the lock after a miss and reports the miss, for a caller that starts no load. After
+    /// a hit, returns the value and whether it needs a refresh.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn unlock(self) -> Option<(V, bool)> {
         match self {
-            Self::Hit(value, is_old) => return Some((value, is_old)),
+            Self::Hit(value, needs_refresh) => return Some((value, needs_refresh)),
             Self::Miss(shard, request) => {
                 let store = shard.store();
                 drop(shard);
@@ -45,21 +68,23 @@ impl<K, V> Answer<'_, K, V> {
     }
 }
 
-/// A request that has been counted. The monitor may want it, once the lock is released.
+/// A request that has been counted, and is to be offered to the monitor once the lock is released.
 #[must_use]
 pub(crate) struct Request {
     hash: u64,
     kind: Kind,
-    /// The count of its kind.
+    /// The count of hits, or of misses, in the request's shard or stripe, including this request.
     count: u64,
     now: u64,
-    /// Those of a hit's entry. See [`Event`].
+    /// The weight, cost and time to live of the entry that was hit. See [`Event`].
     weight: u64,
     cost: f32,
     to_live: u64,
 }
 
-/// The time to live that a reload of an entry would get, or at least that.
+/// The time to live in nanoseconds that the monitor is told for a hit: what a reload of the entry
+/// would get. If entries have their own times to live, that is not known, and the time that this
+/// entry has left stands in for it.
 #[cold]
 fn time_to_live<K, V>(store: &Store<K, V>, hash: u64, deadline: &Deadline, now: u64) -> u64 {
     match deadline.chosen.is_some() || store.hooks().lifetime.is_some() {
@@ -74,6 +99,7 @@ impl Request {
         Self { hash, kind, count, now, weight: 0, cost: 0.0, to_live: NEVER }
     }
 
+    /// Counts a hit in `hits`, with its entry's weight and cost.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn hit<K, V>(
         store: &Store<K, V>,
@@ -98,13 +124,14 @@ impl Request {
         request
     }
 
+    /// Counts a miss, and lets the shard's policy see it.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn miss<K, V>(shard: &mut Locked<K, V>, vacancy: &Vacancy, now: u64) -> Self {
         shard.miss(vacancy);
         Self::new(vacancy.hash(), Kind::Missed, shard.gauges().misses.count(), now)
     }
 
-    /// The caller holds no lock.
+    /// Gives the request to the monitor, if the monitor wants it. The caller holds no lock.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn report<K, V>(&self, store: &Store<K, V>) {
         let &Self { hash, kind, count, now, weight, cost, to_live } = self;
@@ -114,17 +141,18 @@ impl Request {
         }
     }
 
-    /// The same, and a sweep if one is due.
+    /// Reports the request, and then sweeps for expired entries if that is needed.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn conclude<K, V>(self, store: &Store<K, V>) {
         let now = self.now;
         self.report(store);
-        sweep::if_due(store, now);
+        sweep::if_needed(store, now);
     }
 }
 
-/// Counts a request, lets the policy see it, and hands the answer and the key to `then`. Only a loader
-/// `refreshes`.
+/// Looks a key up, counts the request, lets the policy see it, and hands the answer and the key to
+/// `then`. `refreshes` says that the caller is a loader, and so wants to know if the value needs a
+/// refresh.
 #[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn request<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
     store: &'a Store<K, V>,
@@ -136,8 +164,8 @@ pub(crate) fn request<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, 
     let lock = store.lock_of(hash);
     let Some(shard) = lock.try_read() else {
         return match store.has_extras() {
-            false => alone_plainly(store, lock, hash, key, refreshes, then),
-            true => alone_with_extras(store, lock, hash, key, refreshes, then),
+            false => under_mutex_plain(store, lock, hash, key, refreshes, then),
+            true => under_mutex_with_extras(store, lock, hash, key, refreshes, then),
         };
     };
     // Most hits on a shard that is only being read change nothing but a count.
@@ -145,7 +173,7 @@ pub(crate) fn request<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, 
     let (hits, count) = (shard.counters(), shard.counters().count.get() + 1);
     let value = match found {
         Some(entry) if shard.is_fresh(entry, count) => entry.value.clone(),
-        _ => return beside_others(store, hash, key, refreshes, then, shard),
+        _ => return under_open_lock(store, hash, key, refreshes, then, shard),
     };
     hits.count.set(count);
     drop(shard);
@@ -153,24 +181,27 @@ pub(crate) fn request<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, 
     then(Answer::Hit(value, false), key)
 }
 
-/// The same, in an open lock. Readers can make most hits side by side.
+/// A request under an open lock, where readers can make most hits side by side. Any other request
+/// starts again under the mutex.
 ///
 /// The guard is the last parameter, so that a panic releases it before the key is dropped.
 #[inline(never)]
-fn beside_others<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
+fn under_open_lock<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
     store: &'a Store<K, V>,
     hash: u64,
     key: B,
     refreshes: bool,
     then: impl FnOnce(Answer<'a, K, V>, B) -> R,
-    shard: StripeGuard<State<K, V>, Gauges, Hits>,
+    shard: StripeGuard<ShardState<K, V>, Gauges, Hits>,
 ) -> R {
     if let Ok((slot, entry)) = shard.probe(hash, key.borrow()) {
         let (hits, now) = (shard.counters(), store.now());
         let count = hits.count.get() + 1;
-        let is_due =
-            || shard.is_expired(slot, now) || refreshes && is_old(store, &shard, slot, now);
-        if !(now != 0 && is_due()) && (shard.is_fresh(entry, count) || shard.try_hit(slot, count)) {
+        let is_past_its_time =
+            || shard.is_expired(slot, now) || refreshes && needs_refresh(store, &shard, slot, now);
+        if !(now != 0 && is_past_its_time())
+            && (shard.is_fresh(entry, count) || shard.try_hit(slot, count))
+        {
             let value = entry.value.clone();
             let request = Request::hit(store, &shard, hits, slot, hash, now);
             drop(shard);
@@ -179,13 +210,13 @@ fn beside_others<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
         }
     }
     drop(shard);
-    alone_with_extras(store, store.lock_of(hash), hash, key, refreshes, then)
+    under_mutex_with_extras(store, store.lock_of(hash), hash, key, refreshes, then)
 }
 
-/// A request under the shard's mutex, in a cache with no [extras](Store::has_extras). It has only what most requests
-/// need, and leaves any other to [`look_up`].
+/// A request under the shard's mutex, in a cache with no [extras](Store::has_extras). It serves
+/// routine hits and misses, and leaves any other request to [`look_up`].
 #[inline(never)]
-fn alone_plainly<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
+fn under_mutex_plain<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
     store: &'a Store<K, V>,
     lock: &'a ShardLock<K, V>,
     hash: u64,
@@ -220,9 +251,10 @@ fn alone_plainly<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
     in_general(hash, key, refreshes, then, shard)
 }
 
-/// The same as [`alone_plainly`] in a cache with extras. A hit also counts its weight and checks its deadline.
+/// Like [`under_mutex_plain`], in a cache that may have extras. A hit also counts its entry's
+/// weight and checks its deadline.
 #[inline(never)]
-fn alone_with_extras<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
+fn under_mutex_with_extras<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
     store: &'a Store<K, V>,
     lock: &'a ShardLock<K, V>,
     hash: u64,
@@ -262,13 +294,15 @@ fn alone_with_extras<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R
     in_general(hash, key, refreshes, then, shard)
 }
 
-/// Whether the hit with this number in its shard has no periodic work to do, and is not drawn for the monitor.
+/// Whether a shard's hit number `count` may take a fast path: it has no periodic work to do (see
+/// [`OPENING`]), and the monitor has not drawn it at random.
 #[inline(always)]
 fn is_routine_hit(monitor: &Monitor, hash: u64, count: u64) -> bool {
     count % OPENING != 0 && !monitor.draws(hash, count)
 }
 
-/// Counts a miss of a key that is not sampled, unless it needs [`look_up`]. Returns whether it did.
+/// Counts a miss and lets the policy see it, unless the miss needs [`look_up`]. Returns whether it
+/// did so. The key must not be one that the monitor samples.
 #[inline(always)]
 fn try_routine_miss<K, V>(shard: &mut Locked<K, V>, monitor: &Monitor, vacancy: &Vacancy) -> bool {
     let (hash, misses) = (vacancy.hash(), &shard.gauges().misses);
@@ -281,8 +315,8 @@ fn try_routine_miss<K, V>(shard: &mut Locked<K, V>, monitor: &Monitor, vacancy: 
     is_routine
 }
 
-/// Hands a request to [`look_up`], out of line. The guard is the last parameter, so that a panic releases it before the
-/// key is dropped.
+/// Hands a request to [`look_up`], out of line. The guard is the last parameter, so that a panic
+/// releases it before the key is dropped.
 #[cold]
 #[inline(never)]
 fn in_general<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
@@ -295,7 +329,8 @@ fn in_general<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
     then(look_up(shard, hash, key.borrow(), refreshes), key)
 }
 
-/// Any request, under a lock that may not be its key's any more.
+/// Serves any request. `shard` may no longer be the key's shard, if the number of shards has
+/// changed.
 ///
 /// The clock is read under the lock, so that no caller sees a value that another saw expired.
 #[inline(never)]
@@ -313,7 +348,7 @@ fn look_up<'a, K, V: Clone, Q: Equivalent<K> + ?Sized>(
         Err(vacancy) => {
             shard.follow_rules();
             let request = Request::miss(&mut shard, &vacancy, now);
-            if !sweep::is_due(store, now) {
+            if !sweep::is_needed(store, now) {
                 return Answer::Miss(shard, Some(request));
             }
             drop(shard);
@@ -326,7 +361,7 @@ fn look_up<'a, K, V: Clone, Q: Equivalent<K> + ?Sized>(
         return Answer::Gone;
     }
     let value = entry.value.clone();
-    let is_old = now != 0 && refreshes && is_old(store, &shard, slot, now);
+    let wants_refresh = now != 0 && refreshes && needs_refresh(store, &shard, slot, now);
     let request = Request::hit(store, &shard, hits, slot, hash, now);
     let count = request.count;
     if !shard.is_fresh(entry, count) {
@@ -339,7 +374,8 @@ fn look_up<'a, K, V: Clone, Q: Equivalent<K> + ?Sized>(
     }
     if count % OPENING == 0 {
         shard.try_open();
-        // A cache that has had few writes may still have its first shard.
+        // It is mostly writes that review the number of shards, so a cache that has had few writes
+        // may still have only its first shard.
         if count % resharding::HITS_PER_REVIEW == 0 && store.shards() == 1 {
             resharding::review(store);
         }
@@ -347,16 +383,16 @@ fn look_up<'a, K, V: Clone, Q: Equivalent<K> + ?Sized>(
         drop(shard)
     }
     request.conclude(store);
-    Answer::Hit(value, is_old)
+    Answer::Hit(value, wants_refresh)
 }
 
-/// Whether an entry is due for a refresh.
+/// Whether an entry's refresh time has come.
 #[inline]
-fn is_old<K, V>(store: &Store<K, V>, shard: &Shard<K, V>, slot: u32, now: u64) -> bool {
+fn needs_refresh<K, V>(store: &Store<K, V>, shard: &Shard<K, V>, slot: u32, now: u64) -> bool {
     store.expiry().lifetimes().to_refresh != NEVER && shard.deadline(slot).refresh <= now
 }
 
-/// Ends a request that found its entry expired.
+/// Ends a request that found its entry expired: removes the entry, and counts a miss.
 #[cold]
 fn expire<K, V>(shard: Locked<K, V>, slot: u32, hash: u64, now: u64) {
     let (store, mut deferred) = (shard.store(), Deferred::new());
@@ -372,7 +408,7 @@ fn expire<K, V>(shard: Locked<K, V>, slot: u32, hash: u64, now: u64) {
     request.conclude(store);
 }
 
-/// A request with nothing to follow a miss.
+/// A request from a caller that loads nothing after a miss.
 #[inline]
 pub(crate) fn get<K, V: Clone, Q: Equivalent<K> + ?Sized>(
     store: &Store<K, V>,
@@ -389,7 +425,8 @@ pub(crate) fn get<K, V: Clone, Q: Equivalent<K> + ?Sized>(
     )
 }
 
-/// The slot and the value of a key, unless it has expired. This is no request.
+/// The slot and the value of a key, unless its entry has expired. Nothing is counted, and the
+/// policy does not see the lookup.
 #[inline]
 pub(crate) fn peek<'a, K, V, Q: Equivalent<K> + ?Sized>(
     store: &Store<K, V>,

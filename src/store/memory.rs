@@ -1,37 +1,46 @@
-//! Keeps the heap within a memory budget, by moving the capacity.
+//! Decides what capacity keeps the heap within a memory budget.
 //!
-//! Each entry's weight includes a fixed overhead, so a full cache takes its capacity plus the [`Meter`]'s excess. A
-//! [`Governor`] watches that sum, and names a new capacity, its *goal*, whenever the sum leaves a band around the
-//! budget. A cache alone follows the goal here. A pool has one governor for all members, and follows it in its ledger.
+//! Each entry's weight includes a fixed overhead for the cache's own bytes. The [`Meter`]'s
+//! *excess* is the heap that those overheads do not cover, so a full cache takes
+//! `capacity + excess` bytes. A [`Governor`] watches that sum, and names a new capacity, its
+//! *goal*, whenever the sum leaves a band around the budget.
+//!
+//! A cache outside a pool follows the goal through `fitting`. A pool has one governor for all
+//! members, and follows the goal in its ledger.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::meter::Meter;
 
-/// The parts of the budget between which a full cache's heap is left alone, and the part that a new goal aims at. The
-/// band is wider than the steps in which arrays grow and shrink, or the capacity would never rest.
+/// The goal is left alone while a full cache's heap is between these fractions of the budget. The
+/// band is wider than the steps in which arrays grow and shrink, or the capacity would never
+/// settle.
 const BAND: std::ops::RangeInclusive<f64> = 0.945..=1.01;
+/// A new goal aims at a heap of this fraction of the budget.
 const AIM: f64 = 0.975;
-/// One new goal keeps at least this part of the last. Evictions shrink the excess too, so the rest may not be needed.
+/// A new goal is at least this fraction of the last goal. Evictions shrink the excess too, so a
+/// deeper cut may turn out not to be needed.
 const KEPT: f64 = 0.75;
-/// Tuning takes at most one part in this many of the budget.
+/// The tuner takes at most `1 / TUNING` of the budget.
 const TUNING: u64 = 20;
-/// A change in the number of shards takes at most one part in this many of it, while it lasts.
+/// A change in the number of shards takes at most `1 / SCRATCH` of the budget, while it lasts.
 const SCRATCH: u64 = 32;
 
-/// Its numbers are only guides, and order nothing, so loom need not see them.
+/// Turns a memory budget into a goal for the capacity. Its numbers are only guides, and no other
+/// access depends on their ordering, so loom need not see them.
 pub(crate) struct Governor {
     meter: Arc<Meter>,
-    /// In bytes.
+    /// The memory budget, in bytes.
     limit: AtomicU64,
     goal: AtomicU64,
-    /// The caches that share the limit.
+    /// The number of caches that share the limit.
     caches: AtomicU64,
 }
 
 impl Governor {
-    /// The most goals that a change of the limit follows before it returns. Later writes follow any more.
+    /// The most times that a call that changes the limit revises the goal before it returns. Later
+    /// writes make any further revisions.
     pub(crate) const REVISIONS: u32 = 16;
 
     pub(crate) fn new(limit: u64, meter: Arc<Meter>) -> Self {
@@ -39,8 +48,8 @@ impl Governor {
         Self { meter, limit, goal, caches }
     }
 
-    /// The least limit for a cache that needs these bytes with one entry. It leaves as much again for the cache's first
-    /// arrays, which come in steps of a few entries.
+    /// The smallest limit for a cache that needs `bytes` when it has one entry. It leaves as much
+    /// again for the cache's first arrays, which grow in steps of a few entries.
     pub(crate) fn least_limit(bytes: u64) -> u64 {
         2 * bytes
     }
@@ -55,15 +64,17 @@ impl Governor {
         self.goal.load(Relaxed)
     }
 
-    /// The bytes that the tuner of a cache with this ceiling may take.
+    /// The bytes that one cache's tuner may take. `ceiling` is the most that the cache may have of
+    /// its pool, or `u64::MAX`.
     pub(crate) fn tuner_allowance(&self, ceiling: u64) -> u64 {
         ceiling.min(self.limit() / self.caches.load(Relaxed).max(1)) / TUNING
     }
 
-    /// The most room for a member of a pool whose heap is to stay under this ceiling.
+    /// The most capacity for a member of a pool whose own heap is to stay under `ceiling` bytes.
     ///
     /// The pool measures the heap of all its members together, so nothing corrects one member's
-    /// share. Its tuner is set aside here, and as much again for the slack in its tables.
+    /// share. The member's tuner is therefore allowed for here, and as much again for the slack in
+    /// the member's tables.
     pub(crate) fn room_under(ceiling: u64) -> u64 {
         if ceiling == u64::MAX { ceiling } else { ceiling - 2 * (ceiling / TUNING) }
     }
@@ -77,8 +88,9 @@ impl Governor {
         self.caches.store(caches as u64, Relaxed);
     }
 
-    /// Takes a new limit, with a first goal that leaves the excess out: it will have changed once the cache follows.
-    /// The same limit again changes nothing.
+    /// Sets the limit. A lower limit caps the goal at `AIM * limit`, which ignores the excess,
+    /// because the excess will have changed once the cache has shrunk. Any other limit leaves the
+    /// goal to [`Self::revise`].
     pub(crate) fn set_limit(&self, limit: u64) {
         let old = self.limit.swap(limit, Relaxed);
         if limit < old {
@@ -86,7 +98,7 @@ impl Governor {
         }
     }
 
-    /// A better goal, if the present one would put a full cache outside the band.
+    /// A better goal, if the present goal would put a full cache's heap outside the [`BAND`].
     #[inline]
     pub(crate) fn better_goal(&self) -> Option<u64> {
         let (limit, goal, excess) = (self.limit() as f64, self.goal(), self.meter.excess() as f64);
@@ -97,7 +109,7 @@ impl Governor {
         Some((AIM * limit - excess).max(KEPT * goal as f64) as u64).filter(|&better| better != goal)
     }
 
-    /// Adopts a better goal if there is one, and returns whether there was. Callers take turns.
+    /// Adopts a better goal if there is one, and returns whether there was. Calls must not overlap.
     pub(crate) fn revise(&self) -> bool {
         self.better_goal().inspect(|&goal| self.goal.store(goal, Relaxed)).is_some()
     }

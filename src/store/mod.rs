@@ -1,13 +1,30 @@
 //! The shards behind their locks, and the capacity that they share.
 //!
-//! Every call is one turn with one [`Locked`] shard: find, decide, apply. What must happen outside the lock
-//! is handed back to the caller as [`Deferred`] work. Users' `Eq` and `Clone`, what owns a borrowed
-//! key, and the tests for invalidation and pins run under a shard's lock, at points where a panic leaves it
-//! sound. All their other code runs under none.
+//! A [`Store`] is a cache without its hasher and its public signatures. A typical call locks the
+//! shard of its key, which gives it a [`Locked`], and there finds the key, decides what to do and
+//! does it. Whatever must happen outside the lock, such as telling the listener, is collected as
+//! [`Deferred`] work, which the caller finishes once it has released the lock.
 //!
-//! Locks are taken in this order: the monitor's, the budget's turn, one shard, the rules, a pool's ledger.
+//! | Files | Job |
+//! |---|---|
+//! | `shards`, `locked`, `status`, `gauges` | The store, a locked shard, and their counters |
+//! | `lookup`, `write/` | Requests and writes |
+//! | `budget`, `room`, `pins`, `release` | The shared capacity, and evicting to stay within it |
+//! | `loan`, `memory`, `fitting` | A capacity that a pool or a memory budget moves |
+//! | `clock`, `expiry`, `jitter`, `sweep`, `lives` | Time, deadlines and expired entries |
+//! | `removal`, `invalidation`, `groups` | Removing entries on request |
+//! | `pending`, `pending_load`, `running`, `signal` | Loads in progress, and their waiters |
+//! | `resharding`, `unevenness` | Changing the number of shards |
+//! | `deferred`, `listener` | Work that follows the release of a lock |
 //!
-//! A file imports only from those in the groups above its own.
+//! Some of the user's code runs under a shard's lock, at points where a panic leaves the shard
+//! sound: `Eq`, `Clone`, the conversion of a borrowed key to an owned one, and the predicates for
+//! invalidation and for pins. All other code of the user's runs under no lock.
+//!
+//! Locks are taken in this order: the monitor's, the budget's turn (see [`Budget::turn`]), one
+//! shard, the rules in [`Status`], a pool's ledger.
+//!
+//! The modules below are declared in groups, and each imports only from the groups above its own.
 
 mod clock;
 mod gauges;

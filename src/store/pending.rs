@@ -1,7 +1,10 @@
 //! A shard's table of [pending loads](super::pending_load).
 //!
-//! A key may have several records, but only one of them holds it: the others have been superseded, or are
-//! queued refreshes. Most loads have no second caller, and most shards one load at most. Such a load
+//! A key may have several records, but at most one of them *holds* the key, which means that other
+//! callers wait for that load. The other records have been superseded, or are queued refreshes. A
+//! load is *overdue* once it has run for longer than the load timeout.
+//!
+//! Most loads have no second caller, and most shards have at most one load at a time. Such a load
 //! takes no allocation here.
 
 use equivalent::Equivalent;
@@ -14,17 +17,20 @@ use super::signal::{Queue, Waiter};
 
 /// The answer to a caller that finds its key pending.
 pub(crate) enum Joined<V> {
+    /// The caller is to wait for the load.
     Waiting(Waiter<V>),
-    /// The caller is that load's own code.
+    /// The caller is that load's own loader, which would wait for itself for ever.
     Itself,
 }
 
-/// It must stay at one address, which is part of each [`LoaderId`].
+/// The pending loads of one shard. The table must not move, since its address is part of each
+/// [`LoaderId`] that it makes.
 #[repr(C)]
 pub(crate) struct PendingLoads<K, V> {
     /// The number of the last load that was started.
     started: u64,
     len: usize,
+    /// One record is stored inline, so that a lone load allocates nothing.
     first: Option<PendingLoad<K, V>>,
     others: HashTable<PendingLoad<K, V>>,
 }
@@ -60,7 +66,8 @@ impl<K, V> PendingLoads<K, V> {
         self.find(ticket.hash, |load| load.has(ticket)).expect("the load is pending")
     }
 
-    /// Whether a load or an update holds the key. Given a clock, it passes over one that is overdue.
+    /// Whether a load or an update holds the key. If a clock is given, a load that is overdue does
+    /// not count.
     pub(crate) fn is_held(
         &mut self,
         hash: u64,
@@ -77,8 +84,9 @@ impl<K, V> PendingLoads<K, V> {
         self.find(hash, |load| waits(load) && load.is_for(hash, key)).is_some()
     }
 
-    /// Makes the caller a waiter, with its `followers` behind it, if a load holds the key. Given a clock,
-    /// it passes over a load that is overdue, so that the caller can supersede it.
+    /// If a load holds the key, makes the caller one of its waiters, with the caller's `followers`
+    /// behind it. If a clock is given, an overdue load is not joined, so that the caller can
+    /// supersede it.
     #[inline(never)]
     pub(crate) fn join(
         &mut self,
@@ -101,8 +109,8 @@ impl<K, V> PendingLoads<K, V> {
         Some(Joined::Waiting(waiter))
     }
 
-    /// Makes way for a new load of a key. Any load that holds the key is overdue, and its waiters are
-    /// added to `followers`.
+    /// Marks any load that holds the key as superseded, to make way for a new load. The caller has
+    /// found that load to be overdue. Its waiters are added to `followers`.
     #[inline(never)]
     pub(super) fn supersede(
         &mut self,
@@ -126,7 +134,9 @@ impl<K, V> PendingLoads<K, V> {
         }
     }
 
-    /// Adds the record of a key that no load holds, by itself or as part of a batch.
+    /// Adds the record of a new load, whose key no other load may hold unless this is a queued
+    /// refresh. `batch` names the loader if the load is part of a bulk load. The `followers` become
+    /// the load's first waiters.
     #[inline]
     pub(super) fn start(
         &mut self,
@@ -162,12 +172,13 @@ impl<K, V> PendingLoads<K, V> {
     }
 
     pub(super) fn move_in(&mut self, load: PendingLoad<K, V>) {
-        // No later load of its key may get its number.
+        // A later load of the same key must not get this load's number.
         (self.started, self.len) = (self.started.max(load.number), self.len + 1);
         self.start_another(load);
     }
 
-    /// The caller must drop the result under no lock.
+    /// Removes a load's record. The caller must drop the record under no lock, since that drops a
+    /// key and wakes waiters.
     #[inline]
     pub(crate) fn end(&mut self, ticket: Ticket) -> PendingLoad<K, V> {
         self.len -= 1;
@@ -187,7 +198,9 @@ impl<K, V> PendingLoads<K, V> {
         load
     }
 
-    /// Notes a removal of a key, or a write. After a write, those who wait for the key move to `woken`.
+    /// Makes a key's pending loads stale, because the key was removed or written. A write passes
+    /// `woken`, which is given the loads' waiters so that they can be woken to find the new value.
+    /// After a removal they go on waiting.
     #[inline(never)]
     pub(super) fn outdate<Q: Equivalent<K> + ?Sized>(
         &mut self,

@@ -1,11 +1,12 @@
 //! The record that a shard keeps of one load, update or queued refresh, until that ends.
 //!
 //! A write or a removal makes a key's pending load *stale*: its value is not cached. Callers that
-//! were already waiting still share it, unless the write left them a newer one. Later callers wait
-//! for it to end and then look again, so that the key never has two loaders.
+//! were already waiting still get that value, unless a write has left them a newer one. Later
+//! callers wait for the stale load to end and then look again, so that the key never has two
+//! loaders.
 //!
-//! With a load timeout, a load that is older is *overdue*. Its value is not cached either, and the next
-//! caller's load *supersedes* it and takes its waiters.
+//! A load that has run for longer than the cache's load timeout is *overdue*. Its value is not
+//! cached either, and the next caller's load *supersedes* it and takes over its waiters.
 
 use std::sync::Arc;
 
@@ -16,16 +17,18 @@ use super::running::{LoaderId, Ticket};
 use super::signal::{Outcome, Queue, SharedError};
 use crate::shard::NEVER;
 
+/// Why a key is pending.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Purpose {
     /// To supply a missing value.
     Load,
-    /// To replace a value, which other callers get meanwhile.
+    /// To replace a value. Other callers get the old value meanwhile.
     Refresh,
-    /// A refresh whose job has not started. No one waits for it, since the threads that are to run the
-    /// job may need the key themselves. It only keeps a second job from being queued.
+    /// A refresh whose job has not started. No one waits for it, since the threads that are to run
+    /// the job may need the key themselves. The record only keeps a second job from being queued.
     QueuedRefresh,
-    /// To change a value, or its absence. It counts as no load, and its waiters look again.
+    /// To compute a key's new value from its old value, or from its absence. An update is not
+    /// counted as a load, and its waiters look the key up again when it ends.
     Update { has_read_a_value: bool },
 }
 
@@ -41,24 +44,29 @@ impl Purpose {
 pub(crate) enum Validity {
     Valid,
     Stale,
-    /// Stale, because its own code wrote to the key.
+    /// Stale, because the load's own code wrote or removed the key.
     StaleByItself,
     /// Another load holds the key now.
     Superseded,
 }
 
-/// A pending load's key. Keys need not be `Clone`, so there is one, which ends up in the entry.
+/// A pending load's key. Keys need not be `Clone`, so there is only one copy, which ends up in the
+/// entry.
 pub(super) enum LoadKey<K> {
     Owned(K),
     /// The loader has the other reference, so that it can run the cache's hooks under no lock.
     Shared(Arc<K>),
-    /// The loader is writing its value. Until that ends, the record stands for any key of its hash.
+    /// The loader has taken the key to write its value. Until that write ends, the record matches
+    /// every key with its hash.
     Taken,
 }
 
-/// Those who share a load's result, and those who came after it had become stale.
+/// The callers that wait for one load.
 pub(crate) struct Waiters<V> {
+    /// The callers that will get the load's value or error.
     pub(super) sharing: Queue<V>,
+    /// The callers that came after the load had become stale or had taken its key. They will look
+    /// the key up again.
     pub(super) late: Queue<V>,
 }
 
@@ -74,7 +82,8 @@ impl<V> Waiters<V> {
         all
     }
 
-    /// Wakes them, with the value if it is theirs. The caller holds no lock.
+    /// Gives the value to the `sharing` waiters. The `late` ones are woken when their queue is
+    /// dropped. The caller holds no lock.
     #[inline]
     pub(crate) fn share(mut self, value: &V)
     where
@@ -93,19 +102,20 @@ impl<V> Waiters<V> {
 
 pub(crate) struct PendingLoad<K, V> {
     pub(super) hash: u64,
-    /// Its number in the shard where it started, which no other record of its hash has.
+    /// The load's number in the shard where it started. No other record with the same hash has it.
     pub(super) number: u64,
     pub(super) loader: LoaderId,
     pub(super) key: LoadKey<K>,
     pub(super) purpose: Purpose,
     pub(super) validity: Validity,
-    /// The time from which it is overdue, or [`NEVER`].
+    /// The time from which the load is overdue, or [`NEVER`].
     pub(super) overdue_at: u64,
     pub(super) waiters: Waiters<V>,
 }
 
 impl<K, V> PendingLoad<K, V> {
-    /// An overdue update stays valid until it is superseded. It would only run again, and be as slow.
+    /// Whether the load may still store its value, counting an overdue load as stale. An overdue
+    /// update stays valid until it is superseded, because it would only run again and be as slow.
     #[inline]
     pub(crate) fn validity(&self, clock: &Clock) -> Validity {
         match self.validity {
@@ -121,7 +131,8 @@ impl<K, V> PendingLoad<K, V> {
         self.number == ticket.number && self.hash == ticket.hash
     }
 
-    /// Whether nothing has happened to its key since it started, however long ago that was.
+    /// Whether nothing has happened to the key since the load started. Unlike [`Self::validity`],
+    /// this ignores the timeout.
     pub(crate) fn is_current(&self) -> bool {
         self.validity == Validity::Valid
     }
@@ -131,18 +142,21 @@ impl<K, V> PendingLoad<K, V> {
         self.overdue_at != NEVER && self.overdue_at <= clock.now()
     }
 
-    /// One that has taken its key is about to end, and its waiters may be those of several keys.
+    /// Whether a new load may take this one's place, which it may once this one is overdue. A load
+    /// that has taken its key is exempt: it is about to end, and its waiters may be those of
+    /// several keys with one hash.
     pub(super) fn may_be_superseded(&self, clock: &Clock) -> bool {
         self.key().is_some() && self.is_overdue(clock)
     }
 
-    /// Whether other callers of its key wait for it, as long as it is not overdue.
+    /// Whether other callers of the key wait for this load, as long as it is not overdue.
     #[inline]
     pub(super) fn holds_its_key(&self) -> bool {
         self.validity != Validity::Superseded && self.purpose != Purpose::QueuedRefresh
     }
 
-    /// Whether it is a refresh that will start when its job is run.
+    /// Whether this is a queued refresh that has not been cancelled, and so will start when its job
+    /// is run.
     pub(super) fn is_queued(&self) -> bool {
         self.validity == Validity::Valid && self.purpose == Purpose::QueuedRefresh
     }
@@ -156,7 +170,8 @@ impl<K, V> PendingLoad<K, V> {
         }
     }
 
-    /// The loader must have dropped its reference to a shared key.
+    /// Moves the key out of the record, to store it. The loader must have dropped its reference to
+    /// a shared key.
     #[inline]
     pub(crate) fn take_key(&mut self) -> Option<K> {
         match std::mem::replace(&mut self.key, LoadKey::Taken) {
@@ -171,14 +186,15 @@ impl<K, V> PendingLoad<K, V> {
         self.key = LoadKey::Owned(key);
     }
 
-    /// What is left of a load whose key has been taken.
+    /// The waiters of a load that has ended. Its key must have been taken.
     #[inline]
     pub(crate) fn into_waiters(self) -> Waiters<V> {
         debug_assert!(self.key().is_none());
         self.waiters
     }
 
-    /// Gives an error, if there is one, to those who wait for its value. The caller holds no lock.
+    /// Gives an error, if there is one, to the waiters that would have got the value. The caller
+    /// holds no lock.
     pub(crate) fn share_error(&mut self, error: Option<SharedError>) {
         if let Some(error) = error {
             self.waiters.sharing.tell_all(|| Outcome::Error(Arc::clone(&error)));
@@ -190,6 +206,7 @@ impl<K, V> PendingLoad<K, V> {
         self.hash == hash && self.key().is_none_or(|own| key.equivalent(own))
     }
 
+    /// Makes the load stale, unless it has been superseded.
     pub(super) fn outdate(&mut self) {
         if self.validity != Validity::Superseded {
             let by_itself = self.loader.is_running_here();

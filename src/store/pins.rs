@@ -1,24 +1,31 @@
-//! Entries that are not evicted for room.
+//! Pinned entries, which the user's predicate protects from being evicted for room.
 //!
-//! A pinned entry is parked when it is written, or when it would have been the victim. Each write
-//! looks at a few parked entries again, and gives those that are free their place back.
+//! An entry that is found to be pinned is *parked*: taken out of the eviction order, so that
+//! searches for victims do not meet it again. That happens when it is written, or when it would
+//! have been the victim. Nothing tells the cache when a pin ends, so each write tests a few parked
+//! entries again, and returns those that are no longer pinned to the eviction order.
 
 use super::loan::run_under_lock;
 use super::locked::Locked;
 use super::shards::Store;
 use crate::shard::Part;
 
-/// Pinned entries that a write looks at for each victim. The first are taken in the order of
-/// eviction, and the rest at random, to get past a long run of them.
+/// The most pinned entries that a write looks at for each victim, when it searches all shards.
 const SEARCH: u64 = 256;
+/// A search takes this many entries in the order of eviction, and any more at random, to get past a
+/// long run of pinned entries. A search of one shard ends after this many.
 const IN_ORDER: u64 = 64;
-/// Parked entries that each write looks at again, and that a gathering does in a shard at least.
+/// The parked entries that each write tests again.
 pub(super) const RECHECKS: u64 = 2;
+/// A search of all shards tests at least this many parked entries again in each shard that it
+/// visits, if the shard has as many.
 const GATHERING_RECHECKS: u64 = 8;
 
-/// The pinned entries that a write may still look at, and that it may for each victim.
+/// A bounded search for victims that are not pinned.
 pub(super) struct Search {
+    /// How many more pinned entries the search may look at before it gives up.
     left: u64,
+    /// The value that `left` starts from again after each victim.
     most: u64,
 }
 
@@ -36,7 +43,8 @@ impl Search {
         self.left == 0
     }
 
-    /// The next victim that is not pinned.
+    /// The slot of the next victim that is not pinned, for an entry of this charge that enters
+    /// `part`. Pinned entries on the way are parked.
     #[inline(never)]
     pub(super) fn victim<K, V>(
         &mut self,
@@ -56,11 +64,13 @@ impl Search {
         None
     }
 
-    /// Looks at parked entries in shard after shard. Returns whether there is room to be had now.
+    /// Tests parked entries again, in shard after shard. Returns whether it found one that is no
+    /// longer pinned, and so can be evicted.
     pub(super) fn find_unpinned<K, V>(&mut self, store: &Store<K, V>) -> bool {
         let shards = store.shards() as u64;
         let each = (self.left / shards).max(GATHERING_RECHECKS);
-        // Refusals move the start on, so that every shard comes first in its turn.
+        // Each write that is refused as `AllPinned` moves the starting shard on, so that every
+        // shard is the first at some time.
         let first = store.status().total(|shard| &shard.all_pinned) * (SEARCH / each + 1);
         for at in (first..first + shards).map(|at| (at % shards) as usize) {
             if self.is_over() {
@@ -77,6 +87,8 @@ impl Search {
     }
 }
 
+/// Runs the user's predicate on an entry, and parks the entry if it is pinned. Returns whether it
+/// is.
 fn park_if_pinned<K, V>(shard: &mut Locked<K, V>, slot: u32) -> bool {
     let entry = shard.entry(slot);
     let is_pinned = shard
@@ -90,7 +102,8 @@ fn park_if_pinned<K, V>(shard: &mut Locked<K, V>, slot: u32) -> bool {
     is_pinned
 }
 
-/// Looks at up to this many parked entries again. Returns whether any was free.
+/// Tests up to `most` parked entries again, the longest parked first, and unparks those that are no
+/// longer pinned. Returns whether it unparked any.
 #[inline(never)]
 pub(super) fn recheck<K, V>(shard: &mut Locked<K, V>, most: u64) -> bool {
     let parked = shard.parked().0;

@@ -1,4 +1,8 @@
-//! Evicting entries so that their room can leave the cache: for another member of its pool, or for its memory budget.
+//! Evicting entries so that their room can leave the cache: for another member of its pool, or to
+//! meet its memory budget.
+//!
+//! *Room* is capacity, in the weigher's unit. [`release`] collects it in a [`Credit`], and the
+//! caller then lowers the cache's capacity with [`Credit::surrender`].
 
 use std::cell::Cell;
 
@@ -10,35 +14,39 @@ use super::{pins, sweep};
 use crate::shard::Part;
 use crate::telemetry::Cause;
 
-/// The entries that may be taken.
+/// Which entries may be removed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Reach {
+    /// Only expired entries.
     Expired,
-    /// Those that a write would take: the search gives up after a few hundred pinned entries.
+    /// The entries that a write would evict. The search gives up after a few hundred pinned
+    /// entries.
     Unpinned,
-    /// The search goes on until it has asked about every entry.
+    /// Any entry that is not pinned. The search goes on until it has tested every entry.
     EveryUnpinned,
-    /// The test for pins is not run, and the entries that it has pinned go last.
+    /// Any entry. The predicate for pins is not run, and entries that are known to be pinned go
+    /// last.
     All,
 }
 
 /// How much room to make.
 #[derive(Clone, Copy)]
 pub(crate) struct Quota {
-    /// This much, however many entries it takes.
+    /// The room to make however many evictions it takes.
     pub(crate) needed: u64,
-    /// Up to this much, while fewer than `victims` entries have been evicted.
+    /// The room to aim for while fewer than `victims` entries have been evicted.
     pub(crate) wanted: u64,
     pub(crate) victims: u64,
 }
 
 /// Whether some entries may have expired. It takes no lock.
 pub(crate) fn has_expired<K, V>(store: &Store<K, V>) -> bool {
-    store.expiry().is_sweep_due(store.now())
+    store.expiry().is_sweep_needed(store.now())
 }
 
-/// Takes entries out until the credit and the unused room meet the quota, or no more are within reach.
-/// The caller has the turn. If the test for pins panics, the credit has all that was evicted until then.
+/// Removes entries until the credit and the free room meet the quota, or no more entries are within
+/// reach. The caller has the budget's turn. If the predicate for pins panics, the credit still has
+/// the room of all that was evicted until then.
 pub(crate) fn release<K, V>(
     store: &Store<K, V>,
     reach: Reach,
@@ -46,7 +54,8 @@ pub(crate) fn release<K, V>(
     credit: &mut Credit,
     deferred: &mut Deferred<K, V>,
 ) {
-    // This is asked after each victim, and each victim adds to the credit.
+    // `is_met` is called after each eviction, and each eviction adds to the credit, so `is_met`
+    // counts the victims by counting the rises of the credit.
     let (victims, seen) = (Cell::new(0), Cell::new(credit.amount()));
     let is_met = |credit: &mut Credit| {
         victims.set(victims.get() + u64::from(seen.replace(credit.amount()) < credit.amount()));
@@ -84,7 +93,8 @@ pub(crate) fn release<K, V>(
     }
 }
 
-/// Evicts one entry, which is a parked one only if there is no other.
+/// Evicts one entry from the longest shard. It takes a parked (pinned) entry only if there is no
+/// other.
 fn evict_any<K, V>(store: &Store<K, V>, credit: &mut Credit, deferred: &mut Deferred<K, V>) {
     let gauges = |at: usize| store.locks()[at].counters();
     let length = |&at: &usize| (gauges(at).evictable(), gauges(at).len.get());

@@ -1,4 +1,6 @@
-//! Taking entries out on request: by key, all of them, or down to a new capacity.
+//! Removing entries on request: by key, all of them, or as many as a lower capacity requires.
+//!
+//! Removal by a predicate or by group is in `invalidation`.
 
 use equivalent::Equivalent;
 
@@ -13,7 +15,7 @@ use crate::shard::{Shard, charge};
 use crate::sync::{Finally, Relaxed};
 use crate::telemetry::{Cause, Monitored};
 
-/// Takes a key's entry out, for the caller to give to the listener.
+/// Removes a key's entry from its locked shard. The caller must give the result to the listener.
 pub(crate) fn remove_from<K, V, Q: Equivalent<K> + ?Sized>(
     shard: &mut Locked<K, V>,
     hash: u64,
@@ -22,7 +24,8 @@ pub(crate) fn remove_from<K, V, Q: Equivalent<K> + ?Sized>(
 ) -> Option<(K, V, Cause)> {
     let (store, slot) = (shard.store(), shard.find(hash, key));
     let weight = slot.map_or(0, |slot| shard.weight_of(slot));
-    // Another setting may hold a key that this one lacks.
+    // The estimator is told even if there is no entry, since another policy that it simulates may
+    // hold the key.
     if store.status().follows(hash, weight) {
         deferred.report(Event::new(hash, Kind::Gone, weight));
     }
@@ -57,13 +60,14 @@ pub(crate) fn remove<K, V: Clone, Q: Equivalent<K> + ?Sized>(
         store.listener().tell((key, value, cause));
         copy
     });
-    sweep::if_due(store, store.now());
+    sweep::if_needed(store, store.now());
     value
 }
 
+/// Removes every entry, and makes every pending load stale.
 pub(crate) fn clear<K, V>(store: &Store<K, V>) {
     let (status, now) = (&**store.status(), store.now());
-    // Every shard is emptied before any user's code can panic.
+    // Every shard is emptied before any listener or destructor runs, since those may panic.
     let empty = |at| {
         let mut shard = store.lock_at(at);
         let (gauges, mut credit) = (shard.gauges(), status.budget().credit());
@@ -88,13 +92,14 @@ pub(crate) fn clear<K, V>(store: &Store<K, V>) {
 
 /// Gives the listener the entries of a shard that has been taken out of the cache.
 fn report_cleared<K, V>(store: &Store<K, V>, shard: Shard<K, V>, now: u64) {
-    for (entry, due) in shard.into_entries() {
-        let cause = if due <= now { Cause::Expired } else { Cause::Cleared };
+    for (entry, deadline) in shard.into_entries() {
+        let cause = if deadline <= now { Cause::Expired } else { Cause::Cleared };
         store.listener().tell((entry.key, entry.value, cause));
     }
 }
 
-/// A listener that keeps a ledger also gets the entries that the cache ends with.
+/// A listener that wants refused values must see every value that the cache was given, so it also
+/// gets the entries that are left when the cache is dropped.
 impl<K, V> Drop for Store<K, V> {
     fn drop(&mut self) {
         if self.listener().hears_refusals() {
@@ -106,15 +111,17 @@ impl<K, V> Drop for Store<K, V> {
     }
 }
 
-/// Returns what no longer fits, for the caller to finish. In a pool it sets the ceiling, and the
-/// listener is told at once.
+/// Sets the capacity, or the memory budget of a cache that has one. Returns the evicted entries as
+/// deferred work, for the caller to finish.
+///
+/// For a member of a pool it sets the member's ceiling instead, and the listener is told at once.
 pub(crate) fn set_capacity<K, V>(store: &Store<K, V>, capacity: u64) -> Deferred<K, V> {
     let mut deferred = Deferred::new();
     let budget = store.status().budget();
     match (budget.loan(), budget.governor()) {
         (Some(loan), _) => {
             loan.set_ceiling(capacity);
-            // A tuner that has a part of a memory budget has as much of the ceiling.
+            // Under a memory budget, the tuner's allowance of memory depends on the ceiling.
             budget.governor().inspect(|_| store.status().follow_capacity());
         }
         (None, Some(governor)) => set_memory(store, governor, capacity, &mut deferred),
@@ -124,7 +131,8 @@ pub(crate) fn set_capacity<K, V>(store: &Store<K, V>, capacity: u64) -> Deferred
     deferred
 }
 
-/// Follows a new memory budget. Each change of capacity changes the cache's own heap too, so it takes a few.
+/// Sets a new memory budget, and moves the capacity to suit it. Each change of capacity also
+/// changes the cache's own heap, so this takes a few rounds.
 fn set_memory<K, V>(
     store: &Store<K, V>,
     governor: &Governor,
@@ -143,7 +151,8 @@ fn set_memory<K, V>(
     }
 }
 
-/// `capacity` runs once the caller has the turn.
+/// Sets the capacity, gives the shards their new rules, and evicts what no longer fits. `capacity`
+/// is called once this has the budget's turn.
 fn resize<K, V>(
     store: &Store<K, V>,
     capacity: impl FnOnce() -> u64,
@@ -159,9 +168,10 @@ fn resize<K, V>(
     });
 }
 
-/// The caller has the turn.
+/// Evicts until the entries fit the capacity, and frees their memory. The caller has the budget's
+/// turn.
 fn shrink<K, V>(store: &Store<K, V>, deferred: &mut Deferred<K, V>) {
-    // The test for pins may panic.
+    // The user's predicate for pins may panic. `must_shrink` then makes a later call go on.
     let mut is_cut_short = Finally(true, |&mut is| store.must_shrink.store(is, Relaxed));
     room::shrink(store, deferred);
     is_cut_short.0 = false;

@@ -1,8 +1,12 @@
-//! Finding the entries that pay for a write.
+//! Choosing and evicting the entries that make room for a write.
 //!
-//! A shard pays for its own entries while it can spare the victims. Otherwise the writer takes the
-//! budget's turn and gathers room from the longest shards. Shards of equal length have equal
-//! characteristic times, so together they evict as one cache would.
+//! *Room* is capacity, in the weigher's unit, and an entry's *charge* is the room that it takes. A
+//! shard *pays* for a new entry by evicting its own entries, as long as it can spare them. A shard
+//! that is much shorter than the others cannot, nor can one for which the entry is very heavy. The
+//! writer then takes the budget's turn, and a [`Gathering`] evicts from the longest shards.
+//!
+//! This keeps the shards about equally long. Shards of equal length have equal characteristic times
+//! (how long an unused entry stays), so together they evict as one cache would.
 
 use super::budget::Credit;
 use super::deferred::Deferred;
@@ -15,14 +19,15 @@ use crate::shard::{Part, SLACK};
 use crate::sync::{Finally, yield_now};
 use crate::telemetry::Cause;
 
-/// An entry over this part of its shard's contents is paid for by all shards.
+/// An entry whose charge is over `1 / BULKY` of its shard's contents is paid for by all shards.
 const BULKY: u64 = 8;
-/// A gathering takes up to this part of one shard before it looks for the longest again.
+/// A gathering evicts about `1 / BATCH` of one shard's entries at most, before it looks for the
+/// longest shard again.
 const BATCH: u64 = 64;
-/// The steps that an eviction takes while it looks for an entry that has expired.
+/// The most steps that an eviction spends on the search for an expired entry.
 const STEPS: usize = 64;
 
-/// Whether a shard should pay for this charge by itself.
+/// Whether a shard should make room for this charge by evicting only its own entries.
 #[inline]
 pub(super) fn can_pay<K, V>(shard: &Locked<K, V>, charge: u64) -> bool {
     let (store, len) = (shard.store(), shard.len());
@@ -30,7 +35,8 @@ pub(super) fn can_pay<K, V>(shard: &Locked<K, V>, charge: u64) -> bool {
         return shard.is_long();
     }
     let gauges = shard.gauges();
-    // Another shard's length is in another core's cache, so a shard that was long enough seldom looks.
+    // Reading another shard's length fetches a line from another core's cache. So a shard that was
+    // long enough at the last comparison compares again only now and then.
     if shard.samples_next_insert() || gauges.is_short.get() > 0 {
         compare_lengths(store, len, gauges);
     }
@@ -38,21 +44,24 @@ pub(super) fn can_pay<K, V>(shard: &Locked<K, V>, charge: u64) -> bool {
         && (store.shards() == 1 || can_pay_easily(gauges, charge, shard.weight().max(len)))
 }
 
-/// Finds out whether a shard of this length is much shorter than one other, which changes from call to call.
+/// Compares a shard of length `len` with one other shard, and notes in its `is_short` gauge whether
+/// it is much shorter. The other shard is chosen by a hash of the count of admissions, so it
+/// changes from write to write.
 pub(super) fn compare_lengths<K, V>(store: &Store<K, V>, len: u64, gauges: &Gauges) {
     let other = shard_number(gauges.admissions.get().wrapping_mul(0x9e37_79b9));
     let other = store.shards.at(other.into()).counters();
     gauges.is_short.set((other.len.get() > len + len / SLACK + 1).into());
 }
 
-/// The same as [`can_pay`] for a shard with weights and no pins, by what it last learned of the others. Its entries' charge is
-/// at least `contents`.
+/// Like [`can_pay`] for a shard with weights and no pins, but it relies on the last comparison of
+/// lengths. `contents` is a lower bound on the total charge of the shard's entries.
 #[inline]
 pub(super) fn can_pay_easily(gauges: &Gauges, charge: u64, contents: u64) -> bool {
     gauges.is_short.get() == 0 && charge <= contents / BULKY
 }
 
-/// The next entry to leave a shard, for one of this charge that enters `part`. It must leave.
+/// Chooses the next entry to leave a shard, to make room for an entry of this charge that enters
+/// `part`. Returns its slot and why it leaves. The caller must remove or replace that entry.
 #[inline(always)]
 pub(super) fn victim<K, V>(
     shard: &mut Locked<K, V>,
@@ -66,7 +75,8 @@ pub(super) fn victim<K, V>(
     Some((shard.victim(part, charge)?, Cause::Capacity))
 }
 
-/// The same, if some may have expired or be pinned.
+/// The slow path of [`victim`], for a shard whose entries may have expired or be pinned. It prefers
+/// an expired entry.
 #[inline(never)]
 fn search<K, V>(
     shard: &mut Locked<K, V>,
@@ -82,18 +92,21 @@ fn search<K, V>(
     Some((slot, shard.cause(slot, now, Cause::Capacity)))
 }
 
-/// Takes room from one shard after another. Its owner has the turn, and holds no shard's lock.
+/// Evicts from one shard after another, to collect room. Its owner has the budget's turn, and holds
+/// no shard's lock during a step.
 pub(super) struct Gathering<'a, K, V> {
     store: &'a Store<K, V>,
-    /// What must fit beside the pinned entries.
+    /// The charge of the entry that is being written. A gathering gives up if the pinned entries
+    /// leave less room than this.
     pub(super) charge: u64,
-    /// Whether each shard gives back all the memory that its victims had.
+    /// Whether each shard frees all the memory that its victims took.
     pub(super) compacts: bool,
     now: u64,
     search: Search,
 }
 
-/// An entry that must not pay for its own growth: its shard, and what finds its slot there.
+/// An entry that is growing, and must not be evicted to make room for itself: the index of its
+/// shard, and a function that finds its slot there.
 pub(super) type Spared<'a, K, V> = (usize, &'a dyn Fn(&Locked<K, V>) -> Option<u32>);
 
 impl<'a, K, V> Gathering<'a, K, V> {
@@ -101,8 +114,8 @@ impl<'a, K, V> Gathering<'a, K, V> {
         Self { store, charge: 0, compacts: false, now, search: Search::of_all_shards() }
     }
 
-    /// Evicts a batch from the longest shard, or less if that is `enough`. Returns false if too much
-    /// is pinned to go on.
+    /// Evicts a batch of entries from the longest shard into `credit`, and stops early once
+    /// `enough` is true. Returns false if too much is pinned for another step to help.
     pub(super) fn step(
         &mut self,
         spared: Option<Spared<K, V>>,
@@ -112,9 +125,10 @@ impl<'a, K, V> Gathering<'a, K, V> {
     ) -> bool {
         let Self { store, charge, now, .. } = *self;
         let (status, budget) = (store.status(), store.status().budget());
-        if store.expiry().is_sweep_due(now) {
+        if store.expiry().is_sweep_needed(now) {
             sweep::make_room(store, charge, now, deferred);
         }
+        // This returns the threads' spares to the free room, which may then be enough.
         budget.used();
         if enough(credit) {
             return true;
@@ -149,14 +163,15 @@ impl<'a, K, V> Gathering<'a, K, V> {
         shard.tidy();
         drop(shard);
         if victims == 0 {
-            // The room is in the hands of a caller that is about to place its entry.
+            // Another caller holds the room as credit, and is about to place its entry.
             yield_now();
         }
         true
     }
 }
 
-/// Runs evictions that cannot take the `spared` entry, which then is the newest of its part.
+/// Runs `evict` with the `spared` entry parked, that is, out of the eviction order. Afterwards that
+/// entry is the newest of its part.
 pub(super) fn evict_beside<K, V, R>(
     shard: &mut Locked<K, V>,
     spared: Option<u32>,
@@ -164,7 +179,8 @@ pub(super) fn evict_beside<K, V, R>(
 ) -> R {
     shard.note_full();
     let spared = spared.filter(|&slot| !shard.is_parked(slot)).inspect(|&slot| shard.park(slot));
-    // The test for pins may panic, and the entry may expire.
+    // The entry must be unparked even if the user's predicate for pins panics. It may also have
+    // expired and been removed by then.
     let shard = Finally(shard, |shard: &mut &mut Locked<K, V>| {
         if let Some(slot) = spared.filter(|&slot| shard.is_used(slot)) {
             shard.unpark(slot);
@@ -174,7 +190,8 @@ pub(super) fn evict_beside<K, V, R>(
     evict(shard.0)
 }
 
-/// Evicts until the entries fit the capacity. Pinned ones go last. The caller has the turn.
+/// Evicts until the entries fit the capacity: expired entries first, then unpinned ones, and pinned
+/// ones last. The caller has the budget's turn.
 pub(super) fn shrink<K, V>(store: &Store<K, V>, deferred: &mut Deferred<K, V>) {
     let (budget, now) = (store.status().budget(), store.now());
     let (mut credit, shards) = (budget.credit(), 0..store.shards());
@@ -187,7 +204,8 @@ pub(super) fn shrink<K, V>(store: &Store<K, V>, deferred: &mut Deferred<K, V>) {
     let mut gathering = Gathering::new(store, now);
     while !fits(&mut credit) && store.status().gauges().of_locks().any(|it| it.evictable() > 0) {
         if !gathering.step(None, &mut credit, deferred, fits) {
-            // A call on the whole cache may look at as many pinned entries as there are.
+            // A write would give up here, but a call on the whole cache may look at as many pinned
+            // entries as there are.
             gathering.search = Search::of_all_shards();
         }
         credit.settle();

@@ -1,4 +1,7 @@
-//! The loads whose code this thread is running, so that one that asks for its own key can be told.
+//! Identifies pending loads, and tracks which loaders each thread is running.
+//!
+//! A loader that asks for its own key would wait for itself for ever. Each thread therefore lists
+//! the loaders that it is inside, so that such a call can be recognized.
 
 use std::cell::RefCell;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -9,15 +12,15 @@ use crate::sync::{Finally, per_thread};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Ticket {
     pub(crate) hash: u64,
-    /// Its number in its shard.
+    /// The load's number in the shard where it started.
     pub(super) number: u64,
     pub(crate) loader: LoaderId,
 }
 
-/// Names the code of one load, or that of a batch of them.
+/// Identifies the loader of one load, or the one loader of a batch of loads.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct LoaderId {
-    /// The address of that load's table, or 0 for a batch.
+    /// The address of the table of pending loads where the load started, or 0 for a batch.
     pub(super) table: usize,
     pub(super) number: u64,
 }
@@ -32,7 +35,9 @@ impl LoaderId {
         Self { table: 0, number: BATCHES.fetch_add(1, Relaxed) }
     }
 
-    /// Runs some of its code. A thread that is ending has no list, and is not told.
+    /// Runs some of this loader's code, with the loader on the thread's list. A thread that is
+    /// exiting may have no list any more, and a call for the loader's own key is then not
+    /// recognized.
     #[inline]
     pub(crate) fn run<R>(self, code: impl FnOnce() -> R) -> R {
         _ = RUNNING.try_with(|running| running.borrow_mut().push(self));

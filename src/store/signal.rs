@@ -1,12 +1,13 @@
 //! Tells threads and tasks how the load that they wait for ended.
 //!
-//! Each waiting caller has a signal of its own, with two ends: the caller holds the [`Waiter`], and the
-//! pending load holds the [`Wakeup`] in a [`Queue`].
+//! Each waiting caller has a signal of its own, with two ends: the caller holds the [`Waiter`], and
+//! the pending load holds the [`Wakeup`] in a [`Queue`].
 //!
-//! When a load has a value or an error to share, the whole queue is woken. When it has none, only one
-//! caller can load next, and waking all of them for each load would be quadratic work. So the first
-//! caller of a long queue is woken and handed the rest of the queue. It adds those callers to the load that it starts or
-//! joins. If it drops the queue, as when it is cancelled, the next caller is woken in the same way.
+//! When a load has a value or an error to share, the whole queue is woken. When it has neither,
+//! only one caller can load next, and waking all callers for each load would be quadratic work. So
+//! only the first caller of a long queue is woken, and is handed the rest of the queue, its
+//! *followers*. That caller adds its followers to the load that it starts or joins. If it drops the
+//! queue instead, as when it is cancelled, the next caller is woken in the same way.
 
 use std::any::Any;
 use std::collections::VecDeque;
@@ -18,10 +19,12 @@ use std::time::Duration;
 
 use crate::sync::{Condvar, Mutex, wait_while};
 
-/// A queue of up to this many callers is woken whole. That is little work, and a future that is woken but not
-/// polled then holds up no one. Under loom, which can run only a few threads, every queue is handed over.
+/// A queue of up to this many callers is woken whole. That is little work, and a future that is
+/// woken but not polled then holds up no one. The limit is 1 under loom, which can run only a few
+/// threads, so that it tests the handing over.
 const FEW: usize = if cfg!(checache_loom) { 1 } else { 4 };
 
+/// A loader's error, with its type erased, as its waiters get it.
 pub(crate) type SharedError = Arc<dyn Any + Send + Sync>;
 
 /// What a waiter is told.
@@ -33,18 +36,21 @@ pub(crate) enum Outcome<V> {
 }
 
 impl<V> Outcome<V> {
-    /// For a waiter that looks the key up again whatever it is told: the callers that it must take along.
+    /// The queue that came with this outcome, if any. It is for a waiter that looks its key up
+    /// again whatever the outcome, and must take those callers along.
     pub(crate) fn into_followers(self) -> Queue<V> {
         if let Self::Retry(followers) = self { followers } else { Queue::default() }
     }
 }
 
+/// How far one caller's wait has come.
 enum Progress<V> {
-    /// The caller has joined the queue, but does not sleep on this signal yet. A bulk load joins many
-    /// queues and sleeps on one at a time.
+    /// The caller has joined the queue, but does not sleep on this signal yet. A bulk load joins
+    /// many queues and sleeps on one at a time.
     Joined,
-    /// The caller sleeps: a task with this waker, or else a thread.
+    /// The caller sleeps on this signal. A task has a waker, and a blocked thread has `None`.
     Asleep(Option<Waker>),
+    /// The outcome is ready, and the caller has yet to take it.
     Told(Outcome<V>),
     /// The caller has taken its outcome, or has stopped waiting.
     Left,
@@ -59,8 +65,9 @@ struct Signal<V> {
 struct Wakeup<V>(Arc<Signal<V>>);
 
 impl<V> Wakeup<V> {
-    /// Gives the caller an outcome, if it still waits. `outcome` is told whether the caller sleeps.
-    /// Returns the panic of its waker, if there was one.
+    /// Gives the caller an outcome, if it still waits. The argument of `outcome` says whether the
+    /// caller sleeps on this signal. If the caller's waker panics, the panic is caught and
+    /// returned.
     fn tell(self, outcome: impl FnOnce(bool) -> Outcome<V>) -> Option<Box<dyn Any + Send>> {
         let mut progress = self.0.progress.lock();
         let (is_asleep, waker) = match &mut *progress {
@@ -75,8 +82,9 @@ impl<V> Wakeup<V> {
     }
 }
 
-/// Callers that wait for one key, in the order that they came. Dropping the queue wakes the first of
-/// them, and wakers are users' code, so it must not be dropped under a shard's lock.
+/// Callers that wait for one key, in the order that they came. Dropping the queue wakes at least
+/// the first of them, and wakers are the user's code, so a queue must not be dropped under a
+/// shard's lock.
 pub(crate) struct Queue<V>(
     #[expect(clippy::box_collection, reason = "most queues stay empty, and are then one word")]
     Option<Box<VecDeque<Wakeup<V>>>>,
@@ -98,8 +106,8 @@ impl<V> Queue<V> {
     /// Adds a caller at the back.
     pub(super) fn join(&mut self) -> Waiter<V> {
         let wakeups = self.0.get_or_insert_default();
-        // Callers that gave up are weeded out in place of growing, so a load that hangs keeps memory
-        // only for those that still wait.
+        // Before the queue grows, callers that gave up are removed from it, so a load that hangs
+        // keeps memory only for the callers that still wait.
         if wakeups.len() == wakeups.capacity() {
             wakeups.retain(|wakeup| !matches!(*wakeup.0.progress.lock(), Progress::Left));
             wakeups.reserve(wakeups.len());
@@ -129,7 +137,7 @@ impl<V> Queue<V> {
         }
     }
 
-    /// Wakes every caller with an outcome. The caller of this holds no lock.
+    /// Wakes every waiter of the queue with an outcome. No lock may be held.
     #[cold]
     pub(super) fn tell_all(&mut self, outcome: impl Fn() -> Outcome<V>) {
         let wakeups = self.0.take().into_iter().flat_map(|wakeups| *wakeups);
@@ -138,8 +146,10 @@ impl<V> Queue<V> {
         pass_on(panics.reduce(|first, _| first));
     }
 
-    /// Wakes the first caller that sleeps on its signal, and hands it the rest of the queue. A caller that
-    /// sleeps elsewhere gets no one, since two such callers could each hold up the other's queue.
+    /// Wakes the first caller that sleeps on its signal, and hands it the rest of the queue. A
+    /// caller before it that is busy elsewhere is told to retry with no followers, since two such
+    /// callers could each hold up the other's queue. A queue of only [`FEW`] callers is woken
+    /// whole.
     #[cold]
     fn hand_over(&mut self) {
         if self.0.as_ref().is_some_and(|wakeups| wakeups.len() <= FEW) {
@@ -153,6 +163,7 @@ impl<V> Queue<V> {
     }
 }
 
+/// Resumes a waker's panic, unless the thread is panicking already.
 fn pass_on(panic: Option<Box<dyn Any + Send>>) {
     if let Some(panic) = panic.filter(|_| !std::thread::panicking()) {
         resume_unwind(panic);
@@ -168,7 +179,8 @@ impl<V> Drop for Queue<V> {
     }
 }
 
-/// A caller that waits for another's load. As a future, it suspends the task.
+/// The caller's end of a signal, with which it waits for another caller's load. A thread calls
+/// [`Self::wait`], and a task awaits it as a future.
 pub(crate) struct Waiter<V>(Arc<Signal<V>>);
 
 impl<V> Waiter<V> {

@@ -1,6 +1,12 @@
-//! All of a cache that does not depend on its keys and values, and so all that its monitor sees.
+//! The part of a cache that does not depend on the types of its keys and values: its counters,
+//! clock, budget and rules. This is all that the cache's monitor sees.
 //!
-//! An exporter may hold this for as long as it likes: it keeps no value alive, and borrows nothing.
+//! An exporter may hold a [`Status`] for as long as it likes, since it keeps no value alive and
+//! borrows nothing.
+//!
+//! The *rules* are what a shard needs to know of the capacity and of the *setting*, which is the
+//! policy with its parameters. New rules are published here under a new version, and each shard
+//! copies them when it notices that version.
 
 use std::sync::atomic;
 use std::time::Duration;
@@ -18,21 +24,24 @@ use crate::telemetry::{Cause, Counts, Monitor, Monitored, OwnBytes, Reading, Sha
 pub(crate) struct Status {
     monitor: Monitor,
     clock: Clock,
-    /// Its number of shards is the first, and `shards` the present one.
+    /// What the entries carry. `shape.shards` stays 1, the number of shards that a cache starts
+    /// with.
     shape: Shape,
+    /// The present number of shards.
     shards: AtomicUsize,
     /// Whether costs are the nanoseconds that loads took.
     costs_are_times: bool,
     counters: Counters<Gauges, Hits>,
-    /// Rises with each change of the rules. A shard takes them up when it is next written.
+    /// Rises with each change of the rules. A shard takes up the new rules when it is next written.
     version: AtomicU64,
-    /// The latest rules, or `None` while the first shard still has them.
+    /// The latest rules, or `None` at version 0, when only the first shard has them.
     rules: Mutex<Option<Box<Rules>>>,
     budget: OwnLine<Budget>,
     moves: Moves,
 }
 
-/// While entries move to new shards, the shards' counters leave some out. These totals stand in for them.
+/// While entries move to new shards, the shards' counters leave some of them out. These totals,
+/// taken before the move, stand in for the counters. They are read like a sequence lock.
 #[derive(Default)]
 struct Moves {
     /// Rises by 1 when a move begins and when it ends, so it is odd during one.
@@ -91,28 +100,30 @@ impl Status {
         self.version.load(Acquire)
     }
 
-    /// Makes the rules those for this many shards. Like [`Monitored::apply`], it needs the tuner's lock.
+    /// Publishes rules for this many shards. Like [`Monitored::apply`], it needs the tuner's lock.
     pub(super) fn set_shards(&self, shards: usize, setting: Setting) {
         self.shards.store(shards, Relaxed);
         self.apply(setting);
     }
 
-    /// The version must be above 0.
+    /// The latest rules. The version must be above 0.
     pub(super) fn rules(&self) -> Rules {
         **self.rules.lock().as_ref().expect("each version has rules")
     }
 
+    /// The sum of one gauge over all shards, including those that are no longer in use.
     pub(super) fn total(&self, gauge: impl Fn(&Gauges) -> &Gauge) -> u64 {
         self.counters.of_locks().map(|shard| gauge(shard).get()).fold(0, u64::saturating_add)
     }
 
-    /// The total of the weight that was missed or written, with that of the short writes, which is both.
+    /// The total of `weight_missed` or `weight_written`, plus `weight_displacing`, which counts
+    /// towards both.
     fn with_displacing(&self, gauge: impl Fn(&Gauges) -> &Gauge) -> u64 {
         self.total(gauge).saturating_add(self.total(|shard| &shard.weight_displacing))
     }
 
-    /// Runs a move of the entries to new shards, during which the length and the weight stand still. The caller has
-    /// the turn.
+    /// Runs `work`, which moves the entries to new shards. Meanwhile [`Self::len`] and
+    /// [`Self::weight`] give their values from before the move. The caller has the budget's turn.
     pub(super) fn while_moving(&self, work: impl FnOnce()) {
         self.moves.len.store(self.len(), Relaxed);
         self.moves.weight.store(self.weight(), Relaxed);
@@ -122,7 +133,8 @@ impl Status {
         self.moves.edges.fetch_add(1, Release);
     }
 
-    /// A [total](Self::total) that no move has disturbed.
+    /// A [total](Self::total) that no move of entries has disturbed. During a move it is
+    /// `before_move`.
     fn total_at_rest(
         &self,
         gauge: impl Fn(&Gauges) -> &Gauge,
@@ -147,13 +159,15 @@ impl Status {
         self.weight().saturating_sub(self.shape.overhead * self.len())
     }
 
-    /// The capacity as the user knows it: the memory budget of a cache that has one to itself.
+    /// The capacity as the user knows it. For a cache with its own memory budget, that is the
+    /// budget in bytes.
     pub(crate) fn declared_capacity(&self) -> u64 {
         let governor = self.budget.governor().filter(|_| self.budget.loan().is_none());
         governor.map_or(self.budget.capacity(), Governor::limit)
     }
 
-    /// What the entries take of the capacity, but that an entry may weigh 0.
+    /// The sum of the entries' weights, including overheads. It differs from what they take of the
+    /// capacity only in that an entry of weight 0 takes 1.
     pub(crate) fn weight(&self) -> u64 {
         self.total_at_rest(|shard| &shard.weight, &self.moves.weight)
     }
@@ -170,23 +184,27 @@ impl Status {
         self.counters.of_locks().map(|shard| &shard.hits).chain(self.counters.of_stripes())
     }
 
-    /// Whether the monitor wants to hear of an entry that leaves.
+    /// Whether the monitor samples this entry, by its hash or for its weight, and so wants to hear
+    /// of events such as its removal.
     #[inline]
     pub(crate) fn follows(&self, hash: u64, weight: u64) -> bool {
         self.monitor.is_sampled(hash) || self.is_heavy(hash, weight)
     }
 
+    /// Whether the monitor samples this entry for its weight.
     #[inline]
     pub(super) fn is_heavy(&self, hash: u64, weight: u64) -> bool {
         self.shape.weighted && self.monitor.wants_heavy(hash, weight)
     }
 
-    /// Makes the rules and the tuner follow a capacity that a pool has changed. The caller holds no lock.
+    /// Makes the rules and the tuner follow a capacity that a pool or a memory budget has changed.
+    /// The caller holds no lock.
     pub(crate) fn follow_capacity(&self) {
         self.monitor.resize(self, |setting| self.apply(setting));
     }
 
-    /// Hands over an event that [`Self::follows`] asked for. The caller holds no lock.
+    /// Gives the monitor an event for an entry that it [follows](Self::follows). The caller holds
+    /// no lock.
     pub(crate) fn report(&self, event: Event) {
         self.monitor.report(self, event);
     }

@@ -1,22 +1,29 @@
-//! How uneven a cache's weights are, which limits the number of shards that it can have at no cost in hits.
+//! How uneven a cache's weights are, which limits the number of shards that it can have at no cost
+//! in hits.
 //!
-//! The measure is the mean of the squared weights over the square of their mean. It is 1 if all are equal. The weight
-//! that chance sends to a shard swings as much as it would with that many times fewer entries of equal weight.
+//! The *unevenness* is `mean(weight²) / mean(weight)²`, which is 1 if all weights are equal. The
+//! total weight that hashing sends to a shard of `n` entries varies, relative to its mean, as much
+//! as it would with `n / unevenness` entries of equal weight.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::status::Status;
 
-/// Whatever its weights, a long cache needs enough shards for its threads.
+/// The unevenness is capped at this, because a long cache needs enough shards for its threads
+/// whatever its weights.
 const MOST_UNEVEN: f64 = 64.0;
-/// No entry counts for more than this part of the capacity, or a single one could change the shards as it came and went.
+/// No entry counts for more than this fraction of the capacity. Otherwise a single entry could
+/// change the number of shards each time that it came or went.
 const HEAVIEST: f64 = 0.01;
-/// A cache whose length has changed by less than one part in this many is steady.
+/// A cache is *steady* if its length has changed by less than `1 / STEADY` since it was last
+/// measured.
 const STEADY: u64 = 8;
-/// A steady cache is measured once in this many turnovers.
+/// A steady cache is measured once in this many turnovers. A turnover here is as many writes as the
+/// cache has entries.
 const STEADY_TURNOVERS: u64 = 16;
 
-/// The number of some entries, the sum of their weights, and that of the weights' squares.
+/// For a set of entries: their number, the sum of their weights, and the sum of the weights'
+/// squares.
 pub(super) struct Moments([f64; 3]);
 
 impl Moments {
@@ -31,11 +38,12 @@ impl Moments {
     }
 }
 
+/// The last measurement of a cache's unevenness.
 #[derive(Default)]
 pub(super) struct Unevenness {
-    /// The bits of an `f64`.
+    /// The unevenness, as the bits of an `f64`.
     measured: AtomicU64,
-    /// The cache's count of admissions when it was measured, and its length then.
+    /// The cache's count of admissions, and its length, at the last measurement.
     admissions: AtomicU64,
     len: AtomicU64,
 }
@@ -45,22 +53,26 @@ impl Unevenness {
         f64::from_bits(self.measured.load(Relaxed)).clamp(1.0, MOST_UNEVEN)
     }
 
-    /// Whether the caller is to measure it, which takes a pass over all entries. That is due once half of them may
-    /// have been replaced, if their number has changed too. Weights seldom change their spread and keep their mean, so
-    /// a cache of steady length is measured much more rarely.
-    pub(super) fn is_due(&self, status: &Status) -> bool {
+    /// Whether the caller must measure the unevenness again, which takes a pass over all entries.
+    /// Of several callers at once, only one gets true.
+    ///
+    /// A measurement is needed once half of the entries may have been replaced, if their number has
+    /// changed too. Weights seldom change their spread and keep their mean, so a cache of steady
+    /// length is measured much more rarely.
+    pub(super) fn claim_measurement(&self, status: &Status) -> bool {
         let (now, last) = (status.total(|shard| &shard.admissions), self.admissions.load(Relaxed));
         let (len, last_len) = (status.len(), self.len.load(Relaxed));
         let is_steady = len.abs_diff(last_len) < last_len / STEADY;
         let period = if is_steady { STEADY_TURNOVERS * len } else { len / 2 };
-        let is_due = now.saturating_sub(last) > period
+        let is_claimed = now.saturating_sub(last) > period
             && self.admissions.compare_exchange(last, now, Relaxed, Relaxed).is_ok();
-        if is_due {
+        if is_claimed {
             self.len.store(len, Relaxed);
         }
-        is_due
+        is_claimed
     }
 
+    /// Computes the unevenness from the moments of each shard. An empty cache keeps the last value.
     pub(super) fn set(&self, shards: impl Iterator<Item = Moments>) {
         let [count, sum, squares] =
             shards.fold([0.0; 3], |all, Moments(own)| std::array::from_fn(|at| all[at] + own[at]));

@@ -1,7 +1,9 @@
-//! The common write in a full cache with weights or deadlines: a new key takes the room of a victim or two.
+//! The short form of the common write in a full cache with weights or deadlines: a new key takes
+//! the room (the capacity) of a victim or two.
 //!
-//! It does what a [`Write`](super::Write) would, in half the instructions. Anything unusual is left to that: a key that
-//! is present, a heavy entry, a shard that is short or has expired entries, or a pool that may have room.
+//! A [`Displacement`] does what a [`Write`](super::Write) would, in half the instructions. Anything
+//! unusual is left to the general write: a key that is present, a heavy entry, a shard that is
+//! short or has expired entries, or a pool that may have room.
 
 use super::preparation::{Details, Prepared};
 use crate::estimator::{Event, Kind};
@@ -10,14 +12,15 @@ use crate::store::gauges::Gauges;
 use crate::store::{Locked, Store, resharding, room};
 use crate::telemetry::{Cause, Monitored};
 
-/// What is left to do once the lock is released. It is made before any guard, so that on a panic too it is dropped
-/// after them.
+/// The victims of a short write, and what else is needed once the lock is released. A caller must
+/// create it before taking any lock, so that even in a panic the victims are dropped after the lock
+/// is released.
 pub(crate) struct Displacement<K, V> {
-    /// The victims, in the order that they left.
+    /// The victims, in the order that they left. The first two need no allocation.
     first: Option<(K, V)>,
     second: Option<(K, V)>,
     more: Vec<(K, V)>,
-    /// The shard's count of admissions, or 0 if the value was not placed.
+    /// The shard's count of admissions including this one, or 0 if the value was not placed.
     count: u64,
 }
 
@@ -27,8 +30,9 @@ impl<K, V> Displacement<K, V> {
         Self { first: None, second: None, more: Vec::new(), count: 0 }
     }
 
-    /// Places a pair whose key has this vacancy, or gives it back if this is not the common case. The write must be
-    /// one that [may be short](Prepared::may_be_short), and [`Self::finish`] must follow either way.
+    /// Stores a pair whose key is absent, or gives the pair back if this is not the common case.
+    /// The write must be one that [may be short](Prepared::may_be_short). [`Self::finish`] must
+    /// follow either way, since entries may have been evicted even if the pair comes back.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn make(
         &mut self,
@@ -53,6 +57,7 @@ impl<K, V> Displacement<K, V> {
         Ok(())
     }
 
+    /// [`Self::place`] without the shard's short forms, kept out of line.
     #[inline(never)]
     fn place_in_general(
         &mut self,
@@ -66,8 +71,9 @@ impl<K, V> Displacement<K, V> {
         self.place::<false>(store, gauges, shard, &shard.vacancy(hash), pair, weight)
     }
 
-    /// Evicts what the pair needs, and adds it. Returns its slot. `COUNTED` says that the shard
-    /// [has short forms](Shard::has_short_forms) for this write.
+    /// Evicts entries until the pair fits, adds it, and returns its slot. `COUNTED` says that the
+    /// shard [has short forms](Shard::has_short_forms) for this write, which are faster ways to
+    /// evict and to add an entry.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn place<const COUNTED: bool>(
         &mut self,
@@ -97,7 +103,7 @@ impl<K, V> Displacement<K, V> {
             }
         }
         let part = if COUNTED { Part::Main } else { shard.part_for_newcomer(vacancy, needed) };
-        // The last victim leaves its slot to the newcomer.
+        // With the short forms, the last victim stays in its slot until the new entry replaces it.
         let mut last = None;
         while freed < lacking {
             let found =
@@ -179,7 +185,8 @@ impl<K, V> Displacement<K, V> {
     }
 }
 
-/// Tidies a shard that may have evicted in vain.
+/// Updates the gauges and tidies the shard after a short write that failed, but may have evicted
+/// entries.
 #[cold]
 fn give_up<K, V>(shard: &mut Locked<K, V>) {
     shard.measure();
@@ -196,7 +203,8 @@ fn complete<K, V>(shard: &mut Locked<K, V>, slot: u32, details: &Details) {
     shard.tidy();
 }
 
-/// Tells the monitor of a value that was placed, if it wants to know, and now and then reviews the shards.
+/// Tells the monitor of a value that was placed, if the monitor wants to know, and now and then
+/// reviews the number of shards.
 #[inline(never)]
 fn report<K, V>(store: &Store<K, V>, hash: u64, count: u64, prepared: &Prepared) {
     let (status, weight) = (&**store.status(), prepared.weight);
@@ -209,7 +217,7 @@ fn report<K, V>(store: &Store<K, V>, hash: u64, count: u64, prepared: &Prepared)
             count,
         );
     }
-    if count > 0 && resharding::is_due(count) {
+    if count > 0 && resharding::is_review_needed(count) {
         resharding::review(store);
     }
 }

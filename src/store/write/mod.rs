@@ -1,7 +1,17 @@
-//! The general write, which can store any value, be it of `insert`, a loader, an update or an engine.
+//! The general write, which can store any value, whether it comes from `insert`, a loader, an
+//! update or an engine.
 //!
-//! A [`Write`] is prepared under no lock, placed under its shard's, and finished under none again. The two commonest
-//! cases also have shorter forms, [`Exchange`] and [`Displacement`], which tests compare with it call by call.
+//! A [`Write`] goes through three phases:
+//!
+//! 1. It is *prepared* under no lock: the user's hooks give its weight, cost, pin, group and time
+//!    to live (`preparation`).
+//! 2. It is *placed* under its shard's lock (`place`). If that shard cannot make the room, the
+//!    write releases the lock to get room from a pool or from other shards, and tries again
+//!    (`rare`). It may also be refused (`refusal`).
+//! 3. It is *finished* under no lock: the listener and the monitor are told.
+//!
+//! The two commonest cases also have shorter forms, [`Exchange`] and [`Displacement`]. Tests
+//! compare those with the general write, call by call.
 
 mod displacement;
 mod place;
@@ -35,8 +45,8 @@ pub enum Admission {
     /// Refused: the entries that could have made room for it are pinned. An older value of the key
     /// is gone too.
     AllPinned,
-    /// Refused: it is a loaded value, and its key was written or removed during the load, or the load took
-    /// longer than the [`load_timeout`](crate::Builder::load_timeout).
+    /// Refused: it is a loaded value, and its key was written or removed during the load, or the
+    /// load took longer than the [`load_timeout`](crate::Builder::load_timeout).
     Outdated,
 }
 
@@ -47,36 +57,46 @@ impl Admission {
     }
 }
 
-/// A value on its way in. It is made before any guard, so that on a panic too it is dropped after them.
+/// A value on its way into the cache. A caller must create it before taking any lock, so that even
+/// in a panic its key and value are dropped after the lock is released.
 pub(crate) struct Write<K, V> {
     hash: u64,
-    /// What is to be stored. Afterwards, what was refused or displaced.
+    /// The key and value to store. After the write is placed, they hold the pair that was refused
+    /// or displaced, if any.
     pub(crate) key: Option<K>,
     value: Option<V>,
-    /// Why that was displaced.
+    /// The cause with which the listener gets the pair that is left in `key` and `value`. If it is
+    /// `None`, the pair is only dropped.
     cause: Option<Cause>,
     pub(crate) metadata: Metadata,
     is_pinned: bool,
-    /// The fingerprint of its key's group, if the cache has groups.
+    /// The fingerprint of the key's group, if the cache has groups.
     group: Option<u16>,
-    /// Whether it only changes the weight of an entry, and so counts as no write.
+    /// Whether the write only changes the weight of an entry, and so is not counted as a write.
     only_resizes: bool,
-    /// Of its weight, what had been written before.
+    /// The old weight of an entry that is only resized, and else 0. It has been counted as written
+    /// already, so only the growth is counted.
     written: u64,
-    /// The part that it enters, once it needs no more permission.
+    /// The part of the cache (window or main part) that the entry enters. Once this is set, the
+    /// policy is not asked again whether to admit the key.
     part: Option<Part>,
-    /// The times that it may still ask a pool for room, which another write can take first.
+    /// How many more times the write may ask a pool for room. Once may not be enough, since another
+    /// write can take the room first.
     loans_left: u8,
-    /// Whether it took room from other shards, as most writes do if shards are too short.
+    /// Whether the write took room from other shards. Most writes do if the shards are too short,
+    /// so it sets off a review of their number.
     has_gathered: bool,
-    /// What the monitor hears of it, and the shard's count of the writes that ended as it did.
+    /// The kind of event that the monitor gets for this write.
     kind: Kind,
+    /// The shard's count of the writes that ended as this one did, which the monitor samples by. It
+    /// is 0 while there is nothing to report.
     count: u64,
     pub(crate) deferred: Deferred<K, V>,
 }
 
 impl<K, V> Write<K, V> {
-    /// A load's key comes later, under the lock.
+    /// A write that is yet to be prepared. A load passes no key, and moves it in later from its
+    /// pending record, under the lock.
     #[inline]
     pub(crate) fn new(hash: u64, key: Option<K>, value: V) -> Self {
         Self {
@@ -98,18 +118,19 @@ impl<K, V> Write<K, V> {
         }
     }
 
-    /// Lets it bypass admission.
+    /// Makes the entry enter `part` without asking the policy.
     #[inline]
     pub(crate) fn force_into(&mut self, part: Part) {
         (self.kind, self.part) = (Kind::Forced, Some(part));
     }
 
-    /// Lets it in on the strength of a permission that the policy gave earlier.
+    /// Lets the entry into the main part, because the policy has admitted its key earlier.
     #[cfg(feature = "pingora")]
     pub(crate) fn permit(&mut self) {
         self.part = Some(Part::Main);
     }
 
+    /// Makes the write a change of an entry's weight, which is not counted as a write.
     #[cfg(feature = "pingora")]
     pub(crate) fn only_resize(&mut self) {
         (self.only_resizes, self.part) = (true, Some(Part::Main));
@@ -125,15 +146,16 @@ impl<K, V> Write<K, V> {
         self.key.as_ref().expect("the key is taken last")
     }
 
-    /// Locks its shard, after any upkeep that would give it room.
+    /// Locks the key's shard. It first does any pending upkeep that bears on the room: a sweep for
+    /// expired entries, an interrupted shrink, or a step towards a memory budget.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn lock<'a>(&mut self, store: &'a Store<K, V>) -> Locked<'a, K, V> {
         let Metadata { weight, now, .. } = self.metadata;
-        if store.expiry().is_sweep_due(now) {
+        if store.expiry().is_sweep_needed(now) {
             sweep::make_room(store, charge(weight), now, &mut self.deferred);
         }
         removal::resume_shrinking(store, &mut self.deferred);
-        if fitting::is_due(store) {
+        if fitting::is_needed(store) {
             fitting::step(store, &mut self.deferred);
         }
         store.lock(self.hash)
@@ -156,17 +178,20 @@ impl<K, V> Write<K, V> {
         Some((self.key.take()?, self.value.take()?, cause))
     }
 
-    /// Leaves the listener, and the drop of what was refused, to a caller that has more to write.
+    /// Like [`Self::finish`], for a caller that has more to write. The monitor is told at once, but
+    /// the listener's calls and the drop of a refused pair are added to `deferred`.
     pub(crate) fn finish_later(mut self, store: &Store<K, V>, deferred: &mut Deferred<K, V>) {
         deferred.append(self.take_deferred());
         deferred.drop_later(self.key.take(), self.value.take());
         self.report(store);
     }
 
-    /// All that is left to do, but to [report](Self::report).
+    /// Takes all the work that is left, including the displaced entry. Only [`Self::report`] must
+    /// still follow.
     pub(crate) fn take_deferred(&mut self) -> Deferred<K, V> {
         if let Some(displaced) = self.take_displaced() {
-            // An old value comes before those that left to make room for its replacement.
+            // The listener gets a replaced value before the entries that were evicted to make room
+            // for its replacement.
             let departures = self.deferred.departures();
             departures.insert(
                 if displaced.2 == Cause::Replaced { 0 } else { departures.len() },
@@ -176,7 +201,8 @@ impl<K, V> Write<K, V> {
         std::mem::replace(&mut self.deferred, Deferred::new())
     }
 
-    /// Tells the monitor how it ended, unless it was withdrawn, and now and then reviews the shards. The caller holds no lock.
+    /// Tells the monitor how the write ended, unless it was abandoned, and now and then reviews the
+    /// number of shards. The caller holds no lock.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn report(&self, store: &Store<K, V>) {
         let (status, &Self { hash, kind, count, .. }) = (&**store.status(), self);
@@ -194,7 +220,8 @@ impl<K, V> Write<K, V> {
 }
 
 impl<K: Eq, V> Write<K, V> {
-    /// Places a write that outranks any pending load of its key. The caller then finishes it.
+    /// Locks the shard and places the write. Any pending load of the key becomes stale, and its
+    /// waiters will look the key up again. The caller must then finish the write.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn insert(&mut self, store: &Store<K, V>) -> Admission {
         let outdate = |shard: &mut Locked<K, V>, Self { hash, key, deferred, .. }: &mut Self| {
@@ -207,7 +234,8 @@ impl<K: Eq, V> Write<K, V> {
         self.apply(&mut shard, outdate).expect("such a write always stands")
     }
 
-    /// Places it, if it still `stands`. That is asked again each time that it has let go of the lock.
+    /// Places the write, provided that `stands` says it is still wanted, and else returns `None`.
+    /// `stands` is called again each time that the write has released the lock and taken it back.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn apply(
         &mut self,

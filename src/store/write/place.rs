@@ -1,4 +1,8 @@
-//! A write under its shard's lock, in the common case: that shard has the room, or the victims.
+//! Placing a write under its shard's lock, in the common case: there is free room, or the shard can
+//! evict enough of its own entries.
+//!
+//! *Room* is capacity, in the weigher's unit, and an entry's *charge* is the room that it takes.
+//! Any other case ends in a [`Failure`], which the code in `rare` deals with.
 
 use super::{Admission, Write};
 use crate::shard::{Metadata, Part, Vacancy, charge};
@@ -7,18 +11,20 @@ use crate::store::locked::Locked;
 use crate::store::{pins, room};
 use crate::telemetry::Cause;
 
-/// Why a write has no place yet.
+/// Why a write could not be placed yet.
 #[derive(Clone, Copy)]
 pub(super) enum Failure {
-    /// Evictions could not help it.
+    /// No eviction could help: the value has expired already, or is heavier than the cache.
     InVain,
-    /// It needs this much from other shards.
+    /// The write needs this much room, and must gather it from all shards.
     Lacks(u64),
-    /// It needs this much, and a pool may have it.
+    /// The write needs this much room, and the cache's pool may have it.
     MayGrow(u64),
 }
 
 impl<K: Eq, V> Write<K, V> {
+    /// Tries to store the value, paying out of `credit`, the free room and the shard's own victims.
+    /// A try that fails may have evicted entries, whose charge is then in `credit`.
     #[inline(always)]
     pub(super) fn place(
         &mut self,
@@ -63,7 +69,8 @@ impl<K: Eq, V> Write<K, V> {
         Ok(Admission::Stored)
     }
 
-    /// Adds an entry for an absent key, unless the policy refuses it. The last victim leaves its slot to it.
+    /// Adds an entry for an absent key and returns its slot, or `None` if the policy refuses the
+    /// key. If entries must be evicted, the new entry takes the slot of the last victim.
     #[inline(always)]
     fn add(
         &mut self,
@@ -115,7 +122,7 @@ impl<K: Eq, V> Write<K, V> {
         Ok(Some(slot))
     }
 
-    /// Replaces an entry where it stands.
+    /// Gives the entry in `slot` the new key, value and metadata, and returns that slot.
     #[inline(always)]
     fn replace(
         &mut self,
@@ -153,13 +160,16 @@ impl<K: Eq, V> Write<K, V> {
         }
     }
 
+    /// Whether to ask the cache's pool for room before evicting. A value that has expired already
+    /// does not ask.
     #[inline]
     pub(super) fn may_grow(&self, shard: &Locked<K, V>) -> bool {
         let Metadata { now, deadline, .. } = self.metadata;
         shard.store().status().budget().may_grow() && self.loans_left > 0 && deadline.due > now
     }
 
-    /// Whether evictions could not help it: it has no life, or it is heavier than the cache.
+    /// Whether evicting for this write would be useless: its value has expired already, or is
+    /// heavier than the whole cache.
     #[inline]
     pub(super) fn is_in_vain(&self, shard: &Locked<K, V>) -> bool {
         let Metadata { weight, now, deadline, .. } = self.metadata;

@@ -1,26 +1,30 @@
-//! The common write, in a cache with no [extras](Store::has_extras): the value takes the place of its
-//! key's old one, or in a full cache that of one victim.
+//! The short form of the common write in a cache with no [extras](Store::has_extras), that is, no
+//! weights, costs, pins, groups or deadlines. The value takes the place of its key's old value, or
+//! in a full cache the place of one victim.
 //!
-//! It does what a [`Write`](super::Write) would, in two thirds of the instructions.
+//! An [`Exchange`] does what a [`Write`](super::Write) would, in two thirds of the instructions.
 
 use crate::estimator::{Event, Kind};
 use crate::shard::Vacancy;
 use crate::store::{Locked, Store, resharding};
 use crate::telemetry::{Cause, Monitored};
 
-/// A value that is in its place, with what is left to do once the lock is released.
+/// A write that has been placed, with what is left to do once the lock is released.
 #[must_use]
 pub(crate) struct Exchange<K, V> {
     hash: u64,
-    /// The shard's count of admissions.
+    /// The shard's count of admissions, including this one.
     count: u64,
+    /// The old value or the victim, for the listener.
     departure: (K, V, Cause),
 }
 
 impl<K, V> Exchange<K, V> {
-    /// Gives the pair back if this is not the common case, and then changes nothing. The caller
-    /// has seen under the lock that there are no extras, and has `found` the key's place: comparing
-    /// keys may panic, and the pair must not be dropped under the lock.
+    /// Stores the pair. If this is not the common case, it changes nothing and gives the pair back.
+    ///
+    /// The caller must have seen under the lock that the cache has no extras. It also looks the key
+    /// up itself, and passes the result as `found`: comparing keys may panic, and if this function
+    /// owned the pair by then, the pair would be dropped under the lock.
     #[inline(always)]
     pub(crate) fn make(
         shard: &mut Locked<K, V>,

@@ -1,4 +1,8 @@
-//! What a write finds out before it takes the lock: the entry's weight, cost, pin, group and life.
+//! What a write finds out before it takes the lock: the entry's weight, cost, pin, group and
+//! deadline.
+//!
+//! These come from the user's hooks, which must not run under a shard's lock. The result is a
+//! [`Prepared`], which a general [`Write`] adopts and a `Displacement` reads directly.
 
 use std::time::Duration;
 
@@ -10,20 +14,21 @@ use crate::store::{Shortening, Store, fitting};
 /// What the cache's options and the user's hooks say of a value.
 pub(crate) struct Prepared {
     pub(super) weight: u64,
-    /// `None` unless the cache [has details](Store::has_details), or the write names a time to live.
+    /// `None` unless the cache [has details](Store::has_details), or the write names a time to
+    /// live.
     pub(super) details: Option<Details>,
 }
 
-/// All that is known of a value but its weight.
+/// All that is known of a value besides its weight.
 #[derive(Clone, Copy)]
 pub(super) struct Details {
-    /// The time, or 0 if nothing expires.
+    /// The time of the write in nanoseconds, or 0 if nothing expires.
     pub(super) now: u64,
     pub(super) deadline: Deadline,
     /// What a miss costs, or 0 if that is not known.
     cost: f32,
     is_pinned: bool,
-    /// The fingerprint of its key's group, if the cache has groups.
+    /// The fingerprint of the key's group, if the cache has groups.
     pub(super) group: Option<u16>,
 }
 
@@ -33,8 +38,9 @@ impl Details {
 }
 
 impl Prepared {
-    /// Runs the user's code that a write needs. The caller holds no lock, and may leave the key out only if the cache
-    /// has no hooks. `chosen` is a time to live that outranks the cache's.
+    /// Runs the user's hooks for a write, and works out its deadline. The caller holds no lock, and
+    /// may leave the key out only if the cache has no hooks. `chosen` is a time to live that the
+    /// call has named, which overrides the cache's. `shortening` draws the jitter.
     #[inline(always)]
     pub(crate) fn new<K, V>(
         store: &Store<K, V>,
@@ -72,19 +78,21 @@ impl Prepared {
         self.details.as_ref().unwrap_or(&Details::NONE)
     }
 
-    /// Whether the write may be a [`Displacement`](super::Displacement): it has no pin or cost, and no upkeep to do first.
+    /// Whether the write may be a [`Displacement`](super::Displacement): the cache has no pins or
+    /// costs, and no sweep or step towards a memory budget is needed first.
     #[inline(always)]
     pub(crate) fn may_be_short<K, V>(&self, store: &Store<K, V>) -> bool {
         let is_routine = |it: &Details| {
             store.has_short_writes()
-                && !store.expiry().is_sweep_due(it.now)
-                && !fitting::is_due(store)
+                && !store.expiry().is_sweep_needed(it.now)
+                && !fitting::is_needed(store)
         };
         self.details.as_ref().is_none_or(is_routine)
     }
 }
 
-/// What the hooks other than the weigher say of an entry, with its own time to live if it has one.
+/// Runs the hooks other than the weigher. Also returns the entry's own time to live, if it has one:
+/// `chosen`, or else what the hook for lifetimes says.
 #[inline(never)]
 fn ask_other_hooks<K, V>(
     store: &Store<K, V>,
@@ -108,7 +116,7 @@ impl<K, V> Write<K, V> {
         self.prepare_with(store, chosen, store.shortening(self.hash));
     }
 
-    /// The same with a given jitter.
+    /// Like [`Self::prepare`], with a given jitter instead of a fresh draw.
     #[inline(always)]
     pub(crate) fn prepare_with(
         &mut self,
@@ -127,7 +135,8 @@ impl<K, V> Write<K, V> {
         (self.is_pinned, self.group) = (is_pinned, group);
     }
 
-    /// Gives a prepared write the whole of the time to live that was chosen for an older entry, if any was.
+    /// If a call had named a time to live for the old entry, gives a prepared write that whole time
+    /// to live again, starting now.
     pub(crate) fn restart_life(&mut self, store: &Store<K, V>, old: &Deadline) {
         if let Some(chosen) = old.chosen {
             let (now, shortening) = (store.now(), store.shortening(self.hash));
@@ -136,8 +145,8 @@ impl<K, V> Write<K, V> {
         }
     }
 
-    /// Gives a prepared write what is left of an older entry's time to live and to refresh. Like any write,
-    /// it ends the idle time.
+    /// Gives a prepared write the old entry's end of life and refresh time. Like any write, it
+    /// restarts the time to idle.
     pub(crate) fn continue_life(&mut self, store: &Store<K, V>, old: &Deadline) {
         self.metadata.now = store.now();
         self.metadata.deadline = match store.expiry().lifetimes().to_idle {

@@ -1,4 +1,9 @@
-//! A write that needs more: room from a pool or from other shards, or room for an entry to grow.
+//! The uncommon paths of a write: getting room from a pool or from other shards, making room for an
+//! entry to grow, and giving up.
+//!
+//! *Room* is capacity, in the weigher's unit. To get room from outside its shard, a write must
+//! release the shard's lock. Anything may happen to the key meanwhile, so the write then checks
+//! that it is still wanted, and is placed again from the start.
 
 use super::place::Failure;
 use super::{Admission, Write};
@@ -9,10 +14,11 @@ use crate::store::locked::Locked;
 use crate::store::room::{self, Gathering};
 use crate::telemetry::Cause;
 
-/// See [`Write::apply`].
+/// Says whether a write is still wanted. See [`Write::apply`].
 type Stands<'a, K, V> = &'a dyn Fn(&mut Locked<K, V>, &mut Write<K, V>) -> bool;
 
 impl<K: Eq, V> Write<K, V> {
+    /// Goes on with a write that could not be placed. Returns `None` if it is no longer wanted.
     #[cold]
     pub(super) fn recover(
         &mut self,
@@ -33,8 +39,9 @@ impl<K: Eq, V> Write<K, V> {
         }
     }
 
-    /// Settles the difference between an entry's old and new weight. Growth is paid for from the rest
-    /// of its shard, if that can spare it.
+    /// Pays the difference between an entry's old and new weight out of `credit`, or adds it to
+    /// `credit` if the entry gets lighter. For growth it evicts other entries of the shard, if the
+    /// shard can spare them.
     #[inline(never)]
     pub(super) fn reweigh(
         &mut self,
@@ -50,9 +57,10 @@ impl<K: Eq, V> Write<K, V> {
             } else if self.is_in_vain(shard) {
                 return Err(Failure::InVain);
             }
-            // If the key leaves meanwhile, the write is still owed its place.
+            // If the key is removed while the lock is released, the write must still be admitted,
+            // to the part that the entry was in.
             let part = *self.part.get_or_insert(shard.part_of(slot));
-            // An entry that has expired could be its own victim.
+            // An expired entry could be chosen as the victim for its own growth.
             if shard.is_expired(slot, now) || !room::can_pay(shard, growth) {
                 return Err(Failure::Lacks(growth));
             }
@@ -69,12 +77,15 @@ impl<K: Eq, V> Write<K, V> {
         Ok(())
     }
 
-    /// Gathers room from other shards. What it needs may change whenever it lets go of its own.
+    /// Takes the budget's turn, and evicts from all shards until the write can be placed. The room
+    /// that the write needs may change whenever its own shard is unlocked, so each round tries to
+    /// place it anew.
     fn gather(&mut self, shard: &mut Locked<K, V>, stands: Stands<K, V>) -> Option<Admission> {
         let (store, hash) = (shard.store(), self.hash);
         let budget = store.status().budget();
         shard.tidy();
-        // A pool may take another member's turn, and so is not asked under this one's.
+        // A pool may take another member's turn, so it must not be asked for room while this
+        // member's turn is held.
         (self.loans_left, self.has_gathered) = (0, true);
         let _turn = shard.unlocked(hash, || budget.turn());
         let mut gathering = Gathering::new(store, self.metadata.now);
@@ -87,7 +98,8 @@ impl<K: Eq, V> Write<K, V> {
             };
             shard.tidy();
             let is_parked = shard.find(hash, self.key()).map(|slot| shard.is_parked(slot));
-            // A pinned entry brings its own room.
+            // The old weight of a pinned entry is counted among the pinned room already, so only
+            // its growth must fit beside that.
             gathering.charge =
                 if is_parked == Some(true) { missing } else { charge(self.metadata.weight) };
             let find = |shard: &Locked<K, V>| shard.find(hash, self.key.as_ref()?);
@@ -99,7 +111,8 @@ impl<K: Eq, V> Write<K, V> {
         None
     }
 
-    /// Ends a write for which no room can be made. The value that it would have replaced goes too.
+    /// Ends a write for which no room can be made. The value that it would have replaced is removed
+    /// too. A value that has expired already counts as stored and then expired.
     fn discard(&mut self, shard: &mut Locked<K, V>) -> Admission {
         let (Metadata { weight, now, deadline, .. }, gauges) = (self.metadata, shard.gauges());
         let budget = shard.store().status().budget();
@@ -110,7 +123,8 @@ impl<K: Eq, V> Write<K, V> {
             && shard.store().status().follows(self.hash, weight)
             && shard.is_weighted()
         {
-            // The model learns the weight of the miss, and then that no setting could have kept the value.
+            // The estimator learns the weight of the miss here. The `Gone` event below then tells
+            // it that no policy could have kept the value.
             self.deferred.report(Event { now, ..Event::new(self.hash, Kind::Insert, weight) });
         }
         shard.tidy();

@@ -1,4 +1,5 @@
-//! A write whose value is not stored.
+//! The bookkeeping for a write whose value is not stored: the listener, the counters and the
+//! estimator's events.
 
 use super::Write;
 use crate::estimator::{Event, Kind};
@@ -7,7 +8,7 @@ use crate::store::{Locked, Store, lookup};
 use crate::telemetry::Cause;
 
 impl<K, V> Write<K, V> {
-    /// Sets the key and the value aside for a listener that hears of refusals.
+    /// Marks the key and the value to be given to the listener, if it wants refused values.
     #[inline]
     pub(crate) fn refuse(&mut self, store: &Store<K, V>) {
         if store.listener().hears_refusals() {
@@ -17,8 +18,9 @@ impl<K, V> Write<K, V> {
 }
 
 impl<K: Eq, V> Write<K, V> {
-    /// Counts the value of a load or an update that has been overtaken. `follows_a_miss` is false for a
-    /// refresh and an update.
+    /// Refuses and counts the value of a load or an update that has become stale, for example
+    /// because its key was written or removed meanwhile. `follows_a_miss` is false for a refresh
+    /// and an update.
     #[cold]
     pub(crate) fn refuse_as_outdated(&mut self, shard: &Locked<K, V>, follows_a_miss: bool) {
         let (store, hash, Metadata { weight, now, .. }) = (shard.store(), self.hash, self.metadata);
@@ -27,7 +29,8 @@ impl<K: Eq, V> Write<K, V> {
             if shard.is_weighted() {
                 shard.gauges().weight_missed.add(shard.declared(weight));
             }
-            // The model learns the weight of the miss, and that no setting could have kept the value.
+            // The estimator learns the weight of the miss, and then that no policy could have kept
+            // the value.
             if store.status().follows(hash, weight) {
                 self.deferred.report(Event { now, ..Event::new(hash, Kind::Insert, weight) });
                 self.deferred.report(Event::new(hash, Kind::Gone, weight));
