@@ -1,13 +1,23 @@
-//! The meta-caches' LRU order, with no lists.
+//! The LRU order of a table's meta-caches, kept without lists.
 //!
-//! Every stage of k-LRU orders its keys by their last request. So a record needs only a bit for each
-//! stage and one coarse time, its *stamp*. `Ages` keeps a histogram: how many records of each stage
-//! carry each stamp. A stage that outgrows its limit moves its *frontier* past its oldest stamps,
-//! which evicts those records without touching them. The frontier's age is the stage's
-//! characteristic time.
+//! A *stage* is one meta-cache of k-LRU, and every stage orders its keys by their last request. So
+//! a key's record needs only a bit for each stage and one coarse time, its *stamp*: the number of
+//! the *epoch*, a run of misses, in which that request came.
 //!
-//! Stamps only rise. When they run out, thin neighbouring rows merge, and the owner restamps its
-//! records.
+//! [`Ages`] keeps a histogram with a *row* for each stamp, which counts that stamp's records in
+//! each stage. A stage holds the records that have its bit and a stamp no older than its
+//! *frontier*. A stage that outgrows its limit moves its frontier past its oldest rows, which
+//! evicts their records without touching them. The frontier's age is the stage's characteristic
+//! time.
+//!
+//! ```text
+//! stamp      0    1    2    3    4 (the open epoch)
+//! stage 1    0    0  [ 9   12    5 ]    frontier 2, holds 26 records
+//! stage 2    0  [ 7    6    8    3 ]    frontier 1, holds 24 records
+//! ```
+//!
+//! A stamp is one byte, and stamps only rise. When they run out, neighbouring rows with few records
+//! merge, and the table rewrites the stamps of all its records.
 
 use super::marks::{Marks, STAGES};
 use crate::meter::bytes_of;
@@ -15,14 +25,16 @@ use crate::policy::Setting;
 use crate::sync::Vector;
 
 const STAMPS: usize = 256;
-/// In a new table each miss opens a row, so it starts with room for some.
+/// The rows that a new histogram allocates. In a new table each miss opens a row.
 const FIRST_ROWS: usize = 12;
-/// Merged rows hold about one in this many of the rows' worth, so at most twice that remain.
+/// A merged row holds up to this many times the mean row's share of a stage. So at most about
+/// `2 / MERGED` of the rows remain after a merge.
 const MERGED: f32 = 3.2;
-/// A row counts as at most this part of a stage, so that tiny stages do not coarsen the others.
+/// In a merge, a row counts as at most this fraction of a stage. Otherwise the rows of a tiny stage
+/// would raise the mean share, and make the rows of the other stages coarser.
 const LARGEST_SHARE: f32 = 1.0 / 48.0;
 
-/// For each set of stages, a one in the place of each.
+/// For each set of stages, the row that counts one record in each of those stages.
 const ONES: &[Vector; 128] = &{
     let (mut table, mut stages) = ([Vector::new([0; 8]); 128], 0);
     while stages < 128 {
@@ -42,25 +54,28 @@ fn ones(stages: u8) -> Vector {
     ONES[usize::from(stages & STAGES)]
 }
 
-/// Counts fit 16 bits, since a table has fewer ways than that.
+/// The histogram. Its counts fit 16 bits, since a table has fewer than 2^16 ways.
 #[repr(C)]
 pub(super) struct Ages {
-    /// What the last row has yet to count. Most requests then write to no row.
+    /// By stage, the records added in the open epoch. They are added to its row when it closes, so
+    /// that most requests write to no row.
     added: Vector,
     /// For each stage, the oldest stamp that it holds.
     frontiers: [u16; 8],
-    /// The open epoch, and the number of stages in use.
+    /// The stamp of the open epoch.
     now: u8,
+    /// The number of stages in use.
     stages: u8,
-    /// The rows before this one are empty.
+    /// The rows before this stamp are empty.
     oldest: u8,
-    /// By stamp. The last is that of the open epoch.
+    /// By stamp, the number of records in each stage. The last row is that of the open epoch.
     rows: Vec<Vector>,
-    /// By stamp, the time that its epoch began, on the order's clock.
+    /// By stamp, the time at which its epoch began: the low 32 bits of the shard's logical clock.
     starts: Vec<u32>,
 }
 
-/// What becomes of marks when rows merge.
+/// Translates marks after a merge. For each old stamp it has the new stamp, and the stages that
+/// still held records of the old one.
 pub(super) struct Restamp([Marks; STAMPS]);
 
 impl Restamp {
@@ -83,7 +98,7 @@ impl Ages {
         bytes_of(&self.rows) + bytes_of(&self.starts)
     }
 
-    /// The same times, with no records.
+    /// A histogram with the same epochs and frontiers, and no records.
     pub(super) fn emptied(&self) -> Self {
         let (rows, starts) = (vec![ones(0); self.rows.len()], self.starts.clone());
         Self { added: ones(0), oldest: 0, rows, starts, ..*self }
@@ -99,6 +114,7 @@ impl Ages {
         self.frontiers[0] as u8
     }
 
+    /// The frontiers of the stages in use after the first.
     pub(super) fn later_frontiers(&self) -> &[u16] {
         &self.frontiers[1..self.stages.max(1).into()]
     }
@@ -107,18 +123,20 @@ impl Ages {
         self.stages = stages;
     }
 
-    /// The stages that still hold a record.
+    /// The stages that still hold a record with these marks: those whose bit it has, and whose
+    /// frontier has not passed its stamp.
     #[inline]
     pub(super) fn held(&self, marks: Marks) -> u8 {
         let passed = Vector::splat(marks.stamp().into()) - Vector::new(self.frontiers);
         marks.stages() & STAGES & !(Vector::signs([passed; 2]) as u8)
     }
 
+    /// The number of records in each stage.
     pub(super) fn totals(&self) -> [u16; 8] {
         self.rows[self.oldest.into()..].iter().fold(self.added, |sum, &row| sum + row).numbers()
     }
 
-    /// Counts a record in these stages, and returns its marks.
+    /// Counts a record in these stages under the current stamp, and returns its marks.
     #[inline]
     pub(super) fn add(&mut self, stages: u8) -> Marks {
         self.added = self.added + ones(stages);
@@ -134,18 +152,20 @@ impl Ages {
         }
     }
 
-    /// Takes a record out, and returns the stages that held it.
+    /// Takes a record out of the counts, and returns the stages that held it.
     #[inline]
     pub(super) fn remove(&mut self, marks: Marks) -> u8 {
         let held = self.held(marks);
-        // A pointer that is in no stage keeps its stamp when rows merge.
+        // The row may not exist, since a pointer that is in no stage keeps its old stamp when rows
+        // merge.
         if let Some(row) = self.rows.get_mut(usize::from(marks.stamp())) {
             *row = *row - ones(held);
         }
         held
     }
 
-    /// Whether rows must [merge](Self::merge) before the next epoch. Few `records` get few rows.
+    /// Whether rows must [merge](Self::merge) before the next epoch. The histogram may have from 64
+    /// to 256 rows, the more the more `records` its table is sized for.
     pub(super) fn is_out_of_stamps(&self, records: usize) -> bool {
         self.rows.len() >= (records * 3 / 4).next_power_of_two().clamp(64, STAMPS)
     }
@@ -155,7 +175,7 @@ impl Ages {
         *open = *open + std::mem::replace(&mut self.added, ones(0));
     }
 
-    /// Opens the next epoch at this time.
+    /// Closes the open epoch, and opens the next at this time on the shard's clock.
     pub(super) fn advance(&mut self, time: u64) {
         self.close_row();
         self.now = self.rows.len() as u8;
@@ -166,8 +186,9 @@ impl Ages {
         self.starts.push(time as u32);
     }
 
-    /// The first stamp that a stage holds and that is timely, if the main part's oldest entry was last
-    /// used at this time.
+    /// The oldest stamp that a stage holds and that is *timely*: its epoch began no longer ago than
+    /// [`Setting::TIMELY`] times `now - oldest`. `oldest` is the due time of the main part's next
+    /// victim. The result is never later than the open epoch.
     pub(super) fn first_timely(&self, stage: usize, oldest: u64, now: u64) -> u8 {
         let longest = (Setting::TIMELY * now.saturating_sub(oldest) as i64 as f64) as u32;
         let is_late = |&&start: &&u32| (now as u32).wrapping_sub(start) > longest;
@@ -175,8 +196,8 @@ impl Ages {
         (held + self.starts[held..].iter().take_while(is_late).count()).min(self.now.into()) as u8
     }
 
-    /// Evicts a stage's oldest rows: all before the stamp `first`, and about `excess` records at
-    /// least. The open epoch must be empty.
+    /// Evicts a stage's oldest rows: all before the stamp `first`, and more until about `excess`
+    /// records have gone in all. The open epoch must have no records yet.
     pub(super) fn trim(&mut self, stage: usize, first: u8, mut excess: i32) {
         let (only, open) = (ones(0) - ones(1 << stage), self.now().into());
         let frontier = &mut self.frontiers[stage];
@@ -191,14 +212,16 @@ impl Ages {
         }
     }
 
-    /// Evicts the records before this stamp from all stages, which then share one frontier. It needs no counts.
+    /// Evicts the records before this stamp from all stages in use, which then share one frontier.
+    /// This neither reads nor updates the counts, so it works while they are out of date.
     pub(super) fn keep_from(&mut self, stamp: u8) {
         let first = self.first_frontier().max(stamp);
         self.frontiers = [self.now.into(); 8];
         self.frontiers[..self.stages.into()].fill(first.into());
     }
 
-    /// The caller must restamp its records, and [advance](Self::advance).
+    /// Merges neighbouring rows to free stamps. The caller must apply the result to the marks of
+    /// all its records, and then call [`Self::advance`].
     pub(super) fn merge(&mut self) -> Restamp {
         self.close_row();
         let scales = self.totals().map(|total| 1.0 / f32::from(total.max(1)));
@@ -225,7 +248,8 @@ impl Ages {
         self.starts.truncate(last + 1);
         self.rows.shrink_to(shares.len());
         self.starts.shrink_to(shares.len());
-        // No frontier has passed the row that was just closed.
+        // No frontier has passed the row that was just closed, so each has a new stamp in
+        // `restamp`.
         self.frontiers = self.frontiers.map(|stamp| restamp.0[usize::from(stamp)].stamp().into());
         restamp
     }

@@ -1,17 +1,23 @@
-//! An array by slot, which grows and shrinks without ever copying much.
+//! An array indexed by slot, which grows and shrinks without ever copying much.
+//!
+//! A column is split into *chunks* of a fixed number of items, and only one chunk is reallocated at
+//! a time. The first chunk is reached with a single bounds check. Other modules call its slots
+//! *near*, and have short forms for them.
 
 use crate::meter::bytes_of;
 use crate::sync::prefetch;
 
-/// The most that one reallocation moves.
+/// About the size of a full chunk, and so the most that one reallocation copies. A chunk's number
+/// of items is rounded up to a power of two, which can nearly double this.
 const CHUNK_BYTES: usize = 1 << 20;
-/// A column grows by one part in this many of its length, and gives memory back when twice as much is unused.
+/// A column grows by `1 / GROWTH` of its length, and gives memory back when twice as much is
+/// unused.
 const GROWTH: usize = 32;
-/// It grows by at least this many bytes, so that a short column is seldom copied.
+/// A column grows by at least this many bytes, so that a short one is seldom copied.
 const LEAST_GROWTH: usize = 128;
 
-/// One array while it is short, and more chunks after that. A chunk may stop short or be empty, so
-/// that a column can begin at any slot.
+/// The chunks of a column. Any chunk may be partly filled or empty, so that a column can begin at
+/// any slot without allocating the chunks before it.
 #[repr(C)]
 pub(super) struct Column<T> {
     pub(super) first: Vec<T>,
@@ -25,6 +31,7 @@ impl<T> Default for Column<T> {
 }
 
 impl<T> Column<T> {
+    /// The items in a full chunk.
     const CHUNK: usize = (CHUNK_BYTES / size_of::<T>()).next_power_of_two();
 
     /// The items that a column of this length grows by.
@@ -57,7 +64,7 @@ impl<T> Column<T> {
         self.first.get_mut(slot as usize).or_else(|| later(&mut self.rest, slot as usize))
     }
 
-    /// The items of those of these slots that exist. The slots must lie in one chunk.
+    /// The items in a range of slots, as far as those exist. The range must lie in one chunk.
     pub(super) fn within_chunk(&self, slots: std::ops::Range<u32>) -> &[T] {
         let (at, start) = (slots.start as usize / Self::CHUNK, slots.start as usize % Self::CHUNK);
         let chunk = if at == 0 { Some(&self.first) } else { self.rest.get(at - 1) };
@@ -65,7 +72,8 @@ impl<T> Column<T> {
         &items[..items.len().min(slots.len())]
     }
 
-    /// Starts to fetch a slot of the first chunk. Any other is fetched when it is needed.
+    /// Starts to fetch a slot's item if it is in the first chunk. Other items are fetched only when
+    /// they are read.
     #[inline]
     pub(super) fn prefetch(&self, slot: u32) {
         prefetch(&self.first, slot as usize);
@@ -79,7 +87,8 @@ impl<T> Column<T> {
         chunk.is_none_or(|chunk| place >= chunk.capacity())
     }
 
-    /// The item in a slot. If there is none, `blank` makes it and those before it in its chunk.
+    /// The item in a slot. If the slot does not exist, its chunk is first filled up to it with
+    /// items from `blank`.
     #[inline]
     pub(super) fn get_or_extend(&mut self, slot: u32, blank: fn() -> T) -> &mut T {
         if self.get(slot).is_none() {
@@ -101,7 +110,8 @@ impl<T> Column<T> {
         chunk.resize_with(len, blank);
     }
 
-    /// Drops the slots from `len` on, and gives their memory back once it is worth a copy.
+    /// Drops the slots from `len` on, and gives their memory back once there is enough to be worth
+    /// a copy.
     pub(super) fn truncate(&mut self, len: u32) {
         let last = len.saturating_sub(1) as usize / Self::CHUNK;
         self.rest.truncate(last);
@@ -114,7 +124,7 @@ impl<T> Column<T> {
         }
     }
 
-    /// Gives back the memory that it has set aside to grow into.
+    /// Gives back the memory that the column has set aside to grow into.
     pub(super) fn fit(&mut self) {
         self.rest.last_mut().unwrap_or(&mut self.first).shrink_to_fit();
     }

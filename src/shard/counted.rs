@@ -1,15 +1,21 @@
-//! Short forms of a hit, a search for a victim and an insert, for the settings that `auto` gives entries with weights.
+//! Short forms of a hit, a search for a victim and an insert, for the settings that `auto` chooses
+//! when entries have weights.
 //!
-//! Under those, every key is admitted, its stages are a count, and its timer is ranked. The general forms, in `requests`
-//! and `writes`, ask about each of these things in turn. A test compares the two call by call.
+//! Under those settings every key is admitted, a key's stage bits are a count of its requests, and
+//! timers are ranked. The general forms, in `requests` and `writes`, test for each of these in
+//! turn. A test compares the two forms call by call.
+//!
+//! The short forms serve only *near* slots, those in the first chunk of the shard's columns. This
+//! file also has the general steps that their caller falls back on, such as [`Shard::evict`] and
+//! [`Shard::admit`].
 
 use super::entry::{Entry, charge};
-use super::order::{EXACT_BELOW, Order, Part};
+use super::order::{EXACT_BELOW, EvictionOrder, Part};
 use super::table::Table;
 use super::{Metadata, Rules, Shard, Vacancy};
 use crate::policy::Worth;
 
-/// A victim that has left the index and the order, and is still in its slot.
+/// A victim that has left the index and the eviction order, but is still in its slot.
 #[must_use]
 pub(crate) struct Detached {
     slot: u32,
@@ -23,9 +29,15 @@ impl Detached {
     }
 }
 
-/// Adds a request to an entry's count. Returns the stages that it found the key in.
+/// Adds a request to an entry's count, and marks the entry as used in this tick of the shard's
+/// clock. Returns the stage bits that it had before.
 #[inline(always)]
-fn count_request<K, V>(entry: &mut Entry<K, V>, table: &Table, order: &Order, rules: &Rules) -> u8 {
+fn count_request<K, V>(
+    entry: &mut Entry<K, V>,
+    table: &Table,
+    order: &EvictionOrder,
+    rules: &Rules,
+) -> u8 {
     let found = entry.marks().stages() & rules.stages;
     entry.set_marks(table.counted(entry.marks()));
     entry.set_tick(order.tick());
@@ -33,7 +45,8 @@ fn count_request<K, V>(entry: &mut Entry<K, V>, table: &Table, order: &Order, ru
 }
 
 impl<K, V> Shard<K, V> {
-    /// The first request for an entry in this tick.
+    /// Handles the first request for an entry in this tick, under a setting whose stages are a
+    /// count.
     #[inline(always)]
     pub(super) fn counted_hit(&mut self, hash: u64, slot: u32) {
         let (worth, entry) = (self.slab.worth_of(slot), self.slab.get_mut(slot));
@@ -43,7 +56,8 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// The same as [`Self::hit_without_warming`] for an entry that [`Self::probe_near`] has found.
+    /// A short form of [`Self::hit_without_warming`] for an entry that [`Self::probe_near`] has
+    /// found.
     #[inline(always)]
     pub(crate) fn hit_near(&mut self, hash: u64, slot: u32, worth: Worth) {
         if self.rules.short_form_below == 0 {
@@ -56,13 +70,14 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// Whether a full cache stores a new entry of this charge whatever its key's past.
+    /// Whether the cache is full, and stores a new entry of this charge whether or not its key was
+    /// requested before.
     #[inline(always)]
     pub(crate) fn stores_at_once(&self, charge: u64) -> bool {
         self.full && charge <= self.rules.heaviest_at_once
     }
 
-    /// The part that such an entry enters.
+    /// The part that a new entry enters, if the cache [stores it at once](Self::stores_at_once).
     #[inline(always)]
     pub(crate) fn part_for_newcomer(&mut self, vacancy: &Vacancy, charge: u64) -> Part {
         if self.rules.admits_all || self.qualifies(vacancy, charge) {
@@ -72,27 +87,30 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// Whether [`Self::detach_found`] and [`Self::admit_counted`] can serve a newcomer of this weight.
+    /// Whether [`Self::detach_found`] and [`Self::admit_counted`] can serve a newcomer of this
+    /// weight.
     #[inline(always)]
     pub(crate) fn has_short_forms(&self, weight: u64) -> bool {
         weight < self.rules.short_form_below && self.order.window_len() == 0
     }
 
-    /// Whether a full shard takes statistics from its next newcomer, which [`Self::admit_counted`] cannot do.
+    /// Whether a full shard takes statistics from its next newcomer. [`Self::admit_counted`] takes
+    /// none, so it must not be used for that newcomer.
     #[inline(always)]
     pub(crate) fn samples_next_newcomer(&self) -> bool {
         self.slab.samples_next()
     }
 
-    /// The same as [`Self::weight`] in such a shard.
+    /// A short form of [`Self::weight`] for a shard that [has short forms](Self::has_short_forms).
     #[inline(always)]
     pub(crate) fn counted_weight(&self) -> u64 {
         self.slab.sum_of_weights()
     }
 
-    /// Takes the next [victim](Self::victim) out of the index and the order, if the hand has found it already and it is
-    /// quick to reach. [`Self::take_detached`] or [`Self::admit_counted`] must follow. A newcomer that takes its slot
-    /// must be given a deadline, if the shard has any.
+    /// Takes the next [victim](Self::victim) out of the index and the order, if the hand has found
+    /// it already, its slot is near, and its record is the first match in its home bucket. The
+    /// caller must pass the result to [`Self::take_detached`] or [`Self::admit_counted`]. A
+    /// newcomer that takes the slot must be given a deadline, if the shard has any.
     #[inline(always)]
     pub(crate) fn detach_found(&mut self) -> Option<Detached> {
         let slot = self.order.found_victim(self.slab.len())?;
@@ -115,18 +133,19 @@ impl<K, V> Shard<K, V> {
         self.slab.take_near(slot, weight)
     }
 
-    /// Starts to fetch the next victim's bucket and deadline. It follows the last eviction of a write, since any
-    /// earlier fetch would have no time to arrive.
+    /// Starts to fetch the next victim's bucket and deadline. Call it after the last eviction of a
+    /// write: a fetch between two evictions would have no time to arrive.
     #[inline(always)]
     pub(crate) fn fetch_next_victims(&self) {
-        if self.slab.len() > self.rules.near {
+        if self.slab.len() > self.rules.prefetch_above {
             let next = self.order.ahead(Part::Main, 0);
             self.fetch_bucket(next);
             self.deadlines.iter().for_each(|deadlines| deadlines.prefetch(next));
         }
     }
 
-    /// Takes out the [victim](Self::victim) for an entry of this charge that enters `part`. Returns it with its own charge.
+    /// Takes out the [victim](Self::victim) for a newcomer that enters `part` with the charge
+    /// `needed`. Returns the victim's key and value, and its charge.
     #[inline(never)]
     pub(crate) fn evict(&mut self, part: Part, needed: u64) -> Option<((K, V), u64)> {
         let slot = self.victim(part, needed)?;
@@ -134,8 +153,9 @@ impl<K, V> Shard<K, V> {
         Some(((entry.key, entry.value), freed))
     }
 
-    /// The same as [`Self::admit`] for the main part, in a shard that [has short forms](Self::has_short_forms). The
-    /// newcomer takes the slot of any last victim, whose key and value are returned too.
+    /// A short form of [`Self::admit`] into the main part, for a shard that [has short
+    /// forms](Self::has_short_forms). The newcomer takes the slot of `victim`, if there is one.
+    /// Returns the newcomer's slot, and the victim's key and value.
     #[inline(always)]
     pub(crate) fn admit_counted(
         &mut self,
@@ -169,7 +189,7 @@ impl<K, V> Shard<K, V> {
         (slot, old.map(|entry| (entry.key, entry.value)))
     }
 
-    /// [Inserts](Self::insert) an entry with no cost into a vacant slot, and returns that.
+    /// [Inserts](Self::insert) an entry with no cost into a vacant slot, and returns the slot.
     #[inline(never)]
     pub(crate) fn admit(
         &mut self,

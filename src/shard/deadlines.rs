@@ -1,36 +1,48 @@
-//! When a shard's entries expire. Times are nanoseconds.
+//! When a shard's entries expire, and when they need a refresh. Times are in nanoseconds.
 //!
-//! The times lie in an array by slot, under a tree of *bounds*: each cache line of one level has a
-//! cell in the level above, which is no later than anything in that line. A search goes down only
-//! where a bound has passed, and puts the bounds right on its way up. So a bound may be too early, and
-//! putting an entry off, by a hit or a new value, only writes its time.
+//! The deadlines lie in an array by slot, under a tree of lower *bounds*. For each cache line of
+//! one level, the level above has a bound that is no later than any time in that line:
+//!
+//! ```text
+//! earliest    [b]                             one bound for the whole shard
+//! bounds[1]   [b b . . . . . .]               the top level has one line
+//! bounds[0]   [b b b b b b b b] [b b ...      a bound for each line of deadlines
+//! times       [t t t t t t t t] [t t ...      a deadline for each slot
+//! ```
+//!
+//! A search for expired entries goes down only where a bound has passed, and corrects the bounds on
+//! its way back up. A bound may therefore be too early, so postponing a deadline, by a hit or a new
+//! value, writes only the deadline itself.
 
 use std::num::NonZeroU64;
 
 use super::column::Column;
 use crate::meter::bytes_of;
 
+/// A time that never comes.
 pub(crate) const NEVER: u64 = u64::MAX;
 /// The times in a cache line.
 const LINE: u32 = 8;
 
-/// An entry's times.
+/// The times at which an entry expires and needs a refresh. Each may be [`NEVER`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Deadline {
-    /// It is expired from this time on.
+    /// The entry is expired from this time on.
     pub(crate) due: u64,
-    /// A hit may put `due` off as far as this.
+    /// Under a time to idle, the latest that hits can postpone expiry to: the end of the time to
+    /// live.
     pub(crate) latest: u64,
-    /// A loader reloads it from this time on.
+    /// The refresh time, from which a loader reloads the value.
     pub(crate) refresh: u64,
-    /// The time to live that a call named for it in place of the cache's options, before any jitter.
+    /// The time to live that a call named for this entry in place of the cache's options, before
+    /// any jitter.
     pub(crate) chosen: Option<NonZeroU64>,
 }
 
 impl Deadline {
     pub(crate) const NONE: Self = Self { due: NEVER, latest: NEVER, refresh: NEVER, chosen: None };
 
-    /// That of an entry that is written now. Either time may be [`NEVER`].
+    /// The deadline of an entry that is written at `now`. Either duration may be [`NEVER`].
     #[inline]
     pub(crate) fn new(now: u64, to_live: u64, to_idle: u64) -> Self {
         let end = now.saturating_add(to_live);
@@ -40,7 +52,7 @@ impl Deadline {
         }
     }
 
-    /// The same after a hit, in a cache that has a time to idle.
+    /// This deadline after a hit at `now`, in a cache that has a time to idle.
     #[inline]
     pub(crate) fn after_use(self, now: u64, to_idle: u64) -> Self {
         let until = now.saturating_add(to_idle).min(NEVER - 1);
@@ -51,7 +63,7 @@ impl Deadline {
 #[repr(align(64))]
 struct Line([u64; LINE as usize]);
 
-/// A line that is missing stands for no deadlines.
+/// The deadlines, or one level of bounds. A line that does not exist reads as all [`NEVER`].
 #[derive(Default)]
 struct Level(Column<Line>);
 
@@ -67,29 +79,32 @@ impl Level {
     }
 }
 
-/// A search for entries that have expired. Those that it finds lose their times, so its owner must
-/// take them out or replace them.
-pub(crate) struct Expired<'a> {
+/// A search for entries that have expired. Those that it finds lose their deadlines, so the caller
+/// must remove or replace them.
+pub(crate) struct ExpirySearch<'a> {
     pub(crate) now: u64,
-    /// The steps that it may still take, and the places that are left for slots. A line with no entry
-    /// that has expired counts a step for each.
+    /// The work that the search may still do. A line of deadlines takes one step if any has passed,
+    /// and otherwise a step for each deadline in it.
     pub(crate) steps: usize,
+    /// The rest of the buffer that receives the slots of expired entries.
     pub(crate) places: std::slice::IterMut<'a, u32>,
 }
 
 pub(super) struct Deadlines {
-    /// The bound of all.
-    next_due: u64,
+    /// A lower bound on every deadline: the root of the tree.
+    earliest: u64,
+    /// By slot, the time at which the entry expires.
     times: Level,
-    /// The other fields of each [`Deadline`]. Most caches need none of them, and a column is empty until it is needed.
+    /// This column and the next two have the other fields of each [`Deadline`]. Most caches need
+    /// none of them, and each is empty until it is needed.
     latest: Column<u64>,
     refresh: Column<u64>,
     chosen: Column<Option<NonZeroU64>>,
-    /// Whether any of those three is in use.
+    /// Whether any of `latest`, `refresh` and `chosen` is in use.
     has_details: bool,
     /// Whether a column has taken more memory since the last [`Self::take_growth`].
     has_grown: bool,
-    /// From the bottom. The last has one line.
+    /// The levels of bounds, from the bottom up. The last has one line.
     bounds: Vec<Level>,
 }
 
@@ -97,7 +112,7 @@ impl Deadlines {
     pub(super) fn new() -> Self {
         let (times, latest, refresh, chosen, bounds) = Default::default();
         Self {
-            next_due: NEVER,
+            earliest: NEVER,
             times,
             latest,
             refresh,
@@ -108,7 +123,7 @@ impl Deadlines {
         }
     }
 
-    /// With the box that it is in.
+    /// The bytes allocated, including the box that the shard keeps this in.
     pub(super) fn heap(&self) -> usize {
         let levels: usize =
             self.bounds.iter().chain([&self.times]).map(|level| level.0.heap()).sum();
@@ -116,13 +131,13 @@ impl Deadlines {
         size_of::<Self>() + bytes_of(&self.bounds) + levels + details
     }
 
-    /// Whether it has taken more memory since the last call.
+    /// Whether a column has taken more memory since the last call.
     #[inline]
     pub(super) fn take_growth(&mut self) -> bool {
         self.has_grown && std::mem::take(&mut self.has_grown)
     }
 
-    /// Gives back the memory that it has set aside to grow into.
+    /// Gives back the memory that the columns have set aside to grow into.
     pub(super) fn fit(&mut self) {
         self.times.0.fit();
         self.latest.fit();
@@ -131,18 +146,20 @@ impl Deadlines {
     }
 
     #[inline]
-    pub(super) fn next_due(&self) -> u64 {
-        self.next_due
+    pub(super) fn earliest(&self) -> u64 {
+        self.earliest
     }
 
+    /// The time at which the entry in a slot expires.
     #[inline]
-    pub(super) fn due(&self, slot: u32) -> u64 {
+    pub(super) fn expiry(&self, slot: u32) -> u64 {
         self.times.get(slot)
     }
 
-    /// The same for a slot in the column's first chunk.
+    /// A short form of [`Self::expiry`]. Returns `None` unless the slot is in the column's first
+    /// chunk.
     #[inline(always)]
-    pub(super) fn due_near(&self, slot: u32) -> Option<u64> {
+    pub(super) fn expiry_near(&self, slot: u32) -> Option<u64> {
         Some(self.times.0.first.get((slot / LINE) as usize)?.0[(slot % LINE) as usize])
     }
 
@@ -151,7 +168,7 @@ impl Deadlines {
         let [latest, refresh] =
             [&self.latest, &self.refresh].map(|it| it.get(slot).copied().unwrap_or(NEVER));
         let chosen = self.chosen.get(slot).copied().flatten();
-        Deadline { due: self.due(slot), latest, refresh, chosen }
+        Deadline { due: self.expiry(slot), latest, refresh, chosen }
     }
 
     #[inline]
@@ -178,7 +195,8 @@ impl Deadlines {
         }
     }
 
-    /// Keeps a slot of the column's first chunk from expiring. Its other times stay until it is next [set](Self::set).
+    /// Clears the time of expiry of a slot in the column's first chunk. The slot's other times stay
+    /// until it is next [set](Self::set).
     #[inline(always)]
     pub(super) fn vacate_near(&mut self, slot: u32) {
         if let Some(Line(cells)) = self.times.0.first.get_mut((slot / LINE) as usize) {
@@ -200,10 +218,12 @@ impl Deadlines {
         }
     }
 
+    /// Lowers the bounds above a slot to its new deadline, and adds levels if the tree does not
+    /// reach that slot.
     fn lower_bounds(&mut self, slot: u32, due: u64) {
         while slot >> (LINE.ilog2() * self.bounds.len() as u32) >= LINE {
             let mut top = Level::default();
-            *top.cell(0) = self.next_due;
+            *top.cell(0) = self.earliest;
             self.bounds.push(top);
         }
         let mut at = slot;
@@ -214,15 +234,15 @@ impl Deadlines {
                 bound => *bound = due,
             }
         }
-        self.next_due = self.next_due.min(due);
+        self.earliest = self.earliest.min(due);
     }
 
-    /// Goes on until the search has no steps or places left, or has found all.
-    pub(super) fn search(&mut self, search: &mut Expired) {
-        self.next_due = visit(&mut self.times, &mut self.bounds, 0, search);
+    /// Runs a search until it has no steps or places left, or has found every expired entry.
+    pub(super) fn search(&mut self, search: &mut ExpirySearch) {
+        self.earliest = visit(&mut self.times, &mut self.bounds, 0, search);
     }
 
-    /// Follows the last slot's entry to a free slot, if it has one, and forgets the last slot.
+    /// Drops the `last` slot. If its entry has moved to the slot `moved_to`, the deadline follows.
     pub(super) fn shorten(&mut self, last: u32, moved_to: Option<u32>) {
         if let Some(slot) = moved_to {
             self.set(slot, &self.get(last));
@@ -238,22 +258,24 @@ impl Deadlines {
         }
     }
 
-    /// Panics unless a search would come to this slot in time.
+    /// Panics if a bound above this slot is later than what lies below it, so that a search could
+    /// miss the slot.
     pub(super) fn check(&self, slot: u32) {
-        let (mut at, mut below) = (slot, self.due(slot));
-        for level in self.bounds.iter().take_while(|_| self.due(slot) != NEVER) {
+        let (mut at, mut below) = (slot, self.expiry(slot));
+        for level in self.bounds.iter().take_while(|_| self.expiry(slot) != NEVER) {
             at /= LINE;
             assert!(
                 level.get(at) <= std::mem::replace(&mut below, level.get(at)),
                 "a bound is late"
             );
         }
-        assert!(below == NEVER || at < LINE && self.next_due <= below, "the top bound is late");
+        assert!(below == NEVER || at < LINE && self.earliest <= below, "the top bound is late");
     }
 }
 
-/// Searches under a line of the top one of these levels. Returns a bound for what it leaves there.
-fn visit(times: &mut Level, bounds: &mut [Level], line: u32, search: &mut Expired) -> u64 {
+/// Searches below one line of the highest level in `bounds`. Returns a lower bound on the deadlines
+/// that remain there.
+fn visit(times: &mut Level, bounds: &mut [Level], line: u32, search: &mut ExpirySearch) -> u64 {
     let Some((top, below)) = bounds.split_last_mut() else { return take(times, line, search) };
     let Some(Line(cells)) = top.0.get_mut(line) else { return NEVER };
     let mut passed = passed(cells, search.now);
@@ -265,8 +287,10 @@ fn visit(times: &mut Level, bounds: &mut [Level], line: u32, search: &mut Expire
     cells.iter().copied().fold(NEVER, u64::min)
 }
 
+/// Moves the expired slots of one line of deadlines into the search's buffer. Returns the earliest
+/// deadline that remains in the line.
 #[inline]
-fn take(times: &mut Level, line: u32, search: &mut Expired) -> u64 {
+fn take(times: &mut Level, line: u32, search: &mut ExpirySearch) -> u64 {
     let Some(Line(cells)) = times.0.get_mut(line) else { return NEVER };
     let mut passed = passed(cells, search.now);
     search.steps = search.steps.saturating_sub(if passed == 0 { cells.len() } else { 1 });
@@ -277,7 +301,7 @@ fn take(times: &mut Level, line: u32, search: &mut Expired) -> u64 {
     cells.iter().copied().fold(NEVER, u64::min)
 }
 
-/// The cells whose times have come, as bits.
+/// A bit for each time in a line that is no later than `now`.
 #[inline]
 fn passed(cells: &[u64; 8], now: u64) -> u32 {
     cells.iter().rev().fold(0, |bits, &time| 2 * bits + u32::from(time <= now))

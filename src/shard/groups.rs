@@ -1,21 +1,24 @@
 //! A short fingerprint of each entry's group, by slot.
 //!
-//! A group has no index, which every write would have to keep up. Its entries are found by reading the
-//! fingerprints of all slots, which at two bytes each takes a small part of the time of reading the entries.
-//! Groups may share a fingerprint, and a vacant slot keeps its last one, so a match is only a candidate.
+//! A group has no index, since every write would have to maintain it. A group's entries are found
+//! by reading the fingerprints of all slots, which at two bytes each is far quicker than reading
+//! the entries. Groups may share a fingerprint, and a vacant slot keeps its last one, so the caller
+//! must check each match.
 
 use super::column::Column;
 
-/// The slots that one scan reads: 16 kB, or a microsecond or two. It divides a chunk of the column.
+/// The most slots that one scan reads: 16 kB, or a microsecond or two. A chunk of the column is a
+/// multiple of this, so no scan crosses from one chunk to another.
 const SCAN: u32 = 8192;
-/// The fingerprints that are compared with no branch between them, so that the compiler uses vectors.
+/// This many fingerprints are compared with no branch between them, so that the compiler uses
+/// vectors.
 const BLOCK: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Groups(Column<u16>);
 
 impl Groups {
-    /// With the box that it is in.
+    /// The bytes allocated, including the box that the shard keeps this in.
     pub(super) fn heap(&self) -> usize {
         size_of::<Self>() + self.0.heap()
     }
@@ -28,7 +31,8 @@ impl Groups {
         *self.0.get_or_extend(slot, || 0) = fingerprint;
     }
 
-    /// Follows the last slot's entry to a free slot, if it has one, and forgets the last slot.
+    /// Drops the `last` slot. If its entry has moved to the slot `moved_to`, the fingerprint
+    /// follows.
     pub(super) fn shorten(&mut self, last: u32, moved_to: Option<u32>) {
         if let Some(slot) = moved_to {
             self.set(slot, self.0[last]);
@@ -36,8 +40,8 @@ impl Groups {
         self.0.truncate(last);
     }
 
-    /// Adds to `found` the slots just below `end` that have this fingerprint, and stops soon after it has
-    /// `enough`. Returns the lowest slot that it has read.
+    /// Adds to `found` the slots just below `end` that have this fingerprint, and stops soon after
+    /// `found` has `enough`. Returns the lowest slot that was read.
     pub(super) fn scan(
         &self,
         end: u32,

@@ -1,8 +1,8 @@
-//! Where a shard's buckets lie, for a caller that does not have its lock yet.
+//! The addresses of a shard's buckets, for a caller that does not have the shard's lock yet.
 //!
-//! Taking a lock waits for its cache line, and holds back every read that follows. A caller that
-//! first starts to fetch its bucket waits for both at once. A hint may be out of date or torn, which
-//! costs only a useless fetch.
+//! Taking a lock waits for the lock's cache line, and holds back every read that follows. A caller
+//! that first starts to fetch its bucket waits for both lines at once. A hint may be out of date or
+//! torn, which costs only a useless prefetch: the address is never dereferenced.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -12,10 +12,13 @@ use crate::sync::prefetch_at;
 /// A shard has a hint for each value of this many top bits of a hash.
 const BITS: u32 = 3;
 
-/// The buckets of one table, as if it went on over all hashes.
+/// Where one table's buckets lie, described as if the table were part of one array that served all
+/// hashes. A hash's bucket is then at about `start + bytes * hash / 2^64`.
 #[derive(Default)]
 struct Hint {
+    /// The address at which that whole array would begin.
     start: AtomicUsize,
+    /// The length of that whole array, or 0 if several tables share this hint.
     bytes: AtomicUsize,
 }
 
@@ -23,6 +26,7 @@ struct Hint {
 pub(crate) struct Hints([Hint; 1 << BITS]);
 
 impl Hints {
+    /// Starts to fetch the bucket that a hash probably belongs to.
     #[inline]
     pub(crate) fn prefetch(&self, hash: u64) {
         let hint = &self.0[(hash >> (u64::BITS - BITS)) as usize];
@@ -32,7 +36,8 @@ impl Hints {
         ));
     }
 
-    /// `locate` gives the buckets of a hash's table, and the number of top bits that its keys share.
+    /// Rewrites every hint. `locate` gives the buckets of a hash's table, and the number of top
+    /// bits that the hashes of that table share.
     pub(super) fn update<'a>(&self, locate: impl Fn(u64) -> (&'a [Bucket], u32)) {
         for (top, hint) in (0_u64..).zip(&self.0) {
             let hash = top.rotate_right(BITS);

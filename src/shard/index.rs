@@ -1,42 +1,63 @@
-//! One hash table for entries and pointers, so that a request is one probe of one cache line.
+//! One hash table for entries and pointers, so that a request probes one cache line.
 //!
-//! A *pointer* is all that a meta-cache holds of a key. It lives in its home bucket only, and
-//! gives way when that is full. An entry moves on to the next bucket if its home is all entries.
+//! A key has one *record*, in a way of a bucket (`bucket` draws both). The record of an entry names
+//! the entry's slot. A *pointer* is the record of a key with no value, and is all that the
+//! meta-caches hold of that key. When an entry is evicted, its record becomes a pointer in place.
 //!
-//! An index serves the hashes that share their top `depth` bits. Bucket and fingerprint together
-//! spell the bits after those, a key's *code*. That is how a pointer finds its new bucket when the
-//! table changes size, with no key to hash.
+//! A pointer lives only in its key's *home* bucket. If that is full, a new record overwrites the
+//! least valuable pointer. An entry goes on to the next bucket only if its home holds nothing but
+//! entries, and each bucket that it passes counts it, so that a lookup knows when to stop.
+//!
+//! An index serves the hashes that share their top `depth` bits. The bits after those are a key's
+//! *code*:
+//!
+//! ```text
+//!  63                                        shift              0
+//! +-------------+---------------------------------+--------------+
+//! | depth bits  |       code: up to 32 bits       |   not used   |
+//! +-------------+--------------+------------------+--------------+
+//!                              |  fingerprint:15  |
+//!                              +------------------+
+//! home = code * buckets / 2^(bits in a code)
+//! ```
+//!
+//! No bucket is home to more than 2^15 codes, so a record's bucket and fingerprint together give
+//! back its code. That is how a pointer finds its new bucket when the table changes size, although
+//! it has no key to hash.
 
 use super::ages::Ages;
 use super::bucket::{Bucket, ENTRY, FINGERPRINT_BITS, WAYS};
 use super::marks::{DROPPED_BITS, Marks};
 use crate::sync::prefetch;
 
-/// Each doubling that keeps the pointers costs a bit of fingerprint. At this loss, about 1% of
-/// lookups would match another key's pointer, so the pointers are dropped instead.
+/// A pointer's code cannot get longer, so each doubling of the index that keeps the pointers costs
+/// a bit of fingerprint. With this many bits lost, about 1% of lookups would match another key's
+/// pointer, so the pointers are dropped instead.
 const MOST_BITS_LOST: u32 = 4;
 
-/// A key's home bucket, and the tag of its entry.
+/// The number of a key's home bucket, and the tag that the record of its entry has.
 #[derive(Clone, Copy)]
 pub(super) struct Home {
     at: usize,
     tag: u16,
 }
 
-/// Where a record is, until the next insertion.
+/// The bucket and way of a record. It is valid until the next insertion.
 #[derive(Clone, Copy)]
 pub(super) struct Place {
     at: usize,
     way: usize,
 }
 
-/// What the index has of a key with no entry. Evictions leave it valid.
+/// What a lookup found for a key with no entry: its home, and its pointer if it has one. Evictions
+/// leave a vacancy valid.
 #[derive(Clone, Copy)]
 pub(crate) struct Vacancy {
     pub(super) hash: u64,
     pub(super) home: Home,
-    /// Its pointer's way at home and that pointer's marks, or else [`WAYS`] and no marks.
+    /// The way of the key's pointer in its home bucket, or [`WAYS`] if it has no pointer.
     way: usize,
+    /// The pointer's marks, which are empty if there is no pointer.
     pub(super) marks: Marks,
 }
 
@@ -46,6 +67,7 @@ impl Vacancy {
         self.hash
     }
 
+    /// The place of the key's pointer, if it has one.
     #[inline]
     pub(super) fn pointer(&self) -> Option<Place> {
         (self.way != WAYS).then_some(Place { at: self.home.at, way: self.way })
@@ -60,17 +82,20 @@ pub(super) enum Record {
 #[repr(C)]
 pub(super) struct Index {
     buckets: Box<[Bucket]>,
-    /// The bits of a hash below its code.
+    /// The number of bits of a hash below its code.
     shift: u32,
-    /// All ones, as long as a code.
+    /// A one for each bit of a code.
     mask: u32,
-    /// Buckets for each code, of 2^32.
+    /// The number of buckets divided by the number of codes, times 2^32.
     scale: u64,
-    /// The high bits of each way's slot. Empty until a slot has any.
+    /// By bucket and way, the high 16 bits of each entry's slot. It is empty until some slot is
+    /// over 65,535.
     high: Box<[[u16; 16]]>,
 }
 
-/// A way for a new record, and the marks of the pointer that had it. A spare one is quicker to find.
+/// Chooses a way for a new record, or returns `None` if the bucket holds only entries. The way
+/// comes with the marks of the pointer that will be lost, which are empty for a spare way. A spare
+/// way is tried first because it is quicker to find.
 #[inline(always)]
 fn vacate(bucket: &Bucket, ages: &Ages) -> Option<(usize, Marks)> {
     #[inline(never)]
@@ -84,8 +109,9 @@ fn vacate(bucket: &Bucket, ages: &Ages) -> Option<(usize, Marks)> {
 }
 
 impl Index {
-    /// An empty index. It is less precise if that lets it take the pointers of `old`, and the
-    /// second result says whether it can.
+    /// An empty index. It uses the shorter codes of `old`, if that loses fewer than
+    /// [`MOST_BITS_LOST`] bits, so that it can take over the pointers of `old`. The second result
+    /// says whether it can.
     pub(super) fn new(buckets: usize, depth: u32, old: Option<&Self>) -> (Self, bool) {
         let bits = (FINGERPRINT_BITS + buckets.ilog2()).min(u32::BITS);
         let finest = (u64::BITS - depth - bits).max(DROPPED_BITS);
@@ -140,20 +166,21 @@ impl Index {
         prefetch(&self.buckets, self.home(hash).at);
     }
 
-    /// The slot of the first entry at home that could be this key's.
+    /// The slot of the first entry in a key's home bucket that has the key's fingerprint.
     #[inline(always)]
     pub(super) fn first_match(&self, Home { at, tag }: Home) -> Option<u32> {
         Some(self.slot(Place { at, way: self.buckets[at].with_tag(tag).next()? }))
     }
 
-    /// The low bits of [`Self::first_match`], which are all of it unless the shard is very long.
+    /// The low 16 bits of [`Self::first_match`], which are the whole slot unless the shard has over
+    /// 65,536 slots.
     #[inline(always)]
     pub(super) fn first_match_if_short(&self, Home { at, tag }: Home) -> Option<u32> {
         let bucket = &self.buckets[at];
         Some(bucket.payload(bucket.with_tag(tag).next()?).into())
     }
 
-    /// The same for a hash.
+    /// Like [`Self::first_match_if_short`], but starts from a hash.
     #[inline(always)]
     pub(super) fn guess(&self, hash: u64) -> Option<u32> {
         let Home { at, tag } = self.home(hash);
@@ -161,12 +188,13 @@ impl Index {
         Some(bucket.payload(bucket.with_tag(tag).next()?).into())
     }
 
-    /// Whether a key's entry may lie beyond its home.
+    /// Whether a key's entry may be in a later bucket than its home.
     #[inline]
     pub(super) fn has_overflowed(&self, home: Home) -> bool {
         self.buckets[home.at].has_overflowed()
     }
 
+    /// Looks for the pointer of a key that has no entry.
     #[inline(always)]
     pub(super) fn vacancy(&self, hash: u64, home: Home) -> Vacancy {
         let bucket = &self.buckets[home.at];
@@ -176,7 +204,8 @@ impl Index {
         }
     }
 
-    /// The slot of a key's entry.
+    /// The slot of a key's entry. `is_key` is asked about each slot whose record has the key's
+    /// fingerprint.
     pub(super) fn find(&self, hash: u64, is_key: impl Fn(u32) -> bool) -> Option<u32> {
         let Home { at: home, tag } = self.home(hash);
         for at in self.onward(home) {
@@ -194,13 +223,13 @@ impl Index {
         Marks::from_bits(self.buckets[at].payload(way))
     }
 
-    /// Rewrites a pointer.
+    /// Replaces the marks of the pointer at a place.
     #[inline]
     pub(super) fn set_marks(&mut self, Place { at, way }: Place, marks: Marks) {
         self.buckets[at].set_payload(way, marks.bits());
     }
 
-    /// Makes a key's record, be it a pointer, name this slot.
+    /// Writes the record of the entry in `slot` at a place, over whatever record was there.
     #[inline(always)]
     pub(super) fn set_slot(&mut self, place: Place, Home { tag, .. }: Home, slot: u32) {
         self.buckets[place.at].set(place.way, tag, slot as u16);
@@ -217,7 +246,8 @@ impl Index {
         self.high[at][way] = (slot >> u16::BITS) as u16;
     }
 
-    /// Adds a pointer. Returns the marks of the pointer that was lost for it, which may be itself.
+    /// Adds a pointer, and returns the marks of the pointer that it overwrote. If the home bucket
+    /// holds only entries, the new pointer is the one that is lost, and its own marks are returned.
     #[inline(always)]
     pub(super) fn add_pointer(&mut self, home: Home, marks: Marks, ages: &Ages) -> Marks {
         let bucket = &mut self.buckets[home.at];
@@ -226,7 +256,8 @@ impl Index {
         lost
     }
 
-    /// Adds a pointer in place of the oldest at home, if there is one history.
+    /// Adds a pointer in place of the oldest one in its home bucket, if the bucket has a way
+    /// without an entry. This is for settings with a single history, so later stages are ignored.
     #[inline(always)]
     pub(super) fn replace_oldest(&mut self, home: Home, marks: Marks) {
         let bucket = &mut self.buckets[home.at];
@@ -235,8 +266,8 @@ impl Index {
         }
     }
 
-    /// Adds an entry, for which the table must have room. Returns the marks of the pointer that was
-    /// lost for it.
+    /// Adds an entry's record, and returns the marks of the pointer that it overwrote. Some way of
+    /// the index must be without an entry, or this never returns.
     #[inline]
     pub(super) fn add_entry(&mut self, home: Home, slot: u32, ages: &Ages) -> Marks {
         let mut at = home.at;
@@ -250,7 +281,7 @@ impl Index {
         }
     }
 
-    /// The record of the entry in a slot.
+    /// The place of the record of the entry in `slot`, which must be in the index.
     pub(super) fn place_of(&self, hash: u64, slot: u32) -> Place {
         let Home { at: home, tag } = self.home(hash);
         let places = |at: usize| self.buckets[at].with_tag(tag).map(move |way| Place { at, way });
@@ -258,7 +289,8 @@ impl Index {
         found.expect("it is in the index")
     }
 
-    /// Turns an entry into a pointer, if it is in the first place to look.
+    /// Turns an entry's record into a pointer with these marks, if it is the first record in its
+    /// home bucket with the low bits of `slot`. Returns whether it was.
     #[inline(always)]
     pub(super) fn try_remove_entry(&mut self, hash: u64, slot: u32, marks: Marks) -> bool {
         let at = self.home(hash).at;
@@ -269,7 +301,8 @@ impl Index {
         true
     }
 
-    /// Turns an entry into a pointer. Returns whether that found a place.
+    /// Turns an entry's record into a pointer with these marks, and returns true. If the record is
+    /// outside its home bucket, where no pointer may live, this frees the way and returns false.
     pub(super) fn remove_entry(&mut self, hash: u64, slot: u32, marks: Marks) -> bool {
         let (Home { at: home, tag }, Place { at, way }) =
             (self.home(hash), self.place_of(hash, slot));
@@ -284,7 +317,8 @@ impl Index {
         false
     }
 
-    /// The record at a position below `buckets() * WAYS`.
+    /// The record at a position below `buckets() * WAYS`. A free way reads as a pointer with no
+    /// stages.
     pub(super) fn record(&self, position: usize) -> (Place, Record) {
         let place = Place { at: position / WAYS, way: position % WAYS };
         let record = match self.buckets[place.at].tag(place.way) & ENTRY {
@@ -300,7 +334,7 @@ impl Index {
         buckets.flat_map(move |(at, it)| it.entries().map(move |way| self.slot(Place { at, way })))
     }
 
-    /// The marks of every pointer, dead ones too.
+    /// The marks of every pointer, including those that their stages have evicted.
     pub(super) fn pointers(&self) -> impl Iterator<Item = Marks> {
         let buckets = self.buckets.iter();
         buckets.flat_map(|it| it.pointers().map(|way| Marks::from_bits(it.payload(way))))
@@ -314,7 +348,8 @@ impl Index {
         }
     }
 
-    /// Visits every pointer, dead ones too, with its code in the place that it has in a hash.
+    /// Visits every pointer, including those that their stages have evicted. `visit` gets a hash
+    /// that has the pointer's code and zeros in all other bits, and the pointer's marks.
     pub(super) fn for_each_pointer(&self, mut visit: impl FnMut(u64, Marks)) {
         for (at, bucket) in self.buckets.iter().enumerate() {
             let first = ((at as u64) << u32::BITS).div_ceil(self.scale);

@@ -1,17 +1,31 @@
-//! One shard: entries, their order, the meta-caches and the timers. No locks and no real clock.
+//! One shard: its entries, their eviction order, the meta-caches and the deadlines. A shard has no
+//! locks and reads no real clock.
 //!
-//! A shard has no capacity of its own. The store tells it when to evict, so that room anywhere is
-//! room for every key. Its parts know each other only by slots:
+//! A shard has no capacity of its own. The store tells it when to evict, so that *room* (unused
+//! capacity) in any shard can serve any key. Each entry has a *slot*, a number by which the shard's
+//! parts refer to it:
 //!
 //! | Part | Knows |
 //! |---|---|
 //! | `tables` | Each key's slot, and the meta-caches |
-//! | `order` | Which entry leaves next |
+//! | `order` | Which entry is evicted next |
 //! | `deadlines` | When each entry expires |
 //! | `groups` | A fingerprint of each entry's group |
 //! | `slab` | The entry in each slot |
 //!
-//! The only users' code that a shard runs is the comparison of keys, which changes nothing.
+//! This file has the methods that only read a shard. Hits and misses are in `requests`, and inserts
+//! and removals in `writes`. These words recur:
+//!
+//! - A *stage* is one meta-cache of k-LRU. A *pointer* is the record that the meta-caches keep of a
+//!   key with no value.
+//! - The *main part* holds the entries whose keys have qualified, and the *window* holds the
+//!   others. A pinned entry is *parked* outside both.
+//! - An entry's *charge* is what it takes of the capacity: its weight, but at least 1.
+//! - A slot is *near* if it is in the first chunk of the shard's columns. A method whose name ends
+//!   in `_near` is a short form that serves only such slots.
+//!
+//! The only code of the user's that a shard runs is the comparison of keys, and the shard changes
+//! nothing while that runs.
 
 mod ages;
 mod bucket;
@@ -33,7 +47,7 @@ mod table;
 mod tables;
 mod weights;
 
-// What a `Shard` does, beyond being read.
+// These modules add methods to `Shard`.
 mod counted;
 mod memory;
 mod moving;
@@ -60,23 +74,24 @@ use crate::policy::Worth;
 use deadlines::Deadlines;
 use dues::Standing;
 use groups::Groups;
-use order::Order;
+use order::EvictionOrder;
 use slab::Slab;
 use tables::Tables;
 
 pub(crate) struct Shard<K, V> {
     tables: Tables,
     slab: Slab<K, V>,
-    order: Order,
+    order: EvictionOrder,
     deadlines: Option<Box<Deadlines>>,
     groups: Option<Box<Groups>>,
     rules: Rules,
     /// Whether the cache has run out of room since it was last emptied or enlarged.
     full: bool,
-    /// A running geometric mean of the costs that were known, as the bits of an `f32`.
+    /// A running mean of the bits of the known costs as `f32`, which is about their geometric mean.
     typical_cost: Option<u32>,
     hints: Arc<Hints>,
-    /// Where it notes its heap. `None` in a shard that the estimator runs, and counts itself.
+    /// Where the shard reports the size of its heap. `None` in a shard that the estimator runs,
+    /// since the estimator counts that memory itself.
     account: Option<Account>,
 }
 
@@ -109,13 +124,14 @@ impl<K, V> Shard<K, V> {
         self.full
     }
 
-    /// Whether the next insert is one of the few that the shard's running statistics are taken from.
+    /// Whether the next insert is sampled for the shard's running statistics. Every insert is until
+    /// the cache is full, and only a few are after that.
     #[inline]
     pub(crate) fn samples_next_insert(&self) -> bool {
         !self.full || self.slab.samples_next()
     }
 
-    /// Whether each hit changes the order.
+    /// Whether the shard keeps an exact order, which every hit changes.
     pub(crate) fn is_exact(&self) -> bool {
         self.order.is_exact()
     }
@@ -138,7 +154,8 @@ impl<K, V> Shard<K, V> {
         self.slab.weight_of(slot)
     }
 
-    /// What the user's weigher said of an entry of this weight, before any [overhead](Shape::overhead) was added.
+    /// The weight that the user's weigher gave an entry: `weight` without the
+    /// [overhead](Shape::overhead) that a memory budget adds.
     #[inline]
     pub(crate) fn declared(&self, weight: u64) -> u64 {
         weight - self.rules.shape.overhead
@@ -160,7 +177,7 @@ impl<K, V> Shard<K, V> {
         self.tables.of(entry.hash()).held(entry.marks())
     }
 
-    /// The same for a key with no entry.
+    /// The meta-caches that hold a key with no entry, as bits.
     pub(crate) fn stages_at(&self, vacancy: &Vacancy) -> u8 {
         self.tables.of(vacancy.hash).held(vacancy.marks)
     }
@@ -175,25 +192,27 @@ impl<K, V> Shard<K, V> {
         self.deadlines.is_some()
     }
 
-    /// No entry expires before this time.
+    /// A lower bound on the entries' deadlines: no entry expires before this time.
     #[inline]
     pub(crate) fn next_due(&self) -> u64 {
-        self.deadlines.as_ref().map_or(NEVER, |it| it.next_due())
+        self.deadlines.as_ref().map_or(NEVER, |it| it.earliest())
     }
 
     #[inline]
     pub(crate) fn is_expired(&self, slot: u32, now: u64) -> bool {
-        self.deadlines.as_ref().is_some_and(|it| it.next_due() <= now && it.due(slot) <= now)
+        self.deadlines.as_ref().is_some_and(|it| it.earliest() <= now && it.expiry(slot) <= now)
     }
 
-    /// Whether an entry is known not to have expired, with no call out of line. If not, ask [`Self::is_expired`].
+    /// Whether an entry is known not to have expired, by a test that calls nothing out of line.
+    /// After a false, only [`Self::is_expired`] can tell.
     #[inline(always)]
     pub(crate) fn is_surely_live(&self, slot: u32, now: u64) -> bool {
-        let is_live = |it: &Deadlines| it.next_due() > now || it.due_near(slot) > Some(now);
+        let is_live = |it: &Deadlines| it.earliest() > now || it.expiry_near(slot) > Some(now);
         self.deadlines.as_deref().is_none_or(is_live)
     }
 
-    /// The slot and the entry of a key.
+    /// The slot and the entry of a key or, if it has no entry, the vacancy that a miss or an insert
+    /// needs.
     #[inline(always)]
     pub(crate) fn probe<Q>(&self, hash: u64, key: &Q) -> Result<(u32, &Entry<K, V>), Vacancy>
     where
@@ -216,8 +235,9 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// The same as [`Self::probe`] with the entry's weight, or `None` if the answer is not in the first place to look.
-    /// It calls nothing out of line, so its caller can keep all that it needs in registers.
+    /// A short form of [`Self::probe`] that also reads the entry's weight. Returns `None` unless
+    /// the key's home bucket and a near slot settle the answer. It calls nothing out of line, so
+    /// its caller can keep all that it needs in registers.
     #[inline(always)]
     pub(crate) fn probe_near<Q>(
         &self,
@@ -240,15 +260,17 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// Shared fingerprints and full buckets are dealt with out of line. The usual case is then a straight
-    /// line of few instructions, so that the processor can overlap the cache misses of several calls.
+    /// The full lookup, for shared fingerprints and buckets that have overflowed. Keeping it out of
+    /// line makes the usual case a straight line of few instructions, so that the processor can
+    /// overlap the cache misses of several calls.
     #[cold]
     #[inline(never)]
     fn search<Q: Equivalent<K> + ?Sized>(&self, hash: u64, key: &Q) -> Option<u32> {
         self.tables.of(hash).index().find(hash, |slot| key.equivalent(&self.entry(slot).key))
     }
 
-    /// The entry of a key, if the shard is short and it is in the first place to look.
+    /// The entry of a key, if the shard has a single table and the first match in the key's home
+    /// bucket is that entry, in a near slot. `None` does not mean that the key is absent.
     #[inline(always)]
     pub(crate) fn glance<Q>(&self, hash: u64, key: &Q) -> Option<&Entry<K, V>>
     where
@@ -258,7 +280,7 @@ impl<K, V> Shard<K, V> {
         key.equivalent(&entry.key).then_some(entry)
     }
 
-    /// The slot of a key, or what the index has in its place.
+    /// The slot of a key, or its vacancy if it has no entry.
     #[inline(always)]
     pub(crate) fn locate(&self, hash: u64, key: &impl Equivalent<K>) -> Result<u32, Vacancy> {
         self.probe(hash, key).map(|(slot, _)| slot)
@@ -275,7 +297,7 @@ impl<K, V> Shard<K, V> {
         self.tables.of(hash).index().find(hash, has_hash)
     }
 
-    /// What the index has of a key that is known to have no entry.
+    /// The vacancy of a key that is known to have no entry.
     #[inline]
     pub(crate) fn vacancy(&self, hash: u64) -> Vacancy {
         let index = self.tables.of(hash).index();
@@ -286,18 +308,20 @@ impl<K, V> Shard<K, V> {
         self.slab.iter()
     }
 
-    /// The slots of a bounded number of entries, with hashes from `first` on, and where the rest
-    /// begin. That stays true whatever happens to the shard.
+    /// One step of a walk over the shard in order of hash. Returns the slots of the entries in one
+    /// table whose hashes are at least `first`, and the `first` for the next step, if there is one.
+    /// Since that is a hash, it stays valid whatever happens to the shard between steps.
     pub(crate) fn slice(&self, first: u64) -> (impl Iterator<Item = u32>, Option<u64>) {
         let slots = self.tables.of(first).index().slots();
         (slots.filter(move |&slot| self.entry(slot).hash() >= first), self.tables.end_of(first))
     }
 
-    /// The slots of about `enough` entries at most that may be in the group with this fingerprint, from
-    /// just below the slot `end`, and the `end` for the next call, unless that was all.
+    /// One step of a search for the entries that may be in the group with this fingerprint. It
+    /// reads downwards from just below the slot `end`, and stops soon after it has `enough`.
+    /// Returns their slots, and the `end` for the next step unless the search is over.
     ///
-    /// Entries only ever move to lower slots, so a scan from `u32::MAX` down misses none, whatever happens to
-    /// the shard between the calls.
+    /// Entries only ever move to lower slots, so a search from `u32::MAX` down misses none,
+    /// whatever happens to the shard between steps.
     pub(crate) fn scan_group(
         &self,
         fingerprint: u16,
@@ -320,7 +344,7 @@ impl<K, V> Shard<K, V> {
         self.slab.iter().map(|(slot, _)| charge(self.weight_of(slot)))
     }
 
-    /// The number and the charge of the entries that cannot be evicted.
+    /// The number and the total charge of the parked entries, which cannot be evicted.
     #[inline]
     pub(crate) fn parked(&self) -> (u64, u64) {
         (self.order.parked().len().into(), self.order.parked().charge)
@@ -332,7 +356,7 @@ impl<K, V> Shard<K, V> {
 
     /// Every entry, with the time that it expires.
     pub(crate) fn into_entries(self) -> impl Iterator<Item = (Entry<K, V>, u64)> {
-        let due = move |slot| self.deadlines.as_ref().map_or(NEVER, |it| it.due(slot));
-        self.slab.into_entries().map(move |(slot, entry)| (entry, due(slot)))
+        let expiry = move |slot| self.deadlines.as_ref().map_or(NEVER, |it| it.expiry(slot));
+        self.slab.into_entries().map(move |(slot, entry)| (entry, expiry(slot)))
     }
 }

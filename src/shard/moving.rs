@@ -1,21 +1,24 @@
-//! Moving entries from one shard to another, when a cache changes its number of shards.
+//! Moves entries from one shard to another, when a cache changes its number of shards.
 //!
-//! An entry keeps its part, its stages, its life and roughly its place in the order. The keys that a shard only
-//! remembers are left behind, since a pointer has too little of its key's hash to find its new shard.
+//! An entry keeps its part (window or main), the meta-caches that hold its key, its deadline, and
+//! roughly its place in the eviction order. Keys with no entry are forgotten, since their pointers
+//! in the index have too little of the hash to find their new shard.
 
 use super::{Entry, Metadata, Part, Shard};
 use crate::policy::Rank;
 
-/// An entry between two shards.
+/// An entry that has left its old shard, with all that its new shard needs to know of it.
 pub(crate) struct Moving<K, V> {
     entry: Entry<K, V>,
-    /// How far along it was in its part's order, from 0 for the next victim to 1.
+    /// How far along the entry was in its part's order, from 0 for the next victim to 1 for the
+    /// last.
     pub(crate) place: f32,
     part: Part,
     is_parked: bool,
     /// See [`Shard::is_on_trial`].
     is_on_trial: bool,
-    /// Under a ranked setting, this and not its place says when it is due.
+    /// Under a ranked setting, the rest of the entry's timer and the base rank that it is measured
+    /// from. This, and not `place`, then decides when the entry is due.
     timer_left: Option<(u64, Rank)>,
     stages: u8,
     metadata: Metadata,
@@ -29,7 +32,7 @@ impl<K, V> Moving<K, V> {
 }
 
 impl<K, V> Shard<K, V> {
-    /// Moves every entry out, of a shard that is then to be dropped.
+    /// Consumes the shard, and appends all its entries to `moving`.
     pub(crate) fn move_out(mut self, moving: &mut Vec<Moving<K, V>>) {
         for slots in [Part::Window, Part::Main].map(|part| self.in_order(part)) {
             for (index, &slot) in slots.iter().enumerate() {
@@ -49,7 +52,7 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// Makes an entry the newest of its part. No code of the user's runs.
+    /// Inserts an entry from another shard as the newest of its part. No code of the user's runs.
     pub(crate) fn move_in(&mut self, moving: Moving<K, V>) {
         let Moving { entry, part, is_parked, timer_left, stages, metadata, group, .. } = moving;
         let (vacancy, part) = (self.vacancy(entry.hash()), self.part_for(part));

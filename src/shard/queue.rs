@@ -1,4 +1,8 @@
-//! Slots in the order that they came. One that leaves from the middle leaves a gap.
+//! A queue of slots in the order that they came, for the window and for the parked entries.
+//!
+//! The queue is a ring buffer. Each item has a *position*, a counter that wraps at 2^30, which the
+//! slot's cell in `dues` records. So an item can be removed from the middle with no search. It
+//! leaves a *gap*, which is skipped when it reaches the front.
 
 use super::dues::POSITION;
 use super::hand::NO_SLOT;
@@ -6,15 +10,19 @@ use super::hand::NO_SLOT;
 /// The most gaps that one call skips.
 const GAPS: usize = 4096;
 
-/// An item keeps its *position*, a number that wraps, for as long as it is in the queue.
+/// An item keeps its position until it is removed or sent to the back, even if the buffer is
+/// resized.
 pub(super) struct Queue {
-    /// A power of two of places, by the low bits of a position. One with no item has [`NO_SLOT`].
+    /// The ring buffer. Its length is a power of two, and the low bits of a position index it. A
+    /// place with no item holds [`NO_SLOT`].
     places: Box<[u32]>,
-    /// The positions of the first item, and of the next to come.
+    /// The position of the front, which may be a gap.
     start: usize,
+    /// The position that the next item will get.
     end: usize,
+    /// The number of items, without the gaps.
     len: u32,
-    /// That of the entries in it.
+    /// The total charge of the entries in the queue. The queue's owner keeps it up to date.
     pub(super) charge: u64,
 }
 
@@ -34,7 +42,7 @@ impl Queue {
         size_of_val(&*self.places)
     }
 
-    /// Items and gaps.
+    /// The number of places from front to back, both items and gaps.
     #[inline]
     fn span(&self) -> usize {
         self.end.wrapping_sub(self.start)
@@ -50,19 +58,20 @@ impl Queue {
         self.places[position as usize & (self.places.len() - 1)]
     }
 
-    /// Whether an item is so near the end that moving it there would hardly change its turn.
+    /// Whether an item is so near the back that moving it there would hardly change when it leaves.
     #[inline]
     pub(super) fn is_among_newest(&self, position: u32) -> bool {
         (self.end as u32).wrapping_sub(position) & POSITION <= self.len / 16 + 1
     }
 
-    /// What is this far from the front, as a guess: it may be [`NO_SLOT`].
+    /// The item `by` places from the front, or [`NO_SLOT`] for a gap. Beyond the back the result is
+    /// only a guess.
     #[inline(always)]
     pub(super) fn ahead(&self, by: usize) -> u32 {
         self.places[self.start.wrapping_add(by) & (self.places.len() - 1)]
     }
 
-    /// Returns its position.
+    /// Adds an item at the back, and returns its position.
     #[inline]
     pub(super) fn push(&mut self, item: u32) -> u32 {
         if self.span() == self.places.len() {
@@ -86,7 +95,7 @@ impl Queue {
         std::mem::replace(&mut self.places[position & mask], NO_SLOT)
     }
 
-    /// Moves the [first](Self::first) item to the end, and returns its position there.
+    /// Moves the [first](Self::first) item to the back, and returns its new position.
     #[inline(always)]
     pub(super) fn rotate(&mut self) -> u32 {
         let item = self.take_first();
@@ -99,7 +108,8 @@ impl Queue {
         self.start = self.start.wrapping_add((position == self.start as u32 & POSITION).into());
     }
 
-    /// The oldest item, unless very many gaps come before it.
+    /// The oldest item. `None` if the queue is empty, or if more than [`GAPS`] gaps come before the
+    /// item.
     #[inline]
     pub(super) fn first(&mut self) -> Option<u32> {
         match self.ahead(0) {
@@ -120,7 +130,8 @@ impl Queue {
         (0..self.span()).map(|by| self.ahead(by)).filter(|&item| item != NO_SLOT)
     }
 
-    /// It copies runs of places, at four bytes each.
+    /// Moves the items to a buffer with this many places. It copies whole runs of places, at four
+    /// bytes each.
     #[cold]
     fn resize(&mut self, places: usize) {
         assert!(places <= POSITION as usize + 1, "a queue has 2^30 places; ask for more shards");
@@ -134,14 +145,15 @@ impl Queue {
         }
     }
 
-    /// Whether it takes far more memory than its items need.
+    /// Whether the buffer is far larger than the items need.
     #[inline]
     pub(super) fn is_sparse(&self) -> bool {
         self.places.len() > 8 * self.len as usize + 64
     }
 
-    /// Makes a sparse queue a little shorter. Items that are in the way go to its end, and `moved`
-    /// hears their new positions.
+    /// Takes up to 32 places off the front of a sparse queue, and shrinks the buffer once under
+    /// half of it is in use. Items in those places go to the back, and `moved` is called with each
+    /// item and its new position.
     #[cold]
     pub(super) fn shorten(&mut self, mut moved: impl FnMut(u32, u32)) {
         for _ in 0..self.span().saturating_sub(3 * self.len as usize).min(32) {

@@ -1,4 +1,16 @@
-//! What a request does to a shard: it moves its key one stage on, and renews its entry.
+//! What a request does to a shard: it moves its key one stage (meta-cache) on, and renews its
+//! entry's place in the eviction order.
+//!
+//! A hit takes the first of three paths that serves it:
+//!
+//! - [`Shard::is_fresh`]: the entry was used in this *tick* of the shard's logical clock, and the
+//!   hit changes nothing.
+//! - [`Shard::try_hit`]: the hit needs only atomic stores, which concurrent readers can make.
+//! - [`Shard::hit`]: the general case, which needs exclusive access.
+//!
+//! Callers pass a `count`, which may be any running count of hits. When it is a multiple of
+//! [`WARMING`], the hit *warms*: it is one of the sample that adds to entries' heat and advances
+//! the clock, and it is never skipped.
 
 use super::entry::{Entry, UNUSED, USED};
 use super::order::{Part, WARMING};
@@ -6,12 +18,14 @@ use super::{Shard, Vacancy};
 use crate::policy::Rank;
 
 impl<K, V> Shard<K, V> {
-    /// An entry's rank, if there are ranks. Its last request `found` it in these stages.
+    /// An entry's rank, or `None` if the setting is not ranked. `found` has the stages in which the
+    /// key's last request found it.
     #[inline(always)]
     pub(super) fn rank(&self, slot: u32, found: u8) -> Option<Rank> {
         Some(self.rules.ranking.as_ref()?.rank(self.slab.worth_of(slot), found))
     }
 
+    /// Returns true with the setting's probability q.
     #[inline]
     pub(super) fn coin(&mut self) -> bool {
         self.rules.chance == u64::MAX || self.order.random().u64() < self.rules.chance
@@ -23,20 +37,22 @@ impl<K, V> Shard<K, V> {
         self.is_in_this_tick(entry) && count % WARMING != 0
     }
 
-    /// The same for a request that is known not to warm.
+    /// A short form of [`Self::is_fresh`] for a request that is known not to warm.
     #[inline]
     pub(crate) fn is_in_this_tick(&self, entry: &Entry<K, V>) -> bool {
         entry.tick() == self.order.tick()
     }
 
-    /// A request that does not warm, for an entry that is not [in this tick](Self::is_in_this_tick).
+    /// Handles a request that does not warm, for an entry that is not [in this
+    /// tick](Self::is_in_this_tick).
     #[inline(never)]
     pub(crate) fn hit_without_warming(&mut self, hash: u64, slot: u32) {
         self.hit(hash, slot, 1);
     }
 
-    /// A request for an entry, as far as readers can make it side by side. If it returns false,
-    /// [`Self::hit`] must follow.
+    /// Handles a request for an entry, if concurrent readers can do so: the key's marks need no
+    /// change, the clock need not tick, and the entry need not leave its queue. If this returns
+    /// false, the caller must call [`Self::hit`].
     #[inline]
     pub(crate) fn try_hit(&self, slot: u32, count: u64) -> bool {
         let (entry, order, warms) = (self.entry(slot), &self.order, count % WARMING == 0);
@@ -50,11 +66,12 @@ impl<K, V> Shard<K, V> {
         is_done
     }
 
-    /// A request for an entry.
+    /// Handles any request for an entry.
     #[inline(always)]
     pub(crate) fn hit(&mut self, hash: u64, slot: u32, count: u64) {
         if self.rules.counts_stages {
-            // A warming hit comes here even in a tick whose requests have been counted as one already.
+            // A warming hit comes here even if the entry has been requested in this tick. It must
+            // not add to the entry's count again.
             if count % WARMING != 0 || self.entry(slot).tick() != self.order.tick() {
                 self.counted_hit(hash, slot);
             }
@@ -66,12 +83,14 @@ impl<K, V> Shard<K, V> {
         }
     }
 
+    /// Handles a hit under a setting whose stages are separate meta-caches, and not a count.
     #[inline(always)]
     fn uncounted_hit(&mut self, hash: u64, slot: u32, count: u64) {
         let entry = self.slab.get_mut(slot);
         let (found, marks) = self.tables.of_mut(hash).hit(entry.marks(), &self.rules);
         entry.set_marks(marks);
-        // Until every stage has found the key, each of its requests changes something.
+        // Until a request finds the key in every stage, the next request may move it on, and so
+        // must not be skipped.
         entry.set_tick(self.order.tick_for(found == self.rules.stages));
         if !self.order.touch(slot, self.rank(slot, found)) {
             self.hit_in_queue(slot, found);
@@ -79,7 +98,8 @@ impl<K, V> Shard<K, V> {
         self.end_use(slot, count);
     }
 
-    /// Moves an entry of the window to the main part if its request qualified it, and else to the window's back.
+    /// Handles a hit on an entry that is in the window or parked. An entry of the window moves to
+    /// the main part if this request qualified it, and otherwise to the window's back.
     #[inline(never)]
     pub(super) fn hit_in_queue(&mut self, slot: u32, found: u8) {
         let may_qualify = !self.rules.merges_bursts && !self.is_parked(slot);
@@ -90,18 +110,21 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// Follows a use of an entry that stays in the window, or stays parked.
+    /// Records a use of an entry that stays in the window, where it moves to the back, or that
+    /// stays parked.
     pub(super) fn renew_in_queue(&mut self, slot: u32) {
         let has_moved = self.order.renew_in_window(slot);
         self.entry(slot).set_tick(if has_moved { UNUSED } else { self.order.tick_for(false) });
     }
 
+    /// Counts a use towards the next tick, or ticks the clock if it is time.
     #[inline]
     pub(super) fn end_use(&mut self, slot: u32, count: u64) {
         #[inline(never)]
         fn rest<K, V>(Shard { order, slab, rules, .. }: &mut Shard<K, V>, slot: u32, warms: bool) {
             if !order.must_tick(warms) {
-                // Where stages are a count, that tells hot from warm, and entries have no heat.
+                // Where stages are a count, the count tells hot entries from warm ones, so entries
+                // have no heat.
                 return order.count_use(slot, slab.slots(), warms && !rules.counts_stages);
             }
             order.next_tick(slab.len(), rules);
@@ -114,10 +137,11 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// A request for a key with no entry.
+    /// Handles a request for a key with no entry, and starts to fetch the window's next victim for
+    /// the insert that may follow.
     #[inline(always)]
     pub(crate) fn miss(&mut self, vacancy: &Vacancy) {
-        if self.order.window_len() > self.rules.near {
+        if self.order.window_len() > self.rules.prefetch_above {
             self.fetch_in_window();
         }
         if self.rules.stages != 0 {

@@ -1,4 +1,11 @@
 //! A shard's entries by slot, with their weights and costs if they have any.
+//!
+//! A removal leaves its slot vacant for the next insert. When many slots are vacant, the shard
+//! shortens the slab, which moves the entries in the last slots into vacant ones.
+//!
+//! An entry's [`Worth`] is a logarithm of its cost over its weight, which ranked settings go by. A
+//! slot is *near* if it is in the first chunk of the columns. The methods that end in `_near` are
+//! short forms that serve only such slots.
 
 use super::column::Column;
 use super::entry::{Entry, charge};
@@ -8,31 +15,35 @@ use crate::meter::bytes_of;
 use crate::policy::Worth;
 
 pub(super) const MAX_SLOTS: u32 = 1 << 30;
-/// Entries are moved together once this part of the slots is vacant.
+/// The slab should be shortened once it has more than about one vacant slot for this many entries.
 const SPARSE: u32 = 32;
 
 /// Once a shard is full, its running statistics are taken from one newcomer in this many.
 const SAMPLING: u32 = 32;
-/// The mean weight is over about this many sampled newcomers of the whole cache, so that it follows a change in the
-/// traffic as soon with many shards as with one. But each shard needs at least the second number for its own.
+/// The sampled newcomers that the mean weight is over. The first number is for the whole cache and
+/// is divided among its shards, so that the mean follows a change in the traffic as soon with many
+/// shards as with one. The second is the least for one shard.
 const MEAN_OVER: (usize, usize) = (256, 32);
 
-/// What changes with inserts, kept off the cache lines that every lookup reads.
+/// The fields that inserts change, kept off the cache lines that every lookup reads.
 #[derive(Default)]
 #[repr(align(64))]
 struct Counts {
     len: u32,
-    /// Used or vacant.
+    /// The number of slots, used or vacant.
     slots: u32,
     weight: u64,
-    /// The entries that have been added, modulo 2^32.
+    /// The number of entries that have ever been added, modulo 2^32.
     newcomers: u32,
-    /// A running mean of their weights, and the part that the next sample has in it.
+    /// A running mean of the sampled newcomers' weights.
     mean_weight: f32,
+    /// The fraction of the mean that the next sample will make up.
     next_part: f32,
-    /// What each unit of weight adds to the cost of a miss: 0 unless the objective is the balanced one.
+    /// What each unit of weight adds to the cost of a miss: `1 / mean_weight` under the balanced
+    /// objective, and otherwise 0.
     cost_per_weight: f32,
-    /// The vacant slots, and some that have been given up since.
+    /// A stack of the vacant slots. It may also list slots that no longer exist because the slab
+    /// was shortened, which [`Slab::claim`] skips.
     vacant: Vec<u32>,
 }
 
@@ -42,13 +53,14 @@ pub(super) struct Slab<K, V> {
     weighted: bool,
     costed: bool,
     balanced: bool,
-    /// In use if entries have weights or costs.
+    /// Each slot's weight and worth. It is empty unless entries have weights or costs.
     weights: Weights,
     costs: Column<f32>,
     counts: Counts,
 }
 
-/// An entry's charge as a float. A signed number converts in one instruction.
+/// An entry's charge as a float. It goes through `i64`, since a signed number converts in one
+/// instruction.
 #[inline(always)]
 fn approximate(weight: u64) -> f32 {
     charge(weight).min(i64::MAX as u64) as i64 as f32
@@ -83,7 +95,7 @@ impl<K, V> Slab<K, V> {
         if self.weighted { self.sum_of_weights() } else { self.len().into() }
     }
 
-    /// The same where entries are known to have weights.
+    /// A short form of [`Self::weight`] for entries that are known to have weights.
     #[inline(always)]
     pub(super) fn sum_of_weights(&self) -> u64 {
         self.counts.weight
@@ -94,7 +106,7 @@ impl<K, V> Slab<K, V> {
         self.entries.get(slot)?.as_ref()
     }
 
-    /// The entry in a slot, if it is quick to find.
+    /// The entry in a slot, or `None` if the slot is vacant or is not near.
     #[inline]
     pub(super) fn get_near(&self, slot: u32) -> Option<&Entry<K, V>> {
         self.entries.first.get(slot as usize)?.as_ref()
@@ -120,7 +132,8 @@ impl<K, V> Slab<K, V> {
         if self.weighted { self.weights.weight(slot) } else { 1 }
     }
 
-    /// The weight and the worth in a slot, if they are quick to find. Entries must have no costs.
+    /// The weight and the worth in a slot. Where entries have weights, this is `None` if the slot
+    /// is not near or its weight is too large to be packed. Entries must have no costs.
     #[inline(always)]
     pub(super) fn measures_near(&self, slot: u32) -> Option<(u64, Worth)> {
         if self.weighted { self.weights.get_near(slot) } else { Some((1, Worth(0))) }
@@ -136,7 +149,8 @@ impl<K, V> Slab<K, V> {
         self.costed.then(|| self.costs[slot])
     }
 
-    /// Gives a slot a weight and a cost, if entries have those. Returns its old weight.
+    /// Gives a slot a weight and a cost, if entries have either. Returns the slot's old weight, or
+    /// 1 if they have neither.
     #[inline(always)]
     pub(super) fn measure(&mut self, slot: u32, weight: u64, cost: f32) -> u64 {
         if !(self.weighted | self.costed) {
@@ -151,7 +165,8 @@ impl<K, V> Slab<K, V> {
         self.set_weight(slot, weight, worth)
     }
 
-    /// The worth of an entry that has no cost of its own.
+    /// The worth of an entry that has no cost of its own. Missing it costs
+    /// `1 + weight * cost_per_weight`.
     #[inline(always)]
     fn worth_of_weight(&self, weight: u64) -> Worth {
         Worth::of_ratio(approximate(weight).recip() + self.counts.cost_per_weight)
@@ -180,22 +195,24 @@ impl<K, V> Slab<K, V> {
         }
     }
 
-    /// Whether the slot that [`Self::claim`] would give is one that [`Self::fill_near`] can put an entry in. Entries are
-    /// the largest items of any column, so a slot in their first chunk is in that of every other column.
+    /// Whether [`Self::claim`] would give a near slot, which [`Self::fill_near`] needs. No column
+    /// takes more bytes for a slot than that of the entries, so a slot in its first chunk is in the
+    /// first chunk of every other column.
     #[inline(always)]
     pub(super) fn can_claim_near(&self) -> bool {
         self.counts.vacant.last().is_some_and(|&slot| (slot as usize) < self.entries.first.len())
     }
 
-    /// The same as [`Self::claim`], after [`Self::can_claim_near`].
+    /// A short form of [`Self::claim`], for use after [`Self::can_claim_near`] has returned true.
     #[inline(always)]
     pub(super) fn claim_near(&mut self) -> u32 {
         self.counts.len += 1;
         self.counts.vacant.pop().expect("a slot is vacant")
     }
 
-    /// Puts a newcomer into a near slot that has been claimed, or that has a victim of `old_weight`. Returns that victim,
-    /// and the newcomer's worth. Entries must have weights and no costs, and this newcomer is not sampled.
+    /// Puts a newcomer into a near slot that has just been claimed, or that still holds a victim of
+    /// `old_weight`. Returns that victim, and the newcomer's worth. Entries must have weights and
+    /// no costs, and the newcomer must not be one that is sampled.
     #[inline(always)]
     pub(super) fn fill_near(
         &mut self,
@@ -207,19 +224,21 @@ impl<K, V> Slab<K, V> {
         let old = self.entries.first[slot as usize].replace(entry);
         self.counts.weight = self.counts.weight - old_weight + weight;
         self.count_newcomer();
-        // The weight is small, and saying so makes it quicker to convert.
+        // The weight is known to fit 32 bits, and the cast makes it quicker to convert to a float.
         let worth = self.worth_of_weight((weight as u32).into());
         self.weights.fill_near(slot, weight, worth);
         (old, worth)
     }
 
-    /// The entry in a slot and its weight, if they are quick to find. Entries must have weights.
+    /// The entry in a slot and its weight, if the slot is near and the weight is small enough to be
+    /// packed. Entries must have weights.
     #[inline(always)]
     pub(super) fn peek_near(&self, slot: u32) -> Option<(&Entry<K, V>, u64)> {
         Some((self.get_near(slot)?, self.weights.get_near(slot)?.0))
     }
 
-    /// The same as [`Self::take`] for an entry that [`Self::peek_near`] has found with this weight.
+    /// A short form of [`Self::take`] for an entry that [`Self::peek_near`] has found with this
+    /// weight.
     #[inline(always)]
     pub(super) fn take_near(&mut self, slot: u32, weight: u64) -> (K, V) {
         self.counts.vacant.push(slot);
@@ -229,7 +248,8 @@ impl<K, V> Slab<K, V> {
         (entry.key, entry.value)
     }
 
-    /// Entries must have weights or costs. Returns the slot's old weight.
+    /// Stores a slot's weight and worth, and returns its old weight. Entries must have weights or
+    /// costs.
     #[inline(always)]
     fn set_weight(&mut self, slot: u32, weight: u64, worth: Worth) -> u64 {
         let old = self.weights.replace(slot, weight, worth);
@@ -245,7 +265,7 @@ impl<K, V> Slab<K, V> {
         }
     }
 
-    /// The same where entries are known to have weights.
+    /// A short form of [`Self::prefetch`] for entries that are known to have weights.
     #[inline(always)]
     pub(super) fn prefetch_weighed(&self, slot: u32) {
         self.entries.prefetch(slot);
@@ -260,8 +280,8 @@ impl<K, V> Slab<K, V> {
         (0..).zip(self.entries.into_items()).filter_map(|(slot, entry)| Some((slot, entry?)))
     }
 
-    /// Counts one more entry, and returns the vacant slot whose [place](Self::place) it must take. If there is none,
-    /// [`Self::grow`] must follow.
+    /// Counts one more entry, and returns a vacant slot, whose [place](Self::place) the caller must
+    /// fill. If no slot is vacant, the caller must get one from [`Self::grow`].
     #[inline]
     pub(super) fn claim(&mut self) -> Option<u32> {
         let Counts { len, slots, vacant, .. } = &mut self.counts;
@@ -295,7 +315,7 @@ impl<K, V> Slab<K, V> {
         self.entries[slot].take().expect("the slot is in use")
     }
 
-    /// Gives back the memory that it has set aside to grow into.
+    /// Gives back the memory that the column of entries has set aside to grow into.
     #[cold]
     pub(super) fn fit(&mut self) {
         self.entries.fit();
@@ -310,7 +330,8 @@ impl<K, V> Slab<K, V> {
         self.slots() > self.len()
     }
 
-    /// Gives up the last slot of a slab that has vacant ones. If that moves an entry, returns its new slot.
+    /// Drops the last slot of a slab that has vacant slots. If the last slot has an entry, that
+    /// moves to a vacant slot, which is returned.
     pub(super) fn shorten(&mut self) -> Option<u32> {
         let last = self.slots() - 1;
         let moved = self.try_get(last).is_some().then(|| self.claim().expect("a slot is vacant"));

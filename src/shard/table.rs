@@ -1,39 +1,57 @@
-//! An index and the meta-caches of its keys.
+//! A table: an index, and the meta-caches of the keys in it.
 //!
-//! Resizing a table or renumbering its stamps takes time in proportion to it. So a table is bounded:
-//! `tables` splits one that has grown long.
+//! A *stage* is one meta-cache of k-LRU. The stages have no lists. A key's marks say which stages
+//! it has entered and carry a *stamp*, the epoch of its last request. They are in its entry or, if
+//! it has no value, in a *pointer* in the index. A table counts these marks in a histogram (see
+//! `ages`), and keeps the histogram in step with the index.
+//!
+//! An *epoch* is a run of misses. At the end of each, the table trims every stage to its limit, and
+//! now and then checks whether the index has the right size.
+//!
+//! Under some settings, pointers [fill the index](Rules::fills_index) and push each other out.
+//! Requests then leave the histogram alone, and it is counted afresh when it is next needed.
+//!
+//! Resizing a table or renumbering its stamps takes time in proportion to its size. So that size is
+//! bounded: `tables` splits a table that has grown long.
 
 use super::ages::Ages;
 use super::bucket::WAYS;
 use super::index::{Home, Index, Record, Vacancy};
 use super::marks::{Marks, QUALIFIED, STAGES};
-use super::order::{EXACT_BELOW, Order};
+use super::order::{EXACT_BELOW, EvictionOrder};
 use super::rules::Rules;
 use super::slab::Slab;
 use crate::policy::Order as Kind;
 use crate::random::Random;
 
-/// Epochs per turnover. A meta-cache's size is right to within one epoch.
+/// The epochs in a *turnover*, which is as many misses as the table has entries. A meta-cache's
+/// size is right to within the misses of one epoch.
 const EPOCHS: u32 = 16;
-/// A table's size is judged once in this many epochs.
+/// The size of the index is checked once in this many epochs.
 const EPOCHS_PER_SIZING: u8 = 4;
-/// Its shard looks at its own heap once in this many epochs.
-const EPOCHS_PER_LOOK: u8 = 8;
-/// A new table's buckets, which spare a cache of a dozen entries a rebuild.
+/// The shard adds up its heap once in this many epochs of a table.
+const EPOCHS_PER_HEAP_NOTE: u8 = 8;
+/// The buckets of a new table. With this many, a cache of a dozen entries needs no rebuild.
 const FIRST_BUCKETS: usize = 2;
-/// Entries per bucket at which the index grows. Then 2% of buckets overflow.
+/// The index grows when it has more entries than this for each bucket. At that load 2% of buckets
+/// overflow.
 const MOST_ENTRIES: u32 = 9;
-/// A table splits rather than be rebuilt with more entries than this: about 0.3 ms of work.
+/// A table with more entries than this is split when it needs a rebuild. Rebuilding this many takes
+/// about 0.3 ms.
 pub(super) const LONGEST: u32 = 6144;
-/// Pointers get no more buckets than this, so that the histogram's counts fit 16 bits.
+/// An index does not grow beyond this many buckets for the sake of pointers, so that the
+/// histogram's counts fit 16 bits.
 pub(super) const MOST_BUCKETS: usize = 4096;
-/// The part of the index that entries and pointers are meant to fill.
+/// The fraction of the index's ways that entries and pointers are meant to fill.
 const LOAD: f64 = 0.8;
-/// Entries that no meta-cache points to, as a typical part of all.
+/// The typical fraction of entries whose keys are in no meta-cache, and so need ways beyond those
+/// of the meta-cache.
 const OUTSIDE_STAGES: f64 = 0.75;
-/// At this rate of new pointers that push out a live one, the index is about 90% full.
+/// The index grows if more than this fraction of new pointers push out a pointer that a stage still
+/// holds. It is then about 90% full.
 const CROWDED: f64 = 0.35;
-/// Draws for a random member of a stage. A failure is made good by the next request.
+/// The most draws in one epoch for records to evict from a stage of k-RANDOM. If the stage is still
+/// too long after them, the next request goes on.
 const DRAWS: usize = 64;
 
 /// What a table's upkeep needs to know of its shard.
@@ -41,26 +59,28 @@ pub(super) struct Plan<'a> {
     pub(super) rules: &'a Rules,
     /// Whether the cache has run out of room.
     pub(super) full: bool,
-    /// The entries that the shard should hold when the cache is full, as far as its use shows.
+    /// An estimate of the entries that the whole shard will hold when the cache is full.
     pub(super) length: u32,
 }
 
-/// An entry, as a table sees it.
+/// A copy of what a table needs to know of one of its entries, to rebuild or recount itself.
 #[derive(Clone, Copy)]
-pub(super) struct Member {
+pub(super) struct Resident {
     pub(super) slot: u32,
     pub(super) hash: u64,
     pub(super) marks: Marks,
 }
 
-/// What changes with every miss, kept off the cache lines that every lookup reads.
+/// The fields that every miss changes, kept off the cache lines that every lookup reads.
 #[repr(C, align(64))]
 struct Counts {
+    /// The number of entries.
     len: u32,
-    /// The misses that the open epoch still lasts for.
+    /// The misses that are left in the current epoch.
     left: u32,
-    /// New pointers, and those of them that pushed out a live one.
+    /// The pointers that have been added since the index was last checked for crowding.
     added: u32,
+    /// How many of the added pointers pushed out a pointer that a stage still held.
     lost: u32,
     ages: Ages,
 }
@@ -68,23 +88,28 @@ struct Counts {
 #[repr(C)]
 pub(super) struct Table {
     index: Index,
-    /// The marks that a request leaves as they are.
+    /// The marks that a request would leave unchanged: every stage in use, and the current stamp.
     settled: Marks,
-    /// The first stage's oldest stamp, copied to the cache line that a lookup has read.
+    /// The oldest stamp that the first stage holds. It is copied here from `ages` because a lookup
+    /// has read this cache line already.
     frontier: u8,
-    /// The misses in an epoch.
+    /// The length of the current epoch, in misses. It is 0 under RANDOM, where every miss ends an
+    /// epoch.
     epoch: u32,
-    /// It is sparse with fewer entries than this: about two thirds of the most that it has had at this size.
+    /// The table is sparse with fewer entries than this, which is about two thirds of the most that
+    /// it has had at this size.
     fewest: u32,
-    /// Its keys' hashes share this many top bits.
+    /// The hashes of the table's keys share this many top bits.
     depth: u32,
-    /// It must grow or split beyond this many entries.
+    /// The table must grow or split once it has more entries than this.
     most: u32,
-    /// Whether the histogram is out of date, since pointers have [filled the index](Rules::fills_index).
+    /// Whether the histogram is out of date, because pointers have [filled the
+    /// index](Rules::fills_index).
     is_uncounted: bool,
     counts: Counts,
 }
 
+/// The buckets in which this many records fill the fraction `load` of the ways.
 fn buckets_for(records: f64, load: f64) -> usize {
     (records / (load * WAYS as f64)) as usize + 1
 }
@@ -124,12 +149,14 @@ impl Table {
         marks == self.settled
     }
 
+    /// The stages that still hold a key with these marks, as bits.
     #[inline]
     pub(super) fn held(&self, marks: Marks) -> u8 {
         self.counts.ages.held(marks)
     }
 
-    /// A request for an entry. Returns the stages that it was found in, and its new marks.
+    /// Handles a request for a key with the marks `old`. Returns the stages that the key was found
+    /// in, and its new marks, which the caller must store.
     #[inline(always)]
     pub(super) fn hit(&mut self, old: Marks, rules: &Rules) -> (u8, Marks) {
         if rules.fills_index {
@@ -140,19 +167,21 @@ impl Table {
         (found, self.counts.ages.add(rules.advanced(found)))
     }
 
-    /// The marks of a key whose stages are a count, after a request that found it with these.
+    /// The marks of a key after one more request, under a setting whose stages are a count.
     #[inline(always)]
     pub(super) fn counted(&self, old: Marks) -> Marks {
         old.counted(self.settled)
     }
 
-    /// Puts an entry in just these stages.
+    /// Moves an entry's key into exactly these stages, with the current stamp. Returns its new
+    /// marks.
     pub(super) fn set_stages(&mut self, old: Marks, stages: u8) -> Marks {
         self.counts.ages.remove(old);
         self.counts.ages.add(stages)
     }
 
-    /// A request for a key with no entry. Its pointer keeps whether that qualified it.
+    /// Handles a request for a key with no entry: moves its pointer a stage on, or adds a pointer
+    /// in the first stage. The pointer records whether this request qualified the key.
     #[inline(always)]
     pub(super) fn miss(&mut self, vacancy: &Vacancy, rules: &Rules) {
         if let Some(place) = vacancy.pointer() {
@@ -171,7 +200,8 @@ impl Table {
         }
     }
 
-    /// Counts a miss, or an insert that followed none. Returns whether the epoch is over.
+    /// Counts a miss, or the insert of a key with no pointer, towards the end of the epoch. Returns
+    /// whether the epoch is over.
     #[inline]
     pub(super) fn step(&mut self) -> bool {
         self.counts.left -= 1;
@@ -183,23 +213,26 @@ impl Table {
         self.counts.left == 0
     }
 
-    /// Whether the epoch that has just begun is one of the few in which the shard looks for small changes in its heap.
-    pub(super) fn is_worth_a_look(&self) -> bool {
-        self.counts.ages.now() % EPOCHS_PER_LOOK == 1
+    /// Whether the epoch that has just begun is one of the few in which the shard adds up its heap,
+    /// to catch small changes.
+    pub(super) fn should_note_heap(&self) -> bool {
+        self.counts.ages.now() % EPOCHS_PER_HEAP_NOTE == 1
     }
 
     pub(super) fn epoch(&self) -> u32 {
         self.epoch
     }
 
-    /// Gives an absent key's record to the entry that fills `slot`. Returns that entry's marks.
+    /// Adds the record of a new entry in `slot`, in place of the key's pointer if it has one.
+    /// Returns the marks for the entry.
     #[inline(always)]
     pub(super) fn enter(&mut self, vacancy: &Vacancy, slot: u32) -> Marks {
         self.counts.len += 1;
         let (&Vacancy { home, marks, .. }, stamp) = (vacancy, self.counts.ages.now());
         let Some(place) = vacancy.pointer() else { return self.enter_anew(home, slot) };
         self.index.set_slot(place, home, slot);
-        // The request that made the pointer is seldom an epoch ago.
+        // The miss that wrote the pointer is nearly always in this epoch, so the histogram seldom
+        // needs to change.
         if marks.stamp() == stamp {
             marks.within(STAGES)
         } else {
@@ -207,6 +240,7 @@ impl Table {
         }
     }
 
+    /// Adds the record of a new entry whose key has no pointer, and so is in no stage.
     #[inline(never)]
     fn enter_anew(&mut self, home: Home, slot: u32) -> Marks {
         let lost = self.index.add_entry(home, slot, &self.counts.ages);
@@ -214,15 +248,17 @@ impl Table {
         Marks::new(0, self.counts.ages.now())
     }
 
-    /// Leaves a pointer in place of an entry's record.
+    /// Removes an entry's record. A pointer with the entry's marks takes its place, unless the
+    /// record was outside its home bucket.
     #[inline(always)]
     pub(super) fn leave(&mut self, hash: u64, slot: u32, marks: Marks) {
         if !self.try_leave(hash, slot, marks) {
-            self.leave_from_afar(hash, slot, marks);
+            self.leave_after_search(hash, slot, marks);
         }
     }
 
-    /// The same, if the record is in the first place to look. Returns whether it was.
+    /// A short form of [`Self::leave`] for a record that is the first match in its home bucket.
+    /// Returns false, and changes nothing, for any other record.
     #[inline(always)]
     pub(super) fn try_leave(&mut self, hash: u64, slot: u32, marks: Marks) -> bool {
         let has_left = self.index.try_remove_entry(hash, slot, marks);
@@ -231,51 +267,57 @@ impl Table {
     }
 
     #[cold]
-    fn leave_from_afar(&mut self, hash: u64, slot: u32, marks: Marks) {
+    fn leave_after_search(&mut self, hash: u64, slot: u32, marks: Marks) {
         self.counts.len -= 1;
         if !self.index.remove_entry(hash, slot, marks) {
             self.counts.ages.remove(marks);
         }
     }
 
+    /// Updates the record of an entry that has moved from one slot to another.
     pub(super) fn follow(&mut self, hash: u64, from: u32, to: u32) {
         self.index.set_slot(self.index.place_of(hash, from), self.index.home(hash), to);
     }
 
-    /// Whether it must grow before it takes more entries.
+    /// Whether the table must grow or split before it takes more entries.
     #[inline]
     pub(super) fn is_tight(&self) -> bool {
         self.counts.len > self.most
     }
 
-    /// Whether many of its entries have gone.
+    /// Whether so many entries have left that the table should shrink.
     #[inline]
     pub(super) fn is_sparse(&self) -> bool {
         self.counts.len < self.fewest
     }
 
+    /// The most keys that each meta-cache of this table may hold: the setting's history times the
+    /// table's share of the shard's entries.
     fn stage_limit(&self, plan: &Plan) -> u32 {
         ((plan.rules.history * f64::from(plan.length >> self.depth) + 0.5) as u32).max(1)
     }
 
+    /// The misses that an epoch should last for.
     fn epoch_length(&self, plan: &Plan) -> u32 {
-        // A timely gate goes by time, so it gains nothing from an exact size.
+        // A short shard gets short epochs, which keep the stages' sizes nearly exact. A timely gate
+        // goes by a key's age and not by a stage's size, so it would gain nothing from them.
         let is_exact = plan.length < EXACT_BELOW
             && plan.rules.stages != 0
             && !plan.rules.timely
             && !plan.rules.fills_index;
         let epochs = match is_exact {
             true => 4 * EPOCHS,
-            // Stamps then only say which pointer of a bucket is the oldest.
+            // Where stages are counted, stamps only tell which pointer of a bucket is the oldest.
             false if plan.rules.counts_stages => EPOCHS / 4,
             false => EPOCHS,
         };
         let length = self.len().min(self.stage_limit(plan)) / epochs;
-        // Random evictions from the meta-caches take no epochs, and follow every change.
+        // Meta-caches that evict at random do not go by stamps, and are trimmed after every change.
         if plan.rules.order == Kind::Random { 0 } else { length.max(1) }
     }
 
-    /// Starts an epoch under these rules.
+    /// Starts the count of an epoch's misses, and updates the fields that depend on the rules or on
+    /// the current stamp.
     pub(super) fn follow_plan(&mut self, plan: &Plan) {
         self.epoch = self.epoch_length(plan);
         self.fewest = self.fewest.max((2 * self.len().saturating_sub(16)).div_ceil(3));
@@ -286,18 +328,22 @@ impl Table {
         self.settled = Marks::new(plan.rules.stages, self.counts.ages.now());
     }
 
-    /// Trims the meta-caches. The one at the gate also loses what is nearly as old as the time
-    /// `timely`. Returns the buckets that the table needs, if it has not about that many.
+    /// Ends an epoch, and trims the meta-caches to their limits. Returns the number of buckets that
+    /// the index should have, if it needs resizing.
+    ///
+    /// `timely` is the due time of the main part's next victim, if admission is timely. The
+    /// meta-cache that qualifies keys then also evicts those that are too old, compared with that
+    /// victim.
     pub(super) fn close_epoch<K, V>(
         &mut self,
         slab: &mut Slab<K, V>,
         plan: &Plan,
         timely: Option<u64>,
-        order: &mut Order,
+        order: &mut EvictionOrder,
     ) -> Option<usize> {
         let is_out_of_stamps = self.counts.ages.is_out_of_stamps(self.index.buckets() * WAYS / 2);
         if self.is_uncounted && (is_out_of_stamps || !plan.rules.fills_index) {
-            (self.counts.ages, self.is_uncounted) = (self.census(&self.members(slab)), false);
+            (self.counts.ages, self.is_uncounted) = (self.census(&self.residents(slab)), false);
         }
         let mut pointers = None;
         if plan.rules.order == Kind::Random {
@@ -310,19 +356,20 @@ impl Table {
             self.trim_stages(plan, first);
         }
         self.follow_plan(plan);
-        let is_due = pointers.is_some() || self.counts.ages.now() % EPOCHS_PER_SIZING == 0;
-        (plan.full && is_due).then(|| self.better_size(plan, pointers))?
+        let needs_sizing = pointers.is_some() || self.counts.ages.now() % EPOCHS_PER_SIZING == 0;
+        (plan.full && needs_sizing).then(|| self.better_size(plan, pointers))?
     }
 
-    /// The histogram of its pointers and these entries, counted afresh.
-    fn census(&self, members: &[Member]) -> Ages {
+    /// Counts the histogram afresh, from the index's pointers and these entries.
+    fn census(&self, residents: &[Resident]) -> Ages {
         let mut ages = self.counts.ages.emptied();
-        members.iter().for_each(|member| ages.add_at(member.marks));
+        residents.iter().for_each(|resident| ages.add_at(resident.marks));
         self.index.pointers().for_each(|marks| ages.add_at(marks));
         ages
     }
 
-    /// Frees stamps for more epochs. Returns the number of live pointers.
+    /// Merges rows of the histogram to free stamps for more epochs, and rewrites the marks of every
+    /// entry and pointer to match. Returns the number of pointers that some stage still holds.
     #[cold]
     fn restamp<K, V>(&mut self, slab: &mut Slab<K, V>) -> u32 {
         let (restamp, mut alive) = (self.counts.ages.merge(), 0);
@@ -338,7 +385,8 @@ impl Table {
         alive
     }
 
-    /// Evicts the oldest from the meta-caches, and from the one at the gate all before the stamp `first`.
+    /// Evicts the oldest keys from each meta-cache that is over its limit. The meta-cache that
+    /// qualifies keys also evicts all with a stamp before `first`.
     fn trim_stages(&mut self, plan: &Plan, first: u8) {
         if plan.rules.fills_index {
             return self.counts.ages.keep_from(first);
@@ -347,13 +395,14 @@ impl Table {
         for stage in (0..totals.len()).filter(|&stage| totals[stage] > 0) {
             let first = first * (plan.rules.gate >> stage & 1);
             let limit = self.stage_limit(plan) * u32::from(plan.rules.stages >> stage & 1);
-            // It grows through each epoch, so it starts below its limit, and averages it.
+            // A stage grows through each epoch. So it is trimmed to below its limit, by up to half
+            // an epoch's growth, and is at its limit on average.
             let excess = i32::from(totals[stage]) - limit.min(u16::MAX.into()) as i32;
             self.counts.ages.trim(stage, first, excess + excess.clamp(0, growth as i32 / 2));
         }
     }
 
-    /// Evicts at random from the meta-caches of k-RANDOM.
+    /// Evicts random keys from the meta-caches of k-RANDOM that are over their limit.
     fn thin_stages<K, V>(&mut self, slab: &mut Slab<K, V>, plan: &Plan, random: &mut Random) {
         let (limit, rules) = (self.stage_limit(plan), plan.rules);
         for stage in 0..usize::from(rules.meta_caches) {
@@ -376,31 +425,33 @@ impl Table {
         }
     }
 
-    /// The buckets for a table that is tight.
+    /// The buckets that a [tight](Self::is_tight) table should grow to.
     pub(super) fn grown_size(&self, plan: &Plan) -> usize {
         let (len, full) = (self.len(), plan.length >> self.depth);
         let expected = (full + len / 8).clamp(len + len / 4, len + len / 2 + 64);
         self.index.buckets().max((expected / MOST_ENTRIES + 1) as usize)
     }
 
-    /// The buckets that the entries and one full meta-cache need. Pointers decide nothing until
-    /// the cache is full, so until then they get no room of their own.
+    /// The buckets that the entries and one full meta-cache need. Pointers decide nothing until the
+    /// cache is full, so until then no ways are set aside for them.
     pub(super) fn planned_size(&self, plan: &Plan) -> usize {
         let for_entries = (self.len() / (MOST_ENTRIES - 1) + 1) as usize;
         if !plan.full || plan.rules.stages == 0 {
             return for_entries;
         }
         let records = OUTSIDE_STAGES * f64::from(self.len()) + f64::from(self.stage_limit(plan));
-        // In a short shard one lost pointer shows, and twice the room costs little.
+        // In a short shard even one lost pointer shows, and twice the buckets cost little.
         let load = if plan.length < EXACT_BELOW { LOAD / 2.0 } else { LOAD };
         buckets_for(records, if plan.rules.fills_index { 1.0 } else { load }).max(for_entries)
     }
 
-    /// `pointers` is their number, if they were just counted.
+    /// The buckets that the index should have, or `None` if it has about the right number.
+    /// `pointers` is the number of pointers that the stages hold, if they have just been counted.
     fn better_size(&mut self, plan: &Plan, pointers: Option<u32>) -> Option<usize> {
         let (buckets, planned) = (self.index.buckets(), self.planned_size(plan));
         let Counts { added, lost, len, .. } = &mut self.counts;
-        // The count is judged once it covers a fair part of the index.
+        // The rate of lost pointers is judged, and its counts reset, only once enough pointers have
+        // been added to cover a fair part of the index.
         let crowded = *added as usize >= 2 * buckets + 128
             && f64::from(std::mem::take(lost)) > CROWDED * f64::from(std::mem::take(added));
         if buckets + buckets / 4 < planned {
@@ -415,37 +466,40 @@ impl Table {
         }
     }
 
-    /// Its entries. They are gathered in a tight loop, so that the cache misses overlap.
-    pub(super) fn members<K, V>(&self, slab: &Slab<K, V>) -> Vec<Member> {
-        let mut members = Vec::with_capacity(self.len() as usize);
-        members.extend(self.index.slots().map(|slot| Member {
+    /// The table's entries. Their slots are gathered first and then read in a tight loop, so that
+    /// the cache misses overlap.
+    pub(super) fn residents<K, V>(&self, slab: &Slab<K, V>) -> Vec<Resident> {
+        let mut residents = Vec::with_capacity(self.len() as usize);
+        residents.extend(self.index.slots().map(|slot| Resident {
             slot,
             hash: 0,
             marks: Marks::default(),
         }));
-        for member in &mut members {
-            let entry = slab.get(member.slot);
-            (member.hash, member.marks) = (entry.hash(), entry.marks());
+        for resident in &mut residents {
+            let entry = slab.get(resident.slot);
+            (resident.hash, resident.marks) = (entry.hash(), entry.marks());
         }
-        members
+        residents
     }
 
-    /// A table of at least this many buckets, with these members and the pointers that pass `keep`.
+    /// A new table of at least this many buckets, with these entries and with the pointers whose
+    /// hashes pass `keep`. All pointers are dropped if keeping them would cost too many bits of
+    /// fingerprint.
     pub(super) fn rebuilt(
         &self,
         buckets: usize,
         depth: u32,
-        members: &[Member],
+        residents: &[Resident],
         keep: impl Fn(u64) -> bool,
         plan: &Plan,
     ) -> Self {
-        let buckets = buckets.max(members.len() / MOST_ENTRIES as usize + 1);
+        let buckets = buckets.max(residents.len() / MOST_ENTRIES as usize + 1);
         let pointers = self.index.pointers().filter(|&marks| self.held(marks) != 0).count() as u32;
-        // A few pointers are not worth the precision that keeping them costs.
+        // Keeping pointers costs bits of fingerprint, which a few pointers are not worth.
         let worthwhile = pointers > self.len() / 8 || self.len() < EXACT_BELOW;
         let (index, takes) = Index::new(buckets, depth, worthwhile.then_some(&self.index));
-        let mut new = Self::with(index, depth, members.len() as u32, self.counts.ages.emptied());
-        for &Member { slot, hash, .. } in members {
+        let mut new = Self::with(index, depth, residents.len() as u32, self.counts.ages.emptied());
+        for &Resident { slot, hash, .. } in residents {
             new.index.add_entry(new.index.home(hash), slot, &self.counts.ages);
         }
         self.index.for_each_pointer(|hash, marks| {
@@ -454,7 +508,7 @@ impl Table {
             }
         });
         if !plan.rules.fills_index {
-            new.counts.ages = new.census(members);
+            new.counts.ages = new.census(residents);
         }
         new.follow_plan(plan);
         new
@@ -462,10 +516,14 @@ impl Table {
 
     /// Panics if the index and the histogram disagree.
     pub(super) fn check<K, V>(&self, slab: &Slab<K, V>) {
-        let members = self.members(slab);
-        assert_eq!(members.len(), self.len() as usize, "the entries in the index");
+        let residents = self.residents(slab);
+        assert_eq!(residents.len(), self.len() as usize, "the entries in the index");
         if !self.is_uncounted {
-            assert_eq!(self.census(&members).totals(), self.counts.ages.totals(), "the histogram");
+            assert_eq!(
+                self.census(&residents).totals(),
+                self.counts.ages.totals(),
+                "the histogram"
+            );
         }
     }
 }

@@ -1,7 +1,9 @@
-//! A shard's tables: one while it is short, and one for each range of hashes after that.
+//! A shard's tables: a single table while the shard is short, and one for each range of hashes
+//! after that.
 //!
-//! This is extendible hashing. A long table splits in two by the next bit of the hash, and two short
-//! neighbours join again, so no call rebuilds more than a few thousand entries.
+//! This is extendible hashing. A table's *depth* is the number of top bits that its keys' hashes
+//! share. A long table splits in two by the next bit, and two short neighbours join again, so no
+//! call rebuilds more than a few thousand entries.
 
 use std::iter::repeat_n;
 
@@ -9,24 +11,25 @@ use super::entry::Entry;
 use super::index::Vacancy;
 use super::marks::Marks;
 use super::slab::Slab;
-use super::table::{LONGEST, MOST_BUCKETS, Member, Plan, Table};
+use super::table::{LONGEST, MOST_BUCKETS, Plan, Resident, Table};
 use crate::meter::bytes_of;
 
-/// Two tables join when they have no more together.
+/// Two neighbouring tables join when they have no more than this many entries together.
 const JOINED: u32 = LONGEST / 8;
-/// Beyond this, the bits of a hash that an entry keeps would not fill a fingerprint.
+/// The greatest depth of a table. In a deeper one, the bits of a hash that an entry keeps would not
+/// fill a fingerprint.
 const DEEPEST: u32 = 16;
 
 /// The tables of a shard that has several.
-struct Many {
-    /// In the order of their hashes.
+struct SplitTables {
+    /// The tables, in the order of their ranges of hashes.
     tables: Vec<Table>,
-    /// By the bits of a hash from `shift` up, its table's place.
+    /// At the index `hash >> shift`, the index in `tables` of that hash's table.
     directory: Vec<u32>,
     shift: u32,
 }
 
-impl Many {
+impl SplitTables {
     fn new(tables: Vec<Table>) -> Self {
         let deepest = tables.iter().map(Table::depth).fold(1, u32::max);
         let places =
@@ -40,7 +43,7 @@ impl Many {
         self.directory[(hash >> self.shift) as usize] as usize
     }
 
-    /// The first hash of the table in a place.
+    /// The lowest hash of the table at this index of `tables`.
     fn start_of(&self, place: usize) -> u64 {
         (self.directory.partition_point(|&it| (it as usize) < place) as u64) << self.shift
     }
@@ -48,9 +51,11 @@ impl Many {
 
 #[repr(C)]
 pub(super) struct Tables {
-    many: Option<Box<Many>>,
+    /// `None` while the shard has a single table.
+    many: Option<Box<SplitTables>>,
     /// Whether some table may be far larger than its entries need.
     sparse: bool,
+    /// The shard's single table, or an empty table while `many` is in use.
     one: Table,
 }
 
@@ -60,14 +65,15 @@ impl Tables {
     }
 
     pub(super) fn heap(&self) -> usize {
-        let of_many = |Many { tables, directory, .. }: &Many| {
+        let of_many = |SplitTables { tables, directory, .. }: &SplitTables| {
             let contents: usize = tables.iter().map(Table::heap).sum();
-            size_of::<Many>() + bytes_of(tables) + bytes_of(directory) + contents
+            size_of::<SplitTables>() + bytes_of(tables) + bytes_of(directory) + contents
         };
         self.one.heap() + self.many.as_deref().map_or(0, of_many)
     }
 
-    /// The one table, or an empty one if there are several.
+    /// The shard's single table. If the shard has several, this is an empty table in which nothing
+    /// is found.
     #[inline]
     pub(super) fn only(&self) -> &Table {
         &self.one
@@ -100,12 +106,13 @@ impl Tables {
         self.many.as_mut().map_or(std::slice::from_mut(&mut self.one), |many| &mut many.tables)
     }
 
-    /// The first hash after those of this one's table.
+    /// The lowest hash of the table after the one that serves `hash`, or `None` if there is no such
+    /// table.
     pub(super) fn end_of(&self, hash: u64) -> Option<u64> {
         (hash | u64::MAX >> self.of(hash).depth()).checked_add(1)
     }
 
-    /// Puts tables in the place of `count` from `at` on.
+    /// Replaces `count` tables, from the index `at` on, with the `new` ones.
     fn replace<const N: usize>(&mut self, at: usize, count: usize, new: [Table; N]) {
         let one = std::mem::replace(&mut self.one, Table::new(0));
         let mut tables = self.many.take().map_or(vec![one], |many| many.tables);
@@ -113,11 +120,13 @@ impl Tables {
         tables.shrink_to(2 * tables.len());
         match tables.len() {
             1 => self.one = tables.swap_remove(0),
-            _ => self.many = Some(Box::new(Many::new(tables))),
+            _ => self.many = Some(Box::new(SplitTables::new(tables))),
         }
     }
 
-    /// Gives a hash's table this many buckets, or splits it.
+    /// Rebuilds the table of `hash` with this many buckets, or splits it if it would be too large.
+    /// A table that cannot split does not grow beyond [`MOST_BUCKETS`] unless its entries need
+    /// that.
     #[cold]
     pub(super) fn resize<K, V>(
         &mut self,
@@ -127,29 +136,32 @@ impl Tables {
         plan: &Plan,
     ) {
         let table = self.of(hash);
-        // Keys that share their hash fill one table, and no split would part them.
+        // Keys with equal hashes all go to one table, and no split would part them. So a table
+        // splits only if the shard has enough entries for tables of that depth.
         let may_split = table.depth() < DEEPEST && slab.len() >> table.depth() > 2 * JOINED;
         if !may_split && buckets > MOST_BUCKETS && !table.is_tight() {
             return;
         }
-        let mut members = table.members(slab);
+        let mut residents = table.residents(slab);
         if may_split && (table.len() > LONGEST || buckets > MOST_BUCKETS) {
             let (buckets, depth, bit) =
                 (buckets / 2 + 1, table.depth() + 1, 1 << (63 - table.depth()));
-            let high: Vec<Member> =
-                members.iter().filter(|it| it.hash & bit != 0).copied().collect();
-            members.retain(|member| member.hash & bit == 0);
-            let half =
-                |members, side| table.rebuilt(buckets, depth, members, |it| it & bit == side, plan);
-            let halves = [half(&members, 0), half(&high, bit)];
+            let high: Vec<Resident> =
+                residents.iter().filter(|it| it.hash & bit != 0).copied().collect();
+            residents.retain(|resident| resident.hash & bit == 0);
+            let half = |residents, side| {
+                table.rebuilt(buckets, depth, residents, |it| it & bit == side, plan)
+            };
+            let halves = [half(&residents, 0), half(&high, bit)];
             self.replace(self.place_of(hash), 1, halves);
         } else {
-            *self.of_mut(hash) = table.rebuilt(buckets, table.depth(), &members, |_| true, plan);
+            *self.of_mut(hash) = table.rebuilt(buckets, table.depth(), &residents, |_| true, plan);
         }
     }
 
-    /// Gives a slot's record to a newcomer, in place of any victim. Returns its marks, and whether its
-    /// table needs upkeep.
+    /// Adds the record of a newcomer in `slot`, after removing that of any victim which had the
+    /// slot. Returns the newcomer's marks, and whether its table needs upkeep because its epoch is
+    /// over or it must grow.
     #[inline(always)]
     pub(super) fn enter<K, V>(
         &mut self,
@@ -165,7 +177,8 @@ impl Tables {
         (marks, vacancy.pointer().is_none() && table.step() || table.is_tight())
     }
 
-    /// Takes an entry's record out, and leaves a pointer.
+    /// Removes an entry's record as [`Table::leave`] does, and notes if that leaves its table
+    /// sparse.
     #[inline]
     pub(super) fn leave(&mut self, hash: u64, slot: u32, marks: Marks) {
         let table = self.of_mut(hash);
@@ -175,7 +188,8 @@ impl Tables {
         }
     }
 
-    /// The same, if the record is in the first place to look. Returns whether it was.
+    /// A short form of [`Self::leave`] for a record that is the first match in its home bucket.
+    /// Returns false, and changes nothing, for any other record.
     #[inline(always)]
     pub(super) fn try_leave(&mut self, hash: u64, slot: u32, marks: Marks) -> bool {
         let table = self.of_mut(hash);
@@ -191,7 +205,8 @@ impl Tables {
         self.sparse
     }
 
-    /// Shrinks one sparse table, or joins it to its neighbour, which forgets their meta-caches.
+    /// Shrinks one sparse table, and joins it to its neighbour for as long as both are short. A
+    /// join empties the meta-caches of both tables.
     #[cold]
     pub(super) fn shrink<K, V>(&mut self, slab: &mut Slab<K, V>, plan: &Plan) {
         let Some(at) = self.all().iter().position(Table::is_sparse) else {
@@ -202,20 +217,20 @@ impl Tables {
         let table = self.of(hash);
         let buckets = table.planned_size(plan).min(table.index().buckets());
         *self.of_mut(hash) =
-            table.rebuilt(buckets, table.depth(), &table.members(slab), |_| true, plan);
+            table.rebuilt(buckets, table.depth(), &table.residents(slab), |_| true, plan);
         while let Some(depth) = self.of(hash).depth().checked_sub(1) {
             let other = hash ^ 1 << (63 - depth);
             let pair = [self.of(hash), self.of(other)];
             if pair[1].depth() != depth + 1 || pair[0].len() + pair[1].len() > JOINED {
                 break;
             }
-            let mut members = pair.map(|table| table.members(slab)).concat();
-            for member in &mut members {
-                member.marks = Marks::default();
-                slab.get_mut(member.slot).set_marks(member.marks);
+            let mut residents = pair.map(|table| table.residents(slab)).concat();
+            for resident in &mut residents {
+                resident.marks = Marks::default();
+                slab.get_mut(resident.slot).set_marks(resident.marks);
             }
             let at = self.place_of(hash.min(other));
-            self.replace(at, 2, [Table::new(depth).rebuilt(1, depth, &members, |_| false, plan)]);
+            self.replace(at, 2, [Table::new(depth).rebuilt(1, depth, &residents, |_| false, plan)]);
         }
     }
 }
@@ -227,7 +242,7 @@ mod tests {
     #[test]
     fn a_hash_finds_its_table_however_deep_that_is() {
         // Each table has half of the hashes that are left.
-        let many = Many::new((1..=DEEPEST).chain([DEEPEST]).map(Table::new).collect());
+        let many = SplitTables::new((1..=DEEPEST).chain([DEEPEST]).map(Table::new).collect());
         for ones in 0..=DEEPEST {
             let first = !(u64::MAX >> ones);
             let last = first | u64::MAX >> DEEPEST.min(ones + 1);

@@ -1,8 +1,11 @@
-//! What a shard does now and then: it takes up rules, ends epochs, and resizes its tables.
+//! What a shard does only now and then: it starts, adopts new rules, ends epochs, and resizes its
+//! tables.
+//!
+//! An *epoch* is a run of misses in one table, after which that table trims its meta-caches.
 
 use std::sync::Arc;
 
-use super::order::Order;
+use super::order::EvictionOrder;
 use super::slab::Slab;
 use super::table::Plan;
 use super::tables::Tables;
@@ -10,7 +13,8 @@ use super::{Hints, NEVER, Rules, Shard};
 use crate::meter::Account;
 use crate::random::Random;
 
-/// The entries whose ranks set the scale of a new ranking's timers.
+/// When the ranking changes, the ranks of this many entries set the base that timers are measured
+/// from.
 const SCALE_SAMPLE: usize = 64;
 
 impl<K, V> Shard<K, V> {
@@ -20,7 +24,8 @@ impl<K, V> Shard<K, V> {
         hints: Arc<Hints>,
         account: Option<Account>,
     ) -> Self {
-        let (tables, slab, order) = (Tables::new(), Slab::new(rules.shape), Order::new(seed));
+        let (tables, slab, order) =
+            (Tables::new(), Slab::new(rules.shape), EvictionOrder::new(seed));
         let (deadlines, groups, full, typical_cost) = (None, None, false, None);
         let mut shard = Self {
             tables,
@@ -39,14 +44,16 @@ impl<K, V> Shard<K, V> {
         shard
     }
 
-    /// Empties the shard, meta-caches included, and returns what it was.
+    /// Replaces the shard with an empty one, whose meta-caches are empty too, and returns the old
+    /// shard.
     pub(crate) fn reset(&mut self) -> Self {
         let account = self.account.as_ref().map(Account::sibling);
         let empty = Self::new(self.rules, self.order.random().u64(), self.hints.clone(), account);
         std::mem::replace(self, empty)
     }
 
-    /// Random numbers for another shard, which a seeded cache repeats.
+    /// A random generator for another shard. It is seeded from this shard's, so that a seeded cache
+    /// stays repeatable.
     pub(crate) fn fork_random(&mut self) -> Random {
         Random::with_seed(self.order.random().u64())
     }
@@ -62,18 +69,23 @@ impl<K, V> Shard<K, V> {
         self.order.follow_rules(self.slab.len(), &ranks, &rules);
     }
 
+    /// Tells a table how many entries to plan for. Without weights that is the shard's share of the
+    /// capacity, but at most about twice the entries that it has. With weights the share is no
+    /// count of entries, so it is the entries that the shard has.
     fn plan<'a>(rules: &'a Rules, full: bool, slab: &Slab<K, V>) -> Plan<'a> {
         let reach = rules.share.min(2 * u64::from(slab.len()) + 64) as u32;
         Plan { rules, full, length: if rules.shape.weighted { slab.len().max(4) } else { reach } }
     }
 
-    /// Follows a change in the tables' sizes.
+    /// Updates the hints and the account after a table has been rebuilt.
     fn resized(&mut self) {
         let locate = |hash| (self.tables.of(hash).index().as_slice(), self.tables.of(hash).depth());
         self.hints.update(locate);
         self.note_heap();
     }
 
+    /// Ends the epoch of the table of `hash`, counts its misses towards the next tick of the
+    /// shard's clock, and resizes the table if it asks for that.
     #[inline(never)]
     pub(super) fn close_epoch(&mut self, hash: u64) {
         let Self { tables, slab, order, rules, .. } = self;
@@ -83,12 +95,13 @@ impl<K, V> Shard<K, V> {
         if let Some(buckets) = tables.of_mut(hash).close_epoch(slab, &plan, timely, order) {
             tables.resize(hash, buckets, slab, &plan);
             self.resized();
-        } else if self.tables.of(hash).is_worth_a_look() {
+        } else if self.tables.of(hash).should_note_heap() {
             self.note_heap();
         }
     }
 
-    /// Follows an insert that ended an epoch, or filled a table.
+    /// Does the upkeep that an insert has made necessary in the table of `hash`: ends its epoch,
+    /// grows it, or both.
     #[cold]
     pub(super) fn keep_up(&mut self, hash: u64) {
         if self.tables.of(hash).is_epoch_over() {
@@ -108,7 +121,7 @@ impl<K, V> Shard<K, V> {
         self.resized();
     }
 
-    /// Panics if the parts disagree. Returns the total charge.
+    /// Panics if the shard's parts disagree. Returns the total charge of the entries.
     pub(crate) fn check(&mut self) -> u64
     where
         K: Eq,

@@ -1,19 +1,24 @@
 //! The weight and the [`Worth`] of each entry, by slot.
 //!
-//! A hit reads both, so they share a word, and the word is small so that many stay near the processor:
+//! A hit reads both, so they share a word, and the word is small so that many stay in the
+//! processor's caches:
 //!
 //! ```text
-//! 31                      8 7       0
-//! |        weight:24       | worth:8 |
+//!  31                     8 7       0
+//! +------------------------+---------+
+//! |       weight:24        | worth:8 |
+//! +------------------------+---------+
 //! ```
 //!
-//! A weight that does not fit is kept in a map, with [`LARGE`] in its place.
+//! A weight that does not fit is kept in a map, with [`LARGE`] in its place in the word.
 
 use std::collections::BTreeMap;
 
 use super::column::Column;
 use crate::policy::Worth;
 
+/// The largest value of a word's weight field. It says that the real weight, which is at least
+/// this, is in the map.
 pub(super) const LARGE: u32 = u32::MAX >> u8::BITS;
 
 #[derive(Default)]
@@ -35,14 +40,15 @@ impl Weights {
         }
     }
 
-    /// The weight and the worth of a slot in the column's first chunk, unless the weight is [`LARGE`].
+    /// The weight and the worth of a slot in the column's first chunk, unless the weight is
+    /// [`LARGE`] or more.
     #[inline(always)]
     pub(super) fn get_near(&self, slot: u32) -> Option<(u64, Worth)> {
         let word = *self.words.first.get(slot as usize)?;
         (word >> u8::BITS != LARGE).then_some(((word >> u8::BITS).into(), Worth(word as i8)))
     }
 
-    /// Makes a slot weigh 0. [`Self::get_near`] must have found it.
+    /// Sets a slot's weight to 0. [`Self::get_near`] must have found the slot.
     #[inline(always)]
     pub(super) fn clear_near(&mut self, slot: u32) {
         self.words.first[slot as usize] = 0;
@@ -53,7 +59,7 @@ impl Weights {
         Worth(self.words[slot] as i8)
     }
 
-    /// Returns the slot's old weight.
+    /// Stores a slot's weight and worth, and returns its old weight.
     #[inline(always)]
     pub(super) fn replace(&mut self, slot: u32, weight: u64, worth: Worth) -> u64 {
         #[cold]
@@ -69,13 +75,15 @@ impl Weights {
         old.into()
     }
 
-    /// Gives a weight below [`LARGE`] to a slot in the column's first chunk whose old weight was below that too.
+    /// A short form of [`Self::replace`] for a slot in the column's first chunk. Both the old and
+    /// the new weight must be below [`LARGE`].
     #[inline(always)]
     pub(super) fn fill_near(&mut self, slot: u32, weight: u64, worth: Worth) {
         self.words.first[slot as usize] = (weight as u32) << u8::BITS | u32::from(worth.0 as u8);
     }
 
-    /// It leaves out the map, each of whose entries stands for 16 MB or more.
+    /// The bytes allocated for the words. The map is left out: if weights are bytes, each of its
+    /// items stands for 16 MB or more.
     pub(super) fn heap(&self) -> usize {
         self.words.heap()
     }

@@ -1,14 +1,22 @@
-//! Admission, and entries that come and go. A removal leaves the other slots as they are, until
-//! [`Shard::shrink`].
+//! Admission, the choice of victims, and inserting, replacing and removing entries.
+//!
+//! A new entry enters the *main part* if its key has *qualified*, by being found in the last
+//! meta-cache. Otherwise it may enter the *window*, a short queue. The store decides whether there
+//! is *room* (unused capacity) for the entry's *charge*, which is its weight but at least 1, and
+//! asks the shard for victims if there is not.
+//!
+//! A removal leaves all other entries in their slots. They move only in [`Shard::shrink`] and
+//! [`Shard::compact`].
 
-use super::deadlines::{Deadline, Deadlines, Expired, NEVER};
+use super::deadlines::{Deadline, Deadlines, ExpirySearch, NEVER};
 use super::entry::{Entry, SETTLED, UNUSED, charge};
 use super::marks::QUALIFIED;
 use super::order::{EXACT_BELOW, Part, WARMING};
 use super::{Shard, Vacancy};
 use crate::policy::{Rank, Setting};
 
-/// The entries that leave an unwanted window for the main part, with each eviction.
+/// After a switch to a setting with no window, each eviction moves this many entries from the
+/// window to the main part.
 const DISSOLVED_PER_VICTIM: u32 = 16;
 
 /// What a write says of its entry.
@@ -17,19 +25,21 @@ pub(crate) struct Metadata {
     pub(crate) weight: u64,
     /// What a miss costs, or 0 if that is not known.
     pub(crate) cost: f32,
-    /// The time, or 0 if nothing expires.
+    /// The time of the write in nanoseconds, or 0 if nothing in the cache expires.
     pub(crate) now: u64,
     pub(crate) deadline: Deadline,
 }
 
 impl Metadata {
-    /// That of an entry with no weight, cost or deadline.
+    /// The metadata of an entry with no weight, cost or deadline.
     pub(crate) const PLAIN: Self = Self { weight: 1, cost: 0.0, now: 0, deadline: Deadline::NONE };
 }
 
 /// Admission.
 impl<K, V> Shard<K, V> {
-    /// Whether a new entry of this charge may enter the main part, by its last request and the coin.
+    /// Whether a new entry of this charge may enter the main part. Its key's last request must have
+    /// qualified it, and it must win the draw with probability q. Under a ranked setting, a heavy
+    /// entry may also need its key to have been requested before.
     #[inline(always)]
     pub(crate) fn qualifies(
         &mut self,
@@ -43,7 +53,8 @@ impl<K, V> Shard<K, V> {
             || self.rules.timely && self.must_narrow_window()
     }
 
-    /// See [`Setting::NARROWING_CHANCE`].
+    /// Whether to admit a key that has not qualified, because the window holds over twice its
+    /// share. See [`Setting::NARROWING_CHANCE`].
     #[inline]
     fn must_narrow_window(&mut self) -> bool {
         let [window, main] = [Part::Window, Part::Main].map(|part| self.order.charge(part));
@@ -55,30 +66,32 @@ impl<K, V> Shard<K, V> {
         self.order.random().u64() < Setting::NARROWING_CHANCE
     }
 
-    /// Whether the cache has been full, and the policy stores any new key of weight 1, and the shard is
-    /// [long](Self::is_long).
+    /// Whether any new key of weight 1 can simply [take a victim's place](Self::exchange): the
+    /// cache has been full, the setting stores every key, and the shard is [long](Self::is_long).
     #[inline]
     pub(crate) fn always_exchanges(&self) -> bool {
         self.full & self.rules.stores_all && self.is_long()
     }
 
-    /// Whether it has about its share of the entries or more, if they have no weights.
+    /// Whether the shard has about its share of the cache's entries, or more. This is meaningful
+    /// only if entries have no weights.
     #[inline]
     pub(crate) fn is_long(&self) -> bool {
         self.len() >= self.rules.shortest
     }
 
-    /// Whether the window takes an entry of this charge at the cost of an eviction.
+    /// Whether the window takes an entry of this charge even if that needs an eviction.
     #[inline]
     pub(crate) fn window_takes(&self, charge: u64) -> bool {
         charge <= self.rules.heaviest_in_window
     }
 
-    /// The part that a new entry of this charge enters, if any: the one that it has `qualified` for, or
-    /// else by the room.
+    /// The part that a new entry of this charge enters, or `None` if it is refused. An entry that
+    /// has `qualified` for a part enters that part. For any other, it depends on whether the cache
+    /// has room.
     ///
     /// A cold cache fills its main part first. Later, entries that have not qualified only borrow
-    /// the room: they join the window, whose excess is the first to go.
+    /// the room: they join the window, whose excess over its share is evicted first.
     #[inline(always)]
     pub(crate) fn part_to_enter(
         &mut self,
@@ -96,7 +109,8 @@ impl<K, V> Shard<K, V> {
         qualified.or(Some(self.part_for(if borrows { Part::Window } else { Part::Main })))
     }
 
-    /// The part that an entry can have under these rules, if it had this one under others.
+    /// The part for an entry that would otherwise be in `part`. A setting that admits all keys has
+    /// no window, so it is then the main part.
     #[inline]
     pub(crate) fn part_for(&self, part: Part) -> Part {
         if self.rules.admits_all { Part::Main } else { part }
@@ -113,7 +127,8 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// A cost that is known, or in place of one that is not, a typical one.
+    /// Returns `cost` if it is known (above 0), and adds it to the running mean. Otherwise returns
+    /// that mean, or 1 if no cost has been known.
     pub(crate) fn known_cost(&mut self, cost: f32) -> f32 {
         let typical = &mut self.typical_cost;
         if cost > 0.0 {
@@ -127,7 +142,8 @@ impl<K, V> Shard<K, V> {
 
 /// Victims.
 impl<K, V> Shard<K, V> {
-    /// The entry to give up for one of this charge that enters `part`.
+    /// The slot of the entry to evict for a newcomer of this charge that enters `part`. It is from
+    /// the window if that would be over its share, and otherwise from the main part if possible.
     #[inline(always)]
     pub(crate) fn victim(&mut self, part: Part, charge: u64) -> Option<u32> {
         if self.order.is_window_over(part, charge, &self.rules) && !self.dissolve_window() {
@@ -136,15 +152,15 @@ impl<K, V> Shard<K, V> {
             }
         }
         let victim = self.order.main_victim(&self.slab, &self.rules);
-        if self.slab.len() > self.rules.near {
+        if self.slab.len() > self.rules.prefetch_above {
             self.fetch(self.order.ahead(Part::Main, 1), self.order.ahead(Part::Main, 2));
         }
         victim.or_else(|| self.order.window_victim(&self.slab))
     }
 
-    /// Moves a few entries of the window to the main part, if the setting has no use for a window and the main part
-    /// has a victim to give. Returns whether that is so. The window holds the newest keys, which a switch to LRU must
-    /// not be the first to evict.
+    /// Moves a few entries from the window to the main part, if the setting has no use for a window
+    /// and the main part has a victim to give. Returns whether both are so. The window holds the
+    /// newest keys, which must not be the first to be evicted after a switch to LRU.
     #[inline(always)]
     fn dissolve_window(&mut self) -> bool {
         #[cold]
@@ -162,8 +178,8 @@ impl<K, V> Shard<K, V> {
         dissolves
     }
 
-    /// Starts to fetch what the window's next eviction will need. A miss does that, since its core is
-    /// the one that will insert.
+    /// Starts to fetch what the window's next eviction will need. A miss calls this, since it runs
+    /// on the core that will then insert.
     #[inline]
     pub(super) fn fetch_in_window(&self) {
         let next = self.order.window_first();
@@ -171,7 +187,9 @@ impl<K, V> Shard<K, V> {
         self.fetch(next, self.order.ahead(Part::Window, 1));
     }
 
-    /// The `next` victim's entry has been fetched, and so can say where its bucket is.
+    /// Starts to fetch the bucket and the deadline of the `next` victim, and the entry of the
+    /// victim `after` it. The entry of `next`, whose hash locates the bucket, was fetched by the
+    /// previous call.
     #[inline(always)]
     pub(super) fn fetch(&self, next: u32, after: u32) {
         self.slab.prefetch(after);
@@ -186,27 +204,28 @@ impl<K, V> Shard<K, V> {
         }
     }
 
-    /// Any entry that could be a victim, if a few draws find one.
+    /// A random entry that is not parked, if a few draws find one.
     pub(crate) fn random_victim(&mut self) -> Option<u32> {
         self.order.draw(self.slab.slots())
     }
 
-    /// Fills `slots` with entries that have expired, as far as it finds any in this many steps, which it
-    /// counts down. The caller must take out or replace them all.
+    /// Searches for entries that have expired by `now`, and returns the start of `slots` filled
+    /// with their slots. The search stops when `slots` is full or `steps`, which it counts down,
+    /// is 0. The entries lose their deadlines, so the caller must remove or replace them all.
     pub(crate) fn expired<'a>(
         &mut self,
         now: u64,
         steps: &mut usize,
         slots: &'a mut [u32],
     ) -> &'a [u32] {
-        let Some(deadlines) = self.deadlines.as_mut().filter(|it| it.next_due() <= now) else {
+        let Some(deadlines) = self.deadlines.as_mut().filter(|it| it.earliest() <= now) else {
             return &[];
         };
-        let mut search = Expired { now, steps: *steps, places: slots.iter_mut() };
+        let mut search = ExpirySearch { now, steps: *steps, places: slots.iter_mut() };
         deadlines.search(&mut search);
         let unused = search.places.len();
         *steps = search.steps;
-        // In tight loops, the cache misses overlap.
+        // Prefetching in tight loops lets the cache misses overlap.
         let found = &slots[..slots.len() - unused];
         found.iter().for_each(|&slot| (self.slab.prefetch(slot), self.order.prefetch(slot)).0);
         found.iter().for_each(|&slot| self.fetch_bucket(slot));
@@ -221,8 +240,9 @@ impl<K, V> Shard<K, V> {
 
 /// Changing the entries.
 impl<K, V> Shard<K, V> {
-    /// Adds an entry, in the slot of a victim if there is one. Returns its slot, and the victim.
-    /// [`Self::set_deadline`] must follow if anything expires.
+    /// Adds an entry, in the slot of `victim` if there is one. Returns the new entry's slot, and
+    /// the victim. If anything in the cache expires, the caller must then call
+    /// [`Self::set_deadline`].
     #[inline(always)]
     pub(crate) fn insert(
         &mut self,
@@ -260,12 +280,13 @@ impl<K, V> Shard<K, V> {
         (slot, victim)
     }
 
-    /// Adds an entry with no metadata in place of a victim, which it returns. With no victim, the pair
-    /// comes back. Most newcomers just take over from the window's first.
+    /// Adds an entry with no weight, cost or deadline in place of a victim, and returns the
+    /// victim's key and value. If there is no victim, the error is `pair`. Most newcomers take the
+    /// slot of the window's first entry, which is the case that is inlined.
     #[inline(always)]
     pub(crate) fn exchange(&mut self, vacancy: &Vacancy, pair: (K, V)) -> Result<(K, V), (K, V)> {
         let (window, share) = (self.order.charge(Part::Window), self.rules.window_of(self.len()));
-        // The window is full, but not so full that it must narrow.
+        // The window holds at least its share, but not so much more that it must narrow.
         let is_steady = window.wrapping_sub(share) <= share + 3;
         let may_qualify = vacancy.marks.stages() & QUALIFIED != 0 || !self.rules.is_gated;
         if may_qualify || !is_steady {
@@ -299,7 +320,8 @@ impl<K, V> Shard<K, V> {
         fn grow<K, V>(shard: &mut Shard<K, V>) -> u32 {
             let slot = shard.slab.grow();
             shard.order.extend(slot);
-            // A long shard's arrays grow in steps of many slots, so it need not look after each.
+            // A long shard's arrays grow by many slots at a time, so the heap need not be added up
+            // after every new slot.
             if slot % (slot / 128).next_power_of_two() == 0 {
                 shard.note_heap();
             }
@@ -322,20 +344,23 @@ impl<K, V> Shard<K, V> {
             return self.order.enter_window(slot, charge);
         }
         self.order.enter_main(slot, charge, rank, has_returned && rank.is_none());
-        // Where stages are counted, a tick is what tells two requests apart, and the misses set off enough.
+        // An admission brings the next tick of the clock nearer, except in a long shard whose
+        // stages are counted. There a tick is what makes two requests count as two, and the misses
+        // cause enough ticks.
         if !self.rules.counts_stages || self.slab.len() < EXACT_BELOW {
             self.order.count(2, self.slab.len(), &self.rules);
         }
     }
 
-    /// Moves an entry to the newest place of a part. Its last request `found` it in these stages.
+    /// Makes an entry the newest of a part. `found` has the stages in which the key's last request
+    /// found it. If the key `has_returned`, the entry counts as requested twice.
     pub(super) fn reorder(&mut self, slot: u32, part: Part, found: u8, has_returned: bool) {
         let charge = charge(self.weight_of(slot));
         self.order.leave(slot, charge);
         self.enter(slot, part, charge, self.rank(slot, found), has_returned);
     }
 
-    /// Takes an entry out. The meta-caches keep their pointer to its key.
+    /// Takes an entry out. The meta-caches go on remembering its key, by a pointer in the index.
     #[inline]
     pub(crate) fn remove(&mut self, slot: u32) -> Entry<K, V> {
         self.order.leave(slot, charge(self.weight_of(slot)));
@@ -345,9 +370,9 @@ impl<K, V> Shard<K, V> {
         entry
     }
 
-    /// Gives an entry a new key, value and metadata, and returns the old key and value. It counts as
-    /// a use, but not as a request: the key advances no stage. `count` is any running count of writes.
-    /// [`Self::set_deadline`] must follow if anything expires.
+    /// Gives an entry a new key, value and metadata, and returns the old key and value. This counts
+    /// as a use but not as a request, so the key moves no stage on. `count` is any running count of
+    /// writes. If anything in the cache expires, the caller must then call [`Self::set_deadline`].
     #[inline(always)]
     pub(crate) fn replace(
         &mut self,
@@ -370,6 +395,8 @@ impl<K, V> Shard<K, V> {
         old
     }
 
+    /// Stores any new weight and cost of an entry that was overwritten, and renews its place in the
+    /// eviction order.
     #[inline(never)]
     fn remeasure(&mut self, slot: u32, metadata: Option<&Metadata>) {
         if let Some(&Metadata { weight, cost, .. }) = metadata {
@@ -382,12 +409,15 @@ impl<K, V> Shard<K, V> {
         }
     }
 
+    /// An entry's rank between requests, or `None` if the setting is not ranked. A request moves a
+    /// key one stage on, so the stages that hold it, shifted back by one, stand for those that it
+    /// was last found in.
     #[inline]
     pub(super) fn rank_as_it_stands(&self, slot: u32) -> Option<Rank> {
         self.rules.ranking.as_ref().and_then(|_| self.rank(slot, self.stages_of(slot) >> 1))
     }
 
-    /// For a change that is no use of the entry.
+    /// An entry's value, for a change that does not count as a use.
     pub(crate) fn value_mut(&mut self, slot: u32) -> &mut V {
         &mut self.slab.get_mut(slot).value
     }
@@ -402,14 +432,16 @@ impl<K, V> Shard<K, V> {
         self.reorder(slot, self.part_for(self.part_of(slot)), self.stages_of(slot) >> 1, true);
     }
 
-    /// Whether an entry has yet to show that it returns. It is then in the window or, under timers by count with no
-    /// window, at the first count.
+    /// Whether an entry's key has yet to show that it is requested again. Such an entry is in the
+    /// window or, under timers by count with no window, counts as requested only once.
     pub(crate) fn is_on_trial(&self, slot: u32) -> bool {
         let goes_by_count = self.rules.admits_all && self.rules.paces.is_some();
         self.part_of(slot) == Part::Window || goes_by_count && self.order.is_at_first_count(slot)
     }
 
-    /// Puts a restored entry's key in those of these meta-caches that are in use.
+    /// Restores the history of an entry from a snapshot or another shard. Its key is put in those
+    /// of these `stages` that the setting uses and, unless it `is_on_trial`, it counts as requested
+    /// twice.
     pub(crate) fn set_stages(&mut self, slot: u32, stages: u8, is_on_trial: bool) {
         if !is_on_trial {
             self.order.note_return(slot);
@@ -423,6 +455,8 @@ impl<K, V> Shard<K, V> {
         self.groups.get_or_insert_default().set(slot, fingerprint);
     }
 
+    /// Sets an entry's deadline. The shard allocates its deadlines only when some entry first needs
+    /// one.
     #[inline]
     pub(crate) fn set_deadline(&mut self, slot: u32, deadline: &Deadline) {
         if self.deadlines.is_some()
