@@ -10,6 +10,7 @@
 
 use super::ages::Ages;
 use super::lanes::{self, Holders, LANES, Lanes, Sums, WINDOW};
+use super::layout::{FOLLOWER, LRU};
 use super::recency::Recency;
 use super::records::{Record, Records, WAYS};
 use super::sample::{Mass, Sample, Tag};
@@ -186,10 +187,14 @@ impl Stages {
         let places = self.records.places(tag);
         let mut least = u32::MAX;
         for (way, at) in (0..).zip(places.clone()) {
-            // A key with a value is worth more than one that only meta-caches hold. Among equals,
-            // the more recent key is worth more.
+            // A key whose value the follower or LRU holds is worth most, since the prediction and
+            // the safeguard rest on those two lanes. Next comes a key with a value in any lane, and
+            // last one that only meta-caches hold. Among equals, the more recent is worth more.
             let (record, held) = self.get(at);
-            let rank = u32::from(held.metas() != 0) | u32::from(held.values() != 0) << 1;
+            let is_vital = held.values() & (1 << FOLLOWER | 1 << LRU) != 0;
+            let rank = u32::from(held.metas() != 0)
+                | u32::from(held.values() != 0) << 1
+                | u32::from(is_vital) << 2;
             let worth = if rank == 0 { 0 } else { rank << 16 | u32::from(record.stamp) };
             if worth == 0 {
                 self.records.free(at);

@@ -13,6 +13,9 @@ pub(crate) struct Moving<K, V> {
     /// How far along the entry was in its part's order, from 0 for the next victim to 1 for the
     /// last.
     pub(crate) place: f32,
+    /// How many entries left their shards before this one. It breaks ties of `place`, so that an
+    /// unstable sort, which needs no memory, gives one order for every type of key and value.
+    pub(crate) sequence: u32,
     part: Part,
     is_parked: bool,
     /// See [`Shard::is_on_trial`].
@@ -39,6 +42,7 @@ impl<K, V> Shard<K, V> {
                 let (weight, cost) = (self.weight_of(slot), self.cost_of(slot).unwrap_or(0.0));
                 moving.push(Moving {
                     place: (index as f32 + 0.5) / slots.len() as f32,
+                    sequence: moving.len() as u32,
                     part: self.part_of(slot),
                     is_parked: self.is_parked(slot),
                     is_on_trial: self.is_on_trial(slot),

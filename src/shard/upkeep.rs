@@ -67,6 +67,7 @@ impl<K, V> Shard<K, V> {
         let sample = self.iter().take(if is_new { SCALE_SAMPLE } else { 0 });
         let ranks: Vec<_> = sample.filter_map(|(slot, _)| self.rank_as_it_stands(slot)).collect();
         self.order.follow_rules(self.slab.len(), &ranks, &rules);
+        self.note_heap();
     }
 
     /// Tells a table how many entries to plan for. Without weights that is the shard's share of the

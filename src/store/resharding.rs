@@ -167,7 +167,8 @@ fn spread<K, V>(store: &Store<K, V>, count: usize) {
     }
     let number = |hash| usize::from(shard_number(hash)) % count;
     entries.sort_unstable_by(|a, b| {
-        number(a.hash()).cmp(&number(b.hash())).then(a.place.total_cmp(&b.place))
+        let by_shard = number(a.hash()).cmp(&number(b.hash()));
+        by_shard.then(a.place.total_cmp(&b.place)).then(a.sequence.cmp(&b.sequence))
     });
     loads.sort_by_key(|load| number(load.hash));
     let (mut entries, mut loads) = (entries.into_iter().peekable(), loads.into_iter().peekable());

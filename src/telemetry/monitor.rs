@@ -218,6 +218,12 @@ impl Monitor {
         is_sampled(hash, self.threshold.load(Relaxed))
     }
 
+    /// Whether the estimator counts this event as a request. A key that is sampled only for its
+    /// weight stands for no requests.
+    fn is_sampled_request(&self, event: &Event) -> bool {
+        event.kind.is_request() && self.is_sampled(event.hash)
+    }
+
     /// Takes an event that [`Self::wants`] or [`Self::wants_heavy`] asked for. `count` must be the
     /// same as was given to `wants`.
     #[inline(never)]
@@ -252,7 +258,7 @@ impl Monitor {
             }
             queue.events.push_back(event);
         } else {
-            queue.dropped += u64::from(event.kind.is_request());
+            queue.dropped += u64::from(self.is_sampled_request(&event));
         }
         drop(queue);
         if has_thread {
@@ -437,7 +443,7 @@ impl Monitor {
 
     fn stats_with(&self, cache: &dyn Monitored, tuner: &mut Tuner) -> Stats {
         let queue = self.queue.lock();
-        let waiting = queue.events.iter().filter(|event| event.kind.is_request()).count() as u64
+        let waiting = queue.events.iter().filter(|event| self.is_sampled_request(event)).count() as u64
             + queue.dropped;
         drop(queue);
         let reading = cache.reading();

@@ -54,7 +54,7 @@ impl<'a> Traffic<'a> {
             under = if has_filled && percent < 90.0 { under + 1 } else { 0 };
             assert!(
                 percent <= 105.0 && under < 30,
-                "{percent:.1}% of {budget} with values of {size}"
+                "{percent:.1}% of {budget} with values of {size}, at request {request}: {:?}", cache.stats()
             );
         }
         let known: u64 = self.caches.iter().map(|it| it.weight() + it.stats().own_bytes()).sum();
@@ -174,7 +174,7 @@ fn tuning_takes_a_twentieth_at_most() {
                 assert_eq!(
                     cache.stats().predicted_requests() > 0,
                     estimator,
-                    "{members} in {budget}"
+                    "{members} in {budget}: {:?}", cache.stats()
                 );
             }
             heap.grown()
