@@ -78,7 +78,7 @@ impl Miniature {
     fn observe(&mut self, observed: &Observed, mass: Mass, to_idle: u64) -> (bool, bool) {
         let &Observed { tag, kind, weight, cost, now, to_live, .. } = observed;
         let (hash, weight) = (tag.hash(), weight as u64);
-        if self.shard.next_due() <= now && !self.keeps_expired {
+        if self.shard.earliest_deadline() <= now && !self.keeps_expired {
             let mut slots = [0; SWEEP];
             self.shard
                 .expired(now, &mut { SWEEP }, &mut slots)

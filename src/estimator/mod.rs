@@ -527,7 +527,10 @@ impl Estimator {
     pub(crate) fn end_period(&mut self, requests: f64) -> f64 {
         let lapses = f64::from(std::mem::take(&mut self.timers.lapses)) * self.keys_per_sampled();
         self.rates.calibrate(requests, self.tally.estimated, lapses);
-        self.longest.1 += requests;
+        // One period of a very thin sample can be long, so only a nearly empty cache's count.
+        if GROWTH * (self.fill.len as f64) < self.longest.0 as f64 {
+            self.longest.1 += requests;
+        }
         self.tally.fade(0.0);
         std::mem::take(&mut self.work) as f64
     }

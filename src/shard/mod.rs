@@ -194,7 +194,7 @@ impl<K, V> Shard<K, V> {
 
     /// A lower bound on the entries' deadlines: no entry expires before this time.
     #[inline]
-    pub(crate) fn next_due(&self) -> u64 {
+    pub(crate) fn earliest_deadline(&self) -> u64 {
         self.deadlines.as_ref().map_or(NEVER, |it| it.earliest())
     }
 

@@ -131,7 +131,7 @@ impl<K, V> Store<K, V> {
             let gauges = shard.gauges();
             let counted = [&gauges.len, &gauges.weight, &gauges.parked].map(|gauge| gauge.get());
             assert_eq!(counted, [shard.len(), shard.weight(), shard.parked().0]);
-            assert!(gauges.next_sweep() <= shard.next_due(), "a sweep is late");
+            assert!(gauges.next_sweep() <= shard.earliest_deadline(), "a sweep is late");
             let is_a_job = |purpose| purpose == Purpose::QueuedRefresh;
             assert!(shard.pending().all().all(|load| is_a_job(load.purpose)), "a load did not end");
         }
@@ -366,7 +366,8 @@ impl<'a, K, V> Locked<'a, K, V> {
             // to the entries that this change removed.
             self.shrink(u32::MAX);
         }
-        let (sweep_at, gauges) = (self.next_due().min(self.guard.shrink_at), self.gauges());
+        let (sweep_at, gauges) =
+            (self.earliest_deadline().min(self.guard.shrink_at), self.gauges());
         if self.store.expiry().is_used() && sweep_at != gauges.next_sweep() {
             let is_sooner = sweep_at < gauges.next_sweep();
             gauges.set_next_sweep(sweep_at);

@@ -69,7 +69,7 @@ pub(super) fn victim<K, V>(
     charge: u64,
     now: u64,
 ) -> Option<(u32, Cause)> {
-    if shard.store().pinned().is_some() || now != 0 && shard.next_due() <= now {
+    if shard.store().pinned().is_some() || now != 0 && shard.earliest_deadline() <= now {
         return search(shard, part, charge, now, &mut Search::of_one_shard());
     }
     Some((shard.victim(part, charge)?, Cause::Capacity))

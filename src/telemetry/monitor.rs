@@ -443,7 +443,8 @@ impl Monitor {
 
     fn stats_with(&self, cache: &dyn Monitored, tuner: &mut Tuner) -> Stats {
         let queue = self.queue.lock();
-        let waiting = queue.events.iter().filter(|event| self.is_sampled_request(event)).count() as u64
+        let waiting = queue.events.iter().filter(|event| self.is_sampled_request(event)).count()
+            as u64
             + queue.dropped;
         drop(queue);
         let reading = cache.reading();

@@ -179,3 +179,14 @@ fn values_that_are_too_heavy_are_predicted_as_bytes_missed() {
     let error = stats.predicted_bytes_hit().unwrap() - stats.achieved_bytes_hit().unwrap() as f64;
     assert!(error.abs() < 0.03 * stats.predicted_bytes().unwrap() as f64, "{stats:?}");
 }
+
+#[test]
+fn a_small_tuner_goes_on_predicting_when_every_request_hits() {
+    let cache = sized().memory(4 * MIB).build().unwrap();
+    let serve = || {
+        (0..100_000).for_each(|key| _ = cache.get_or_insert_with(key % 1000, || 0));
+        cache.stats().predicted_requests()
+    };
+    let before = serve();
+    assert_eq!(serve() - before, 100_000);
+}

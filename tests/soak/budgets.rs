@@ -54,7 +54,7 @@ impl<'a> Traffic<'a> {
             under = if has_filled && percent < 90.0 { under + 1 } else { 0 };
             assert!(
                 percent <= 105.0 && under < 30,
-                "{percent:.1}% of {budget} with values of {size}, at request {request}: {:?}", cache.stats()
+                "{percent:.1}% of {budget} with values of {size}"
             );
         }
         let known: u64 = self.caches.iter().map(|it| it.weight() + it.stats().own_bytes()).sum();
@@ -170,11 +170,11 @@ fn tuning_takes_a_twentieth_at_most() {
             };
             let caches = Vec::from_iter((0..members).map(|_| member().build().unwrap()));
             for cache in &caches {
-                (0..30_000).for_each(|key| _ = cache.get_or_insert_with(key % 1000, Box::default));
+                (0..60_000).for_each(|key| _ = cache.get_or_insert_with(key % 1000, Box::default));
                 assert_eq!(
                     cache.stats().predicted_requests() > 0,
                     estimator,
-                    "{members} in {budget}: {:?}", cache.stats()
+                    "{members} in {budget}"
                 );
             }
             heap.grown()

@@ -120,3 +120,11 @@ fn mixes_are_never_far_below_lru_and_are_predicted() {
 fn a_thousand_mixes_are_never_far_below_lru_and_are_predicted() {
     check_mixes(0..1000, 50_000);
 }
+
+/// The candidates' stale entries from earlier phases fill the estimator's table. The keys of a queue, which are in no
+/// meta-cache, must still get records.
+#[test]
+fn a_queue_after_other_traffic_is_predicted() {
+    let outcome = mixes::run(786, 50_000, "auto");
+    assert!(outcome.prediction_error.abs() < 0.5, "{}", outcome.story);
+}

@@ -41,7 +41,7 @@ impl<K, V> Displacement<K, V> {
         pair: (K, V),
         prepared: &Prepared,
     ) -> Result<(), (K, V)> {
-        let meets_expiry = |it: &Details| shard.next_due().min(it.deadline.due) <= it.now;
+        let meets_expiry = |it: &Details| shard.earliest_deadline().min(it.deadline.due) <= it.now;
         if prepared.details.as_ref().is_some_and(meets_expiry) {
             return Err(pair);
         }
