@@ -10,7 +10,8 @@
 //! window has turned over.
 //!
 //! Windows and main parts are measured in the sample's *units* of weight, and meta-caches in
-//! *halves* of a key (see `Mass`). Times are the estimator's, in requests.
+//! *halves* of a key, since a sampled key may stand for 1.5 keys (see `Mass`). Times are the
+//! estimator's, in requests.
 
 use std::array::from_fn;
 
@@ -24,14 +25,15 @@ use crate::policy::Setting;
 
 /// The epochs in a turnover. Each characteristic time is right to within one epoch.
 const EPOCHS: f64 = 28.0;
-/// Closing an epoch costs about as much as moving this many records. A small sample's epochs are
+/// Closing an epoch costs about as much as this many *moves*. A move is a key's first event in an
+/// epoch, which takes its record from an older epoch to the open one. A small sample's epochs are
 /// lengthened towards this many moves, but to no more than twice their usual length.
 const SHORT_EPOCH: f64 = 32.0;
 /// A key's requests within one stretch of this many epochs raise its count only once, much as they
 /// do in a shard.
 const BURST: u32 = 8;
-/// Only what a main part leaves of a lane beyond `size / HAS_ROOM` counts as unused room. A smaller
-/// gap may come from the rounding of its total.
+/// Of the room that a main part leaves empty in its lane, the first `1 / HAS_ROOM` of the lane's
+/// size does not count as unused. So small a gap may come from the rounding of the part's total.
 const HAS_ROOM: u32 = 32;
 
 /// What has happened in the open epoch.
@@ -304,8 +306,9 @@ impl Limits {
         // The room for each main part. The window and the main part may each use room that the
         // other leaves.
         let mut room: [u32; LANES] = from_fn(|at| sizes[at] - windows[at].min(window[at]));
-        // A follower that has switched to admitting all keys has a window of size 0. The keys left
-        // in it keep their room until they are as old as the timer of the first count.
+        // The lanes before `LRU` follow the cache's setting. After a switch to a setting that
+        // admits all keys, their windows have size 0. The keys left in such a window keep their
+        // room until they are as old as the timer of the first count.
         if layout.current.admits_all() {
             for lane in (0..LRU).filter(|&lane| window[lane] > 0) {
                 if time - stages.oldest(WINDOW, lane)
@@ -322,8 +325,8 @@ impl Limits {
                 units,
             )
         });
-        // Most lanes keep the whole main part at the second count. The limit of any other lane is
-        // then divided among its counts.
+        // Most lanes keep the whole main part at the second count. In a lane that has keys at other
+        // counts, the loop below divides this limit among the counts.
         limits[MAIN + 1] = from_fn(|at| below(room[at], main[at], units));
         let counted = lanes::those(|at| main[at] != totals[MAIN + 1][at]) & layout.used();
         for lane in lanes::each(counted) {

@@ -201,8 +201,8 @@ pub(super) struct Miniatures {
     all: Vec<Miniature>,
     shape: Shape,
     to_idle: u64,
-    /// Miniatures from this index on may have counted their entries at a denser level of the
-    /// sample.
+    /// The index of the next miniature to recount. When the sample is thinned, each key that stays
+    /// stands for more, and the miniatures update their masses one at a time.
     pub(super) recounted: usize,
     /// Under FIFO and RANDOM, a measurement for each stage of the follower at the cache's own
     /// capacity. Empty under any other setting.
@@ -216,7 +216,8 @@ impl Miniatures {
         let ranked = candidates.filter(|(_, setting)| setting.is_ranked());
         let mut settings = [current].into_iter().chain(task.candidates.iter().copied());
         let followed = settings.find(|setting| !layout::has_lane(setting))?;
-        // A sample favours heavy keys, so its shards cannot find the mean weight themselves.
+        // A balanced cost depends on the mean weight, which these shards would get wrong, since the
+        // sample favours heavy keys. So the estimator works out each cost and passes it in.
         let costed = matches!(task.objective, Objective::LoadTime | Objective::Balanced);
         let shape = Shape { shards: 1, weighted: true, costed, balanced: false, overhead: 0 };
         let mut random = Random::with_seed(seed);

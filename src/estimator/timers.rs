@@ -1,4 +1,5 @@
-//! Che's timers, run over each sampled key's gaps in order, for every setting in LRU order at once.
+//! Simulates at once all the settings that evict in LRU order, by comparing the gaps between each
+//! sampled key's requests with the timers of Che's approximation.
 //!
 //! Che's approximation replaces a *stage* (a meta-cache, a window or a main part) by a time T: a
 //! key stays if the gap between its requests is shorter than T. Nothing in that needs the gaps to
@@ -27,8 +28,8 @@ use super::{Kind, Observed, Step, Task, work};
 use crate::policy::Setting;
 use crate::random::Random;
 
-/// A hit on a key that can move no further in any lane leaves its record alone, if the record's
-/// stamp is at most this many epochs old.
+/// A hit leaves its key's record alone if the key is already in every meta-cache and at the highest
+/// count of every main part, and the record was stamped at most this many epochs ago.
 const FRESH_EPOCHS: u16 = 2;
 
 /// The simulation of all the settings that evict in LRU order.
@@ -62,7 +63,7 @@ impl Timers {
 
     /// Applies an event to every lane, at the estimator's `time`. If values can expire, it also
     /// corrects the event's `to_live` and `overwrites` from the key's [`Life`], for the miniatures
-    /// that see the event next.
+    /// (the simulations of all other settings), which see the event next.
     pub(super) fn observe(&mut self, sample: &Sample, observed: &mut Observed, time: f64) -> Step {
         let Observed { tag, kind, weight, now, .. } = *observed;
         let known = self.stages.records.find(tag);
@@ -159,8 +160,8 @@ impl Timers {
         let (seen, lucky) = (layout.seen[tag.half()], layout.lucky(draw));
         let absent = seen.values() & !held.values();
         let (mut metas, mut window, mut counts) = (held.metas(), held.window(), held.counts());
-        // An insert goes by what its miss found. `entering` collects the lanes in which the key
-        // enters the main part.
+        // An insert is no request, so it qualifies in the lanes where the miss before it found the
+        // key at the gate. `entering` collects the lanes in which the key enters the main part.
         let (mut at_gate, mut entering) = (old.waiting(), 0);
         if kind.is_request() {
             let last = self.stages.time_of(old);

@@ -10,8 +10,8 @@
 //! 4. It claims the keys whose values need a refresh, runs the loader, and ends every load.
 //!
 //! So a caller never waits while it holds a claim, and bulk loads of overlapping keys cannot
-//! deadlock. All callers claim in the order of the hashes, so when several meet, one of them goes
-//! on.
+//! deadlock. All callers claim in the order of the hashes, so callers that want the same keys
+//! cannot all keep withdrawing for each other.
 
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
@@ -36,7 +36,8 @@ type Loads<'a, K, V> = Vec<(Wanted<K>, Load<'a, K, V>)>;
 /// The keys and values that a loader has returned.
 struct Pairs<K, V> {
     values: HashMap<K, V>,
-    /// Values that a later pair with the same key has replaced. They are refused, not stored.
+    /// Values that a later pair with the same key has replaced. They are not stored, but go to the
+    /// listener if it wants refused values.
     repeats: Vec<(K, V)>,
 }
 

@@ -14,7 +14,8 @@
 //!
 //! A write or a removal of the key meanwhile makes the load *stale*, and its result then changes
 //! nothing in the cache. The same goes for a load that is *overdue*, having outlasted the load
-//! timeout, though an overdue update stays valid until another caller supersedes it.
+//! timeout, though an overdue update stays valid until another caller *supersedes* it, by starting
+//! a load or an update in its place.
 //!
 //! `fill` tries three forms of write, the cheapest first: an [`Exchange`] in a cache with no
 //! weights, costs, pins, groups or deadlines, then a [`Displacement`], and then the general
@@ -42,8 +43,8 @@ pub(crate) struct Load<'a, K: Eq, V> {
     /// Names the load's record in its shard.
     ticket: Ticket,
     purpose: Purpose,
-    /// In a cache with hooks, a second reference to the key in the load's record. It lets the hooks
-    /// run under no lock.
+    /// In a cache with hooks (the user's functions of an entry, such as the weigher), a second
+    /// reference to the key in the load's record. It lets the hooks run under no lock.
     shared_key: Option<Arc<K>>,
     /// The clock's time when the load started, in nanoseconds. It is 0 for an update, which is not
     /// timed.

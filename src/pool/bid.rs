@@ -33,13 +33,16 @@ const COLLAPSE_FACTOR: f64 = 6.0;
 /// first. The plan gives it an even share meanwhile.
 const TRIAL_TURNOVERS: f64 = 2.0;
 /// Below a quarter of its capacity a member's curve is unknown. Its gain there (the saving of one
-/// unit of room, times the room) is taken to be at least this part of what its hits at a quarter
-/// save. So the member does not lose that room to one which saves nothing with it.
+/// unit of room, times the room) is taken to be at least `CAUTION` times the loss that its hits
+/// avoid at a quarter of its capacity. So a member that has hits keeps a small bid for that room,
+/// and does not lose it to a member that would save nothing with it.
 const CAUTION: f64 = 0.01;
 /// A member is *scanning* if more room would not help it, and then bids no saving. Otherwise the
-/// sampling noise of a busy scan would outbid the real hits of a quiet member. It is scanning if
-/// its hit ratio at a quarter of its capacity is below `NOISE`, twice its capacity saves less than
-/// this part of those misses, and four times its capacity saves less than `NOISE` of them.
+/// sampling noise of a busy scan would outbid the real hits of a quiet member.
+///
+/// The test starts from the member's misses at a quarter of its capacity. It is scanning if they
+/// are over `1 - NOISE` of its requests, twice its capacity would avoid less than `SCAN_HIT_RATIO`
+/// of them, and four times its capacity would avoid less than `NOISE` of them.
 const SCAN_HIT_RATIO: f64 = 0.001;
 /// The uncertainty of a forecast hit ratio. The forecast at four times the capacity sees only half
 /// of the sample, and can be off by this much.
@@ -231,9 +234,9 @@ impl Curve {
         gain.max(if place < 0.0 { self.caution } else { 0.0 }) / room.max(1.0)
     }
 
-    /// The member's loss in a turnover, divided by `room`. This ranks members for room that saves
-    /// none of them anything. A curve is unknown beyond four times the capacity and may drop
-    /// steeply there, so such room goes in proportion to the loss that is left to save.
+    /// The member's loss in a turnover, divided by `room`. This decides who gets room for which no
+    /// member's curve shows any saving. A curve is unknown beyond four times the capacity and may
+    /// drop steeply there, so such room goes in proportion to the loss that is left to save.
     pub(super) fn loss_per_unit(&self, room: f64) -> f64 {
         self.loss / room.max(1.0)
     }

@@ -1,6 +1,10 @@
 //! The pool's accounts: which member has how much room, and which members could give some up.
 //! *Room* is capacity that the pool has lent to a member.
 //!
+//! The user gives each member a *floor* and a *ceiling*: the room that it can always have, and the
+//! most that it may have. From time to time the pool makes a *plan*, which gives each member a
+//! *target* between the two. Room moves towards the targets as writes need it.
+//!
 //! Whenever the ledger's lock is free, `lent` is the sum of the members' rooms, and no member uses
 //! more than its room. `lent` exceeds the pool's capacity only after the capacity was lowered, and
 //! never rises while it does. The difference is the *debt*.
@@ -92,8 +96,9 @@ pub(super) struct Ledger {
     last_polled: MemberId,
     /// Whether a write has found no unused room since the capacity was last changed.
     is_full: bool,
-    /// Whether writes must evict to pay the debt. That is so if `set_capacity` was called where it
-    /// could not evict, or if a memory budget has lowered the capacity by itself.
+    /// Whether writes must evict to pay the debt. That is so if `set_capacity` was called under a
+    /// cache's lock, where it cannot evict, or if a memory budget has lowered the capacity by
+    /// itself.
     pub(super) is_debt_left_to_writes: bool,
     /// The sum of every member's [`reported`](Member::reported) activity.
     pub(super) activity: Activity,
@@ -205,7 +210,8 @@ impl Ledger {
         self.lent.saturating_sub(self.capacity)
     }
 
-    /// The size of a scrap. It also bounds the room that a write evicts for ahead of its own need.
+    /// The size of a scrap. A write that evicts from another member may also take up to a scrap
+    /// even if it needs less, so that its member's next writes find room.
     pub(super) fn scrap(&self) -> u64 {
         self.capacity / SCRAPS.max(SCRAPS_PER_MEMBER * self.members.len() as u64)
     }
@@ -223,7 +229,7 @@ impl Ledger {
         self.surplus.set_scrap(if self.is_full { self.scrap() } else { 0 });
     }
 
-    /// Tells the members whether to ask for room even though they have their share. They should if
+    /// Tells the members whether to ask for room even when the pool owes them none. They should if
     /// there is free, unused or expired room, or a debt for writes to pay. Call this at the end of
     /// each use of the ledger that may have changed the answer.
     pub(super) fn publish_surplus(&mut self) {
@@ -264,8 +270,9 @@ impl Ledger {
         let reclaimed = self.update(id, |member| {
             let reclaimed = credit.surrender(most);
             member.loan().set_demand(Demand::Always);
-            // Under a cache's lock, as in the test of `retain`, this thread must not lock the
-            // member. Its rules and tuner then adapt to the new room when it next asks for some.
+            // Under a cache's lock, as in the user's predicate for `retain`, this thread must not
+            // lock the member. Its rules and tuner then adapt to the new room when it next asks for
+            // some.
             if !is_under_lock() {
                 member.follow_room(deferred);
             }

@@ -10,8 +10,12 @@
 //! 5. While the writer is below its floor: entries of the member furthest above its own floor. A
 //!    writer that has joined or woken since the last plan may do this up to its target.
 //!
-//! The member that gives up entries is the *donor*. If the write still lacks room after all this,
-//! its own member evicts. A write from under a cache's lock gets only the first two kinds.
+//! `ledger` explains targets, floors and plans. The member that gives up entries is the *donor*,
+//! and a *step* is one batch of evictions from one donor. A step *falls short* if the donor runs
+//! out of entries that may be evicted before it has freed the room needed.
+//!
+//! If the write still lacks room after all five kinds, its own member evicts. A write from under a
+//! cache's lock gets only the first two kinds.
 
 use super::ledger::{Ledger, Limit};
 use super::member::Member;
@@ -163,8 +167,9 @@ impl Request {
         }
     }
 
-    /// Whether the member has less room than it is guaranteed, or too little to hold the entry even
-    /// when empty. It is never needy for an entry that is heavier than its target.
+    /// Whether the member has less room than it is [guaranteed](Member::guaranteed), or too little
+    /// to hold the entry even when empty. It is never needy for an entry that is heavier than its
+    /// target.
     fn is_needy(&self, member: &Member) -> bool {
         self.charge <= member.target && member.room() < member.guaranteed().max(self.charge)
     }

@@ -32,7 +32,7 @@
 //!   seems to have been used half as long ago.
 //!
 //! Under a ranked setting a newcomer's timer fills these six bits too, and so does the timer of
-//! each hit if stages are counted.
+//! each hit if stages are counted (see `order` for both terms).
 //!
 //! # Times that wrap
 //!
@@ -226,8 +226,8 @@ impl Dues {
     }
 
     /// Whether an entry that was due by `limit` when the hand found it, at the time `found`, still
-    /// is. This compares ages, as [`Self::as_old`] does, so that the two agree even about a limit
-    /// that no cell can stand for.
+    /// is. This compares ages, as [`Self::as_old`] does, so that the two agree even if `limit` is
+    /// further back than a cell's 31 bits reach.
     ///
     /// An entry that ages slowly seems to fall due later as the clock moves on. So under paces an
     /// entry stays due unless it has been used since `found`.

@@ -21,7 +21,17 @@
 //! Due times are on a logical clock, whose step is a *tick*. An entry keeps the tick of its last
 //! use, so that more hits in the same tick write nothing. The clock ticks several times in a
 //! *turnover*, which is as many misses as the shard has entries. It also ticks after enough hits,
-//! and when the hand's limit catches up with it.
+//! and when the hand's *limit*, the due time up to which it evicts, catches up with the present.
+//!
+//! # Terms
+//!
+//! A *ranked* setting gives each entry a *timer*, by its cost over weight and by its key's stage.
+//! The entry is due that long after its last use. Its *rank* is the logarithm of that timer (see
+//! `scale`).
+//!
+//! Two kinds of setting count requests, in different places. If *timers go by count*, the count is
+//! in the entry's cell, and sets how fast the entry ages. If *stages are counted*, the key's bits
+//! for the meta-caches hold the number of ticks in which it was requested, which raises its rank.
 //!
 //! An entry's *charge* is its weight, but at least 1. A slot is *near* if it is in the first chunk
 //! of the shard's columns, which the short forms of calls require.
@@ -45,10 +55,11 @@ pub(super) const EXACT_BELOW: u32 = 112;
 /// A tick lasts for `len / TICKS_PER_TURNOVER` misses, where `len` is the shard's number of
 /// entries. An admission to the main part counts as two misses.
 const TICKS_PER_TURNOVER: u32 = 8;
-/// The ticks per turnover where stages are a count. Three times as many ticks give no more hits,
+/// The ticks per turnover where stages are counted. Three times as many ticks give no more hits,
 /// and make more hits write.
 const COUNTED_TICKS_PER_TURNOVER: u32 = 5;
-/// The ticks per turnover under plain LRU, whose keys may all return just before they are evicted.
+/// The ticks per turnover under plain LRU. Its order is finer because keys may all return just
+/// before LRU would evict them, and then evicting a little too early loses every hit.
 const LRU_TICKS_PER_TURNOVER: u32 = 32;
 /// Uses within this many ticks, a fraction of a turnover, add only one to an entry's count.
 const TICKS_PER_BURST: u32 = 4;
@@ -107,7 +118,8 @@ pub(super) struct EvictionOrder {
     renews: bool,
     /// Whether the clock ticks by the entries that hits renew, and not only by the warming hits.
     ticks_by_renewals: bool,
-    /// The rank that timers are measured from. See `scale`.
+    /// The rank whose timer has a fixed, typical length. Other ranks get timers in relation to it.
+    /// It follows the mean rank of the newcomers (see `scale`).
     base: Rank,
     dues: Dues,
     parts: Parts,
@@ -226,7 +238,7 @@ impl EvictionOrder {
         !self.renews || self.dues.renew(slot, self.timer(rank))
     }
 
-    /// Like [`Self::touch`], for a ranked setting whose stages are a count, which has no use for
+    /// Like [`Self::touch`], for a ranked setting whose stages are counted, which has no use for
     /// heat or bursts.
     #[inline(always)]
     pub(super) fn renew_by_rank(&self, slot: u32, rank: Rank) -> bool {
@@ -251,8 +263,8 @@ impl EvictionOrder {
         }
     }
 
-    /// Whether a use that was not [fresh](super::Shard::is_fresh) must be followed by
-    /// [`Self::count_use`] or by a tick.
+    /// Whether a use must be followed by [`Self::count_use`] or by a tick. Callers do not ask this
+    /// for a [fresh](super::Shard::is_fresh) use, which changes nothing.
     #[inline]
     pub(super) fn counts_use(&self, warms: bool) -> bool {
         warms | self.is_exact | self.ticks_by_renewals
@@ -595,8 +607,8 @@ impl EvictionOrder {
             self.next_tick(slab.len(), rules);
         }
         let newest = Some(self.parts.newest).filter(|&slot| self.dues.time(slot).is_some());
-        // A slot that the hand has just found is not checked again, so a search never ends with a
-        // victim that must then be rejected.
+        // The batch's first slot is taken without the test in `Hand::victim` of whether it is still
+        // due. So a search that has found a slot always yields a victim.
         Some(self.parts.hand.ahead(0)).filter(|&slot| slot != NO_SLOT).or(newest)
     }
 

@@ -3,7 +3,9 @@
 //! A *stage* is one meta-cache of k-LRU. The stages have no lists. A key's marks say which stages
 //! it has entered and carry a *stamp*, the epoch of its last request. They are in its entry or, if
 //! it has no value, in a *pointer* in the index. A table counts these marks in a histogram (see
-//! `ages`), and keeps the histogram in step with the index.
+//! `ages`), and keeps the histogram in step with the index. If a setting's *stages are counted*,
+//! the stage bits hold the number of ticks in which the key was requested, and all stages share one
+//! history.
 //!
 //! An *epoch* is a run of misses. At the end of each, the table trims every stage to its limit, and
 //! now and then checks whether the index has the right size.
@@ -51,7 +53,7 @@ const OUTSIDE_STAGES: f64 = 0.75;
 /// holds. It is then about 90% full.
 const CROWDED: f64 = 0.35;
 /// The most draws in one epoch for records to evict from a stage of k-RANDOM. If the stage is still
-/// too long after them, the next request goes on.
+/// too long after them, the draws go on at the end of the next epoch, which is one miss later.
 const DRAWS: usize = 64;
 
 /// What a table's upkeep needs to know of its shard.
@@ -96,8 +98,8 @@ pub(super) struct Table {
     /// The length of the current epoch, in misses. It is 0 under RANDOM, where every miss ends an
     /// epoch.
     epoch: u32,
-    /// The table is sparse with fewer entries than this, which is about two thirds of the most that
-    /// it has had at this size.
+    /// The table is sparse with fewer entries than this, which is about two thirds of the most
+    /// entries that it has had since it was last rebuilt.
     fewest: u32,
     /// The hashes of the table's keys share this many top bits.
     depth: u32,
@@ -167,7 +169,7 @@ impl Table {
         (found, self.counts.ages.add(rules.advanced(found)))
     }
 
-    /// The marks of a key after one more request, under a setting whose stages are a count.
+    /// The marks of a key after one more request, under a setting whose stages are counted.
     #[inline(always)]
     pub(super) fn counted(&self, old: Marks) -> Marks {
         old.counted(self.settled)
@@ -332,8 +334,8 @@ impl Table {
     /// the index should have, if it needs resizing.
     ///
     /// `timely` is the due time of the main part's next victim, if admission is timely. The
-    /// meta-cache that qualifies keys then also evicts those that are too old, compared with that
-    /// victim.
+    /// meta-cache that qualifies keys then also evicts those that have gone unrequested for too
+    /// large a part of that victim's age (see [`Ages::first_timely`]).
     pub(super) fn close_epoch<K, V>(
         &mut self,
         slab: &mut Slab<K, V>,
@@ -483,8 +485,10 @@ impl Table {
     }
 
     /// A new table of at least this many buckets, with these entries and with the pointers whose
-    /// hashes pass `keep`. All pointers are dropped if keeping them would cost too many bits of
-    /// fingerprint.
+    /// hashes pass `keep`.
+    ///
+    /// A pointer has no key to hash again, so each doubling of the index uses up one bit of its
+    /// fingerprint to choose its bucket. All pointers are dropped if too few bits would be left.
     pub(super) fn rebuilt(
         &self,
         buckets: usize,

@@ -33,12 +33,14 @@ const SPARE: u64 = 1024;
 /// A cache's capacity, and how much of it is taken.
 ///
 /// Most accesses to the atomics are relaxed, because the shards' locks order every access that
-/// matters. The exception is [`Credit::surrender`], which needs no shard's lock.
+/// matters. The exception is [`Credit::surrender`], which needs no shard's lock: it lowers `used`
+/// with `Release`, and [`Budget::take`] reads that with `Acquire`.
 pub(crate) struct Budget {
     used: AtomicU64,
     capacity: AtomicU64,
-    /// One spare for each stripe, which in practice means for each thread. They are allocated when
-    /// a cache with weights first has room left over.
+    /// The spares. A thread uses the one at its *stripe*, an index that it keeps until it meets
+    /// another thread there, so in practice each thread has its own. They are allocated when a
+    /// cache with weights first has room left over.
     spares: OnceLock<Box<[CachePadded<AtomicU64>]>>,
     /// The number of spares: a power of two, or 0 in a cache with no weights.
     spare_count: u32,

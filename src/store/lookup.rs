@@ -7,7 +7,7 @@
 //!
 //! | Path | Lock | Serves |
 //! |---|---|---|
-//! | [`request`] itself | Open | A hit that changes only a count, with no extras |
+//! | [`request`] itself | Open | A hit that leaves its entry as it is, with no extras |
 //! | [`under_open_lock`] | Open | Other hits that readers can make side by side |
 //! | [`under_mutex_plain`] | Mutex | Routine hits and misses, with no extras |
 //! | [`under_mutex_with_extras`] | Mutex | The same, with weights and deadlines |
@@ -15,6 +15,8 @@
 //! A shard's lock is *open* while the shard has only been read lately, and readers then enter
 //! without its mutex. A cache has *extras* if its entries may have weights, costs, pins, groups or
 //! deadlines. The *monitor* gets a sample of the requests for the tuner, once the lock is released.
+//!
+//! Each `now` is the cache's time in nanoseconds, or 0 if nothing in the cache can expire.
 
 use std::borrow::Borrow;
 
@@ -168,7 +170,7 @@ pub(crate) fn request<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, 
             true => under_mutex_with_extras(store, lock, hash, key, refreshes, then),
         };
     };
-    // Most hits on a shard that is only being read change nothing but a count.
+    // Most hits on a shard that is only being read change nothing but the count of hits.
     let found = if store.has_extras() { None } else { shard.glance(hash, key.borrow()) };
     let (hits, count) = (shard.counters(), shard.counters().count.get() + 1);
     let value = match found {

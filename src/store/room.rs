@@ -99,7 +99,8 @@ pub(super) struct Gathering<'a, K, V> {
     /// The charge of the entry that is being written. A gathering gives up if the pinned entries
     /// leave less room than this.
     pub(super) charge: u64,
-    /// Whether each shard frees all the memory that its victims took.
+    /// Whether a step ends by compacting the shard, so that its victims' vacant slots go back to
+    /// the allocator. `release` sets this under a memory budget.
     pub(super) compacts: bool,
     now: u64,
     search: Search,
@@ -204,8 +205,8 @@ pub(super) fn shrink<K, V>(store: &Store<K, V>, deferred: &mut Deferred<K, V>) {
     let mut gathering = Gathering::new(store, now);
     while !fits(&mut credit) && store.status().gauges().of_locks().any(|it| it.evictable() > 0) {
         if !gathering.step(None, &mut credit, deferred, fits) {
-            // A write would give up here, but a call on the whole cache may look at as many pinned
-            // entries as there are.
+            // The search may have used up its quota of pinned entries to look at. A write would
+            // give up here, but shrinking must finish, so it goes on with a new quota.
             gathering.search = Search::of_all_shards();
         }
         credit.settle();

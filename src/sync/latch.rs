@@ -59,7 +59,7 @@ impl Latch {
         }
     }
 
-    /// Waits until as many waiters have had the latch as are waiting at the call, or until none is
+    /// Counts the waiters, and then waits until that many have had the latch, or until no waiter is
     /// left. The caller must not hold the latch.
     ///
     /// A thread takes far longer to wake than the last holder takes to lock again. Without this

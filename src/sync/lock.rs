@@ -82,7 +82,8 @@ pub(crate) type Stripes<R> = Arc<[CachePadded<Stripe<R>>]>;
 /// What a lock guards.
 pub(crate) trait Guarded {
     /// The part of the guarded value that any thread may read without the lock. The lock gets its
-    /// label once, when it is made.
+    /// label once, when it is made. A shard's label has the hints for prefetching a bucket before
+    /// the lock is taken.
     type Label: Send + Sync;
 
     fn label(&self) -> Self::Label;
@@ -154,7 +155,7 @@ impl<T: Guarded, C, R> Lock<T, C, R> {
         self.open.load(SeqCst).then_some(guard)
     }
 
-    /// Gives the threads that are asleep on the mutex their turn. The caller must not hold it.
+    /// Waits while the threads that are asleep on the mutex take it. The caller must not hold it.
     pub(crate) fn let_waiters_in(&self) {
         self.head.mutex.let_waiters_in();
     }

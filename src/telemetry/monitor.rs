@@ -50,7 +50,8 @@ const UPKEEP_CALLS: u32 = 8192;
 /// there is no upkeep, since which call did the upkeep would depend on the keys' hashes.
 const UPKEEP_THRESHOLD: u32 = if cfg!(checache_loom) { 0 } else { u32::MAX / UPKEEP_CALLS };
 
-/// The closed formulas are solved anew for the metrics after this many nanoseconds.
+/// The *closed formulas* give the [`SteadyState`]: the hit ratios to expect if the traffic settles
+/// at its measured rates. They are solved anew for the metrics after this many nanoseconds.
 const STEADY_STATE_AGE: u64 = 10_000_000_000;
 
 /// A call's *draw*: a number that is spread evenly over all of `u32`, whatever the order of the
@@ -77,7 +78,8 @@ pub(crate) trait Monitored {
     /// members too. The caller holds no lock.
     fn note_review(&self);
 
-    /// Makes every shard run this setting, from the shard's next write. Calls never overlap.
+    /// Makes every shard run this setting, from the shard's next miss or write. Calls never
+    /// overlap.
     fn apply(&self, setting: Setting);
 }
 
@@ -113,9 +115,9 @@ pub(crate) struct Monitor {
     background: Background,
     queue: OwnLine<Mutex<Queue>>,
     hot_keys: HotKeys,
-    /// The calls since the last upkeep, as estimated from those that were drawn. An upkeep at each
-    /// draw below [`UPKEEP_THRESHOLD`] would come at random gaps, and now and then keep a resting
-    /// tuner waiting five times as long.
+    /// The calls since the last upkeep, as estimated from those that were drawn. Counting them
+    /// spaces the upkeeps evenly. If each draw below [`UPKEEP_THRESHOLD`] caused an upkeep instead,
+    /// some gaps would be five times the mean, and a resting tuner would wait that long to resume.
     calls: Hint,
     tuner: Mutex<Tuner>,
     exporter: Mutex<Exporter>,
@@ -293,8 +295,8 @@ impl Monitor {
                 self.steer(cache, tuner, Tuner::review);
                 has_reviewed = true;
             }
-            // A request, which passes `QUEUE`, leaves a partial batch for later. Maintenance
-            // empties the queue.
+            // `report` passes `QUEUE` as `most`, and leaves a partial batch for later. `retune`
+            // passes more, and empties the queue.
             if left < if most == QUEUE { batch_length } else { 1 } {
                 break;
             }

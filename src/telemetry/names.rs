@@ -1,14 +1,15 @@
-//! How the caches that share a name become one set of series. Both exporters go through here.
+//! How the caches that share a name become one set of series. The exporters to the `metrics` facade
+//! and to OpenTelemetry both go through here.
 //!
 //! | Series | What the name shows |
 //! |---|---|
-//! | Totals | The gains of all its caches, so nothing is lost when one is dropped or rebuilt |
+//! | Totals | The sum of all its caches' increases, so a dropped or rebuilt cache loses nothing |
 //! | Entries, weight, own bytes and capacity | The sum over its live caches |
 //! | Every other gauge | The value of its oldest live cache |
 //!
-//! Names are kept apart for each *sink*, a recorder or a meter, since each sink sees its own
-//! caches. In each sink a cache is a `Contributor` to the `Group` of its name. The contributor
-//! turns the cache's series into the `Update`s that the sink must apply.
+//! Names are kept apart for each *sink*, a `metrics` recorder or an OpenTelemetry meter, since each
+//! sink sees its own caches. In each sink a cache is a `Contributor` to the `Group` of its name.
+//! The contributor turns the cache's series into the `Update`s that the sink must apply.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
@@ -89,7 +90,8 @@ impl Contributor {
         let is_oldest = self.group.lock().caches.first() == Some(&self.birth);
         read(&mut |series| {
             if series.metric.family().is_total() {
-                // A total that is read during a request may be below the previous reading.
+                // A total that is read during a request may be below the previous reading. A
+                // counter must not fall, so only what exceeds the highest reading so far is sent.
                 let sent = self.sent.entry(series.place()).or_default();
                 let gain = (series.value() - *sent).max(0.0);
                 *sent = sent.max(series.value());

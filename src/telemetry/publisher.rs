@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::registry;
 
-/// How often a cache publishes unasked.
+/// How often a cache's metrics are published with no call to [`publish_metrics`].
 pub(super) const INTERVAL: Duration = Duration::from_secs(1);
 
 /// Whether the publishing thread runs. The thread holds this lock while it decides to end, so that
@@ -31,7 +31,7 @@ pub fn publish_metrics() {
 ///
 /// The facade does not say, so this looks at the recorder's size and address. The facade's stand-in
 /// for no recorder is a static of size 0. An installed recorder is boxed, so either it has a size,
-/// or it has the address of an empty box, which equals its alignment.
+/// or it has the address of a boxed value of size 0, which equals its alignment.
 pub(super) fn has_recorder() -> bool {
     metrics::with_recorder(|recorder| {
         size_of_val(recorder) > 0 || std::ptr::from_ref(recorder).addr() == align_of_val(recorder)

@@ -13,6 +13,9 @@ use crate::policy::{Objective, Search, Setting};
 
 /// The candidates that ignore weight and cost. Of two that predict the same, the earlier is
 /// preferred.
+///
+/// This list fills all the lanes: its 27 settings and the five lanes that follow the current
+/// setting make 32. So a new candidate here must replace one.
 const EVEN: &[&str] = &[
     "lru",
     // A short window, and longer timers for keys that come again.

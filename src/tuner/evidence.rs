@@ -25,10 +25,11 @@ const SWITCH: f64 = 0.01;
 /// histories, and so different entries.
 const TIMELINESS: f64 = 0.035;
 /// The misses charged for each entry that a wider window takes from the main part. Such a switch
-/// pushes out for good keys that had qualified.
+/// evicts keys that had qualified, and the main part has no room to take them back.
 const DISPLACEMENT: f64 = 0.2;
-/// The cost of taking another gamma, which needs other contents altogether, or of beginning to
-/// refuse keys, which hurts at once if the traffic turns.
+/// The cost of two kinds of switch. One changes gamma, the power of cost over weight in an entry's
+/// timer, and so needs other contents altogether. The other begins to refuse keys, which hurts at
+/// once if the traffic turns.
 const MAJOR_SWITCH: f64 = 0.5;
 /// The least cost of any switch while the tuner is short of time. Such a tuner may rest for long
 /// after a switch, and so be slow to undo a poor one.
@@ -55,8 +56,9 @@ fn misses_to_switch(from: Setting, to: Setting) -> f64 {
     if to.gamma() != from.gamma() || from.stores_all() && !to.stores_all() {
         return MAJOR_SWITCH;
     }
-    // Admitting every key is free if the new count factor is at least half the old one. Keys that
-    // had qualified keep most of their advantage, and the window's keys stay too.
+    // Admitting every key is free if the new count factor (the number in `by-count`) is at least
+    // half the old one. Keys that had qualified keep most of their advantage, and the window's keys
+    // stay too.
     let keeps_counts =
         from.count_factor().zip(to.count_factor()).is_some_and(|(old, new)| 2.0 * new >= old);
     if keeps_counts && to.admits_all() && !from.admits_all() {
@@ -116,8 +118,9 @@ impl Evidence {
             let meta_caches = f64::from(setting.meta_caches().min(2));
             outcome.loss(lane) * (1.0 + POINTERS * setting.history() * meta_caches)
         };
-        // The loss of one miss for each entry, which converts the cost of a switch to a loss. It is
-        // capped at half of the whole loss, since a cache that seldom misses has little to lose.
+        // The loss from as many misses as the cache has entries, which converts the cost of a
+        // switch to a loss. It is capped at half of the whole loss, since a cache that seldom
+        // misses has little to lose.
         let at_stake = outcome.loss(lane) * (self.entries / outcome.misses(lane)).min(0.5);
         let price = |&(lane, setting): &(usize, Setting)| {
             let debt = if lane != LRU && current == Setting::lru() { debt } else { 0.0 };

@@ -83,8 +83,8 @@ impl Outcome {
     }
 }
 
-/// The model's tally of a few hundred sampled requests, with the number and the weight of all the
-/// requests that the cache had meanwhile.
+/// The model's tally of one period (as a rule 128 sampled requests, and more in a large cache),
+/// with the number and the weight of all the requests that the cache had meanwhile.
 pub(super) struct Period<'a> {
     pub(super) tally: &'a Tally,
     pub(super) requests: f64,

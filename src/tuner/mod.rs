@@ -6,8 +6,9 @@
 //! LRU. A lane's *loss* is its misses in the unit of the objective, plus the cost of its writes.
 //!
 //! The monitor passes sampled events to `Tuner::observe`, and the cache's counters to
-//! `Tuner::review`. The tuner works in *periods* of a few hundred sampled requests. At the end of
-//! each period, the model's counts go to four places:
+//! `Tuner::review`. The tuner works in *periods* of 128 sampled requests, or of one for every eight
+//! sampled entries if that is more. At the end of each period, the model's counts go to four
+//! places:
 //!
 //! - `score` adds them up as the *prediction* for the requests that just came.
 //! - `forecast` averages them since the traffic last changed. `advice` is made from that average.
@@ -58,7 +59,8 @@ use sizing::Sizing;
 use steady::Measured;
 
 /// The entries that the sample stands for while the allowance of work cannot pay for a full sample.
-/// A small sample tells settings apart as well, and many times sooner.
+/// A small sample tells settings apart as well as a full one does, and the same work takes it
+/// through many times more turnovers.
 const SMALL_SAMPLE_SIZE: f64 = 512.0;
 /// A period lasts this many sampled requests for each sampled entry.
 const PERIOD_PER_ENTRY: f64 = 0.125;
@@ -67,8 +69,8 @@ const SHORTEST_PERIOD: f64 = 128.0;
 /// The most turnovers that the model needs to catch up after requests that it did not see.
 const WARM_UP: f64 = 1.5;
 /// The turnovers for which a setting resumed from an earlier run is kept. That setting was chosen
-/// on a long past, which the model lacks. The grace is short because the meta-caches lack that past
-/// too, and until they fill, a setting that admits more keys may hit more.
+/// on a long past, which the model lacks. The grace is short because the cache's own meta-caches
+/// start without that past too. Until they fill, a setting that admits more keys may hit more.
 const GRACE: f64 = WARM_UP / 2.0;
 /// The least turnovers for which LRU runs after the safeguard has asked for it. They replace the
 /// stale contents.
@@ -119,7 +121,7 @@ pub(crate) struct Tuner {
     pub(crate) setting: Setting,
     pub(crate) switches: u64,
     /// Whether the setting is still the starting one, taken before the estimator knew whether the
-    /// entries are alike in cost over weight.
+    /// entries differ enough in cost over weight for a ranked setting to tell them apart.
     is_guess: bool,
     /// The turnovers that are left of [`GRACE`] or [`FALLBACK`]. While this is positive, the
     /// evidence causes no switch.
@@ -311,7 +313,8 @@ impl Tuner {
         let behind_lru = estimator.tally.get(Measure::Misses, FOLLOWER)
             - estimator.tally.get(Measure::Misses, LRU);
         // A period must also end if there are only writes, or if the sample happens to get no
-        // requests. Those two counts end it at three times the length.
+        // requests. So it ends too once the events, or the cache's requests scaled down to the
+        // sample, reach three times the length.
         estimator.tally.observed.max(self.events / 3.0).max(requests / keys / 3.0) >= length
             || self.policy.setting().is_none()
                 && Safeguard::is_urgent(behind_lru / self.start.len.max(1) as f64)
@@ -414,7 +417,8 @@ impl Tuner {
     }
 
     /// Adds the period to the evidence, the safeguard and the forecast, unless the model is still
-    /// catching up. Returns the work that observing the period took, in nominal nanoseconds.
+    /// catching up. Returns the work that observing the period took, in nanoseconds as estimated
+    /// from the fixed prices in [`work`].
     fn learn(&mut self, reading: &Reading) -> f64 {
         let Some(Knowledge { estimator, evidence, forecast, safeguard }) =
             self.knowledge.as_deref_mut()

@@ -16,7 +16,8 @@
 //! | LRU | LRU with a single shard | The shards cost hits |
 //!
 //! Sums are in misses for each entry of the cache. The *loss* of a lane is in the objective's unit,
-//! and is converted by the mean loss of a miss.
+//! and is converted by the mean loss of a miss. The *model* is the lane that follows the cache's
+//! own setting, through all of its switches.
 
 use super::forecast::Period;
 use crate::estimator::{FOLLOWER, LRU, Measure};
@@ -99,8 +100,9 @@ pub(super) struct Safeguard {
     /// It is capped at `MOST_OF_LEAD / PART_OF_LEAD`, beyond which it would not raise the limit.
     lead: f64,
     /// Fading sums of the real misses and of the model's misses, over the periods in which the
-    /// cache ran LRU. Their ratio is the error that the model would have under any setting, such as
-    /// that from pinned entries.
+    /// cache ran LRU. Their ratio measures what the model gets wrong whatever the setting, for
+    /// example because it knows nothing of pins. Under other settings, the real misses are
+    /// corrected by that ratio.
     under_lru: (f64, f64),
     /// Fading sums of the model's loss and of its misses. Their ratio is the mean loss of a miss.
     typical: (f64, f64),
