@@ -286,7 +286,8 @@ fn under_mutex_with_extras<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow
                 }
             }
             Some(Err(vacancy)) => {
-                if !monitor.is_sampled(hash) && try_routine_miss(&mut shard, monitor, &vacancy) {
+                let is_sampled = monitor.is_sampled(hash);
+                if !is_sampled && try_routine_miss(&mut shard, monitor, &vacancy) {
                     return then(Answer::Miss(shard, None), key);
                 }
             }

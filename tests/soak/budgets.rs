@@ -20,7 +20,7 @@ const EXPIRIES: [Expiry; 5] = [
 ];
 
 fn bodies(expiry: Expiry) -> Builder<u64, Box<[u8]>> {
-    expiry(Cache::builder().seed(1).weigher(|_, body: &Box<[u8]>| body.len() as u64))
+    expiry(Bodies::builder().seed(1).weigher(|_, body| body.len() as u64))
 }
 
 /// Requests to some caches, in phases with keys and sizes of their own.
