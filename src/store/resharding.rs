@@ -25,8 +25,7 @@ use crate::telemetry::Monitored;
 
 /// A shard's writes from one review to the next.
 pub(super) const WRITES_PER_REVIEW: u64 = 128;
-/// Replaces [`WRITES_PER_REVIEW`] for the writes that are a `Displacement`, once their shard has
-/// had this many writes.
+/// Replaces [`WRITES_PER_REVIEW`] in a cache with weights, once a shard has had this many writes.
 const WRITES_PER_LATER_REVIEW: u64 = 512;
 /// The hits from one review to the next in a cache with one shard, so that a cache with few writes
 /// also gets its shards.
@@ -71,13 +70,17 @@ impl Sharding {
     }
 }
 
-/// Whether a `Displacement` that is its shard's write number `write` must be followed by a
-/// [`review`]. A review costs more in a cache with weights, so reviews get rarer after the first
-/// few.
+/// Whether a shard's write number `write` must be followed by a [`review`]. An abandoned write has
+/// the number 0. A review costs more in a cache with weights, so there reviews get rarer after the
+/// first few. Every form of write keeps this schedule, or the forms would change shards at
+/// different times.
 #[inline]
-pub(super) fn is_review_needed(write: u64) -> bool {
-    write % WRITES_PER_REVIEW == 0
-        && (write < WRITES_PER_LATER_REVIEW || write % WRITES_PER_LATER_REVIEW == 0)
+pub(super) fn is_review_needed<K, V>(store: &Store<K, V>, write: u64) -> bool {
+    let is_skipped = || {
+        let is_later = write > WRITES_PER_LATER_REVIEW && store.status().shape().weighted;
+        is_later && write % WRITES_PER_LATER_REVIEW != 0
+    };
+    write % WRITES_PER_REVIEW == 0 && write > 0 && !is_skipped()
 }
 
 /// The number of shards to change to, if a change is worthwhile and affordable. A cache keeps its

@@ -217,7 +217,7 @@ fn report<K, V>(store: &Store<K, V>, hash: u64, count: u64, prepared: &Prepared)
             count,
         );
     }
-    if count > 0 && resharding::is_review_needed(count) {
+    if resharding::is_review_needed(store, count) {
         resharding::review(store);
     }
 }

@@ -213,7 +213,7 @@ impl<K, V> Write<K, V> {
             let event = Event { hash, kind, weight, cost, now, to_live };
             status.monitor().observe(status, event, count);
         }
-        if count % resharding::WRITES_PER_REVIEW == 0 || self.has_gathered {
+        if resharding::is_review_needed(store, count) || self.has_gathered {
             resharding::review(store);
         }
     }
