@@ -148,7 +148,7 @@ class Files(unittest.TestCase):
         savings = [query for query in queries() if query[0].startswith("Misses")]
         checked = [target["expr"] for _, target in [*savings, *queries(folded=True)]]
         values = [1200, 600, 60, 10, 0.5, 0.75, 2, 4, 6, 8, 10, 12, 14, 1200, 2400]
-        values += [3600, 4800, 36_000, 720]
+        values += [3600, 4800, 36_000, 7200]
         expected = {query: int(1000 * value) for query, value in zip(checked, values, strict=True)}
         self.assertIn("SUCCESS", check_values(inputs, expected))
 
