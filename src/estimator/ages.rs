@@ -169,32 +169,35 @@ impl Ages {
     /// Evicts each stage's oldest rows until its total is nearest to its limit. Returns the stages
     /// that lost anything. The open epoch must be empty.
     pub(super) fn trim(&mut self, limits: &Sums) -> Holders {
-        Holders(std::array::from_fn(|kind| {
-            let over = lanes::those(|lane| self.closed[kind][lane] > limits[kind][lane]);
+        let mut trimmed = Holders::default();
+        for (kind, limits) in limits.iter().enumerate() {
             // Timers by count and timely admission go by the age of a main part's oldest record. So
             // its frontier must pass empty rows even while it is within its limit.
-            let used = lanes::those(|lane| self.closed[kind][lane] > 0);
-            let trim =
-                |lane: usize| u32::from(self.trim_one(kind, lane, limits[kind][lane])) << lane;
-            lanes::each(if kind < MAIN { over } else { used }).map(trim).fold(0, |all, it| all | it)
-        }))
+            let most = if kind < MAIN { limits } else { &[0; LANES] };
+            let before = self.closed[kind];
+            for lane in lanes::each(lanes::those(|lane| before[lane] > most[lane])) {
+                self.trim_one(kind, lane, limits[lane]);
+            }
+            trimmed.0[kind] = lanes::those(|lane| self.closed[kind][lane] != before[lane]);
+        }
+        trimmed
     }
 
-    /// Trims one stage, and returns whether it lost anything. A row goes if it is empty, or if more
-    /// than half of it is over the limit.
-    fn trim_one(&mut self, kind: usize, lane: usize, limit: u32) -> bool {
-        let (total, frontier) = (&mut self.closed[kind][lane], &mut self.frontiers[kind][lane]);
-        let before = *total;
-        while let Some(row) = self.rows.get_mut(usize::from(*frontier)) {
+    /// Trims one stage. A row goes if it is empty, or if more than half of it is over the limit.
+    #[inline(always)]
+    fn trim_one(&mut self, kind: usize, lane: usize, limit: u32) {
+        let (mut total, mut frontier) = (self.closed[kind][lane], self.frontiers[kind][lane]);
+        let first = usize::from(frontier);
+        for (row, epoch) in self.rows[first..].iter_mut().zip(&mut self.epochs[first..]) {
             let oldest = row[kind][lane];
             if oldest > 0 && total.saturating_sub(limit) <= oldest / 2 {
                 break;
             }
-            (*total, row[kind][lane]) = (total.wrapping_sub(oldest), 0);
-            self.epochs[usize::from(*frontier)].alive.0[kind] &= !(1 << lane);
-            *frontier += 1;
+            (total, row[kind][lane]) = (total.wrapping_sub(oldest), 0);
+            epoch.alive.0[kind] &= !(1 << lane);
+            frontier += 1;
         }
-        *total != before
+        (self.closed[kind][lane], self.frontiers[kind][lane]) = (total, frontier);
     }
 
     /// Merges neighbouring rows to free stamps, and begins a new era.

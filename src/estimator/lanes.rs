@@ -17,8 +17,10 @@ use std::array::from_fn;
 
 use super::sample::Mass;
 use crate::policy::Setting;
+use crate::sync::wide_signs;
 
 pub(super) const LANES: usize = 32;
+const HALF: usize = LANES / 2;
 /// A set of lanes, with lane i in bit i.
 pub(super) type Lanes = u32;
 
@@ -93,14 +95,18 @@ static SELECT: [[u32; 4]; 16] = {
 };
 
 /// Calls `apply` for each group of four lanes, with the number of the group's first lane and a
-/// value for each of the four: `bits` if the lane is in `lanes`, or else 0. It makes no call if
-/// `lanes` is empty.
+/// value for each of the four: `bits` if the lane is in `lanes`, or else 0.
+///
+/// It leaves out a half of the word that has no lane in the set. That is common, since the
+/// candidates that count requests all have lanes in the lower half.
 #[inline(always)]
 pub(super) fn select(lanes: Lanes, bits: u32, mut apply: impl FnMut(usize, [u32; 4])) {
-    if lanes != 0 {
-        for four in 0..LANES / 4 {
-            let [a, b, c, d] = SELECT[(lanes >> (4 * four)) as usize % 16];
-            apply(4 * four, [a & bits, b & bits, c & bits, d & bits]);
+    for half in [0, HALF] {
+        if (lanes >> half) as u16 != 0 {
+            for first in [half, half + 4, half + 8, half + 12] {
+                let [a, b, c, d] = SELECT[(lanes >> first) as usize % 16];
+                apply(first, [a & bits, b & bits, c & bits, d & bits]);
+            }
         }
     }
 }
@@ -117,14 +123,11 @@ pub(super) fn each(mut lanes: Lanes) -> impl Iterator<Item = usize> {
 /// The set of the lanes that pass a test.
 #[inline(always)]
 pub(super) fn those(test: impl Fn(usize) -> bool) -> Lanes {
-    let mut passed = [0_u8; LANES];
-    passed.iter_mut().enumerate().for_each(|(lane, it)| *it = test(lane).into());
-    // The multiplication gathers the lowest bit of each of eight bytes in the product's top byte.
-    let bits = |bytes: &[u8]| {
-        let bytes = u64::from_le_bytes(bytes.try_into().expect("eight bytes"));
-        (bytes.wrapping_mul(0x0102_0408_1020_4080) >> 56) as Lanes
-    };
-    passed.chunks_exact(8).rev().fold(0, |lanes, bytes| lanes << 8 | bits(bytes))
+    let mut passed = [[0_u32; HALF]; 2];
+    for (lane, mask) in passed.as_flattened_mut().iter_mut().enumerate() {
+        *mask = u32::from(test(lane)).wrapping_neg();
+    }
+    wide_signs(passed[0]) | wide_signs(passed[1]) << HALF
 }
 
 /// Adds a key's mass to the sums of these stages, in each of `rows`. Sums wrap, so a negated mass

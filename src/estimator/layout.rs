@@ -14,7 +14,7 @@
 //! meta-caches  | 0 to 34: 7 for each one  | from 35: a chain for each history length |
 //! ```
 
-use super::lanes::{Holders, LANES, Lanes};
+use super::lanes::{self, Holders, LANES, Lanes};
 use crate::policy::{Order, Setting};
 
 /// The capacities at which the current setting is followed, as multiples of the cache's.
@@ -54,8 +54,9 @@ pub(super) struct Layout {
     pub(super) seen: [Holders; 2],
     /// The first meta-cache of each chain.
     first: u64,
-    /// The bit number of each meta-cache that is a gate, with the lanes whose gate it is.
-    gates: Vec<(u64, Lanes)>,
+    /// By lane, the bit of its gate in the lower and in the upper half of the meta-caches' word.
+    /// Both are 0 for a lane with no gate.
+    gates: [[u32; LANES]; 2],
     /// Each probability q below 1, as a fraction of 2^64, with the lanes that use it.
     chances: Vec<(u64, Lanes)>,
     /// The lanes where a key qualifies with no meta-cache.
@@ -71,14 +72,6 @@ pub(super) struct Layout {
     pub(super) counting: Lanes,
 }
 
-/// Adds a lane to the group with this key.
-fn join(groups: &mut Vec<(u64, Lanes)>, key: u64, lane: usize) {
-    match groups.iter_mut().find(|group| group.0 == key) {
-        Some(group) => group.1 |= 1 << lane,
-        None => groups.push((key, 1 << lane)),
-    }
-}
-
 impl Layout {
     /// Lays out the followers of `current` and the candidates that the timers can run. A ranked
     /// `current` runs here as if it had no ranks, and FIFO or RANDOM leaves the followers' lanes
@@ -90,7 +83,7 @@ impl Layout {
             chains: [0; LANES],
             seen: [Holders::default(); 2],
             first: 0,
-            gates: Vec::new(),
+            gates: [[0; LANES]; 2],
             chances: Vec::new(),
             ungated: 0,
             merging: 0,
@@ -115,7 +108,6 @@ impl Layout {
             };
             layout.add(LRU + at, setting, start);
         }
-        layout.gates.shrink_to_fit();
         layout
     }
 
@@ -130,10 +122,14 @@ impl Layout {
         self.chains[lane] = start as u8;
         self.first |= 1 << start;
         if gate > 0 {
-            join(&mut self.gates, (start + gate - 1) as u64, lane);
+            let bit = start + gate - 1;
+            self.gates[bit / LANES][lane] = 1 << (bit % LANES);
         }
         if setting.q() < 1.0 {
-            join(&mut self.chances, setting.chance(), lane);
+            match self.chances.iter_mut().find(|(chance, _)| *chance == setting.chance()) {
+                Some((_, lanes)) => *lanes |= 1 << lane,
+                None => self.chances.push((setting.chance(), 1 << lane)),
+            }
         }
         let windowed = setting.window() > 0.0 && !setting.admits_all();
         self.windowed |= flag(windowed);
@@ -154,7 +150,7 @@ impl Layout {
 
     /// Each lane that is used, with its setting.
     pub(super) fn lanes(&self) -> impl Iterator<Item = (usize, &Setting)> {
-        super::lanes::each(self.used()).map(|lane| (lane, self.setting(lane)))
+        lanes::each(self.used()).map(|lane| (lane, self.setting(lane)))
     }
 
     /// The bit numbers of a lane's meta-caches.
@@ -180,8 +176,8 @@ impl Layout {
         if found == 0 {
             return 0;
         }
-        let open = |&(stage, lanes): &(u64, Lanes)| lanes * Lanes::from(found >> stage & 1 == 1);
-        self.gates.iter().map(open).fold(0, |all, lanes| all | lanes)
+        let ([lower, upper], halves) = (&self.gates, [found as u32, (found >> LANES) as u32]);
+        !lanes::those(|lane| lower[lane] & halves[0] | upper[lane] & halves[1] == 0)
     }
 
     /// The lanes whose probability q admits a key, given a uniform random `draw`. One draw serves

@@ -30,7 +30,7 @@ use super::lives::Life;
 use super::sample::{Level, Tag};
 use crate::meter::bytes_of;
 use crate::shard::NEVER;
-use crate::sync::prefetch;
+use crate::sync::{prefetch, wide_signs};
 
 /// The places in a set.
 pub(super) const WAYS: usize = 16;
@@ -157,13 +157,20 @@ impl Records {
         Record { weight: record.weight * self.weights.get(at).unwrap_or(&1.0), ..record }
     }
 
+    #[inline]
     pub(super) fn set(&mut self, at: usize, record: Record) {
         self.records[at] = Packed::new(record);
         debug_assert!(self.records[at].record().bits == record.bits, "a lane is in two states");
         if record.weight > 1.0 || !self.weights.is_empty() {
-            self.weights.resize(self.records.len(), 1.0);
-            self.weights[at] = record.weight;
+            self.set_weight(at, record.weight);
         }
+    }
+
+    /// Out of line, so that [`Self::set`] stays short where keys have no weights.
+    #[inline(never)]
+    fn set_weight(&mut self, at: usize, weight: f32) {
+        self.weights.resize(self.records.len(), 1.0);
+        self.weights[at] = weight;
     }
 
     /// Whether a record has one stage's bit set, and is not merely waiting there. It does not ask
@@ -194,9 +201,13 @@ impl Records {
     }
 
     /// The place that has this tag, in the set that begins at `first`.
+    #[inline]
     fn position(&self, first: usize, tag: Tag) -> Option<usize> {
-        let tags = self.tags[first / WAYS].0.iter().zip(0..);
-        let ways = tags.fold(0_u32, |ways, (&it, way)| ways | u32::from(it == tag) << way);
+        let mut matches = [0; WAYS];
+        for (mask, &it) in matches.iter_mut().zip(&self.tags[first / WAYS].0) {
+            *mask = u32::from(it == tag).wrapping_neg();
+        }
+        let ways = wide_signs(matches);
         (ways != 0).then(|| first + ways.trailing_zeros() as usize)
     }
 

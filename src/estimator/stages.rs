@@ -81,6 +81,7 @@ impl Stages {
     }
 
     /// Returns the record at a place, and the stages that still hold its key.
+    #[inline(always)]
     pub(super) fn get(&self, at: usize) -> (Record, Holders) {
         let record = self.records.get(at);
         match &self.order {
@@ -292,6 +293,7 @@ impl Stages {
     }
 
     /// When the oldest key of a stage was requested, or about the present time if it has none.
+    #[inline]
     pub(super) fn oldest(&self, kind: usize, lane: usize) -> f64 {
         match &self.order {
             RequestOrder::Exact(recency) => recency.oldest(kind, lane),

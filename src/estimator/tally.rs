@@ -4,6 +4,8 @@
 //! The estimator fills one tally in each period. The tuner adds those up in tallies of its own,
 //! which it fades so that old traffic counts less.
 
+use std::array::from_fn;
+
 use super::lanes::{self, LANES, Lanes};
 use super::layout;
 
@@ -60,7 +62,9 @@ impl Tally {
         let words = self.sums[measure as usize * WORDS..].iter_mut();
         for (sums, lanes) in words.zip([lanes, lanes >> LANES]) {
             lanes::select(lanes as Lanes, (amount as f32).to_bits(), |first, bits| {
-                (0..4).for_each(|at| sums[first + at] += f32::from_bits(bits[at]));
+                let sums = &mut sums[first..first + 4];
+                let new: [f32; 4] = from_fn(|at| sums[at] + f32::from_bits(bits[at]));
+                sums.copy_from_slice(&new);
             });
         }
     }

@@ -228,23 +228,25 @@ fn under_mutex_plain<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R
 ) -> R {
     lock.label().prefetch(hash);
     let mut shard = Locked::new(store, lock);
-    let (gauges, monitor) = (shard.gauges(), store.status().monitor());
-    if !store.has_extras() && !monitor.is_sampled(hash) {
+    if !store.has_extras() {
+        let gauges = shard.gauges();
         match shard.probe(hash, key.borrow()) {
             Ok((slot, entry)) => {
                 let count = gauges.hits.count.get() + 1;
-                if is_routine_hit(monitor, hash, count) {
+                if count % OPENING != 0 {
                     let value = entry.value.clone();
                     gauges.hits.count.set(count);
                     if !shard.is_in_this_tick(entry) {
                         shard.hit_without_warming(hash, slot);
                     }
                     drop(shard);
+                    Request::new(hash, Kind::Served, count, 0).report(store);
                     return then(Answer::Hit(value, false), key);
                 }
             }
             Err(vacancy) => {
-                if try_routine_miss(&mut shard, monitor, &vacancy) {
+                let monitor = store.status().monitor();
+                if !monitor.is_sampled(hash) && try_routine_miss(&mut shard, monitor, &vacancy) {
                     return then(Answer::Miss(shard, None), key);
                 }
             }
@@ -271,7 +273,8 @@ fn under_mutex_with_extras<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow
         match shard.probe_near(hash, key.borrow()) {
             Some(Ok(Sighting { slot, entry, weight, worth })) => {
                 let count = gauges.hits.count.get() + 1;
-                if is_routine_hit(monitor, hash, count)
+                if count % OPENING != 0
+                    && !monitor.draws(hash, count)
                     && !monitor.may_sample(hash, weight)
                     && (now == 0 || shard.is_surely_live(slot, now))
                 {
@@ -295,13 +298,6 @@ fn under_mutex_with_extras<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow
         }
     }
     in_general(hash, key, refreshes, then, shard)
-}
-
-/// Whether a shard's hit number `count` may take a fast path: it has no periodic work to do (see
-/// [`OPENING`]), and the monitor has not drawn it at random.
-#[inline(always)]
-fn is_routine_hit(monitor: &Monitor, hash: u64, count: u64) -> bool {
-    count % OPENING != 0 && !monitor.draws(hash, count)
 }
 
 /// Counts a miss and lets the policy see it, unless the miss needs [`look_up`]. Returns whether it

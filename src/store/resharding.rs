@@ -76,11 +76,12 @@ impl Sharding {
 /// different times.
 #[inline]
 pub(super) fn is_review_needed<K, V>(store: &Store<K, V>, write: u64) -> bool {
-    let is_skipped = || {
+    #[cold]
+    fn is_skipped<K, V>(store: &Store<K, V>, write: u64) -> bool {
         let is_later = write > WRITES_PER_LATER_REVIEW && store.status().shape().weighted;
-        is_later && write % WRITES_PER_LATER_REVIEW != 0
-    };
-    write % WRITES_PER_REVIEW == 0 && write > 0 && !is_skipped()
+        write == 0 || is_later && write % WRITES_PER_LATER_REVIEW != 0
+    }
+    write % WRITES_PER_REVIEW == 0 && !is_skipped(store, write)
 }
 
 /// The number of shards to change to, if a change is worthwhile and affordable. A cache keeps its

@@ -61,7 +61,7 @@ impl<K, V> Exchange<K, V> {
         if status.monitor().wants(hash, count) {
             status.monitor().observe(status, Event::new(hash, Kind::Insert, 1), count);
         }
-        if count % resharding::WRITES_PER_REVIEW == 0 {
+        if resharding::is_review_needed(store, count) {
             resharding::review(store);
         }
     }
