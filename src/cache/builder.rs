@@ -1,4 +1,5 @@
-//! The builder's signatures and rustdoc. `options` checks what it collects.
+//! The ways to make a cache: `Cache::new`, and the builder's signatures and rustdoc. `options`
+//! checks what the builder collects.
 
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
@@ -36,8 +37,22 @@ pub struct Builder<K, V, S = RandomState> {
     hasher: S,
 }
 
+impl<K: Hash + Eq, V> Cache<K, V> {
+    /// A cache of at most `capacity` entries, under the policy `auto`.
+    pub fn new(capacity: u64) -> Self {
+        Self::builder().capacity(capacity).build_scoped().expect("the default options are valid")
+    }
+}
+
+impl<K, V> Cache<K, V> {
+    /// Starts a cache with weights, expiry, a listener, a name or another policy.
+    pub fn builder() -> Builder<K, V> {
+        Builder::new()
+    }
+}
+
 impl<K, V> Builder<K, V> {
-    pub(super) fn new() -> Self {
+    fn new() -> Self {
         Self { options: Options::default(), hasher: RandomState::default() }
     }
 

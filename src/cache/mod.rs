@@ -72,20 +72,6 @@ struct Shared<S> {
     _owner: Owner,
 }
 
-impl<K: Hash + Eq, V> Cache<K, V> {
-    /// A cache of at most `capacity` entries, under the policy `auto`.
-    pub fn new(capacity: u64) -> Self {
-        Self::builder().capacity(capacity).build_scoped().expect("the default options are valid")
-    }
-}
-
-impl<K, V> Cache<K, V> {
-    /// Starts a cache with weights, expiry, a listener, a name or another policy.
-    pub fn builder() -> Builder<K, V> {
-        Builder::new()
-    }
-}
-
 impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     #[inline]
     pub(crate) fn hash(&self, key: &(impl Hash + ?Sized)) -> u64 {

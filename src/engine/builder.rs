@@ -1,10 +1,11 @@
-//! The options of a cache that make sense without values.
+//! The ways to make an engine: `Engine::new`, and a builder with those options of a cache that make
+//! sense without values.
 
 use std::fmt;
 use std::hash::Hash;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use super::life::Object;
+use super::object::Object;
 use super::{Engine, Lost};
 use crate::cache::{Builder, Cache};
 use crate::error::BuildError;
@@ -25,8 +26,22 @@ use crate::telemetry::Cause;
 #[must_use]
 pub struct EngineBuilder<K>(Builder<K, Object>, Option<Lost<K>>);
 
+impl<K: Hash + Eq> Engine<K> {
+    /// An engine for a store whose sizes add up to at most `capacity`, under the policy `auto`.
+    pub fn new(capacity: u64) -> Self {
+        Self::builder().capacity(capacity).build().expect("the default options are valid")
+    }
+}
+
+impl<K> Engine<K> {
+    /// Starts an engine with a name or another policy.
+    pub fn builder() -> EngineBuilder<K> {
+        EngineBuilder::new()
+    }
+}
+
 impl<K> EngineBuilder<K> {
-    pub(super) fn new() -> Self {
+    fn new() -> Self {
         Self(Cache::builder().for_engine(0.0), None)
     }
 

@@ -5,7 +5,8 @@ use std::hash::Hash;
 use equivalent::Equivalent;
 
 use super::Engine;
-use super::life::{Object, time_left};
+use super::life::time_left;
+use super::object::Object;
 use crate::estimator::{Event, Kind};
 use crate::shard::NEVER;
 use crate::store::{Locked, lookup};

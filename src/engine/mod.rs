@@ -7,6 +7,7 @@ mod builder;
 mod counting;
 mod decision;
 mod life;
+mod object;
 #[cfg(feature = "pingora")]
 mod steps;
 
@@ -23,7 +24,7 @@ pub use decision::Decision;
 #[cfg(feature = "pingora")]
 pub(crate) use steps::{Gate, Pass};
 
-use life::Object;
+use object::Object;
 
 use crate::cache::Cache;
 use crate::model::Traffic;
@@ -69,11 +70,6 @@ pub struct Engine<K> {
 type Lost<K> = Box<dyn Fn() -> Vec<(K, u64)> + Send + Sync + UnwindSafe + RefUnwindSafe>;
 
 impl<K: Hash + Eq> Engine<K> {
-    /// An engine for a store whose sizes add up to at most `capacity`, under the policy `auto`.
-    pub fn new(capacity: u64) -> Self {
-        Self::builder().capacity(capacity).build().expect("the default options are valid")
-    }
-
     /// Reports a request for an object of a known size: a [`lookup`](Self::lookup) and, on a miss,
     /// an [`offer`](Self::offer). An object whose size has changed is offered again.
     pub fn request(&self, key: K, size: u64) -> Decision<K> {
@@ -187,11 +183,6 @@ impl<K: Hash + Eq> Engine<K> {
 }
 
 impl<K> Engine<K> {
-    /// Starts an engine with a name or another policy.
-    pub fn builder() -> EngineBuilder<K> {
-        EngineBuilder::new()
-    }
-
     /// What the store must delete. An object that was stored over its older self is not that.
     fn victims(&self, deferred: Deferred<K, Object>, stored: bool) -> Vec<(K, u64)> {
         let mut victims = Vec::new();

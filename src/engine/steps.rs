@@ -3,7 +3,8 @@
 use std::hash::Hash;
 use std::time::{Duration, SystemTime};
 
-use super::life::{Object, time_left};
+use super::life::time_left;
+use super::object::Object;
 use super::{Decision, Engine};
 use crate::cache::in_order;
 use crate::estimator::{Event, Kind};
