@@ -1,6 +1,7 @@
 //! Networks of LRU caches under independent requests.
 
 mod anderson;
+mod approximation;
 mod graph;
 mod overlap;
 mod paths;
@@ -10,6 +11,7 @@ mod solve;
 mod stream;
 mod timer;
 
+pub use approximation::Approximation;
 pub use graph::{Network, Node};
 pub use replication::Replication;
 
@@ -20,18 +22,6 @@ use plan::Plan;
 use solve::Solver;
 
 const MAX_SWEEPS: u32 = 500;
-
-/// What the model assumes of the misses that one cache sends to another.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Approximation {
-    /// A cache that keeps a copy sends no request for that key for its characteristic time.
-    #[default]
-    Refined,
-    /// Misses are as independent as outside requests. This classic shortcut can be many points
-    /// too high, and is here for comparison.
-    Poisson,
-}
 
 /// What the model expects of a [`Network`] in its steady state.
 #[derive(Clone, Debug)]

@@ -3,8 +3,8 @@
 //! When nothing depends on a later cache, the second sweep only confirms the first. Cycles and LCD
 //! need a fixed point.
 
-use super::Approximation;
 use super::anderson::Anderson;
+use super::approximation::Approximation;
 use super::plan::{Link, Plan};
 use super::replication::Rule;
 use super::stream::{Gap, Rates, Stream};

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
-use super::key::Split;
+use super::split::Split;
 use crate::model::error::{ModelError, require};
 
 const BINS_PER_OCTAVE: f64 = 4.0;

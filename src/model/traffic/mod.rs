@@ -4,12 +4,14 @@ mod class;
 mod histogram;
 mod key;
 mod pareto;
+mod split;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 pub use class::Class;
-pub(super) use key::{Key, Shape, Split};
+pub(super) use key::{Key, Shape};
+pub(super) use split::Split;
 
 use super::error::{ModelError, require};
 use super::gaps::Gaps;

@@ -1,16 +1,15 @@
 //! Synthetic traffic: endless, seeded, and stationary from the first request.
 
+mod random;
 mod renewal;
 
-use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
+
+pub(crate) use random::Random;
 
 use crate::model::error::require;
 use crate::model::{Gaps, Law, ModelError, zipf};
 use renewal::Renewal;
-
-/// A named algorithm, so that a seed gives the same traffic on every platform.
-pub(crate) type Random = Xoshiro256PlusPlus;
 
 /// Ranks are drawn as `f64`, which counts exactly up to here.
 const MAX_CATALOGUE: u64 = 1 << 53;

@@ -6,7 +6,7 @@
 use rand::RngExt;
 use rand_distr::Exp1;
 
-use super::Random;
+use super::random::Random;
 use crate::model::error::require;
 use crate::model::{Law, ModelError, zipf};
 
