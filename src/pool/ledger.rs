@@ -22,8 +22,8 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
+use super::activity::Activity;
 use super::member::Member;
-use super::review::Activity;
 use super::what_if::Outlook;
 use crate::meter::Meter;
 use crate::store::{Credit, Demand, Governor, MemberId, PoolWork, Surplus, is_under_lock};

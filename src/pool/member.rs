@@ -7,8 +7,8 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
+use super::activity::Activity;
 use super::bid::Bid;
-use super::review::Activity;
 use crate::policy::Objective;
 use crate::store::release::{self, Quota, Reach};
 use crate::store::{Budget, Credit, Deferred, Loan, PoolWork, Status, Store};

@@ -6,9 +6,9 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use super::activity::Activity;
 use super::ledger::Ledger;
 use super::member::{AnyCache, Member, Terms};
-use super::review::Activity;
 use super::shrink::{Scope, shrink};
 use super::{Pool, lend};
 use crate::error::BuildError;

@@ -11,7 +11,8 @@
 //! - `ledger` knows each `member`'s room, and keeps the sum within the pool's capacity.
 //!   `membership` has a cache's calls to its pool.
 //! - `bid` turns a member's forecasts into what room is worth to it, `plan` divides the capacity by
-//!   those bids, and `review` decides when to plan. A plan only sets targets: no room moves.
+//!   those bids, and `review` decides from the members' `activity` when to plan. A plan only sets
+//!   targets: no room moves.
 //! - `lend` moves room to a member whose write does not fit, and `shrink` takes room back after a
 //!   limit was lowered. Both evict by `step`s. A step takes from one member, and has a bound on the
 //!   victims that it evicts beyond what a write needs.
@@ -22,6 +23,7 @@
 //! code. It may take the ledger's lock while it holds a member's. Listeners and destructors are
 //! deferred until the caller holds no lock.
 
+mod activity;
 mod bid;
 mod ledger;
 mod lend;

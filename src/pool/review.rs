@@ -6,12 +6,12 @@
 //! join, leave or wake from being idle are counted in the same way, and enough of them lead to a
 //! plan.
 
+use super::activity::Activity;
 use super::ledger::Ledger;
 use super::plan::Claims;
 use super::what_if::Outlook;
 use crate::store::{Demand, MemberId};
 use crate::telemetry::{Monitored, Share};
-use crate::tuner::turnovers;
 
 /// Reviews are at least this many turnovers apart, so that the bids have had time to move. A
 /// turnover is as many misses as all members together have entries.
@@ -22,27 +22,6 @@ const PLAN_REQUESTS: u64 = 512;
 /// A plan is made once one member in this many has joined, left or woken. So a pool of up to this
 /// many members plans at each such change.
 const MEMBERS_PER_CHANGE: usize = 16;
-
-/// The requests and misses since the last review, and the entries held, of one member or of all.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Activity {
-    requests: u64,
-    misses: u64,
-    entries: u64,
-}
-
-impl Activity {
-    /// Replaces one member's part of this sum, which was `old`, by `new`.
-    pub(super) fn replace(&mut self, old: Self, new: Self) {
-        self.requests = self.requests - old.requests + new.requests;
-        self.misses = self.misses - old.misses + new.misses;
-        self.entries = self.entries - old.entries + new.entries;
-    }
-
-    fn turnovers(self) -> f64 {
-        turnovers(self.misses as f64, self.requests as f64, self.entries.max(1) as f64)
-    }
-}
 
 impl Ledger {
     /// Takes one member's report. If enough has happened, it updates all bids and plans anew.

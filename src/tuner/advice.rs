@@ -1,5 +1,4 @@
-//! [`Advice`], the public report of what the model expects, and the [`Prediction`]s that it is made
-//! of.
+//! [`Advice`], the public report of what the model expects. It is made of [`Prediction`]s.
 //!
 //! The tuner or a `Predictor` supplies a `Basis`, whose sums are kept by *lane*: the index of one
 //! of the estimator's simulations. The first lanes run the current setting at each of `SCALES`
@@ -9,52 +8,10 @@ use std::fmt::{self, Display};
 
 use super::candidates;
 use super::forecast::Outcome;
+use super::prediction::{Prediction, table};
 use super::steady::{Measured, SteadyState};
 use crate::estimator::{FOLLOWER, Measure, SCALES, Task, Times};
-use crate::policy::{Policy, Search, Setting};
-
-/// The hit ratio that the model expects of one setting at one capacity.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Prediction {
-    pub(super) setting: Setting,
-    pub(super) capacity: u64,
-    pub(super) hit_ratio: f64,
-    pub(super) byte_hit_ratio: Option<f64>,
-    pub(super) write_ratio: Option<f64>,
-}
-
-impl Prediction {
-    /// The setting that this is for.
-    pub fn setting(&self) -> Setting {
-        self.setting
-    }
-
-    /// The setting as a fixed policy, for [`Cache::set_policy`](crate::Cache::set_policy).
-    pub fn policy(&self) -> Policy {
-        self.setting.into()
-    }
-
-    /// The capacity that this is for.
-    pub fn capacity(&self) -> u64 {
-        self.capacity
-    }
-
-    /// The expected hit ratio, from 0 to 1.
-    pub fn hit_ratio(&self) -> f64 {
-        self.hit_ratio
-    }
-
-    /// The expected share of the requested weight that hits. `None` with no weights.
-    pub fn byte_hit_ratio(&self) -> Option<f64> {
-        self.byte_hit_ratio
-    }
-
-    /// The weight expected to be stored, as a share of that requested. `None` with no weights, and
-    /// in a [`SteadyState`].
-    pub fn write_ratio(&self) -> Option<f64> {
-        self.write_ratio
-    }
-}
+use crate::policy::{Search, Setting};
 
 /// The predictions of an [`Advice`], which exist only once there is enough data.
 #[derive(Clone, Debug, PartialEq)]
@@ -223,17 +180,6 @@ fn make_monotone(curve: &mut [Prediction; SCALES.len()]) {
         larger.byte_hit_ratio =
             larger.byte_hit_ratio.zip(smaller.byte_hit_ratio).map(|(a, b)| a.max(b));
     }
-}
-
-/// Formats one labelled line for each row that has a prediction.
-pub(super) fn table(rows: &[(&str, Option<Prediction>)]) -> String {
-    let line = |&(label, row): &(&str, Option<Prediction>)| {
-        let Prediction { setting, hit_ratio, byte_hit_ratio, .. } = row?;
-        let by_weight = byte_hit_ratio.map(|ratio| format!("{:>5.1}% by weight  ", 100.0 * ratio));
-        let (percent, by_weight) = (100.0 * hit_ratio, by_weight.unwrap_or_default());
-        Some(format!("{label:<12} {percent:>5.1}%  {by_weight}{setting}\n"))
-    };
-    rows.iter().filter_map(line).collect()
 }
 
 impl Display for Advice {

@@ -28,15 +28,17 @@ mod candidates;
 mod evidence;
 mod forecast;
 mod options;
+mod prediction;
 mod predictor;
 mod safeguard;
 mod score;
 mod sizing;
 mod steady;
 
-pub use advice::{Advice, Prediction};
+pub use advice::Advice;
 pub(crate) use evidence::turnovers;
 pub(crate) use options::{Options, Reading};
+pub use prediction::Prediction;
 pub use predictor::Predictor;
 pub(crate) use score::Score;
 pub use score::WhatIf;

@@ -6,7 +6,7 @@
 use std::fmt::{self, Display};
 use std::sync::Arc;
 
-use super::advice::{self, Prediction};
+use super::prediction::{Prediction, table};
 use crate::estimator::{HotKey, Rates, Task};
 use crate::model::{self, Traffic};
 use crate::policy::{Objective, Search, Setting};
@@ -60,7 +60,7 @@ impl Display for SteadyState {
         let Self { current, best_k, best_q } = *self;
         let rows =
             [("current", current), ("best pure k", Some(best_k)), ("best pure q", Some(best_q))];
-        f.write_str(advice::table(&rows).trim_end())
+        f.write_str(table(&rows).trim_end())
     }
 }
 
