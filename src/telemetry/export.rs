@@ -4,14 +4,28 @@
 //! A thread can have a local recorder, so one cache may meet several. The exporter keeps a ledger
 //! for each, so that each recorder gets every count once.
 
+use std::time::Duration;
+
+use super::birth::Birth;
 use super::ledger::{self, Ledger};
-use super::publisher::{self, INTERVAL};
-use super::registry::Birth;
 use super::series::{self, SeriesInput};
 
+/// How often a cache's metrics are published with no call to [`crate::publish_metrics`].
+pub(super) const INTERVAL: Duration = Duration::from_secs(1);
 /// The most recorders, global or local to a thread, for which a cache keeps a ledger. One more
 /// drops the ledger that was used least recently.
 const RECORDERS: usize = 8;
+
+/// Whether this thread's metrics go anywhere.
+///
+/// The facade does not say, so this looks at the recorder's size and address. The facade's stand-in
+/// for no recorder is a static of size 0. An installed recorder is boxed, so either it has a size,
+/// or it has the address of a boxed value of size 0, which equals its alignment.
+pub(super) fn has_recorder() -> bool {
+    metrics::with_recorder(|recorder| {
+        size_of_val(recorder) > 0 || std::ptr::from_ref(recorder).addr() == align_of_val(recorder)
+    })
+}
 
 pub(super) struct Exporter {
     birth: Birth,
@@ -29,7 +43,7 @@ impl Exporter {
 
     /// Whether the cache is still live and this thread has a recorder.
     pub(super) fn can_publish(&self) -> bool {
-        !self.retired && publisher::has_recorder()
+        !self.retired && has_recorder()
     }
 
     /// Whether an [`INTERVAL`] has passed, so that the caller should publish. If so, the next
@@ -54,7 +68,6 @@ impl Exporter {
                 ledger.publish(recorder, |visit| series::visit(name, input, visit));
             }
         });
-        publisher::keep_publishing();
     }
 
     /// Ends the publishing, when the cache is dropped.

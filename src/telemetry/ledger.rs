@@ -8,9 +8,9 @@ use std::collections::HashMap;
 use metrics::{Key, Label, Level, Metadata, Recorder, SharedString};
 
 use super::Series;
+use super::birth::Birth;
 use super::catalog::METRICS;
 use super::names::{Contributor, Place, Update};
-use super::registry::Birth;
 
 static METADATA: Metadata = Metadata::new("checache", Level::INFO, Some(module_path!()));
 

@@ -1,7 +1,8 @@
 //! Statistics, and their export through the `metrics` facade and OpenTelemetry.
 //!
-//! Each cache has a `monitor`, which feeds its tuner and makes its `stats`. `series` turns the
-//! statistics and the advice into the metrics that `catalog` lists. They leave in two ways:
+//! Each cache has a `monitor`, which feeds its tuner. `reporting` reads the cache's `stats` from
+//! the monitor, and `series` turns the statistics and the advice into the metrics that `catalog`
+//! lists. They leave in two ways:
 //!
 //! - They are pushed to a `metrics` recorder by `export`, which keeps a `ledger` for each recorder.
 //!   The thread in `publisher` does this for idle caches, and `server` and `http` serve a
@@ -11,6 +12,8 @@
 //! Both ways find the live caches in the `registry`, and merge caches of one name through `names`.
 
 mod background;
+#[cfg(all(any(feature = "metrics", feature = "opentelemetry"), not(checache_loom)))]
+mod birth;
 mod catalog;
 #[cfg(all(feature = "metrics", not(checache_loom)))]
 mod export;
@@ -28,6 +31,7 @@ mod publisher;
 mod registration;
 #[cfg(all(any(feature = "metrics", feature = "opentelemetry"), not(checache_loom)))]
 mod registry;
+mod reporting;
 mod series;
 #[cfg(all(feature = "prometheus", not(checache_loom)))]
 mod server;

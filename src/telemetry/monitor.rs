@@ -1,5 +1,6 @@
 //! Connects a cache to its tuner and its exporter, and runs both in short slices on the calling
-//! threads.
+//! threads. This file feeds the tuner and passes on its choices. `reporting` has the methods that
+//! read the statistics and publish them.
 //!
 //! Each call on the cache makes a quick test, which reads a few atomics and takes no lock. There
 //! are two ways for a call to be picked:
@@ -21,13 +22,13 @@ use std::collections::VecDeque;
 use std::sync::atomic::AtomicU32 as Hint;
 
 use super::background::Background;
-use super::series::{self, Series, SeriesInput, Share};
-use super::{Counts, Exporter, Stats};
+use super::series::Share;
+use super::{Counts, Exporter};
 use crate::estimator::{self, Event, HotKeys, Kind, is_heavy, is_sampled};
 use crate::meter::Account;
 use crate::model::Traffic;
 use crate::policy::{Policy, Setting};
-use crate::sync::{AtomicU64, Mutex, MutexGuard, OwnLine, Relaxed};
+use crate::sync::{AtomicU64, Mutex, OwnLine, Relaxed};
 use crate::tuner::{Advice, Interest, Losses, Options, Reading, SteadyState, Tuner};
 
 /// Events that a caller works off at once: enough to spread the cost of the lock.
@@ -49,10 +50,6 @@ const UPKEEP_CALLS: u32 = 8192;
 /// The lowest draw threshold, which draws one call in [`UPKEEP_CALLS`]. Under loom it is 0 and
 /// there is no upkeep, since which call did the upkeep would depend on the keys' hashes.
 const UPKEEP_THRESHOLD: u32 = if cfg!(checache_loom) { 0 } else { u32::MAX / UPKEEP_CALLS };
-
-/// The *closed formulas* give the [`SteadyState`]: the hit ratios to expect if the traffic settles
-/// at its measured rates. They are solved anew for the metrics after this many nanoseconds.
-const STEADY_STATE_AGE: u64 = 10_000_000_000;
 
 /// A call's *draw*: a number that is spread evenly over all of `u32`, whatever the order of the
 /// keys. The call is drawn if the number is below the monitor's draw threshold.
@@ -119,10 +116,10 @@ pub(crate) struct Monitor {
     /// spaces the upkeeps evenly. If each draw below [`UPKEEP_THRESHOLD`] caused an upkeep instead,
     /// some gaps would be five times the mean, and a resting tuner would wait that long to resume.
     calls: Hint,
-    tuner: Mutex<Tuner>,
-    exporter: Mutex<Exporter>,
+    pub(super) tuner: Mutex<Tuner>,
+    pub(super) exporter: Mutex<Exporter>,
     /// The last solution of the closed formulas, and the cache's clock when it was found.
-    steady: parking_lot::Mutex<Option<Box<(SteadyState, u64)>>>,
+    pub(super) steady: parking_lot::Mutex<Option<Box<(SteadyState, u64)>>>,
     /// The hits, misses and evictions at the last reset through the traits of `cached`.
     #[cfg(feature = "cached")]
     pub(crate) counts_at_reset: parking_lot::Mutex<[u64; 3]>,
@@ -438,76 +435,11 @@ impl Monitor {
         self.advice().measured?.traffic()
     }
 
-    /// The cache's statistics. Reading them publishes nothing.
-    pub(crate) fn stats(&self, cache: &dyn Monitored) -> Stats {
-        self.stats_with(cache, &mut self.tuner.lock())
-    }
-
-    fn stats_with(&self, cache: &dyn Monitored, tuner: &mut Tuner) -> Stats {
+    /// The sampled requests that the tuner has yet to hear of: those in the queue, and those that
+    /// found it full.
+    pub(super) fn waiting_requests(&self) -> u64 {
         let queue = self.queue.lock();
-        let waiting = queue.events.iter().filter(|event| self.is_sampled_request(event)).count()
-            as u64
-            + queue.dropped;
-        drop(queue);
-        let reading = cache.reading();
-        let score = tuner.score_at(&reading, waiting);
-        Stats::new(cache.counts(), &reading, tuner, score)
-    }
-
-    /// Gathers what the series are made from. It unlocks the tuner, since users' code is about to
-    /// see the result.
-    fn series_input(&self, cache: &dyn Monitored, mut tuner: MutexGuard<Tuner>) -> SeriesInput {
-        let (stats, advice) = (self.stats_with(cache, &mut tuner), tuner.advice());
-        drop(tuner);
-        let steady = self.steady.lock().as_ref().map(|it| it.0);
-        SeriesInput { stats, advice, steady, share: cache.share() }
-    }
-
-    /// Solves the closed formulas, unless the last solution is younger than [`STEADY_STATE_AGE`].
-    /// Solving takes too long for a request's path.
-    fn solve(&self, cache: &dyn Monitored) {
-        let now = cache.reading().now;
-        if self.steady.lock().as_ref().is_none_or(|it| now >= it.1 + STEADY_STATE_AGE) {
-            let solution = self.advice().steady_state();
-            *self.steady.lock() = solution.map(|it| Box::new((it, now)));
-        }
-    }
-
-    /// Calls `visit`, under no lock, with each series as it stands.
-    pub(crate) fn visit_series(&self, cache: &dyn Monitored, visit: &mut dyn FnMut(&Series)) {
-        self.solve(cache);
-        series::visit(&self.name, &self.series_input(cache, self.tuner.lock()), visit);
-    }
-
-    /// Brings the recorder up to date, if there is one, and solves the closed formulas if needed.
-    pub(crate) fn publish_fully(&self, cache: &dyn Monitored) {
-        if self.exporter.lock().can_publish() {
-            self.solve(cache);
-            self.publish(cache);
-        }
-    }
-
-    /// Like [`Self::publish_fully`], but with the last solution of the closed formulas.
-    pub(crate) fn publish(&self, cache: &dyn Monitored) {
-        let mut exporter = self.exporter.lock();
-        if exporter.can_publish() {
-            exporter.publish(&self.name, &self.series_input(cache, self.tuner.lock()));
-        }
-    }
-
-    /// Like [`Self::publish`], but at most once in the exporter's interval, and only if neither the
-    /// exporter nor the tuner is busy.
-    fn publish_if_needed(&self, cache: &dyn Monitored) {
-        let Some(mut exporter) = self.exporter.try_lock() else { return };
-        if exporter.can_publish() && exporter.take_turn(cache.reading().now) {
-            let Some(tuner) = self.tuner.try_lock() else { return };
-            exporter.publish(&self.name, &self.series_input(cache, tuner));
-        }
-    }
-
-    /// Publishes for the last time, when the cache's last handle is dropped.
-    pub(crate) fn retire(&self, cache: &dyn Monitored) {
-        self.publish(cache);
-        self.exporter.lock().retire();
+        queue.events.iter().filter(|event| self.is_sampled_request(event)).count() as u64
+            + queue.dropped
     }
 }

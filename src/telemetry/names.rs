@@ -16,8 +16,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::birth::Birth;
 use super::catalog::Metric;
-use super::registry::Birth;
 use super::series::Series;
 
 /// The gauges that show the sum over a name's live caches.

@@ -6,14 +6,11 @@
 //! cache.
 
 use std::thread;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::export::{INTERVAL, has_recorder};
 use super::registry;
-
-/// How often a cache's metrics are published with no call to [`publish_metrics`].
-pub(super) const INTERVAL: Duration = Duration::from_secs(1);
 
 /// Whether the publishing thread runs. The thread holds this lock while it decides to end, so that
 /// a new cache is either seen by it or starts another thread.
@@ -25,17 +22,6 @@ static HAS_THREAD: Mutex<bool> = Mutex::new(false);
 /// publish every second, idle or not. Call it before rendering a scrape to make the scrape exact.
 pub fn publish_metrics() {
     registry::caches().iter().for_each(|source| source.monitor().publish_fully(&**source));
-}
-
-/// Whether this thread's metrics go anywhere.
-///
-/// The facade does not say, so this looks at the recorder's size and address. The facade's stand-in
-/// for no recorder is a static of size 0. An installed recorder is boxed, so either it has a size,
-/// or it has the address of a boxed value of size 0, which equals its alignment.
-pub(super) fn has_recorder() -> bool {
-    metrics::with_recorder(|recorder| {
-        size_of_val(recorder) > 0 || std::ptr::from_ref(recorder).addr() == align_of_val(recorder)
-    })
 }
 
 /// Starts the publishing thread unless it is running. If the system refuses a thread, callers still

@@ -18,7 +18,7 @@ impl Registration {
             _entry: super::registry::Entry::new(_source),
         };
         #[cfg(all(feature = "metrics", not(checache_loom)))]
-        if super::publisher::has_recorder() {
+        if super::export::has_recorder() {
             super::publisher::keep_publishing();
         }
         this

@@ -5,11 +5,12 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::Mutex;
 
 use super::Monitored;
+#[cfg(feature = "opentelemetry")]
+use super::birth::Birth;
 
 /// A cache as the exporters see it: its monitor and its counters, but no keys or values.
 pub(super) type Source = Arc<dyn Monitored + Send + Sync>;
@@ -26,17 +27,6 @@ struct Record {
 
 /// The live caches, by [`id`].
 static CACHES: Mutex<BTreeMap<usize, Record>> = Mutex::new(BTreeMap::new());
-
-/// A cache's place in the order in which caches were built. An older cache compares less.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Birth(usize);
-
-impl Birth {
-    pub(super) fn now() -> Self {
-        static NEXT: AtomicUsize = AtomicUsize::new(0);
-        Self(NEXT.fetch_add(1, Ordering::Relaxed))
-    }
-}
 
 /// The cache's address, which tells it from every other live cache.
 pub(super) fn id(source: &Source) -> usize {
