@@ -1,10 +1,13 @@
 //! Policies, and the settings of the family that they choose from.
 
+mod error;
 mod ranking;
 pub(crate) mod text;
 
+use std::fmt;
+
+pub use error::PolicyError;
 pub(crate) use ranking::{RANK_POINT, Rank, Ranking, Worth};
-pub use text::PolicyError;
 
 /// Which entry a full stage gives up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -287,11 +290,6 @@ impl Setting {
         (self.k() - 1).max(self.count_factor.is_some().into())
     }
 
-    /// The meta-caches to keep: those up to the gate, and any more that a boost needs.
-    pub(crate) fn meta_caches(&self) -> u32 {
-        self.gate().max(if self.boost > 1.0 { Ranking::STAGES } else { 0 })
-    }
-
     /// q, of 2^64.
     pub(crate) fn chance(&self) -> u64 {
         (self.q * 2_f64.powi(64)) as u64
@@ -305,6 +303,21 @@ impl Setting {
     /// Whether every key qualifies at once, which leaves a window nothing to do.
     pub(crate) fn admits_all(&self) -> bool {
         self.k == 1 && self.q == 1.0
+    }
+}
+
+impl PolicyError {
+    fn range(name: &str, value: impl fmt::Debug) -> Self {
+        let accepted = match name {
+            "k" => format!("a whole number from 1 to {}", Setting::MAX_K),
+            "q" => "a number in (0, 1]".into(),
+            "window" => "a number in [0, 1)".into(),
+            "gamma" => format!("a number in [0, {}]", Setting::MAX_GAMMA),
+            "boost" => format!("a number in [1, {}]", Setting::MAX_BOOST),
+            "by-count" => format!("a number in [1, {}]", Setting::MAX_COUNT_FACTOR),
+            _ => format!("a number in (0, {}]", Setting::MAX_HISTORY),
+        };
+        Self(format!("{name} must be {accepted}, not {value:?}"))
     }
 }
 

@@ -69,6 +69,13 @@ impl Ranking {
     }
 }
 
+impl Setting {
+    /// The meta-caches to keep: those up to the gate, and any more that a boost needs.
+    pub(crate) fn meta_caches(&self) -> u32 {
+        self.gate().max(if self.boost > 1.0 { Ranking::STAGES } else { 0 })
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -3,46 +3,12 @@
 use std::fmt::{self, Display};
 use std::str::FromStr;
 
+use super::error::PolicyError;
 use super::{Choice, Objective, Order, Policy, Search, Setting};
 
 const ACCEPTED: &str = "auto, auto:k, auto:q, lru, fifo, random, q-lru:Q, k-lru:K or k-random:K";
 const OPTIONS: &str =
     "q=Q, window=W, history=H, merge-bursts, timely, by-count=F, gamma=G, boost=B or counted";
-
-/// Why a policy or a setting is not valid. The message says what is accepted.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct PolicyError(String);
-
-impl Display for PolicyError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for PolicyError {}
-
-impl PolicyError {
-    pub(super) fn range(name: &str, value: impl fmt::Debug) -> Self {
-        let accepted = match name {
-            "k" => format!("a whole number from 1 to {}", Setting::MAX_K),
-            "q" => "a number in (0, 1]".into(),
-            "window" => "a number in [0, 1)".into(),
-            "gamma" => format!("a number in [0, {}]", Setting::MAX_GAMMA),
-            "boost" => format!("a number in [1, {}]", Setting::MAX_BOOST),
-            "by-count" => format!("a number in [1, {}]", Setting::MAX_COUNT_FACTOR),
-            _ => format!("a number in (0, {}]", Setting::MAX_HISTORY),
-        };
-        Self(format!("{name} must be {accepted}, not {value:?}"))
-    }
-
-    pub(super) fn mixed() -> Self {
-        Self("gamma and boost cannot be combined with window or timely, nor with by-count".into())
-    }
-
-    pub(super) fn lru_only(name: &str) -> Self {
-        Self(format!("{name} applies only to lru, q-lru and k-lru"))
-    }
-}
 
 fn number<T: FromStr>(name: &str, text: Option<&str>) -> Result<T, PolicyError> {
     let text = text.unwrap_or_default().trim();
