@@ -74,7 +74,8 @@ pub use telemetry::{Cause, Series, Stats};
 pub use telemetry::{MetricsError, MetricsServer, serve_metrics};
 pub use tuner::{Advice, Prediction, Predictor, SteadyState, WhatIf};
 
-/// Runs the examples of the manual, each page with the features that it needs.
+/// Runs the examples of the manual, each page with the features that it needs. The pages that need
+/// other crates are run from `interop/src/lib.rs`.
 #[cfg(doctest)]
 mod manual {
     #[doc = include_str!("../README.md")]
@@ -89,12 +90,9 @@ mod manual {
     struct Migrating;
     #[doc = include_str!("../docs/model.md")]
     struct Model;
-    #[cfg(all(feature = "prometheus", feature = "integrations-test"))]
-    #[doc = include_str!("../docs/metrics.md")]
-    struct Metrics;
-    #[cfg(all(feature = "pingora", feature = "http-cache-test", feature = "integrations-test"))]
-    #[doc = include_str!("../docs/adapters.md")]
-    struct Adapters;
+    #[cfg(feature = "pingora")]
+    #[doc = include_str!("../docs/stores.md")]
+    struct Stores;
     #[cfg(feature = "redis-tls")]
     #[doc = include_str!("../docs/redis.md")]
     #[doc = include_str!("../docs/redis-production.md")]

@@ -25,6 +25,7 @@ from processes import (
 )
 
 DASHBOARDS = ROOT / "dashboards"
+OPENTELEMETRY_EXAMPLE = BUILT.parent / "interop" / "debug" / "examples" / "opentelemetry"
 BOARD = json.loads((DASHBOARDS / "checache.json").read_text())
 
 
@@ -251,4 +252,4 @@ class LiveThroughOpenTelemetry(Live):
 
     @staticmethod
     def demo(port: int) -> list[str | Path]:
-        return [BUILT / "examples" / "opentelemetry", str(port), str(LIFETIME)]
+        return [OPENTELEMETRY_EXAMPLE, str(port), str(LIFETIME)]

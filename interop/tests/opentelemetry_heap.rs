@@ -1,5 +1,4 @@
 //! What a meter keeps of caches that were dropped. It counts the whole heap, so it runs alone.
-#![cfg(feature = "integrations-test")]
 
 use std::alloc::System;
 

@@ -2,7 +2,7 @@
 //! expects. The arguments are a port on 127.0.0.1, and how many seconds to run.
 //!
 //! ```text
-//! cargo run --features integrations-test --example opentelemetry -- 9464 60
+//! cargo run --manifest-path interop/Cargo.toml --example opentelemetry -- 9464 60
 //! ```
 
 use std::error::Error;
@@ -14,7 +14,7 @@ use std::{env, thread};
 use checache::Cache;
 use opentelemetry::metrics::MeterProvider;
 use opentelemetry_sdk::metrics::{Instrument, SdkMeterProvider, Stream};
-use prometheus_014::{Registry, TextEncoder};
+use prometheus::{Registry, TextEncoder};
 
 /// The exporter adds `_total` to every counter, and the cache's counters already end in it.
 fn without_total(instrument: &Instrument) -> Option<Stream> {

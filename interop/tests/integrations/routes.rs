@@ -4,7 +4,7 @@ use checache::{Cache, Pool};
 use metrics_exporter_prometheus::PrometheusBuilder;
 use opentelemetry::metrics::MeterProvider;
 use opentelemetry_sdk::metrics::SdkMeterProvider;
-use prometheus_014::{Registry, TextEncoder};
+use prometheus::{Registry, TextEncoder};
 
 use crate::scrape::{Scrape, miss, named};
 

@@ -1,5 +1,4 @@
 //! http-cache's middleware on a `Cache`: tower's in an axum server, and reqwest's in its client.
-#![cfg(all(feature = "http-cache-test", not(checache_loom)))]
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
