@@ -1,12 +1,13 @@
 """Servers on loopback that end with the block that started them, and a client for them."""
 
 import os
+import random
 import socket
 import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from email.message import Message
 from http.client import HTTPConnection
@@ -18,6 +19,9 @@ LOOPBACK = "127.0.0.1"
 # In seconds. Both only end a run that has hung, or whose script was killed.
 PATIENCE = 90
 LIFETIME = 3600
+# Linux hands out ports from 32,768 up. Below that, a test that runs beside these cannot be handed a
+# port that a server here is about to bind, nor lose one to it while its own server restarts.
+PORTS = range(10_000, 32_768)
 
 
 @dataclass(frozen=True)
@@ -56,12 +60,13 @@ _given: set[int] = set()
 
 def free_port() -> int:
     """A port that is free now, and that no earlier call returned."""
-    while True:
-        with socket.create_server((LOOPBACK, 0)) as probe:
-            port: int = probe.getsockname()[1]
+    for port in random.sample(PORTS, 100):
         if port not in _given:
             _given.add(port)
-            return port
+            with suppress(OSError), socket.socket() as probe:
+                probe.bind((LOOPBACK, port))
+                return port
+    raise OSError("no free port on loopback")
 
 
 def wait_until(holds: Callable[[], bool], what: str) -> None:
