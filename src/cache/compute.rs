@@ -8,7 +8,7 @@ use std::time::Duration;
 use equivalent::Equivalent;
 
 use super::Cache;
-use crate::load::{self, Change, Waiting, at_once};
+use crate::load::{self, Change, Waiting, run_blocking};
 use crate::store::{lives, nanoseconds};
 
 /// The value that a key has after a change, if it had `old` before.
@@ -58,7 +58,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         alias = "remove_if"
     )]
     pub fn compute(&self, key: K, mut decide: impl FnMut(Option<V>) -> Change<V>) -> Option<V> {
-        at_once(self.compute_waiting(key, Waiting::Thread(None), |old| ready(decide(old))))
+        run_blocking(self.compute_waiting(key, Waiting::Thread(None), |old| ready(decide(old))))
     }
 
     /// The async form of [`compute`](Self::compute). If this future is dropped, nothing changes.
@@ -100,7 +100,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         let (hash, change) = (self.hash(&key), |old| ready(change(old)));
         let waiting = Waiting::Thread(None);
         value_after(
-            at_once(load::compute(self.store(), hash, key, waiting, change, put_or_remove)),
+            run_blocking(load::compute(self.store(), hash, key, waiting, change, put_or_remove)),
             None,
         )
     }

@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
 
 use super::Cache;
-use crate::load::{Load, Waiting, at_once};
+use crate::load::{Load, Waiting, run_blocking};
 use crate::store::Admission;
 
 /// A key's value, or the right to load it. See [`Cache::entry`].
@@ -86,7 +86,8 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// ```
     #[doc(alias = "get_value_or_guard")]
     pub fn entry(&self, key: K) -> Entry<'_, K, V> {
-        at_once(self.wait_for_entry(key, Waiting::Thread(None))).expect("there is no time limit")
+        run_blocking(self.wait_for_entry(key, Waiting::Thread(None)))
+            .expect("there is no time limit")
     }
 
     /// Like [`entry`](Self::entry), but gives `None` once it has waited this long, by the system's
@@ -98,7 +99,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// assert!(cache.entry_timeout("slow", std::time::Duration::from_millis(1)).is_none());
     /// ```
     pub fn entry_timeout(&self, key: K, limit: Duration) -> Option<Entry<'_, K, V>> {
-        at_once(self.wait_for_entry(key, Waiting::Thread(Some(limit))))
+        run_blocking(self.wait_for_entry(key, Waiting::Thread(Some(limit))))
     }
 
     /// The async form of [`entry`](Self::entry). For a time limit, use the runtime's.

@@ -42,8 +42,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let hash = self.hash(key);
         let shard = self.store.read(hash);
         let (slot, now) = (shard.find(hash, key)?, self.store.now());
-        let (weight, due) = (shard.declared(shard.weight_of(slot)), shard.deadline(slot).due);
-        let time_left = (due != NEVER).then(|| Duration::from_nanos(due.saturating_sub(now)));
-        (now < due).then_some(EntryInfo { weight, time_left })
+        let (weight, expiry) = (shard.declared(shard.weight_of(slot)), shard.deadline(slot).expiry);
+        let time_left = (expiry != NEVER).then(|| Duration::from_nanos(expiry.saturating_sub(now)));
+        (now < expiry).then_some(EntryInfo { weight, time_left })
     }
 }

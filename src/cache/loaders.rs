@@ -6,7 +6,7 @@ use std::future::ready;
 use std::hash::{BuildHasher, Hash};
 
 use super::Cache;
-use crate::load::{self, Certain, OwnError, Waiting, at_once};
+use crate::load::{self, Certain, OwnError, Waiting, run_blocking};
 
 impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// Requests a key, and on a miss loads it and offers the value to the cache.
@@ -130,7 +130,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         K: Clone,
     {
         let (keys, waiting) = (self.hash_all(keys), Waiting::Thread(None));
-        at_once(load::load_many(
+        run_blocking(load::load_many(
             self.store(),
             keys,
             waiting,

@@ -14,7 +14,7 @@ mod memoize;
 mod older_loaders;
 mod options;
 mod owner;
-mod snapshot;
+pub(crate) mod snapshot;
 mod spawning_fetch;
 
 use std::fmt;
@@ -32,8 +32,6 @@ pub use hasher::RandomState;
 pub use info::EntryInfo;
 pub use iter::Iter;
 pub use snapshot::Snapshot;
-#[cfg(feature = "pingora")]
-pub(crate) use snapshot::in_order;
 pub use spawning_fetch::SpawningFetch;
 
 use crate::model::Traffic;

@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::error::{BuildError, MAX_SHARDS};
 use crate::meter::{Account, Meter};
 use crate::policy::{Objective, Policy};
-use crate::pool::{Application, Terms};
+use crate::pool::{Application, MemberTerms};
 use crate::random::Random;
 use crate::shard::{NEVER, Shape, Shard};
 use crate::store::{
@@ -142,7 +142,7 @@ impl<K: Eq, V> Options<K, V> {
         let store = self.store(funding)?;
         memory.map_or(Ok(()), |limit| check_memory(&store, limit))?;
         let weighted = store.status().shape().weighted;
-        application.join(&store, Terms { floor, ceiling, weighted, objective })?;
+        application.join(&store, MemberTerms { floor, ceiling, weighted, objective })?;
         Ok(store)
     }
 
@@ -182,7 +182,7 @@ impl<K: Eq, V> Options<K, V> {
             weighted,
             has_weigher,
             overhead,
-            allowance: funding.tuner_allowance(),
+            memory_allowance: funding.tuner_allowance(),
             expires: to_live & to_idle & to_refresh != NEVER || self.hooks.lifetime.is_some(),
             to_idle: self.time_to_idle.map(|_| to_idle),
             keeps_expired: self.write_cost.is_some(),

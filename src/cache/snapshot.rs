@@ -155,8 +155,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
                 in_window: shard.is_on_trial(slot),
                 stages: shard.stages_of(slot) | (CHOSEN * u8::from(deadline.chosen.is_some())),
                 cost: shard.cost_of(slot).unwrap_or(0.0),
-                to_live: left(if idles { deadline.latest } else { deadline.due }),
-                to_idle: left(deadline.due).filter(|_| idles),
+                to_live: left(if idles { deadline.latest } else { deadline.expiry }),
+                to_idle: left(deadline.expiry).filter(|_| idles),
                 to_refresh: left(deadline.refresh),
             })
         });
@@ -230,13 +230,14 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         if metadata.cost == 0.0 && record.cost.is_finite() {
             metadata.cost = record.cost;
         }
-        let (now, Deadline { due, latest, refresh, .. }) = (metadata.now, &mut metadata.deadline);
+        let (now, Deadline { expiry, latest, refresh, .. }) =
+            (metadata.now, &mut metadata.deadline);
         let limit = |time: &mut u64, left: Option<u64>| {
             *time = now.saturating_add(left.unwrap_or(NEVER)).min(*time);
         };
-        limit(due, to_live);
+        limit(expiry, to_live);
         if own.to_idle != NEVER {
-            limit(due, to_idle);
+            limit(expiry, to_idle);
             limit(latest, to_live);
         }
         if own.to_refresh != NEVER {

@@ -7,7 +7,7 @@ use equivalent::Equivalent;
 use super::Engine;
 use super::life::time_left;
 use super::object::Object;
-use crate::estimator::{Event, Kind};
+use crate::estimator::{Event, EventKind};
 use crate::shard::NEVER;
 use crate::store::{Locked, lookup};
 use crate::telemetry::Monitored;
@@ -68,8 +68,8 @@ impl<K: Hash + Eq> Engine<K> {
         drop(shard);
         // The model learns the size of a stale object's successor from the write that follows.
         let event = match is_fresh {
-            true => Event::new(hash, Kind::Served, size),
-            false => Event::new(hash, Kind::Missed, 0),
+            true => Event::new(hash, EventKind::Served, size),
+            false => Event::new(hash, EventKind::Missed, 0),
         };
         self.report(Event { now, to_live: time_left(expires, now), ..event }, count);
     }

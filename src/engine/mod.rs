@@ -176,7 +176,7 @@ impl<K: Hash + Eq> Engine<K> {
             .extend(self.take_victims().into_iter().filter(|it| !self.cache.contains_key(&it.0)));
         // Only the model learns of the deadline. A shard that knew it would sweep the entry out.
         write.metadata.now = self.now();
-        write.metadata.deadline = Deadline { due: expires, ..Deadline::NONE };
+        write.metadata.deadline = Deadline { expiry: expires, ..Deadline::NONE };
         write.report(self.cache.store());
         Decision::new(admission, victims)
     }

@@ -6,8 +6,8 @@ use std::time::{Duration, SystemTime};
 use super::life::time_left;
 use super::object::Object;
 use super::{Decision, Engine};
-use crate::cache::in_order;
-use crate::estimator::{Event, Kind};
+use crate::cache::snapshot::in_order;
+use crate::estimator::{Event, EventKind};
 use crate::policy::Setting;
 use crate::shard::{NEVER, Part, charge};
 use crate::store::Write;
@@ -75,7 +75,7 @@ impl<K: Hash + Eq> Engine<K> {
             Gate::Closed
         };
         drop(shard);
-        self.report(Event { now: self.now(), ..Event::new(hash, Kind::Missed, 0) }, count);
+        self.report(Event { now: self.now(), ..Event::new(hash, EventKind::Missed, 0) }, count);
         if gate == Gate::Closed {
             self.refuse(hash, expected, expires);
         }
@@ -89,7 +89,7 @@ impl<K: Hash + Eq> Engine<K> {
         shard.gauges().not_qualified.count();
         shard.gauges().weight_missed.add(size);
         drop(shard);
-        self.report_write(Event::new(hash, Kind::Insert, size), self.now(), expires);
+        self.report_write(Event::new(hash, EventKind::Insert, size), self.now(), expires);
     }
 
     /// Tells the model of a value that was loaded at the time `now`, with no write to a shard.
@@ -110,7 +110,7 @@ impl<K: Hash + Eq> Engine<K> {
         shard.gauges().weight_missed.add(size);
         let count = shard.gauges().misses.count();
         drop(shard);
-        self.report(Event { now: self.now(), ..Event::new(hash, Kind::Missed, size) }, count);
+        self.report(Event { now: self.now(), ..Event::new(hash, EventKind::Missed, size) }, count);
     }
 
     /// Renews an object's place in the order of eviction. It is no request.
@@ -162,7 +162,7 @@ impl<K: Hash + Eq> Engine<K> {
         let size = shard.entry(slot).value.size;
         *shard.value_mut(slot) = Object::new(size, expires);
         drop(shard);
-        self.report_write(Event::new(hash, Kind::Insert, size), written, expires);
+        self.report_write(Event::new(hash, EventKind::Insert, size), written, expires);
     }
 
     /// Changes the size of an object that is held. It is no request, admission or replacement, but
@@ -170,7 +170,7 @@ impl<K: Hash + Eq> Engine<K> {
     pub(crate) fn reweigh(&self, key: K, size: u64) -> Vec<(K, u64)> {
         let expires = self.cache.peek(&key).map_or(NEVER, |object| object.expires);
         let mut write = Write::new(self.hash(&key), Some(key), Object::new(size, expires));
-        write.only_resize();
+        (write.only_resizes, write.part) = (true, Some(Part::Main));
         let place = |write: &mut Write<K, Object>| {
             let mut shard = write.lock(self.cache.store());
             write.apply(&mut shard, |shard, write| shard.find(write.hash(), write.key()).is_some())
@@ -195,7 +195,7 @@ impl<K: Hash + Eq> Engine<K> {
         }
         self.write(hash, key, Object::new(size, expires), |write| match pass {
             Pass::Undecided => {}
-            Pass::Qualified => write.permit(),
+            Pass::Qualified => write.part = Some(Part::Main),
             Pass::Forced => write.force_into(Part::Main),
         })
     }

@@ -6,7 +6,7 @@ use crate::shard::NEVER;
 /// What happened to a key.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(u32)]
-pub(crate) enum Kind {
+pub(crate) enum EventKind {
     /// A request whose value was at hand, so that any setting could have stored it at once.
     #[default]
     Served,
@@ -23,7 +23,7 @@ pub(crate) enum Kind {
     Gone,
 }
 
-impl Kind {
+impl EventKind {
     pub(crate) fn is_request(self) -> bool {
         matches!(self, Self::Served | Self::Missed | Self::Filled)
     }
@@ -37,7 +37,7 @@ impl Kind {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Event {
     pub(crate) hash: u64,
-    pub(crate) kind: Kind,
+    pub(crate) kind: EventKind,
     /// The value's weight, or 0 if it is not known.
     pub(crate) weight: u64,
     /// What missing the key costs, in the unit of the objective `LoadTime`. 0 if not known.
@@ -52,12 +52,12 @@ pub(crate) struct Event {
 impl Event {
     /// An event in a cache with no expiry and no costs.
     #[inline]
-    pub(crate) fn new(hash: u64, kind: Kind, weight: u64) -> Self {
+    pub(crate) fn new(hash: u64, kind: EventKind, weight: u64) -> Self {
         Self { hash, kind, weight, cost: 0.0, now: 0, to_live: NEVER }
     }
 
     /// Whether this is the insert for the miss in `earlier`.
     pub(super) fn fills(&self, earlier: &Self) -> bool {
-        (earlier.kind, self.kind, self.hash) == (Kind::Missed, Kind::Insert, earlier.hash)
+        (earlier.kind, self.kind, self.hash) == (EventKind::Missed, EventKind::Insert, earlier.hash)
     }
 }

@@ -80,7 +80,7 @@ impl HotKeys {
 
     /// Bounds the map for a cache of about this many entries.
     pub(crate) fn fit(&self, entries: f64) {
-        let most_keys = super::side_table_keys(entries, MOST_KEYS) as u64;
+        let most_keys = super::sample::side_table_keys(entries, MOST_KEYS) as u64;
         if self.most_keys.load(Relaxed) != most_keys
             && self.most_keys.swap(most_keys, Relaxed) > most_keys
         {

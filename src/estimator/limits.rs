@@ -15,12 +15,12 @@
 
 use std::array::from_fn;
 
-use super::Times;
 use super::lanes::{self, Holders, KINDS, LANES, Lanes, MAIN, Sums, WINDOW};
 use super::layout::{self, FOLLOWER, LRU, Layout};
 use super::records::LAST_PHASE;
 use super::sample::Sample;
 use super::stages::Stages;
+use super::times::Times;
 use crate::policy::Setting;
 
 /// The epochs in a turnover. Each characteristic time is right to within one epoch.

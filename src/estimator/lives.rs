@@ -5,8 +5,9 @@
 //! together form a *group* that shares one deadline. All times are in nanoseconds of the cache's
 //! clock.
 
+use super::EventKind;
 use super::lanes::Lanes;
-use super::{Kind, Observed};
+use super::step::Observed;
 use crate::shard::NEVER;
 
 /// The different deadlines that a key can have at a time. If it needs another, the two nearest
@@ -67,11 +68,14 @@ impl Life {
     /// insert that follows a miss is no overwrite. And a hit may report only what is left of its
     /// time to live, so it gets the whole time of the last write.
     pub(super) fn note(&mut self, observed: &mut Observed, to_idle: u64) {
-        let was_loading = std::mem::replace(&mut self.is_loading, observed.kind == Kind::Missed);
+        let was_loading =
+            std::mem::replace(&mut self.is_loading, observed.kind == EventKind::Missed);
         observed.overwrites &= !was_loading;
         match observed.kind {
-            Kind::Served if self.to_live != NEVER => observed.to_live = self.to_live,
-            Kind::Filled | Kind::Insert | Kind::Forced => self.to_live = observed.to_live,
+            EventKind::Served if self.to_live != NEVER => observed.to_live = self.to_live,
+            EventKind::Filled | EventKind::Insert | EventKind::Forced => {
+                self.to_live = observed.to_live
+            }
             _ => {}
         }
         self.idle_until = observed.now.saturating_add(to_idle);

@@ -14,7 +14,10 @@ use std::sync::Arc;
 
 use super::layout::{self, FOLLOWER, HALVED, SCALES};
 use super::sample::{Mass, Sample, Tag};
-use super::{Kind, Observed, Step, Task, Times, work};
+use super::step::{Observed, Step};
+use super::task::Task;
+use super::times::Times;
+use super::{EventKind, work};
 use crate::meter::bytes_of;
 use crate::policy::{Objective, Order, Setting};
 use crate::random::Random;
@@ -86,7 +89,7 @@ impl Miniature {
                 .for_each(|&it| self.remove(it));
         }
         // The key was removed, or its value is too heavy for this capacity.
-        let is_lost = kind == Kind::Gone || kind.has_value() && weight > self.capacity;
+        let is_lost = kind == EventKind::Gone || kind.has_value() && weight > self.capacity;
         let mut found = self.shard.locate(hash, &tag);
         let is_expired = found.as_ref().is_ok_and(|&it| self.shard.is_expired(it, now));
         if let Some(slot) = found.ok().filter(|_| is_lost || is_expired && !self.keeps_expired) {
@@ -127,7 +130,7 @@ impl Miniature {
         (metadata, to_idle): (&Metadata, u64),
     ) {
         self.uses += 1;
-        if kind.is_request() && !self.shard.is_fresh(self.shard.entry(slot), self.uses) {
+        if kind.is_request() && !self.shard.hit_changes_nothing(self.shard.entry(slot), self.uses) {
             self.shard.hit(tag.hash(), slot, self.uses);
         }
         if overwrites {
@@ -151,7 +154,7 @@ impl Miniature {
         mass: Mass,
         metadata: &Metadata,
     ) -> bool {
-        let (has_room, is_forced) = (self.has_room(mass), observed.kind == Kind::Forced);
+        let (has_room, is_forced) = (self.has_room(mass), observed.kind == EventKind::Forced);
         let qualifies = is_forced || self.shard.qualifies(vacancy, metadata.weight);
         let qualified = qualifies.then_some(Part::Main);
         let Some(part) = self.shard.part_to_enter(qualified, metadata.weight, has_room) else {

@@ -41,46 +41,32 @@ mod recency;
 mod records;
 mod sample;
 mod stages;
+mod step;
 mod tally;
+mod task;
 mod timers;
+mod times;
+pub(crate) mod work;
 
-pub(crate) use event::{Event, Kind};
+pub(crate) use event::{Event, EventKind};
 pub(crate) use hot_keys::{HotKey, HotKeys};
 pub(crate) use layout::{FOLLOWER, LRU, SCALES};
 pub(crate) use rates::Rates;
 pub(crate) use sample::{is_heavy, is_sampled};
-pub(crate) use tally::{Measure, Tally};
+pub(crate) use tally::{FEWEST_REQUESTS, Measure, Tally};
+pub(crate) use task::Task;
+pub(crate) use times::Times;
 
 use crate::policy::{Objective, Order, Setting};
 use crate::shard::charge;
 use layout::Layout;
 use miniature::Miniatures;
 use sample::{Level, Sample, Tag};
+use step::{Observed, Step};
 use timers::Timers;
-
-/// What each part of the tuner's work takes, in nominal nanoseconds of a server core. Work is
-/// counted rather than timed, so that a replay gives the same results.
-pub(crate) mod work {
-    /// Passing an event through the queue and looking up its record. Every event costs this much.
-    pub(super) const EVENT: u32 = 90;
-    /// Updating a key's record in every lane.
-    pub(super) const STEP: u32 = 260;
-    /// Closing an epoch, which trims every stage to its size.
-    pub(super) const TRIM: u32 = 6000;
-    /// An event in one miniature, if the miniature stores nothing.
-    pub(super) const MINIATURE: u32 = 25;
-    /// An event in one miniature, if the miniature stores the value.
-    pub(super) const MINIATURE_INSERT: u32 = 200;
-    /// Counting a request towards the hot keys.
-    pub(crate) const HOT_KEY: u32 = 70;
-    /// Reading the cache's counters, and ending a period.
-    pub(crate) const REVIEW: u32 = 4000;
-}
 
 /// The most events that are observed together, so that their CPU cache misses overlap.
 pub(crate) const BATCH: usize = 32;
-/// Fewer sampled requests than this are too noisy to say anything.
-pub(crate) const FEWEST_REQUESTS: f64 = 500.0;
 /// The records that the table may have for each sampled entry. The candidates' stages together hold
 /// about this many keys for each.
 const RECORDS_PER_ENTRY: f64 = 12.0;
@@ -94,109 +80,12 @@ const GROWTH: f64 = 8.0;
 /// An estimator is replaced once the capacity is this many times larger or smaller than the
 /// capacity that it was made for.
 const TOLERANCE: f64 = 1.7;
-/// In a pool, [`TOLERANCE`] is this many times wider. A member's capacity never stops moving, and
-/// each new estimator leaves the member with no prediction for more than a turnover.
-const POOL_LEEWAY: f64 = 4.0;
 /// In the mean weight, an entry counts as at most this fraction of the capacity.
 const HUGE: f64 = 0.125;
 /// Entries are alike if the first this many differ by at most a factor of two in cost over weight.
 const FIRST: u32 = 64;
 /// Costs are capped at this value, so that their sums are finite.
 const LARGEST_COST: f32 = 1e20;
-
-/// The keys that a side table (that of the rates or of the hot keys) may hold in a cache of this
-/// many entries: about eight for each entry, up to `most`. The result is 7/8 of a power of two,
-/// since a hash table is full at that length.
-fn side_table_keys(entries: f64, most: usize) -> usize {
-    let wanted = (8.0 * (entries - 16.0)).clamp(16.0, most as f64) as usize;
-    wanted.next_power_of_two() / 8 * 7
-}
-
-/// What an estimator must simulate, and the cache's options that bear on it.
-#[derive(Clone, Copy)]
-pub(crate) struct Task {
-    pub(crate) candidates: &'static [Setting],
-    pub(crate) weighted: bool,
-    pub(crate) objective: Objective,
-    /// What storing a value costs, as a fraction of what missing it does.
-    pub(crate) write_cost: f64,
-    /// The cache's time to idle in nanoseconds, or `NEVER`.
-    pub(crate) to_idle: u64,
-    /// Whether an expired entry keeps its room and its place, and is reloaded where it stands.
-    pub(crate) keeps_expired: bool,
-    /// Whether a pool moves the capacity.
-    pub(crate) pooled: bool,
-    /// The most sampled entries that a simulated cache should hold. A longer cache has its sample
-    /// thinned.
-    pub(crate) sample_size: f64,
-    /// The bytes that a memory budget has added to each weight. They take room, but are no part of
-    /// what a miss fetches.
-    pub(crate) overhead: u64,
-    /// The most entries that the tables of rates and of hot keys are made for.
-    pub(crate) most_entries: f64,
-}
-
-impl Task {
-    /// The factor by which [`TOLERANCE`] is widened.
-    fn leeway(&self) -> f64 {
-        if self.pooled { POOL_LEEWAY } else { 1.0 }
-    }
-
-    /// Sets the size of the sample. If memory `is_limited`, the side tables are made for at most
-    /// half as many entries as the sample.
-    pub(crate) fn resize_sample(&mut self, size: f64, is_limited: bool) {
-        (self.sample_size, self.most_entries) =
-            (size, if is_limited { size / 2.0 } else { f64::MAX });
-    }
-
-    pub(crate) fn has_ranked_candidates(&self) -> bool {
-        self.candidates.iter().any(Setting::is_ranked)
-    }
-
-    /// Whether entries differ in weight or in cost.
-    pub(crate) fn is_uneven(&self) -> bool {
-        self.weighted || self.objective == Objective::LoadTime
-    }
-
-    /// Returns the setting as the shards run it: with no gamma, if all entries have the same weight
-    /// and cost.
-    pub(crate) fn effective(&self, setting: Setting) -> Setting {
-        if self.is_uneven() { setting } else { setting.among_equals() }
-    }
-}
-
-/// An [`Event`] of a sampled key, with a tag in place of the hash, and with the weight and the cost
-/// that the simulation uses.
-#[derive(Clone, Copy, Default)]
-struct Observed {
-    tag: Tag,
-    kind: Kind,
-    weight: f32,
-    cost: f32,
-    now: u64,
-    to_live: u64,
-    /// Whether the event is a write that every setting would have had, rather than the insert that
-    /// ends a miss.
-    overwrites: bool,
-}
-
-/// What an event did in each lane.
-#[derive(Default)]
-struct Step {
-    /// The lanes that lacked the key's value, or had only an expired one.
-    absent: u64,
-    /// The lanes among `absent` that then stored the value.
-    stored: u64,
-    /// The [`work`] that the event took beyond [`work::EVENT`].
-    work: u32,
-}
-
-impl Step {
-    fn set(&mut self, lane: usize, is_absent: bool, is_stored: bool) {
-        self.absent = self.absent & !(1 << lane) | u64::from(is_absent) << lane;
-        self.stored = self.stored & !(1 << lane) | u64::from(is_stored) << lane;
-    }
-}
 
 /// How full the real cache is. The capacity sizes the simulated caches. The length and the weight
 /// only choose the sample and the sizes of the tables.
@@ -403,7 +292,7 @@ impl Estimator {
         while let Some(&(mut event)) = events.next() {
             // A miss that is directly followed by its insert takes one step rather than two.
             if let Some(insert) = events.next_if(|next| next.fills(&event)) {
-                event = Event { kind: Kind::Filled, ..*insert };
+                event = Event { kind: EventKind::Filled, ..*insert };
             }
             let Event { hash, mut kind, weight, cost, now, to_live } = event;
             if !is_sampled(hash, threshold) {
@@ -412,7 +301,7 @@ impl Estimator {
                 }
                 // The key is sampled only for its weight. Its miss went unreported, since the
                 // weight was not known then, so the insert stands for both.
-                kind = if kind == Kind::Insert { Kind::Filled } else { kind };
+                kind = if kind == EventKind::Insert { EventKind::Filled } else { kind };
             }
             let weight = if self.task.weighted { charge(weight) as f32 } else { 1.0 };
             let cost = match self.task.objective {
@@ -422,7 +311,8 @@ impl Estimator {
                 _ if cost > 0.0 => cost.min(LARGEST_COST),
                 _ => 1.0,
             };
-            let (tag, overwrites) = (Tag::new(hash), matches!(kind, Kind::Insert | Kind::Forced));
+            let (tag, overwrites) =
+                (Tag::new(hash), matches!(kind, EventKind::Insert | EventKind::Forced));
             batch[length] = Observed { tag, kind, weight, cost, now, to_live, overwrites };
             length += 1;
         }
@@ -488,7 +378,7 @@ impl Estimator {
         }
         let cost = f64::from(cost);
         // A miss has a weight only if it was for a value that no setting could store.
-        let is_weighed = kind.has_value() || kind == Kind::Missed && weight > 1.0;
+        let is_weighed = kind.has_value() || kind == EventKind::Missed && weight > 1.0;
         let weight =
             if is_weighed { self.sample.stands_for(weight, self.sample.level) } else { 0.0 };
         // The weight as the user's weigher gave it, without a memory budget's overhead.
@@ -543,13 +433,4 @@ impl Estimator {
         let measured = self.miniatures.as_deref().and_then(Miniatures::characteristic_times);
         measured.unwrap_or_else(|| limits.characteristic_times(stages, layout, self.time))
     }
-}
-
-/// Characteristic times: how many requests a key stays in each stage without being requested.
-/// `None` stands for a stage that has evicted nothing.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Times {
-    /// The meta-caches, then the main part.
-    pub(crate) stages: Vec<Option<f64>>,
-    pub(crate) window: Option<f64>,
 }

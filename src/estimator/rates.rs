@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 
 use ahash::{HashMap, HashSet, RandomState};
 
-use super::sample::{Level, Tag};
+use super::sample::{Level, Tag, side_table_keys};
 use super::{FEWEST_REQUESTS, HotKey};
 use crate::meter::{bytes_of, bytes_of_table};
 use crate::model::{Class, Traffic};
@@ -105,7 +105,7 @@ impl Rates {
     /// Sets the bounds for a cache of about this many entries, whose timers sample at `level`. The
     /// table takes only the memory that it would for `affordable` entries.
     pub(super) fn fit(&mut self, entries: f64, affordable: f64, level: Level) {
-        self.most_keys = super::side_table_keys(affordable, MOST_KEYS);
+        self.most_keys = side_table_keys(affordable, MOST_KEYS);
         if self.span > SPAN.max(SPAN_PER_ENTRY * entries) {
             self.halve_span();
         }

@@ -38,6 +38,14 @@ pub(crate) fn is_heavy(hash: u64, weight: u64, slope: f32) -> bool {
     (point(hash) as i64 as f32) < (weight & i64::MAX as u64) as i64 as f32 * slope
 }
 
+/// The keys that a side table (that of the rates or of the hot keys) may hold in a cache of this
+/// many entries: about eight for each entry, up to `most`. The result is 7/8 of a power of two,
+/// since a hash table is full at that length.
+pub(super) fn side_table_keys(entries: f64, most: usize) -> usize {
+    let wanted = (8.0 * (entries - 16.0)).clamp(16.0, most as f64) as usize;
+    wanted.next_power_of_two() / 8 * 7
+}
+
 /// A rate of sampling. Levels 0, 1, 2, 3, 4, 5 and so on take one key in 1, 1.5, 2, 3, 4, 6 and so
 /// on. A higher level is *thinner*, and its keys are among those of every lower level.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -12,6 +12,9 @@ use super::layout;
 /// The words of 32 lanes: one for the lanes of the timers, and one more for ranked candidates.
 const WORDS: usize = 2;
 
+/// Fewer sampled requests than this are too noisy to say anything.
+pub(crate) const FEWEST_REQUESTS: f64 = 500.0;
+
 /// What is summed for each lane.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Measure {

@@ -24,7 +24,9 @@ use super::lives::Life;
 use super::records::Record;
 use super::sample::Sample;
 use super::stages::Stages;
-use super::{Kind, Observed, Step, Task, work};
+use super::step::{Observed, Step};
+use super::task::Task;
+use super::{EventKind, work};
 use crate::policy::Setting;
 use crate::random::Random;
 
@@ -67,14 +69,14 @@ impl Timers {
     pub(super) fn observe(&mut self, sample: &Sample, observed: &mut Observed, time: f64) -> Step {
         let Observed { tag, kind, weight, now, .. } = *observed;
         let known = self.stages.records.find(tag);
-        if known.is_none() && kind == Kind::Gone {
+        if known.is_none() && kind == EventKind::Gone {
             return Step::default();
         }
         let (old, before) = known.map_or_else(Default::default, |at| self.stages.get(at));
         let mut life =
             (now != 0).then(|| known.map_or(Life::ENDLESS, |at| self.stages.records.life(at)));
         // The lanes that lose the value to removal or expiry.
-        let mut lapsed = if kind == Kind::Gone { Lanes::MAX } else { 0 };
+        let mut lapsed = if kind == EventKind::Gone { Lanes::MAX } else { 0 };
         // The lanes that go on holding an expired value. They miss, and reload the value in place
         // at an event that has a new one.
         let mut stale = 0;
@@ -95,7 +97,7 @@ impl Timers {
         let is_settled = kept == self.layout.settled(seen)
             && stale == 0
             && age.is_some_and(|age| age <= FRESH_EPOCHS)
-            && (kind, weight) == (Kind::Served, old.weight);
+            && (kind, weight) == (EventKind::Served, old.weight);
         if let Some(at) = known.filter(|_| is_settled) {
             life.inspect(|life| self.stages.records.set_life(at, life));
             return Step::default();
@@ -125,7 +127,7 @@ impl Timers {
         // epoch.
         if age != Some(0) || new != old {
             self.stages.count_out(sample, tag, (old, before));
-            self.stages.put(sample, (at, tag), new, (kind != Kind::Gone).then_some(time));
+            self.stages.put(sample, (at, tag), new, (kind != EventKind::Gone).then_some(time));
         }
 
         let grows = stored != 0 || weight > old.weight;
@@ -183,7 +185,7 @@ impl Timers {
         if kind.has_value() {
             let windows;
             (fitting, windows) = limits.takers(layout, weight);
-            let forced = if kind == Kind::Forced { Lanes::MAX } else { 0 };
+            let forced = if kind == EventKind::Forced { Lanes::MAX } else { 0 };
             // The lanes that take the key whether or not it has qualified.
             let taking_any =
                 limits.filling | if draw < Setting::NARROWING_CHANCE { limits.too_wide } else { 0 };
@@ -196,7 +198,7 @@ impl Timers {
         (counts[0], counts[1]) =
             (counts[0] | entering & at_first_count, counts[1] | entering & !at_first_count);
         let held = Holders::new(metas, window & !entering, counts).without(!fitting);
-        (held, if kind == Kind::Missed { absent & at_gate } else { 0 })
+        (held, if kind == EventKind::Missed { absent & at_gate } else { 0 })
     }
 }
 

@@ -21,7 +21,7 @@ use super::guard::{Load, drive};
 use super::key::OwnedKey;
 use super::refresh;
 use crate::store::lookup::{self, Answer};
-use crate::store::{Deferred, Joined, LoaderId, Locked, Outcome, Queue, Store, Waiter};
+use crate::store::{Deferred, Joined, LoaderId, Locked, Outcome, Store, WaitQueue, Waiter};
 
 /// One of the keys that the caller has asked for.
 struct Wanted<K> {
@@ -68,14 +68,14 @@ struct Bulk<'a, K: Eq, V> {
     awaited: Vec<(Wanted<K>, Waiter<V>)>,
     /// The position of a key whose load ended with no value, and the other waiters of that load, if
     /// they were handed to this caller. They move to its next claim of that key.
-    followers: Option<(usize, Queue<V>)>,
+    followers: Option<(usize, WaitQueue<V>)>,
 }
 
 /// Makes the caller a waiter for a key, if a load holds the key and has not outlasted the load
 /// timeout. The shard is unlocked on return.
 fn join<K: Eq, V>(mut shard: Locked<K, V>, wanted: &Wanted<K>) -> Option<Joined<V>> {
     let clock = Some(shard.store().status().clock());
-    shard.pending().join(wanted.hash, &wanted.key, clock, &mut Queue::default())
+    shard.pending().join(wanted.hash, &wanted.key, clock, &mut WaitQueue::default())
 }
 
 impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
@@ -93,7 +93,7 @@ impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
                 request.inspect(|request| request.report(self.store));
                 self.wait_or_miss(wanted, joined);
             }
-            Answer::Gone => self.missing.push(wanted),
+            Answer::ReportedMiss => self.missing.push(wanted),
         }
     }
 

@@ -16,7 +16,9 @@ use super::guard::Load;
 use super::key::{FetchKey, OwnedKey};
 use super::refresh;
 use crate::store::lookup::{self, Answer};
-use crate::store::{Joined, LoaderId, Locked, Outcome, Purpose, Queue, Store, Waiter, nanoseconds};
+use crate::store::{
+    Joined, LoaderId, Locked, Outcome, Purpose, Store, WaitQueue, Waiter, nanoseconds,
+};
 
 /// What a caller is to do about a key.
 pub(super) enum Claim<'a, K: Eq, V, Q> {
@@ -35,13 +37,13 @@ pub(super) struct Terms<'a, V> {
     /// Whether the caller supersedes a load that is overdue. If not, it waits for that load.
     pub(super) supersedes: bool,
     /// The waiters that the caller has been handed. They move to the load that it starts or joins.
-    pub(super) followers: &'a mut Queue<V>,
+    pub(super) followers: &'a mut WaitQueue<V>,
 }
 
 impl<'a, V> Terms<'a, V> {
     /// The terms of an ordinary loader for one key.
     #[inline]
-    pub(super) fn load(followers: &'a mut Queue<V>) -> Self {
+    pub(super) fn load(followers: &'a mut WaitQueue<V>) -> Self {
         Self { purpose: Purpose::Load, batch: None, supersedes: true, followers }
     }
 }
@@ -89,11 +91,13 @@ pub(super) fn into_claim<'a, K: Eq, V: Clone, Q: FetchKey<K>>(
             refresh::claim(store, hash, key, None).map_or(Claim::Hit(value), Claim::Lead)
         }
         Answer::Miss(shard, request) => {
-            let claim = join_or_start(hash, key, Terms::load(&mut Queue::default()), shard);
+            let claim = join_or_start(hash, key, Terms::load(&mut WaitQueue::default()), shard);
             request.inspect(|request| request.report(store));
             claim
         }
-        Answer::Gone => claim_again(store, hash, key, Terms::load(&mut Queue::default())),
+        Answer::ReportedMiss => {
+            claim_again(store, hash, key, Terms::load(&mut WaitQueue::default()))
+        }
     }
 }
 
@@ -133,7 +137,7 @@ pub(super) fn claim_again<'a, K: Eq, V: Clone, Q: FetchKey<K>>(
 }
 
 /// How a caller waits for another's load. Calls off the hottest paths are written once, as async
-/// functions that take a `Waiting`. A thread runs them with [`at_once`].
+/// functions that take a `Waiting`. A thread runs them with [`run_blocking`].
 #[derive(Clone, Copy)]
 pub(crate) enum Waiting {
     /// The caller blocks, so its future is never pending. The duration, if there is one, is the
@@ -183,7 +187,7 @@ impl Waiting {
 }
 
 /// Runs a future that waits only by blocking, and so is ready at its first poll.
-pub(crate) fn at_once<F: Future>(future: F) -> F::Output {
+pub(crate) fn run_blocking<F: Future>(future: F) -> F::Output {
     match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
         Poll::Ready(output) => output,
         Poll::Pending => unreachable!("a blocking call is never pending"),

@@ -19,7 +19,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::guard::Load;
-use crate::store::{self, Deferred, Outcome, Queue};
+use crate::store::{self, Deferred, Outcome, WaitQueue};
 
 /// A loader's result, in a shape that all forms share. If there is no value, `O` is the output for
 /// the loader's own caller.
@@ -76,13 +76,13 @@ pub(crate) trait Form<V, T> {
 
     /// The output for a waiter that has been woken. `Err` means that it must claim the key again,
     /// and holds its *followers*: the waiters that it must add to the load that it starts or joins.
-    fn receive(outcome: Outcome<V>) -> Result<Self::Output, Queue<V>>
+    fn receive(outcome: Outcome<V>) -> Result<Self::Output, WaitQueue<V>>
     where
         V: Clone,
     {
         match outcome {
             Outcome::Value(value) => Ok(Self::value(V::clone(&value))),
-            Outcome::Error(error) => Self::shared(error).ok_or_else(Queue::default),
+            Outcome::Error(error) => Self::shared(error).ok_or_else(WaitQueue::default),
             Outcome::Retry(followers) => Err(followers),
         }
     }

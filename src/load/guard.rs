@@ -33,7 +33,7 @@ use super::key::FetchKey;
 use crate::shard::{Deadline, Part};
 use crate::store::{
     Admission, Deferred, Displacement, Exchange, LoaderId, Locked, PendingLoad, Prepared, Purpose,
-    Queue, SharedError, Store, Ticket, Validity, Write, lookup, removal,
+    SharedError, Store, Ticket, Validity, WaitQueue, Write, lookup, removal,
 };
 
 /// The right and the duty to end one key's pending load or update. If the guard is dropped before
@@ -67,7 +67,7 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         key: impl FetchKey<K>,
         purpose: Purpose,
         batch: Option<LoaderId>,
-        followers: &mut Queue<V>,
+        followers: &mut WaitQueue<V>,
         mut shard: Locked<'a, K, V>,
     ) -> Self {
         let store = shard.store();

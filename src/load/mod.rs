@@ -31,7 +31,7 @@ mod update;
 mod spawning;
 
 pub(crate) use bulk::load_many;
-pub(crate) use claim::{Waiting, at_once};
+pub(crate) use claim::{Waiting, run_blocking};
 pub(crate) use form::{
     Certain, Form, OwnError, OwnErrorOrNothing, SharedError, SharedErrorOrNothing,
 };

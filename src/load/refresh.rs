@@ -11,7 +11,7 @@ use equivalent::Equivalent;
 
 use super::guard::Load;
 use super::key::{FetchKey, OwnedKey};
-use crate::store::{LoaderId, Locked, Purpose, Queue, Store, Ticket, lookup};
+use crate::store::{LoaderId, Locked, Purpose, Store, Ticket, WaitQueue, lookup};
 
 /// Whether a key has an unexpired entry whose refresh time has come, and no load, update or queued
 /// refresh is pending for it. One that has outlasted the load timeout does not count.
@@ -32,7 +32,7 @@ pub(super) fn claim<K: Eq, V>(
     key: impl FetchKey<K>,
     batch: Option<LoaderId>,
 ) -> Option<Load<'_, K, V>> {
-    let mut followers = Queue::default();
+    let mut followers = WaitQueue::default();
     let mut shard = store.lock(hash);
     needs_refresh(&mut shard, hash, &key).then_some(())?;
     shard.gauges().refreshes.count();
@@ -53,7 +53,7 @@ impl<K: Eq, V> Queued<K, V> {
     /// taken it on.
     #[cold]
     pub(super) fn new(store: &Arc<Store<K, V>>, hash: u64, key: impl FetchKey<K>) -> Option<Self> {
-        let (purpose, no_one) = (Purpose::QueuedRefresh, &mut Queue::default());
+        let (purpose, no_one) = (Purpose::QueuedRefresh, &mut WaitQueue::default());
         let mut shard = store.lock(hash);
         needs_refresh(&mut shard, hash, &key).then_some(())?;
         shard.make_way(hash, &key, purpose, no_one);
@@ -69,7 +69,7 @@ impl<K: Eq, V> Queued<K, V> {
     /// Turns the queued refresh into a running load. Returns `None` if the entry has left or been
     /// written since, or if another load or job has taken this one's place.
     pub(super) fn start(mut self, store: &Store<K, V>) -> Option<Load<'_, K, V>> {
-        let (ticket, mut followers, mut record) = (self.ticket.take()?, Queue::default(), None);
+        let (ticket, mut followers, mut record) = (self.ticket.take()?, WaitQueue::default(), None);
         let mut shard = store.lock(ticket.hash);
         let record = record.insert(shard.pending().end(ticket));
         (record.is_current() && needs_refresh(&mut shard, ticket.hash, record.key()?))

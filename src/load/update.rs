@@ -8,7 +8,7 @@ use super::claim::{Claim, Terms, Waiting, join_or_start};
 use super::guard::drive;
 use super::key::OwnedKey;
 use crate::shard::Deadline;
-use crate::store::{Outcome, Purpose, Queue, Store, Validity, Write, lookup};
+use crate::store::{Outcome, Purpose, Store, Validity, WaitQueue, Write, lookup};
 
 /// An update panics once its own code has made it stale this many times, since it might never
 /// commit. A listener that the update sets off can write its key by chance, so a few are allowed.
@@ -40,7 +40,7 @@ fn read<'a, K: Eq, V: Clone>(
     hash: u64,
     key: OwnedKey<K>,
     supersedes: bool,
-    mut followers: Queue<V>,
+    mut followers: WaitQueue<V>,
 ) -> Reading<'a, K, V> {
     let old;
     let shard = store.lock(hash);
@@ -61,7 +61,7 @@ pub(crate) async fn compute<K: Eq, V: Clone, F: Future>(
     mut decide: impl FnMut(Option<V>) -> F,
     as_change: fn(F::Output) -> Change<V>,
 ) -> Change<V> {
-    let (mut key, mut followers) = (OwnedKey(key), Queue::default());
+    let (mut key, mut followers) = (OwnedKey(key), WaitQueue::default());
     let (mut own_writes, mut supersedes) = (0, true);
     loop {
         let (old, load) = match read(store, hash, key, supersedes, std::mem::take(&mut followers)) {

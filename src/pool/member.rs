@@ -21,7 +21,7 @@ const DRIFT: u64 = 32;
 
 /// What a member was built with. Only the ceiling changes afterwards.
 #[derive(Clone, Copy)]
-pub(crate) struct Terms {
+pub(crate) struct MemberTerms {
     /// The room that the member can always have.
     pub(crate) floor: u64,
     /// The most room that the member may have.
@@ -32,7 +32,7 @@ pub(crate) struct Terms {
 
 pub(super) struct Member {
     pub(super) cache: Arc<dyn AnyCache>,
-    pub(super) terms: Terms,
+    pub(super) terms: MemberTerms,
     /// The floor in force. It is below `terms.floor` while the ceiling or the pool is too small.
     pub(super) floor: u64,
     /// The room that the member is moving towards. It lies between the floor and the ceiling.
@@ -51,7 +51,7 @@ pub(super) struct Member {
 }
 
 impl Member {
-    pub(super) fn new(cache: Arc<dyn AnyCache>, terms: Terms) -> Self {
+    pub(super) fn new(cache: Arc<dyn AnyCache>, terms: MemberTerms) -> Self {
         Self {
             cache,
             terms,

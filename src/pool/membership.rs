@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::activity::Activity;
 use super::ledger::Ledger;
-use super::member::{AnyCache, Member, Terms};
+use super::member::{AnyCache, Member, MemberTerms};
 use super::shrink::{Scope, shrink};
 use super::{Pool, lend};
 use crate::error::BuildError;
@@ -65,11 +65,15 @@ impl<K, V> Application<K, V> {
 
     /// Adds a store that is empty and not yet in use. It gets room up to its target, as far as the
     /// pool has free or unused room, so nothing is evicted.
-    pub(crate) fn join(self, store: &Arc<Store<K, V>>, terms: Terms) -> Result<(), BuildError> {
+    pub(crate) fn join(
+        self,
+        store: &Arc<Store<K, V>>,
+        terms: MemberTerms,
+    ) -> Result<(), BuildError> {
         let (id, mut deferred) = (self.membership.id, Vec::new());
         let mut ledger = self.pool().0.lock();
         check_terms(&ledger, terms)?;
-        let terms = Terms { ceiling: ledger.room_under(terms.ceiling), ..terms };
+        let terms = MemberTerms { ceiling: ledger.room_under(terms.ceiling), ..terms };
         ledger.insert(id, Member::new((self.erase)(Arc::clone(store)), terms));
         match terms.floor {
             0 => ledger.admit(id),
@@ -88,8 +92,8 @@ impl<K, V> Application<K, V> {
 
 /// Checks that a member with these terms can join. All members must agree on whether they have
 /// weights and whether they count load time, and their floors together must fit the pool.
-fn check_terms(ledger: &Ledger, terms: Terms) -> Result<(), BuildError> {
-    let has_costs = |terms: Terms| terms.objective == Objective::LoadTime;
+fn check_terms(ledger: &Ledger, terms: MemberTerms) -> Result<(), BuildError> {
+    let has_costs = |terms: MemberTerms| terms.objective == Objective::LoadTime;
     let mut others = ledger.members().values().map(|member| member.terms);
     match others.clone().next() {
         Some(other) if other.weighted != terms.weighted => Err(BuildError::MixedWeights),

@@ -40,7 +40,7 @@ mod what_if;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
-pub(crate) use member::Terms;
+pub(crate) use member::MemberTerms;
 pub(crate) use membership::Application;
 
 use crate::store::Governor;

@@ -11,7 +11,7 @@ use super::ledger::Ledger;
 use super::plan::Claims;
 use super::what_if::Outlook;
 use crate::store::{Demand, MemberId};
-use crate::telemetry::{Monitored, Share};
+use crate::telemetry::{Monitored, PoolStanding};
 
 /// Reviews are at least this many turnovers apart, so that the bids have had time to move. A
 /// turnover is as many misses as all members together have entries.
@@ -135,7 +135,7 @@ impl Ledger {
         let Some(member) = self.member(id) else { return };
         let (floor, target) = (member.floor, member.target);
         let hit_ratios = self.outlook.map(|outlook| outlook.by_scale);
-        member.loan().set_share(Some(Share {
+        member.loan().set_share(Some(PoolStanding {
             pool: self.declared_capacity(),
             floor,
             target,

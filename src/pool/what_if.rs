@@ -6,14 +6,14 @@
 
 use super::member::Member;
 use super::plan::Claims;
-use crate::telemetry::Share;
+use crate::telemetry::PoolStanding;
 use crate::tuner::WhatIf;
 
 /// Hit ratios over the recent requests of the members that have a forecast.
 #[derive(Clone, Copy)]
 pub(super) struct Outlook {
-    /// The hit ratio at each of [`Share::SCALES`] times the pool's capacity.
-    pub(super) by_scale: [f64; Share::SCALES.len()],
+    /// The hit ratio at each of [`PoolStanding::SCALES`] times the pool's capacity.
+    pub(super) by_scale: [f64; PoolStanding::SCALES.len()],
     /// The hit ratio if each member ran LRU in the room that it has had.
     lru: f64,
 }
@@ -32,7 +32,7 @@ impl Outlook {
                 curves.iter().zip(rooms).filter_map(|(it, &room)| Some(it.as_ref()?.at(room)));
             hit_ratio(misses.sum())
         };
-        let by_scale = Share::SCALES.map(|scale| match scale == 1.0 {
+        let by_scale = PoolStanding::SCALES.map(|scale| match scale == 1.0 {
             true => with_rooms(targets),
             false => with_rooms(&Claims::new(members, capacity, scale).divide()),
         });

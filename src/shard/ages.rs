@@ -207,7 +207,7 @@ impl Ages {
             if excess <= oldest / 2 && *frontier >= first.into() {
                 break;
             }
-            (*row, excess) = (only.clears(*row), excess - oldest);
+            (*row, excess) = (only.not_and(*row), excess - oldest);
             *frontier += 1;
         }
     }

@@ -132,7 +132,7 @@ impl Bucket {
     /// them.
     pub(super) fn pointers(&self) -> Ways {
         let stages = Vector::splat(Marks::new(STAGES, 0).bits());
-        self.select(|tags, payloads| tags.clears(Vector::splat(0).below(payloads & stages)))
+        self.select(|tags, payloads| tags.not_and(Vector::splat(0).below(payloads & stages)))
     }
 
     /// A way that can be overwritten with no loss: a free way, or one whose pointer was only in the
@@ -142,7 +142,7 @@ impl Bucket {
     #[inline]
     pub(super) fn spare_way(&self, frontier: u8) -> Option<usize> {
         let oldest = Vector::splat(Marks::new(1, frontier).bits());
-        self.select(|tags, payloads| (payloads | tags).clears(payloads - oldest)).next()
+        self.select(|tags, payloads| (payloads | tags).not_and(payloads - oldest)).next()
     }
 
     /// The way of the pointer with the lowest priority, or `None` if every way holds an entry.
@@ -160,11 +160,11 @@ impl Bucket {
         for &frontier in frontiers {
             stage = stage + stage;
             let held =
-                self.halves(|_, it| (it & stamp).below(Vector::splat(frontier)).clears(stage));
+                self.halves(|_, it| (it & stamp).below(Vector::splat(frontier)).not_and(stage));
             kept = [kept[0] | held[0], kept[1] | held[1]];
         }
         // A pointer's priority gets the sign bit, which puts it below that of any entry.
-        let signs = self.halves(|tags, _| tags.clears(Vector::splat(ENTRY)));
+        let signs = self.halves(|tags, _| tags.not_and(Vector::splat(ENTRY)));
         let priorities = [0, 1].map(|at| Vector::new(self.payloads[at]) & kept[at] | signs[at]);
         let least = priorities[0].least(priorities[1]).spread_least();
         Ways(Vector::signs(priorities.map(|priority| priority.equals(least) & priority))).next()

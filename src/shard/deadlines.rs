@@ -28,7 +28,7 @@ const LINE: u32 = 8;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Deadline {
     /// The entry is expired from this time on.
-    pub(crate) due: u64,
+    pub(crate) expiry: u64,
     /// Under a time to idle, the latest that hits can postpone expiry to: the end of the time to
     /// live.
     pub(crate) latest: u64,
@@ -40,15 +40,16 @@ pub(crate) struct Deadline {
 }
 
 impl Deadline {
-    pub(crate) const NONE: Self = Self { due: NEVER, latest: NEVER, refresh: NEVER, chosen: None };
+    pub(crate) const NONE: Self =
+        Self { expiry: NEVER, latest: NEVER, refresh: NEVER, chosen: None };
 
     /// The deadline of an entry that is written at `now`. Either duration may be [`NEVER`].
     #[inline]
     pub(crate) fn new(now: u64, to_live: u64, to_idle: u64) -> Self {
         let end = now.saturating_add(to_live);
         match to_idle {
-            NEVER => Self { due: end, ..Self::NONE },
-            _ => Self { due: 0, latest: end, ..Self::NONE }.after_use(now, to_idle),
+            NEVER => Self { expiry: end, ..Self::NONE },
+            _ => Self { expiry: 0, latest: end, ..Self::NONE }.after_use(now, to_idle),
         }
     }
 
@@ -56,7 +57,7 @@ impl Deadline {
     #[inline]
     pub(crate) fn after_use(self, now: u64, to_idle: u64) -> Self {
         let until = now.saturating_add(to_idle).min(NEVER - 1);
-        Self { due: until.min(self.latest).max(self.due), ..self }
+        Self { expiry: until.min(self.latest).max(self.expiry), ..self }
     }
 }
 
@@ -168,7 +169,7 @@ impl Deadlines {
         let [latest, refresh] =
             [&self.latest, &self.refresh].map(|it| it.get(slot).copied().unwrap_or(NEVER));
         let chosen = self.chosen.get(slot).copied().flatten();
-        Deadline { due: self.expiry(slot), latest, refresh, chosen }
+        Deadline { expiry: self.expiry(slot), latest, refresh, chosen }
     }
 
     #[inline]
@@ -178,20 +179,20 @@ impl Deadlines {
 
     #[inline]
     pub(super) fn set(&mut self, slot: u32, deadline: &Deadline) {
-        let &Deadline { due, latest, refresh, chosen } = deadline;
+        let &Deadline { expiry, latest, refresh, chosen } = deadline;
         if self.has_details || chosen.is_some() || latest & refresh != NEVER {
             self.set_details(slot, deadline);
         }
         let old = match self.times.0.get_mut(slot / LINE) {
-            Some(Line(cells)) => std::mem::replace(&mut cells[(slot % LINE) as usize], due),
-            None if due == NEVER => NEVER,
+            Some(Line(cells)) => std::mem::replace(&mut cells[(slot % LINE) as usize], expiry),
+            None if expiry == NEVER => NEVER,
             None => {
                 self.has_grown |= self.times.0.would_allocate(slot / LINE);
-                std::mem::replace(self.times.cell(slot), due)
+                std::mem::replace(self.times.cell(slot), expiry)
             }
         };
-        if due < old {
-            self.lower_bounds(slot, due);
+        if expiry < old {
+            self.lower_bounds(slot, expiry);
         }
     }
 
@@ -220,7 +221,7 @@ impl Deadlines {
 
     /// Lowers the bounds above a slot to its new deadline, and adds levels if the tree does not
     /// reach that slot.
-    fn lower_bounds(&mut self, slot: u32, due: u64) {
+    fn lower_bounds(&mut self, slot: u32, expiry: u64) {
         while slot >> (LINE.ilog2() * self.bounds.len() as u32) >= LINE {
             let mut top = Level::default();
             *top.cell(0) = self.earliest;
@@ -230,11 +231,11 @@ impl Deadlines {
         for level in &mut self.bounds {
             at /= LINE;
             match level.cell(at) {
-                bound if *bound <= due => return,
-                bound => *bound = due,
+                bound if *bound <= expiry => return,
+                bound => *bound = expiry,
             }
         }
-        self.earliest = self.earliest.min(due);
+        self.earliest = self.earliest.min(expiry);
     }
 
     /// Runs a search until it has no steps or places left, or has found every expired entry.

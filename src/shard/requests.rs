@@ -3,7 +3,7 @@
 //!
 //! A hit takes the first of three paths that serves it:
 //!
-//! - [`Shard::is_fresh`]: the entry was used in this *tick* of the shard's logical clock, and the
+//! - [`Shard::hit_changes_nothing`]: the entry was used in this *tick* of the shard's logical clock, and the
 //!   hit changes nothing.
 //! - [`Shard::try_hit`]: the hit needs only atomic stores, which concurrent readers can make.
 //! - [`Shard::hit`]: the general case, which needs exclusive access.
@@ -33,11 +33,11 @@ impl<K, V> Shard<K, V> {
 
     /// Whether a request for an entry would change nothing. `count` is any running count of hits.
     #[inline]
-    pub(crate) fn is_fresh(&self, entry: &Entry<K, V>, count: u64) -> bool {
+    pub(crate) fn hit_changes_nothing(&self, entry: &Entry<K, V>, count: u64) -> bool {
         self.is_in_this_tick(entry) && count % WARMING != 0
     }
 
-    /// A short form of [`Self::is_fresh`] for a request that is known not to warm.
+    /// A short form of [`Self::hit_changes_nothing`] for a request that is known not to warm.
     #[inline]
     pub(crate) fn is_in_this_tick(&self, entry: &Entry<K, V>) -> bool {
         entry.tick() == self.order.tick()

@@ -141,7 +141,7 @@ impl<K, V> Shard<K, V> {
         for slot in 0..self.slab.slots() {
             self.deadlines.iter().for_each(|deadlines| deadlines.check(slot));
             assert!(
-                self.is_used(slot) || self.deadline(slot).due == NEVER,
+                self.is_used(slot) || self.deadline(slot).expiry == NEVER,
                 "a vacant slot expires"
             );
         }

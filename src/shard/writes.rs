@@ -19,6 +19,9 @@ use crate::policy::{Rank, Setting};
 /// window to the main part.
 const DISSOLVED_PER_VICTIM: u32 = 16;
 
+/// The result of [`Shard::exchange`].
+type Exchanged<K, V> = Result<(u32, (K, V)), (K, V)>;
+
 /// What a write says of its entry.
 #[derive(Clone, Copy)]
 pub(crate) struct Metadata {
@@ -280,11 +283,13 @@ impl<K, V> Shard<K, V> {
         (slot, victim)
     }
 
-    /// Adds an entry with no weight, cost or deadline in place of a victim, and returns the
-    /// victim's key and value. If there is no victim, the error is `pair`. Most newcomers take the
-    /// slot of the window's first entry, which is the case that is inlined.
+    /// Adds an entry with no weight or cost in place of a victim. Returns the slot, and the victim's
+    /// key and value. If there is no victim, the error is `pair`. If anything in the cache expires,
+    /// the caller must then call [`Self::set_deadline`].
+    ///
+    /// Most newcomers take the slot of the window's first entry, which is the case that is inlined.
     #[inline(always)]
-    pub(crate) fn exchange(&mut self, vacancy: &Vacancy, pair: (K, V)) -> Result<(K, V), (K, V)> {
+    pub(crate) fn exchange(&mut self, vacancy: &Vacancy, pair: (K, V)) -> Exchanged<K, V> {
         let (window, share) = (self.order.charge(Part::Window), self.rules.window_of(self.len()));
         // The window holds at least its share, but not so much more that it must narrow.
         let is_steady = window.wrapping_sub(share) <= share + 3;
@@ -302,16 +307,16 @@ impl<K, V> Shard<K, V> {
         if needs_upkeep {
             self.keep_up(vacancy.hash);
         }
-        Ok((victim.key, victim.value))
+        Ok((slot, (victim.key, victim.value)))
     }
 
     #[inline(never)]
-    fn exchange_in_general(&mut self, hash: u64, pair: (K, V)) -> Result<(K, V), (K, V)> {
+    fn exchange_in_general(&mut self, hash: u64, pair: (K, V)) -> Exchanged<K, V> {
         let vacancy = self.vacancy(hash);
         let part = if self.qualifies(&vacancy, 1) { Part::Main } else { Part::Window };
         let Some(slot) = self.victim(part, 1) else { return Err(pair) };
         let (_, victim) = self.insert(&vacancy, Some(slot), part, pair, &Metadata::PLAIN);
-        Ok(victim.map(|it| (it.key, it.value)).expect("the victim was there"))
+        Ok((slot, victim.map(|it| (it.key, it.value)).expect("the victim was there")))
     }
 
     #[inline]
@@ -461,7 +466,7 @@ impl<K, V> Shard<K, V> {
     pub(crate) fn set_deadline(&mut self, slot: u32, deadline: &Deadline) {
         if self.deadlines.is_some()
             || deadline.chosen.is_some()
-            || deadline.due & deadline.latest & deadline.refresh != NEVER
+            || deadline.expiry & deadline.latest & deadline.refresh != NEVER
         {
             let deadlines = self.deadlines.get_or_insert_with(|| Box::new(Deadlines::new()));
             deadlines.set(slot, deadline);

@@ -6,13 +6,13 @@
 
 use super::listener::Departure;
 use super::loan::PoolWork;
-use super::signal::{Outcome, Queue};
+use super::signal::{Outcome, WaitQueue};
 use super::status::Status;
 use crate::estimator::Event;
 
 struct Lists<K, V> {
     /// Callers to wake, so that they look their key up again.
-    wakeups: Vec<Queue<V>>,
+    wakeups: Vec<WaitQueue<V>>,
     pool_work: Vec<PoolWork>,
     /// Events for the monitor.
     events: Vec<Event>,
@@ -54,7 +54,7 @@ impl<K, V> Deferred<K, V> {
         &mut self.lists().pool_work
     }
 
-    pub(super) fn wake(&mut self, waiters: Queue<V>) {
+    pub(super) fn wake(&mut self, waiters: WaitQueue<V>) {
         self.lists().wakeups.push(waiters);
     }
 
@@ -88,7 +88,7 @@ impl<K, V> Deferred<K, V> {
             self.0.map(|lists| *lists)
         {
             for mut waiters in wakeups {
-                waiters.tell_all(|| Outcome::Retry(Queue::default()));
+                waiters.tell_all(|| Outcome::Retry(WaitQueue::default()));
             }
             pool_work.into_iter().for_each(|work| work());
             events.into_iter().for_each(|event| status.report(event));

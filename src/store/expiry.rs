@@ -84,7 +84,7 @@ impl Expiry {
 
     /// What is left of an entry's time to live, ignoring any time to idle. It may be [`NEVER`].
     pub(super) fn time_left(&self, deadline: &Deadline, now: u64) -> u64 {
-        match if self.lifetimes.to_idle == NEVER { deadline.due } else { deadline.latest } {
+        match if self.lifetimes.to_idle == NEVER { deadline.expiry } else { deadline.latest } {
             NEVER => NEVER,
             end => end.saturating_sub(now),
         }

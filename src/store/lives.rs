@@ -4,7 +4,7 @@ use equivalent::Equivalent;
 
 use super::shards::Store;
 use super::{fitting, lookup, sweep};
-use crate::estimator::{Event, Kind};
+use crate::estimator::{Event, EventKind};
 use crate::shard::Deadline;
 
 /// Gives an unexpired entry a time to live of `to_live` nanoseconds that starts now, and returns
@@ -32,7 +32,11 @@ pub(crate) fn set_ttl<K, V, Q: Equivalent<K> + ?Sized>(
     drop(shard);
     if store.status().follows(hash, weight) {
         let to_live = store.expiry().time_left(&life, now);
-        store.status().report(Event { now, to_live, ..Event::new(hash, Kind::Insert, weight) });
+        store.status().report(Event {
+            now,
+            to_live,
+            ..Event::new(hash, EventKind::Insert, weight)
+        });
     }
     sweep::if_needed(store, now);
     fitting::without_a_write(store);

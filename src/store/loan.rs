@@ -13,7 +13,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::sync::{AtomicU64, Finally, Mutex, Relaxed, per_thread};
-use crate::telemetry::Share;
+use crate::telemetry::PoolStanding;
 
 /// Work on another member, deferred until the caller holds no lock. It does not panic.
 pub(crate) type PoolWork = Box<dyn FnOnce() + Send + Sync>;
@@ -129,7 +129,7 @@ pub(crate) struct Loan {
     /// ordering, so loom need not see it.
     ceiling: std::sync::atomic::AtomicU64,
     /// A copy of the member's figures in the pool, so that metrics never wait for the pool's lock.
-    share: Mutex<Option<Share>>,
+    share: Mutex<Option<PoolStanding>>,
 }
 
 impl Loan {
@@ -164,11 +164,11 @@ impl Loan {
     }
 
     /// The member's figures in the pool, or `None` once it has left.
-    pub(super) fn share(&self) -> Option<Share> {
+    pub(super) fn share(&self) -> Option<PoolStanding> {
         *self.share.lock()
     }
 
-    pub(crate) fn set_share(&self, share: Option<Share>) {
+    pub(crate) fn set_share(&self, share: Option<PoolStanding>) {
         *self.share.lock() = share;
     }
 

@@ -19,8 +19,8 @@ use super::pending::PendingLoads;
 use super::pending_load::{LoadKey, Purpose};
 use super::running::{LoaderId, Ticket};
 use super::shards::{ShardLock, ShardState, Store};
-use super::signal::Queue;
-use crate::estimator::{Event, Kind};
+use super::signal::WaitQueue;
+use crate::estimator::{Event, EventKind};
 use crate::shard::{Deadline, NEVER, Shard, charge};
 use crate::sync::{WriteGuard, yield_now};
 use crate::telemetry::Cause;
@@ -242,7 +242,7 @@ impl<'a, K, V> Locked<'a, K, V> {
         hash: u64,
         key: &impl Equivalent<K>,
         purpose: Purpose,
-        followers: &mut Queue<V>,
+        followers: &mut WaitQueue<V>,
     ) {
         if self.pending().is_empty() {
             return;
@@ -258,14 +258,14 @@ impl<'a, K, V> Locked<'a, K, V> {
 
     /// Adds the record of a load, after [`Self::make_way`]. In a cache with hooks, the result
     /// includes a second reference to the key, so that the loader can run the hooks under no lock.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn start_load(
         &mut self,
         hash: u64,
         key: K,
         purpose: Purpose,
         batch: Option<LoaderId>,
-        followers: &mut Queue<V>,
+        followers: &mut WaitQueue<V>,
     ) -> (Ticket, Option<Arc<K>>) {
         let overdue_at = match self.store.load_timeout() {
             NEVER => NEVER,
@@ -309,7 +309,7 @@ impl<'a, K, V> Locked<'a, K, V> {
         // The estimator hears only of explicit removals, which would have happened under any
         // policy. It works out evictions and expiry by itself for each policy that it simulates.
         if cause == Cause::Removed && self.store.status().follows(entry.hash(), weight) {
-            deferred.report(Event::new(entry.hash(), Kind::Gone, weight));
+            deferred.report(Event::new(entry.hash(), EventKind::Gone, weight));
         }
         if self.store.keeps_departures() {
             deferred.departures().push((entry.key, entry.value, cause));

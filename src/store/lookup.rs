@@ -27,7 +27,7 @@ use super::gauges::{Gauges, Hits};
 use super::locked::Locked;
 use super::shards::{ShardLock, ShardState, Store};
 use super::{resharding, sweep};
-use crate::estimator::{Event, Kind};
+use crate::estimator::{Event, EventKind};
 use crate::shard::{Deadline, NEVER, Shard, Sighting, Vacancy, WARMING};
 use crate::sync::StripeGuard;
 use crate::telemetry::{Cause, Monitor, Monitored};
@@ -49,7 +49,7 @@ pub(crate) enum Answer<'a, K, V> {
     Miss(Locked<'a, K, V>, Option<Request>),
     /// A miss that has been reported already. The lock was released to deal with expired entries,
     /// so the user's code may have run and the key may have a value again.
-    Gone,
+    ReportedMiss,
 }
 
 impl<K, V> Answer<'_, K, V> {
@@ -64,7 +64,7 @@ impl<K, V> Answer<'_, K, V> {
                 drop(shard);
                 request.inspect(|request| request.report(store));
             }
-            Self::Gone => {}
+            Self::ReportedMiss => {}
         }
         None
     }
@@ -74,7 +74,7 @@ impl<K, V> Answer<'_, K, V> {
 #[must_use]
 pub(crate) struct Request {
     hash: u64,
-    kind: Kind,
+    kind: EventKind,
     /// The count of hits, or of misses, in the request's shard or stripe, including this request.
     count: u64,
     now: u64,
@@ -97,7 +97,7 @@ fn time_to_live<K, V>(store: &Store<K, V>, hash: u64, deadline: &Deadline, now: 
 
 impl Request {
     #[inline]
-    fn new(hash: u64, kind: Kind, count: u64, now: u64) -> Self {
+    fn new(hash: u64, kind: EventKind, count: u64, now: u64) -> Self {
         Self { hash, kind, count, now, weight: 0, cost: 0.0, to_live: NEVER }
     }
 
@@ -111,7 +111,7 @@ impl Request {
         hash: u64,
         now: u64,
     ) -> Self {
-        let mut request = Self::new(hash, Kind::Served, hits.count.count(), now);
+        let mut request = Self::new(hash, EventKind::Served, hits.count.count(), now);
         if shard.is_weighted() {
             request.weight = shard.weight_of(slot);
             hits.weight.add(shard.declared(request.weight));
@@ -130,7 +130,7 @@ impl Request {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn miss<K, V>(shard: &mut Locked<K, V>, vacancy: &Vacancy, now: u64) -> Self {
         shard.miss(vacancy);
-        Self::new(vacancy.hash(), Kind::Missed, shard.gauges().misses.count(), now)
+        Self::new(vacancy.hash(), EventKind::Missed, shard.gauges().misses.count(), now)
     }
 
     /// Gives the request to the monitor, if the monitor wants it. The caller holds no lock.
@@ -174,12 +174,12 @@ pub(crate) fn request<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, 
     let found = if store.has_extras() { None } else { shard.glance(hash, key.borrow()) };
     let (hits, count) = (shard.counters(), shard.counters().count.get() + 1);
     let value = match found {
-        Some(entry) if shard.is_fresh(entry, count) => entry.value.clone(),
+        Some(entry) if shard.hit_changes_nothing(entry, count) => entry.value.clone(),
         _ => return under_open_lock(store, hash, key, refreshes, then, shard),
     };
     hits.count.set(count);
     drop(shard);
-    Request::new(hash, Kind::Served, count, 0).report(store);
+    Request::new(hash, EventKind::Served, count, 0).report(store);
     then(Answer::Hit(value, false), key)
 }
 
@@ -202,7 +202,7 @@ fn under_open_lock<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R>(
         let is_past_its_time =
             || shard.is_expired(slot, now) || refreshes && needs_refresh(store, &shard, slot, now);
         if !(now != 0 && is_past_its_time())
-            && (shard.is_fresh(entry, count) || shard.try_hit(slot, count))
+            && (shard.hit_changes_nothing(entry, count) || shard.try_hit(slot, count))
         {
             let value = entry.value.clone();
             let request = Request::hit(store, &shard, hits, slot, hash, now);
@@ -240,7 +240,7 @@ fn under_mutex_plain<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R
                         shard.hit_without_warming(hash, slot);
                     }
                     drop(shard);
-                    Request::new(hash, Kind::Served, count, 0).report(store);
+                    Request::new(hash, EventKind::Served, count, 0).report(store);
                     return then(Answer::Hit(value, false), key);
                 }
             }
@@ -352,18 +352,18 @@ fn look_up<'a, K, V: Clone, Q: Equivalent<K> + ?Sized>(
             }
             drop(shard);
             request.conclude(store);
-            return Answer::Gone;
+            return Answer::ReportedMiss;
         }
     };
     if shard.is_expired(slot, now) {
         expire(shard, slot, hash, now);
-        return Answer::Gone;
+        return Answer::ReportedMiss;
     }
     let value = entry.value.clone();
     let wants_refresh = now != 0 && refreshes && needs_refresh(store, &shard, slot, now);
     let request = Request::hit(store, &shard, hits, slot, hash, now);
     let count = request.count;
-    if !shard.is_fresh(entry, count) {
+    if !shard.hit_changes_nothing(entry, count) {
         shard.hit(hash, slot, count);
     }
     let to_idle = store.expiry().lifetimes().to_idle;

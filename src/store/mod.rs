@@ -81,7 +81,7 @@ pub(crate) use pending::Joined;
 pub(crate) use pending_load::{PendingLoad, Purpose, Validity};
 pub(crate) use running::{LoaderId, Ticket};
 pub(crate) use shards::{Hooks, Parts, Sharding, Store};
-pub(crate) use signal::{Outcome, Queue, SharedError, Waiter};
+pub(crate) use signal::{Outcome, SharedError, WaitQueue, Waiter};
 pub(crate) use status::Status;
 pub use write::Admission;
 pub(crate) use write::{Displacement, Exchange, Prepared, Write};

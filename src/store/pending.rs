@@ -13,7 +13,7 @@ use hashbrown::HashTable;
 use super::clock::Clock;
 use super::pending_load::{LoadKey, PendingLoad, Purpose, Validity, Waiters};
 use super::running::{LoaderId, Ticket};
-use super::signal::{Queue, Waiter};
+use super::signal::{WaitQueue, Waiter};
 
 /// The answer to a caller that finds its key pending.
 pub(crate) enum Joined<V> {
@@ -93,7 +93,7 @@ impl<K, V> PendingLoads<K, V> {
         hash: u64,
         key: &impl Equivalent<K>,
         clock: Option<&Clock>,
-        followers: &mut Queue<V>,
+        followers: &mut WaitQueue<V>,
     ) -> Option<Joined<V>> {
         let load = self.find(hash, |load| load.holds_its_key() && load.is_for(hash, key))?;
         if load.loader.is_running_here() {
@@ -116,7 +116,7 @@ impl<K, V> PendingLoads<K, V> {
         &mut self,
         hash: u64,
         key: &impl Equivalent<K>,
-        followers: &mut Queue<V>,
+        followers: &mut WaitQueue<V>,
     ) {
         while let Some(load) =
             self.find(hash, |load| load.holds_its_key() && load.is_for(hash, key))
@@ -145,12 +145,12 @@ impl<K, V> PendingLoads<K, V> {
         purpose: Purpose,
         overdue_at: u64,
         batch: Option<LoaderId>,
-        followers: &mut Queue<V>,
+        followers: &mut WaitQueue<V>,
     ) -> Ticket {
         (self.started, self.len) = (self.started + 1, self.len + 1);
         let (number, validity) = (self.started, Validity::Valid);
         let loader = batch.unwrap_or(LoaderId { table: std::ptr::from_ref(self).addr(), number });
-        let waiters = Waiters { sharing: std::mem::take(followers), late: Queue::default() };
+        let waiters = Waiters { sharing: std::mem::take(followers), late: WaitQueue::default() };
         let load =
             PendingLoad { hash, number, loader, key, purpose, validity, overdue_at, waiters };
         match &mut self.first {
@@ -206,7 +206,7 @@ impl<K, V> PendingLoads<K, V> {
         &mut self,
         hash: u64,
         key: &Q,
-        mut woken: Option<&mut dyn FnMut(Queue<V>)>,
+        mut woken: Option<&mut dyn FnMut(WaitQueue<V>)>,
     ) {
         let wakes = woken.is_some();
         let is_affected = |load: &PendingLoad<K, V>| {

@@ -14,7 +14,7 @@ use equivalent::Equivalent;
 
 use super::clock::Clock;
 use super::running::{LoaderId, Ticket};
-use super::signal::{Outcome, Queue, SharedError};
+use super::signal::{Outcome, SharedError, WaitQueue};
 use crate::shard::NEVER;
 
 /// Why a key is pending.
@@ -64,10 +64,10 @@ pub(super) enum LoadKey<K> {
 /// The callers that wait for one load.
 pub(crate) struct Waiters<V> {
     /// The callers that will get the load's value or error.
-    pub(super) sharing: Queue<V>,
+    pub(super) sharing: WaitQueue<V>,
     /// The callers that came after the load had become stale or had taken its key. They will look
     /// the key up again.
-    pub(super) late: Queue<V>,
+    pub(super) late: WaitQueue<V>,
 }
 
 impl<V> Waiters<V> {
@@ -76,7 +76,7 @@ impl<V> Waiters<V> {
         !(self.sharing.is_empty() && self.late.is_empty())
     }
 
-    pub(super) fn take_all(&mut self) -> Queue<V> {
+    pub(super) fn take_all(&mut self) -> WaitQueue<V> {
         let mut all = std::mem::take(&mut self.sharing);
         all.append(&mut self.late);
         all
@@ -90,7 +90,7 @@ impl<V> Waiters<V> {
         V: Clone,
     {
         #[cold]
-        fn wake<V: Clone>(sharing: &mut Queue<V>, value: &V) {
+        fn wake<V: Clone>(sharing: &mut WaitQueue<V>, value: &V) {
             let value = Arc::new(value.clone());
             sharing.tell_all(|| Outcome::Value(Arc::clone(&value)));
         }

@@ -10,7 +10,7 @@ use super::memory::Governor;
 use super::pending_load::PendingLoad;
 use super::shards::Store;
 use super::{resharding, room, sweep};
-use crate::estimator::{Event, Kind};
+use crate::estimator::{Event, EventKind};
 use crate::shard::{Shard, charge};
 use crate::sync::{Finally, Relaxed};
 use crate::telemetry::{Cause, Monitored};
@@ -27,7 +27,7 @@ pub(crate) fn remove_from<K, V, Q: Equivalent<K> + ?Sized>(
     // The estimator is told even if there is no entry, since another policy that it simulates may
     // hold the key.
     if store.status().follows(hash, weight) {
-        deferred.report(Event::new(hash, Kind::Gone, weight));
+        deferred.report(Event::new(hash, EventKind::Gone, weight));
     }
     let (slot, cause) = (slot?, shard.cause(slot?, store.now(), Cause::Removed));
     let entry = shard.remove(slot);

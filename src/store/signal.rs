@@ -1,7 +1,7 @@
 //! Tells threads and tasks how the load that they wait for ended.
 //!
 //! Each waiting caller has a signal of its own, with two ends: the caller holds the [`Waiter`], and
-//! the pending load holds the [`Wakeup`] in a [`Queue`].
+//! the pending load holds the [`Wakeup`] in a [`WaitQueue`].
 //!
 //! When a load has a value or an error to share, the whole queue is woken. When it has neither,
 //! only one caller can load next, and waking all callers for each load would be quadratic work. So
@@ -32,14 +32,14 @@ pub(crate) enum Outcome<V> {
     Value(Arc<V>),
     Error(SharedError),
     /// The waiter must look the key up again, and take along the callers that are queued behind it.
-    Retry(Queue<V>),
+    Retry(WaitQueue<V>),
 }
 
 impl<V> Outcome<V> {
     /// The queue that came with this outcome, if any. It is for a waiter that looks its key up
     /// again whatever the outcome, and must take those callers along.
-    pub(crate) fn into_followers(self) -> Queue<V> {
-        if let Self::Retry(followers) = self { followers } else { Queue::default() }
+    pub(crate) fn into_followers(self) -> WaitQueue<V> {
+        if let Self::Retry(followers) = self { followers } else { WaitQueue::default() }
     }
 }
 
@@ -85,19 +85,19 @@ impl<V> Wakeup<V> {
 /// Callers that wait for one key, in the order that they came. Dropping the queue wakes at least
 /// the first of them, and wakers are the user's code, so a queue must not be dropped under a
 /// shard's lock.
-pub(crate) struct Queue<V>(
+pub(crate) struct WaitQueue<V>(
     #[expect(clippy::box_collection, reason = "most queues stay empty, and are then one word")]
     Option<Box<VecDeque<Wakeup<V>>>>,
 );
 
-impl<V> Default for Queue<V> {
+impl<V> Default for WaitQueue<V> {
     #[inline]
     fn default() -> Self {
         Self(None)
     }
 }
 
-impl<V> Queue<V> {
+impl<V> WaitQueue<V> {
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_none()
@@ -170,7 +170,7 @@ fn pass_on(panic: Option<Box<dyn Any + Send>>) {
     }
 }
 
-impl<V> Drop for Queue<V> {
+impl<V> Drop for WaitQueue<V> {
     #[inline]
     fn drop(&mut self) {
         if !self.is_empty() {

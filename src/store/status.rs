@@ -19,7 +19,7 @@ use crate::estimator::{Event, Fill};
 use crate::policy::Setting;
 use crate::shard::{Rules, Shape};
 use crate::sync::{Acquire, AtomicU64, AtomicUsize, Counters, Mutex, OwnLine, Relaxed, Release};
-use crate::telemetry::{Cause, Counts, Monitor, Monitored, OwnBytes, Reading, Share};
+use crate::telemetry::{Cause, Counts, Monitor, Monitored, OwnBytes, PoolStanding, Reading};
 
 pub(crate) struct Status {
     monitor: Monitor,
@@ -256,7 +256,7 @@ impl Monitored for Status {
         }
     }
 
-    fn share(&self) -> Option<Share> {
+    fn share(&self) -> Option<PoolStanding> {
         self.budget.loan()?.share()
     }
 

@@ -64,7 +64,7 @@ impl Vector {
 
     /// `!self & other`: the bits of `other` that are not set in `self`.
     #[inline]
-    pub(crate) fn clears(self, other: Self) -> Self {
+    pub(crate) fn not_and(self, other: Self) -> Self {
         self.zip(other, |a, b| !a & b)
     }
 }

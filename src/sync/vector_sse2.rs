@@ -59,7 +59,7 @@ impl Vector {
     }
 
     binary!(pub(crate) equals: _mm_cmpeq_epi16, pub(crate) below: _mm_cmplt_epi16);
-    binary!(pub(crate) least: _mm_min_epi16, pub(crate) clears: _mm_andnot_si128);
+    binary!(pub(crate) least: _mm_min_epi16, pub(crate) not_and: _mm_andnot_si128);
 }
 
 #[inline]

@@ -46,8 +46,8 @@ pub(crate) use monitor::{Monitor, Monitored};
 #[cfg(all(feature = "metrics", not(checache_loom)))]
 pub use publisher::publish_metrics;
 pub(crate) use registration::Registration;
+pub(crate) use series::PoolStanding;
 pub use series::Series;
-pub(crate) use series::Share;
 #[cfg(all(feature = "prometheus", not(checache_loom)))]
 pub use server::{MetricsError, MetricsServer, serve_metrics};
 #[cfg(not(all(feature = "metrics", not(checache_loom))))]

@@ -22,9 +22,9 @@ use std::collections::VecDeque;
 use std::sync::atomic::AtomicU32 as Hint;
 
 use super::background::Background;
-use super::series::Share;
+use super::series::PoolStanding;
 use super::{Counts, Exporter};
-use crate::estimator::{self, Event, HotKeys, Kind, is_heavy, is_sampled};
+use crate::estimator::{self, Event, EventKind, HotKeys, is_heavy, is_sampled};
 use crate::meter::Account;
 use crate::model::Traffic;
 use crate::policy::{Policy, Setting};
@@ -69,7 +69,7 @@ pub(crate) trait Monitored {
     fn counts(&self) -> Counts;
 
     /// The cache's standing in its pool, if it is in one. The caller does not hold the tuner.
-    fn share(&self) -> Option<Share>;
+    fn share(&self) -> Option<PoolStanding>;
 
     /// Called after the tuner has had a chance to review, so that the cache's pool can review its
     /// members too. The caller holds no lock.
@@ -145,7 +145,7 @@ impl Monitor {
         let tuner = Tuner::new(options, account);
         let affordable =
             |bytes: u64| (bytes / QUEUE_SHARE / size_of::<Event>() as u64).try_into().ok();
-        let affordable_events = options.allowance.and_then(affordable).unwrap_or(usize::MAX);
+        let affordable_events = options.memory_allowance.and_then(affordable).unwrap_or(usize::MAX);
         let (interest, hot_keys) = (tuner.interest(), HotKeys::new());
         hot_keys.fit(tuner.entries_to_follow());
         Self {
@@ -274,7 +274,7 @@ impl Monitor {
     /// Lets the tuner observe up to `most` events from the queue, and review whenever it needs to.
     /// Returns whether there was a review.
     fn work_off(&self, cache: &dyn Monitored, tuner: &mut Tuner, most: usize) -> bool {
-        let (mut batch, mut has_reviewed) = ([Event::new(0, Kind::Gone, 0); BATCH], false);
+        let (mut batch, mut has_reviewed) = ([Event::new(0, EventKind::Gone, 0); BATCH], false);
         let batch_length = self.later_batch as usize;
         if self.batch.load(Relaxed) != self.later_batch {
             self.batch.store(self.later_batch, Relaxed);

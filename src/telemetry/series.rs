@@ -93,7 +93,7 @@ impl Visitor<'_> {
 
 /// A cache's standing in its pool.
 #[derive(Clone, Copy)]
-pub(crate) struct Share {
+pub(crate) struct PoolStanding {
     /// The pool's capacity.
     pub(crate) pool: u64,
     /// The room that the pool guarantees the cache. Room is capacity, in the weigher's unit.
@@ -105,10 +105,10 @@ pub(crate) struct Share {
     pub(crate) saving: Option<f64>,
     /// The forecast hit ratio of all members together, at each of [`Self::SCALES`] times the pool's
     /// capacity.
-    pub(crate) hit_ratios: Option<[f64; Share::SCALES.len()]>,
+    pub(crate) hit_ratios: Option<[f64; PoolStanding::SCALES.len()]>,
 }
 
-impl Share {
+impl PoolStanding {
     pub(crate) const SCALES: [f64; 3] = [0.5, 1.0, 2.0];
 
     /// `room` as a share of the pool's capacity.
@@ -122,7 +122,7 @@ pub(super) struct SeriesInput {
     pub(super) stats: Stats,
     pub(super) advice: Advice,
     pub(super) steady: Option<SteadyState>,
-    pub(super) share: Option<Share>,
+    pub(super) share: Option<PoolStanding>,
 }
 
 /// Calls `visit` with each series of the cache whose name is `cache`.
@@ -140,7 +140,7 @@ pub(super) fn visit(cache: &str, input: &SeriesInput, visit: &mut dyn FnMut(&Ser
         out.one(Metric::PoolTarget, share.part(share.target));
         out.one(Metric::PoolSaving, share.saving.unwrap_or(0.0));
         for (at, &ratio) in share.hit_ratios.iter().flatten().enumerate() {
-            out.member(Metric::PoolScaled, at, Share::SCALES[at], ratio);
+            out.member(Metric::PoolScaled, at, PoolStanding::SCALES[at], ratio);
         }
     }
 }

@@ -56,6 +56,10 @@ fn misses_to_switch(from: Setting, to: Setting) -> f64 {
     if to.gamma() != from.gamma() || from.stores_all() && !to.stores_all() {
         return MAJOR_SWITCH;
     }
+    if to.is_ranked() && to.history() < from.history() {
+        // The counts that a shorter history forgets would take many turnovers to learn again.
+        return MAJOR_SWITCH / 2.0;
+    }
     // Admitting every key is free if the new count factor (the number in `by-count`) is at least
     // half the old one. Keys that had qualified keep most of their advantage, and the window's keys
     // stay too.

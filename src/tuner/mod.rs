@@ -179,7 +179,7 @@ impl Tuner {
             most_entries: f64::MAX,
         };
         let sizing = Sizing::new(options.expires);
-        let memory = sizing.allowance(&task, options.allowance);
+        let memory = sizing.allowance(&task, options.memory_allowance);
         let full_sample_size = sizing.largest(&task, memory);
         task.resize_sample(full_sample_size, memory.is_some());
         Self {
@@ -204,7 +204,7 @@ impl Tuner {
             start: Reading {
                 capacity,
                 declared_capacity: capacity,
-                tuner_allowance: options.allowance,
+                tuner_allowance: options.memory_allowance,
                 ..Reading::default()
             },
             events: 0.0,

@@ -24,7 +24,7 @@ pub(crate) struct Options {
     /// The bytes that a memory budget adds to each entry's weight.
     pub(crate) overhead: u64,
     /// The bytes that a memory budget allows the tuner at first. `None` with no budget.
-    pub(crate) allowance: Option<u64>,
+    pub(crate) memory_allowance: Option<u64>,
     /// Whether the cache's options give entries deadlines.
     pub(crate) expires: bool,
     /// The time to idle, in nanoseconds.

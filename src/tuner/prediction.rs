@@ -34,7 +34,8 @@ impl Prediction {
         self.hit_ratio
     }
 
-    /// The expected share of the requested weight that hits. `None` with no weights.
+    /// The expected share of the requested weight that hits. `None` for a cache with no weights. A
+    /// [`Predictor`](crate::Predictor) is given a weight with each request, and so always has it.
     pub fn byte_hit_ratio(&self) -> Option<f64> {
         self.byte_hit_ratio
     }

@@ -12,7 +12,7 @@ use super::advice::Basis;
 use super::candidates::candidates;
 use super::forecast::{Outcome, Period};
 use super::steady::Measured;
-use crate::estimator::{BATCH, Estimator, Event, Fill, Kind, Task, is_heavy, is_sampled};
+use crate::estimator::{BATCH, Estimator, Event, EventKind, Fill, Task, is_heavy, is_sampled};
 use crate::policy::{Objective, Search, Setting};
 use crate::shard::NEVER;
 
@@ -126,7 +126,7 @@ impl Predictor {
         self.untallied = (self.untallied.0 + 1.0, self.untallied.1 + weight.max(1) as f64);
         let (threshold, slope) = self.estimator.thresholds();
         if is_sampled(hash, threshold) || is_heavy(hash, weight, slope) {
-            self.pending.push(Event::new(hash, Kind::Served, weight));
+            self.pending.push(Event::new(hash, EventKind::Served, weight));
             if self.pending.len() == BATCH {
                 self.observe_pending();
             }

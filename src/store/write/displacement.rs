@@ -6,7 +6,7 @@
 //! short or has expired entries, or a pool that may have room.
 
 use super::preparation::{Details, Prepared};
-use crate::estimator::{Event, Kind};
+use crate::estimator::{Event, EventKind};
 use crate::shard::{Part, Shard, Vacancy, charge};
 use crate::store::gauges::Gauges;
 use crate::store::{Locked, Store, resharding, room};
@@ -41,7 +41,8 @@ impl<K, V> Displacement<K, V> {
         pair: (K, V),
         prepared: &Prepared,
     ) -> Result<(), (K, V)> {
-        let meets_expiry = |it: &Details| shard.earliest_deadline().min(it.deadline.due) <= it.now;
+        let meets_expiry =
+            |it: &Details| shard.earliest_deadline().min(it.deadline.expiry) <= it.now;
         if prepared.details.as_ref().is_some_and(meets_expiry) {
             return Err(pair);
         }
@@ -57,7 +58,8 @@ impl<K, V> Displacement<K, V> {
         Ok(())
     }
 
-    /// [`Self::place`] without the shard's short forms, kept out of line.
+    /// [`Self::place`] without the shard's short forms, kept out of line. With no weights, a full
+    /// cache needs exactly one victim, so the pair simply takes that victim's place.
     #[inline(never)]
     fn place_in_general(
         &mut self,
@@ -68,7 +70,14 @@ impl<K, V> Displacement<K, V> {
         pair: (K, V),
         weight: u64,
     ) -> Result<u32, (K, V)> {
-        self.place::<false>(store, gauges, shard, &shard.vacancy(hash), pair, weight)
+        let (vacancy, budget) = (shard.vacancy(hash), store.status().budget());
+        if shard.is_weighted() || !shard.always_exchanges() || !budget.is_used_up() {
+            return self.place::<false>(store, gauges, shard, &vacancy, pair, weight);
+        }
+        let (slot, victim) = shard.exchange(&vacancy, pair)?;
+        self.keep(store, gauges, victim);
+        self.count = gauges.admissions.count();
+        Ok(slot)
     }
 
     /// Evicts entries until the pair fits, adds it, and returns its slot. `COUNTED` says that the
@@ -213,7 +222,7 @@ fn report<K, V>(store: &Store<K, V>, hash: u64, count: u64, prepared: &Prepared)
         let to_live = store.expiry().time_left(&deadline, now);
         status.monitor().observe(
             status,
-            Event { now, to_live, ..Event::new(hash, Kind::Insert, weight) },
+            Event { now, to_live, ..Event::new(hash, EventKind::Insert, weight) },
             count,
         );
     }

@@ -28,7 +28,7 @@ use super::deferred::Deferred;
 use super::locked::Locked;
 use super::shards::Store;
 use super::{fitting, removal, resharding, sweep};
-use crate::estimator::{Event, Kind};
+use crate::estimator::{Event, EventKind};
 use crate::shard::{Metadata, Part, charge};
 use crate::telemetry::{Cause, Monitored};
 
@@ -73,13 +73,13 @@ pub(crate) struct Write<K, V> {
     /// The fingerprint of the key's group, if the cache has groups.
     group: Option<u16>,
     /// Whether the write only changes the weight of an entry, and so is not counted as a write.
-    only_resizes: bool,
+    pub(crate) only_resizes: bool,
     /// The old weight of an entry that is only resized, and else 0. It has been counted as written
     /// already, so only the growth is counted.
     written: u64,
     /// The part of the cache (window or main part) that the entry enters. Once this is set, the
     /// policy is not asked again whether to admit the key.
-    part: Option<Part>,
+    pub(crate) part: Option<Part>,
     /// How many more times the write may ask a pool for room. Once may not be enough, since another
     /// write can take the room first.
     loans_left: u8,
@@ -87,7 +87,7 @@ pub(crate) struct Write<K, V> {
     /// so it sets off a review of their number.
     has_gathered: bool,
     /// The kind of event that the monitor gets for this write.
-    kind: Kind,
+    kind: EventKind,
     /// The shard's count of the writes that ended as this one did, which the monitor samples by. It
     /// is 0 while there is nothing to report.
     count: u64,
@@ -112,7 +112,7 @@ impl<K, V> Write<K, V> {
             part: None,
             loans_left: 4,
             has_gathered: false,
-            kind: Kind::Insert,
+            kind: EventKind::Insert,
             count: 0,
             deferred: Deferred::new(),
         }
@@ -121,19 +121,7 @@ impl<K, V> Write<K, V> {
     /// Makes the entry enter `part` without asking the policy.
     #[inline]
     pub(crate) fn force_into(&mut self, part: Part) {
-        (self.kind, self.part) = (Kind::Forced, Some(part));
-    }
-
-    /// Lets the entry into the main part, because the policy has admitted its key earlier.
-    #[cfg(feature = "pingora")]
-    pub(crate) fn permit(&mut self) {
-        self.part = Some(Part::Main);
-    }
-
-    /// Makes the write a change of an entry's weight, which is not counted as a write.
-    #[cfg(feature = "pingora")]
-    pub(crate) fn only_resize(&mut self) {
-        (self.only_resizes, self.part) = (true, Some(Part::Main));
+        (self.kind, self.part) = (EventKind::Forced, Some(part));
     }
 
     #[inline]

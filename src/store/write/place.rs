@@ -165,7 +165,7 @@ impl<K: Eq, V> Write<K, V> {
     #[inline]
     pub(super) fn may_grow(&self, shard: &Locked<K, V>) -> bool {
         let Metadata { now, deadline, .. } = self.metadata;
-        shard.store().status().budget().may_grow() && self.loans_left > 0 && deadline.due > now
+        shard.store().status().budget().may_grow() && self.loans_left > 0 && deadline.expiry > now
     }
 
     /// Whether evicting for this write would be useless: its value has expired already, or is
@@ -173,6 +173,6 @@ impl<K: Eq, V> Write<K, V> {
     #[inline]
     pub(super) fn is_in_vain(&self, shard: &Locked<K, V>) -> bool {
         let Metadata { weight, now, deadline, .. } = self.metadata;
-        deadline.due <= now || charge(weight) > shard.store().status().budget().capacity()
+        deadline.expiry <= now || charge(weight) > shard.store().status().budget().capacity()
     }
 }

@@ -2,9 +2,9 @@
 //! weights, costs, pins, groups or deadlines. The value takes the place of its key's old value, or
 //! in a full cache the place of one victim.
 //!
-//! An [`Exchange`] does what a [`Write`](super::Write) would, in two thirds of the instructions.
+//! An [`Exchange`] does what a [`Write`](super::Write) would, in fewer instructions.
 
-use crate::estimator::{Event, Kind};
+use crate::estimator::{Event, EventKind};
 use crate::shard::Vacancy;
 use crate::store::{Locked, Store, resharding};
 use crate::telemetry::{Cause, Monitored};
@@ -43,7 +43,7 @@ impl<K, V> Exchange<K, V> {
                 if !(shard.always_exchanges() && store.status().budget().is_used_up()) {
                     return Err(pair);
                 }
-                let victim = shard.exchange(&vacancy, pair)?;
+                let (_, victim) = shard.exchange(&vacancy, pair)?;
                 gauges.departures[Cause::Capacity as usize].count();
                 (victim.0, victim.1, Cause::Capacity)
             }
@@ -59,7 +59,7 @@ impl<K, V> Exchange<K, V> {
             store.listener().tell(departure);
         }
         if status.monitor().wants(hash, count) {
-            status.monitor().observe(status, Event::new(hash, Kind::Insert, 1), count);
+            status.monitor().observe(status, Event::new(hash, EventKind::Insert, 1), count);
         }
         if resharding::is_review_needed(store, count) {
             resharding::review(store);

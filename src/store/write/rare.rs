@@ -7,7 +7,7 @@
 
 use super::place::Failure;
 use super::{Admission, Write};
-use crate::estimator::{Event, Kind};
+use crate::estimator::{Event, EventKind};
 use crate::shard::{Metadata, charge};
 use crate::store::budget::Credit;
 use crate::store::locked::Locked;
@@ -119,18 +119,18 @@ impl<K: Eq, V> Write<K, V> {
         if let Some(slot) = shard.find(self.hash, self.key()) {
             let cause = shard.cause(slot, now, Cause::Replaced);
             shard.expel(slot, cause, &mut budget.credit(), &mut self.deferred);
-        } else if self.kind == Kind::Insert
+        } else if self.kind == EventKind::Insert
             && shard.store().status().follows(self.hash, weight)
             && shard.is_weighted()
         {
             // The estimator learns the weight of the miss here. The `Gone` event below then tells
             // it that no policy could have kept the value.
-            self.deferred.report(Event { now, ..Event::new(self.hash, Kind::Insert, weight) });
+            self.deferred.report(Event { now, ..Event::new(self.hash, EventKind::Insert, weight) });
         }
         shard.tidy();
         let (admission, count) = if charge(weight) > budget.capacity() {
             (Admission::TooHeavy, &gauges.too_heavy)
-        } else if deadline.due <= now {
+        } else if deadline.expiry <= now {
             self.cause = Some(Cause::Expired);
             gauges.departures[Cause::Expired as usize].count();
             (Admission::Stored, &gauges.admissions)
@@ -140,7 +140,7 @@ impl<K: Eq, V> Write<K, V> {
         if !admission.is_stored() {
             self.refuse(shard.store());
         }
-        (self.kind, self.count) = (Kind::Gone, count.count());
+        (self.kind, self.count) = (EventKind::Gone, count.count());
         admission
     }
 }

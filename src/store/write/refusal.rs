@@ -2,7 +2,7 @@
 //! estimator's events.
 
 use super::Write;
-use crate::estimator::{Event, Kind};
+use crate::estimator::{Event, EventKind};
 use crate::shard::Metadata;
 use crate::store::{Locked, Store, lookup};
 use crate::telemetry::Cause;
@@ -32,8 +32,8 @@ impl<K: Eq, V> Write<K, V> {
             // The estimator learns the weight of the miss, and then that no policy could have kept
             // the value.
             if store.status().follows(hash, weight) {
-                self.deferred.report(Event { now, ..Event::new(hash, Kind::Insert, weight) });
-                self.deferred.report(Event::new(hash, Kind::Gone, weight));
+                self.deferred.report(Event { now, ..Event::new(hash, EventKind::Insert, weight) });
+                self.deferred.report(Event::new(hash, EventKind::Gone, weight));
             }
         }
         shard.gauges().outdated.count();
