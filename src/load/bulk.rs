@@ -90,7 +90,7 @@ impl<'a, K: Hash + Eq + Clone, V: Clone> Bulk<'a, K, V> {
             }
             Answer::Miss(shard, request) => {
                 let joined = join(shard, &wanted);
-                request.inspect(|request| request.report(self.store));
+                request.report(self.store);
                 self.wait_or_miss(wanted, joined);
             }
             Answer::ReportedMiss => self.missing.push(wanted),

@@ -92,7 +92,7 @@ pub(super) fn into_claim<'a, K: Eq, V: Clone, Q: FetchKey<K>>(
         }
         Answer::Miss(shard, request) => {
             let claim = join_or_start(hash, key, Terms::load(&mut WaitQueue::default()), shard);
-            request.inspect(|request| request.report(store));
+            request.report(store);
             claim
         }
         Answer::ReportedMiss => {

@@ -98,11 +98,7 @@ fn stop_loads<K, V>(store: &Store<K, V>, at: usize, mut matches: impl FnMut(&K) 
         }
     }
     while !writing.is_empty()
-        && store
-            .lock_after_waiters(at)
-            .pending()
-            .all()
-            .any(|it| writing.contains(&(it.hash, it.number)))
+        && store.lock_at(at).pending().all().any(|it| writing.contains(&(it.hash, it.number)))
     {
         yield_now();
     }
@@ -126,7 +122,7 @@ fn remove_where<K, V, Cursor>(
     let mut cursor = Some(first);
     while let Some(from) = cursor {
         let mut deferred = Deferred::new();
-        let mut shard = store.lock_after_waiters(at);
+        let mut shard = store.lock_at(at);
         let (mut slots, now);
         ((slots, cursor), now) = (slice(&shard, from), store.now());
         slots.retain(|&slot| {
@@ -142,7 +138,8 @@ fn remove_where<K, V, Cursor>(
             shard.expel(slot, cause, &mut credit, &mut deferred);
         }
         shard.tidy_fully();
-        drop((credit, shard));
+        drop(credit);
+        shard.hand_over();
         deferred.finish(store.status(), |departure| {
             if let Err(new) = catch_unwind(AssertUnwindSafe(|| store.listener().tell(departure))) {
                 panic.get_or_insert(new);

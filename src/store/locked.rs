@@ -95,13 +95,6 @@ impl<K, V> Store<K, V> {
         shard
     }
 
-    /// Locks a shard for the next step of a long call. Threads that were waiting for the lock go
-    /// first, so that the long call does not starve them.
-    pub(super) fn lock_after_waiters(&self, at: usize) -> Locked<'_, K, V> {
-        self.shards.at(at).let_waiters_in();
-        self.lock_at(at)
-    }
-
     /// Gives every shard the latest rules. Once this returns, no write uses older ones.
     pub(crate) fn follow_rules(&self) {
         (0..self.shards()).for_each(|at| _ = self.lock_at(at));
@@ -111,8 +104,12 @@ impl<K, V> Store<K, V> {
     /// steps, so that other calls go on.
     pub(super) fn release_memory(&self) {
         for at in 0..self.shards() {
-            while self.lock_after_waiters(at).release_memory(NEVER) {}
-            self.lock_at(at).tidy();
+            let mut shard = self.lock_at(at);
+            while shard.release_memory(NEVER) {
+                shard.hand_over();
+                shard = self.lock_at(at);
+            }
+            shard.tidy();
         }
     }
 
@@ -183,6 +180,13 @@ impl<'a, K, V> Locked<'a, K, V> {
     #[inline]
     pub(super) fn follow_rules(&mut self) {
         self.guard.follow(self.store.status());
+    }
+
+    /// Releases the lock between two steps of a long call, and gives it to a thread that waits for
+    /// it. A thread takes far longer to wake than this caller takes to lock again, so a plain
+    /// unlock would keep the waiter out.
+    pub(super) fn hand_over(self) {
+        self.guard.unlock_fairly();
     }
 
     /// Releases the lock. If the shard has had no miss and no write since the last try, the lock is

@@ -30,7 +30,7 @@ use super::{resharding, sweep};
 use crate::estimator::{Event, EventKind};
 use crate::shard::{Deadline, NEVER, Shard, Sighting, Vacancy, WARMING};
 use crate::sync::StripeGuard;
-use crate::telemetry::{Cause, Monitor, Monitored};
+use crate::telemetry::{Cause, Monitored};
 
 /// One hit in this many tries to open its shard's lock. Trying more often would not pay, since
 /// closing the lock costs a cache miss for each stripe of readers.
@@ -44,9 +44,8 @@ pub(crate) enum Answer<'a, K, V> {
     /// The value, and whether it needs a refresh.
     Hit(V, bool),
     /// A miss. The shard is still locked, so that a loader can start before anything changes. The
-    /// [`Request`] is to be reported after the lock is released, and is `None` if the monitor is
-    /// known not to want it.
-    Miss(Locked<'a, K, V>, Option<Request>),
+    /// [`Request`] is to be reported after the lock is released.
+    Miss(Locked<'a, K, V>, Request),
     /// A miss that has been reported already. The lock was released to deal with expired entries,
     /// so the user's code may have run and the key may have a value again.
     ReportedMiss,
@@ -62,7 +61,7 @@ impl<K, V> Answer<'_, K, V> {
             Self::Miss(shard, request) => {
                 let store = shard.store();
                 drop(shard);
-                request.inspect(|request| request.report(store));
+                request.report(store);
             }
             Self::ReportedMiss => {}
         }
@@ -245,9 +244,9 @@ fn under_mutex_plain<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R
                 }
             }
             Err(vacancy) => {
-                let monitor = store.status().monitor();
-                if !monitor.is_sampled(hash) && try_routine_miss(&mut shard, monitor, &vacancy) {
-                    return then(Answer::Miss(shard, None), key);
+                if shard.is_up_to_date_for(hash) {
+                    let request = Request::miss(&mut shard, &vacancy, 0);
+                    return then(Answer::Miss(shard, request), key);
                 }
             }
         }
@@ -289,29 +288,15 @@ fn under_mutex_with_extras<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow
                 }
             }
             Some(Err(vacancy)) => {
-                let is_sampled = monitor.is_sampled(hash);
-                if !is_sampled && try_routine_miss(&mut shard, monitor, &vacancy) {
-                    return then(Answer::Miss(shard, None), key);
+                if shard.is_up_to_date_for(hash) {
+                    let request = Request::miss(&mut shard, &vacancy, now);
+                    return then(Answer::Miss(shard, request), key);
                 }
             }
             None => {}
         }
     }
     in_general(hash, key, refreshes, then, shard)
-}
-
-/// Counts a miss and lets the policy see it, unless the miss needs [`look_up`]. Returns whether it
-/// did so. The key must not be one that the monitor samples.
-#[inline(always)]
-fn try_routine_miss<K, V>(shard: &mut Locked<K, V>, monitor: &Monitor, vacancy: &Vacancy) -> bool {
-    let (hash, misses) = (vacancy.hash(), &shard.gauges().misses);
-    let count = misses.get() + 1;
-    let is_routine = shard.is_up_to_date_for(hash) && !monitor.draws(hash, count);
-    if is_routine {
-        misses.set(count);
-        shard.miss(vacancy);
-    }
-    is_routine
 }
 
 /// Hands a request to [`look_up`], out of line. The guard is the last parameter, so that a panic
@@ -348,7 +333,7 @@ fn look_up<'a, K, V: Clone, Q: Equivalent<K> + ?Sized>(
             shard.follow_rules();
             let request = Request::miss(&mut shard, &vacancy, now);
             if !sweep::is_needed(store, now) {
-                return Answer::Miss(shard, Some(request));
+                return Answer::Miss(shard, request);
             }
             drop(shard);
             request.conclude(store);

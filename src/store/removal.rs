@@ -146,7 +146,7 @@ fn set_memory<K, V>(
         if governor.better_goal().is_none() {
             break;
         }
-        (0..store.shards()).for_each(|at| store.lock_after_waiters(at).compact());
+        (0..store.shards()).for_each(|at| store.lock_at(at).compact());
         resize(store, || (governor.revise(), governor.goal()).1, deferred);
     }
 }

@@ -162,7 +162,7 @@ impl<'a, K, V> Gathering<'a, K, V> {
             shard.compact();
         }
         shard.tidy();
-        drop(shard);
+        shard.hand_over();
         if victims == 0 {
             // Another caller holds the room as credit, and is about to place its entry.
             yield_now();
@@ -210,7 +210,6 @@ pub(super) fn shrink<K, V>(store: &Store<K, V>, deferred: &mut Deferred<K, V>) {
             gathering.search = Search::of_all_shards();
         }
         credit.settle();
-        store.locks().iter().for_each(|lock| lock.let_waiters_in());
     }
     for at in shards.cycle() {
         if fits(&mut credit) {

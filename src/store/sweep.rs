@@ -76,7 +76,6 @@ pub(crate) fn all<K, V>(store: &Store<K, V>) {
         let mut deferred = Deferred::new();
         finished = slice(store, now, &mut deferred).1;
         store.finish(deferred);
-        store.locks().iter().for_each(|lock| lock.let_waiters_in());
     }
     store.release_memory();
 }
@@ -112,6 +111,8 @@ pub(super) fn slice<K, V>(
             shard.tidy();
             if has_shrunk || steps == 0 || expired == SLICE {
                 store.expiry().schedule_sweep(now);
+                drop(credit);
+                shard.hand_over();
                 return (expired, false);
             }
         }

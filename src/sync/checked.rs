@@ -3,13 +3,18 @@
 //! Under `--cfg checache_loom` this file takes that file's place, so that loom can explore the
 //! interleavings of the crate's real code.
 
+#![allow(unsafe_code)]
+
+use std::cell::{Cell, OnceCell};
 use std::ops::{Deref, DerefMut};
+use std::sync::PoisonError;
 use std::time::Duration;
 
 pub(super) use loom::cell::UnsafeCell;
 pub(crate) use loom::sync::Condvar;
 pub(crate) use loom::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 pub(crate) use loom::thread::yield_now;
+use parking_lot::lock_api;
 
 /// Orders a `SeqCst` store before a `SeqCst` load. That takes a fence here, because loom treats
 /// `SeqCst` accesses as acquire and release, and puts only fences in a global order.
@@ -71,13 +76,51 @@ pub(crate) fn wait_while<'a, T>(
     guard
 }
 
-/// Waits until `condvar` is notified. loom has no clock, so the time limit is ignored.
-pub(super) fn wait_for<'a>(
-    condvar: &Condvar,
-    guard: MutexGuard<'a, ()>,
-    _: Duration,
-) -> MutexGuard<'a, ()> {
-    MutexGuard { held: guard.held.and_then(|held| condvar.wait(held).ok()) }
+/// A mutex with no data and no guard, as parking_lot has. loom's mutex can only be made inside a
+/// model, so it is made at the first lock. Its guard is kept here while the mutex is held.
+pub(super) struct RawMutex {
+    /// This field is dropped first, since it borrows the next.
+    guard: Cell<Option<loom::sync::MutexGuard<'static, ()>>>,
+    mutex: OnceCell<loom::sync::Mutex<()>>,
+}
+
+// SAFETY: loom runs all the threads of a model on one real thread.
+unsafe impl Send for RawMutex {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for RawMutex {}
+
+// SAFETY: `lock` and `try_lock` succeed only with loom's guard, which is kept until `unlock`.
+unsafe impl lock_api::RawMutex for RawMutex {
+    const INIT: Self = Self { guard: Cell::new(None), mutex: OnceCell::new() };
+    type GuardMarker = lock_api::GuardNoSend;
+
+    fn lock(&self) {
+        // A shard's mutex is not poisoned by a panic.
+        self.guard.set(Some(self.mutex().lock().unwrap_or_else(PoisonError::into_inner)));
+    }
+
+    fn try_lock(&self) -> bool {
+        self.mutex().try_lock().map(|guard| self.guard.set(Some(guard))).is_ok()
+    }
+
+    unsafe fn unlock(&self) {
+        drop(self.guard.take());
+    }
+}
+
+// SAFETY: a fair unlock is an unlock. loom tries each waiter as the next holder in any case.
+unsafe impl lock_api::RawMutexFair for RawMutex {
+    unsafe fn unlock_fair(&self) {
+        drop(self.guard.take());
+    }
+}
+
+impl RawMutex {
+    fn mutex(&self) -> &'static loom::sync::Mutex<()> {
+        let mutex = self.mutex.get_or_init(loom::sync::Mutex::default);
+        // SAFETY: only `self.guard` keeps the reference, and a mutex that is held does not move.
+        unsafe { &*std::ptr::from_ref(mutex) }
+    }
 }
 
 macro_rules! per_thread {

@@ -20,14 +20,15 @@
 #![allow(unsafe_code)]
 
 use std::cell::Cell;
+use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use crossbeam_utils::{Backoff, CachePadded};
+use parking_lot::lock_api::{RawMutex as _, RawMutexFair as _};
 
-use super::latch::Latch;
 use super::primitives::{
-    AtomicBool, AtomicUsize, UnsafeCell, order_store_before_load, pause, per_thread,
+    AtomicBool, AtomicUsize, RawMutex, UnsafeCell, order_store_before_load, pause, per_thread,
 };
 use super::{Acquire, Finally, Relaxed, Release, SeqCst};
 
@@ -72,7 +73,7 @@ pub(super) fn new_stripes<R: Default>(count: usize) -> Stripes<R> {
 /// shares a cache line with the first counters.
 #[repr(C)]
 pub(super) struct Head<C> {
-    mutex: Latch,
+    mutex: RawMutex,
     pub(super) counters: C,
 }
 
@@ -115,7 +116,7 @@ impl<T: Guarded, C, R> Lock<T, C, R> {
     {
         Self {
             open: AtomicBool::new(false),
-            head: Arc::new(Head { mutex: Latch::new(), counters: C::default() }.into()),
+            head: Arc::new(Head { mutex: RawMutex::INIT, counters: C::default() }.into()),
             stripes: None.into(),
             label: guarded.label(),
             guarded: UnsafeCell::new(guarded),
@@ -153,11 +154,6 @@ impl<T: Guarded, C, R> Lock<T, C, R> {
         let guard = StripeGuard { lock: self, stripe };
         order_store_before_load();
         self.open.load(SeqCst).then_some(guard)
-    }
-
-    /// Waits while the threads that are asleep on the mutex take it. The caller must not hold it.
-    pub(crate) fn let_waiters_in(&self) {
-        self.head.mutex.let_waiters_in();
     }
 
     /// Takes the mutex, for reading only. An open lock stays open.
@@ -260,7 +256,8 @@ pub(crate) struct ReadGuard<'a, T: Guarded, C, R> {
 impl<T: Guarded, C, R> Drop for ReadGuard<'_, T, C, R> {
     #[inline]
     fn drop(&mut self) {
-        self.head.mutex.unlock();
+        // SAFETY: the guard holds the mutex until here.
+        unsafe { self.head.mutex.unlock() };
     }
 }
 
@@ -299,9 +296,17 @@ impl<'a, T: Guarded, C, R> WriteGuard<'a, T, C, R> {
         self.0.lock.open.store(true, Release);
     }
 
+    /// Unlocks, and gives the mutex straight to the thread that has slept on it longest, if any.
+    pub(crate) fn unlock_fairly(self) {
+        let guard = ManuallyDrop::new(self);
+        // SAFETY: the guard holds the mutex, and is never dropped, so it unlocks no second time.
+        unsafe { guard.0.head.mutex.unlock_fair() };
+    }
+
     /// Unlocks this guard's lock and then takes `lock` for writing, so it never holds both.
     pub(crate) fn move_to(&mut self, lock: &'a Lock<T, C, R>) {
-        self.0.head.mutex.unlock();
+        // SAFETY: the guard holds this mutex, and holds the other before it is used again.
+        unsafe { self.0.head.mutex.unlock() };
         lock.head.mutex.lock();
         (self.0.head, self.0.lock) = (&lock.head, lock);
         lock.exclude_readers();
@@ -309,7 +314,8 @@ impl<'a, T: Guarded, C, R> WriteGuard<'a, T, C, R> {
 
     /// Unlocks while `work` runs, and takes the lock for writing again, even if `work` panics.
     pub(crate) fn unlocked<O>(&mut self, work: impl FnOnce() -> O) -> O {
-        self.0.head.mutex.unlock();
+        // SAFETY: the guard holds the mutex. It stays borrowed until `_again` has locked anew.
+        unsafe { self.0.head.mutex.unlock() };
         let _again = Finally(self, |Self(guard)| {
             guard.head.mutex.lock();
             guard.lock.exclude_readers();

@@ -1,14 +1,13 @@
 //! Locks and processor instructions, and all of the crate's unsafe code.
 //!
-//! - `latch` is a mutex with a cheap unlock. `lock` builds a shard's lock on it, and `locks` holds
-//!   the locks of all shards of a cache.
+//! - `lock` builds a shard's lock on parking_lot's mutex, and `locks` holds the locks of all shards
+//!   of a cache.
 //! - `cpu` has the prefetch and the cycle counter, and `vector` has SIMD operations.
 //! - `primitives` has the mutex, the condvar and the atomics that the rest of the crate uses. Under
 //!   `--cfg checache_loom` they are loom's, so the model checker runs the real code. Code that
 //!   takes a primitive straight from `std` or `parking_lot` hides it from loom.
 
 mod cpu;
-mod latch;
 mod lock;
 mod locks;
 #[cfg_attr(checache_loom, path = "checked.rs")]

@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+pub(super) use parking_lot::RawMutex;
 pub(crate) use parking_lot::{Condvar, Mutex, MutexGuard};
 pub(crate) use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 pub(crate) use std::thread::yield_now;
@@ -56,16 +57,6 @@ pub(crate) fn wait_while<'a, T>(
         Some(limit) => _ = condvar.wait_while_for(&mut guard, pending, limit),
         None => condvar.wait_while(&mut guard, pending),
     }
-    guard
-}
-
-/// Waits until `condvar` is notified, or for at most `limit`.
-pub(super) fn wait_for<'a>(
-    condvar: &Condvar,
-    mut guard: MutexGuard<'a, ()>,
-    limit: Duration,
-) -> MutexGuard<'a, ()> {
-    condvar.wait_for(&mut guard, limit);
     guard
 }
 
