@@ -155,8 +155,9 @@ impl Ages {
         let merges = self.rows.len() == self.most_rows;
         let slice = if merges { records.len() } else { records.len() * 4 / self.most_rows + 1 };
         for at in self.renewed..records.len().min(self.renewed.saturating_add(slice)) {
-            if records.tag(at).is_some() {
-                records.set(at, self.renew(records.get(at)));
+            let record = records.get(at);
+            if record.era != self.era && records.tag(at).is_some() {
+                records.set(at, self.renew(record));
             }
             self.renewed += 1;
         }

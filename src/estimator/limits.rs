@@ -152,8 +152,8 @@ impl Limits {
 
     /// Returns the lanes that an entry of this weight fits in, and the lanes whose window takes it.
     pub(super) fn takers(&self, layout: &Layout, weight: f32) -> (Lanes, Lanes) {
-        let part = f64::from(weight) / self.capacity;
-        if part <= Setting::LIGHT_ENTRY * layout::scale(0) || weight == 1.0 {
+        let part = if weight == 1.0 { 0.0 } else { f64::from(weight) / self.capacity };
+        if part <= Setting::LIGHT_ENTRY * layout::scale(0) {
             return (Lanes::MAX, layout.windowed);
         }
         let takes = |(lane, setting): (usize, &Setting)| {

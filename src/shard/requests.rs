@@ -46,7 +46,7 @@ impl<K, V> Shard<K, V> {
     /// Handles a request that does not warm, for an entry that is not [in this
     /// tick](Self::is_in_this_tick).
     #[inline(never)]
-    pub(crate) fn hit_without_warming(&mut self, hash: u64, slot: u32) {
+    pub(super) fn hit_without_warming(&mut self, hash: u64, slot: u32) {
         self.hit(hash, slot, 1);
     }
 

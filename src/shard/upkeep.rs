@@ -93,13 +93,11 @@ impl<K, V> Shard<K, V> {
         let plan = Self::plan(rules, self.full, slab);
         order.count(tables.of(hash).epoch() + 1, slab.len(), rules);
         let timely = (rules.timely && plan.full).then(|| order.oldest(slab, rules)).flatten();
-        let heap = tables.of(hash).heap();
+        let histogram = tables.of(hash).histogram_heap();
         if let Some(buckets) = tables.of_mut(hash).close_epoch(slab, &plan, timely, order) {
             tables.resize(hash, buckets, slab, &plan);
             self.resized();
-        } else if self.tables.of(hash).should_note_heap() || self.tables.of(hash).heap() != heap {
-            // The histograms of all shards grow at about the same time, which is a large step for
-            // a small memory budget.
+        } else if self.tables.of(hash).should_note_heap(histogram) {
             self.note_heap();
         }
     }

@@ -236,7 +236,7 @@ fn under_mutex_plain<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow<Q>, R
                     let value = entry.value.clone();
                     gauges.hits.count.set(count);
                     if !shard.is_in_this_tick(entry) {
-                        shard.hit_without_warming(hash, slot);
+                        shard.hit(hash, slot, count);
                     }
                     drop(shard);
                     Request::new(hash, EventKind::Served, count, 0).report(store);

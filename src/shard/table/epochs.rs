@@ -25,10 +25,16 @@ const EPOCHS_PER_HEAP_NOTE: u8 = 8;
 const DRAWS: usize = 64;
 
 impl Table {
-    /// Whether the epoch that has just begun is one of the few in which the shard adds up its heap,
-    /// to catch small changes.
-    pub(in crate::shard) fn should_note_heap(&self) -> bool {
-        self.counts.ages.now() % EPOCHS_PER_HEAP_NOTE == 1
+    pub(in crate::shard) fn histogram_heap(&self) -> usize {
+        self.counts.ages.heap()
+    }
+
+    /// Whether the shard should add up its heap, now that an epoch has ended. It does so in a few
+    /// epochs, to catch small changes, and whenever the histogram's heap is no longer what it was
+    /// `before`. The histograms of all shards grow at about the same time, which is a large step
+    /// for a small memory budget.
+    pub(in crate::shard) fn should_note_heap(&self, before: usize) -> bool {
+        self.counts.ages.now() % EPOCHS_PER_HEAP_NOTE == 1 || self.histogram_heap() != before
     }
 
     /// The misses that an epoch should last for.
