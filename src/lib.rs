@@ -1,7 +1,7 @@
 //! A concurrent cache that tunes itself to your traffic, and predicts its own hit ratio.
 //!
-//! It follows a sample of the keys, and works out what some 25 settings would have hit, much as a small
-//! simulation would. It switches to the best, and shows its prediction beside the result. See [`Advice`]
+//! It follows a sample of the keys, and works out what some 30 settings would have hit, much as a small
+//! simulation would. It switches when one is clearly better, and shows its prediction beside the result. See [`Advice`]
 //! for what a prediction assumes.
 //!
 //! ```

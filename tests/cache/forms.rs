@@ -60,3 +60,8 @@ fn a_displacement_and_the_general_write_agree_call_by_call() {
         });
     });
 }
+
+#[test]
+fn so_do_an_exchange_with_a_deadline_and_the_general_write() {
+    for_every_shape(|shape| compare(shape, 500, 8000, |it| it.time_to_live(3 * SECOND)));
+}
