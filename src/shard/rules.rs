@@ -98,11 +98,11 @@ impl Rules {
         let setting = if shape.weighted || shape.costed { setting } else { setting.among_equals() };
         let admits_all = setting.admits_all();
         let window = if admits_all { 0.0 } else { setting.window() };
-        let heaviest_in_window =
-            ((window.max(Setting::LIGHT_ENTRY) * capacity as f64).ceil() as u64).max(1);
+        let counts_stages = setting.counts_stages() && setting.boost() > 1.0;
+        let light = if counts_stages { Setting::LIGHT_IF_COUNTED } else { Setting::LIGHT_ENTRY };
+        let heaviest_in_window = ((window.max(light) * capacity as f64).ceil() as u64).max(1);
         let ranking = setting.is_ranked().then(|| Ranking::new(setting));
         let share = capacity.div_ceil(shape.shards as u64);
-        let counts_stages = setting.counts_stages() && setting.boost() > 1.0;
         let guards = ranking.is_some_and(Ranking::wants_second_request);
         let heaviest_at_once = match admits_all && !guards {
             true => capacity,

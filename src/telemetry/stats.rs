@@ -153,6 +153,7 @@ impl Stats {
     }
 
     /// The weight of the values that were offered for absent keys, whether or not they were stored.
+    /// `force_insert` and updates do not ask the policy, and their values are not counted.
     pub fn bytes_missed(&self) -> Option<u64> {
         self.bytes.map(|(_, missed)| missed)
     }

@@ -64,3 +64,25 @@ fn options_that_make_no_sense_are_errors() {
         assert!(engine().write_cost(cost).build().unwrap_err().to_string().contains("write cost"));
     }
 }
+
+#[test]
+fn an_insert_over_an_expired_entry_misses_its_bytes_whether_or_not_that_was_swept() {
+    let clock = ManualClock::new();
+    let cache: Numbers =
+        builder(1 << 20).weigher(|_, _| 10).time_to_live(SECOND).clock(&clock).build().unwrap();
+    (0..10_000).for_each(|key| _ = cache.insert(key, 0));
+    clock.advance(SECOND);
+    (0..10_000).rev().for_each(|key| _ = cache.insert(key, 0));
+    assert_eq!(cache.stats().bytes_missed(), Some(200_000));
+}
+
+#[test]
+fn a_count_lets_in_a_twentieth_of_the_capacity_at_its_first_request() {
+    let stored = [500, 501].map(|weight| {
+        let cache = Shape("lru:gamma=1:boost=4:counted", None).weighted(10_000);
+        (0..1100).for_each(|key| _ = cache.get_or_insert_with(key, || 10));
+        cache.get_or_insert_with(u64::MAX, || weight);
+        cache.peek(&u64::MAX).is_some()
+    });
+    assert_eq!(stored, [true, false]);
+}

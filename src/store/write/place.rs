@@ -5,6 +5,7 @@
 //! Any other case ends in a [`Failure`], which the code in `rare` deals with.
 
 use super::{Admission, Write};
+use crate::estimator::EventKind;
 use crate::shard::{Metadata, Part, Vacancy, charge};
 use crate::store::budget::Credit;
 use crate::store::locked::Locked;
@@ -135,6 +136,10 @@ impl<K: Eq, V> Write<K, V> {
             self.reweigh(shard, slot, credit)?;
         }
         let (cause, gauges) = (shard.cause(slot, now, Cause::Replaced), shard.gauges());
+        // A key whose entry has expired is absent, whether or not a sweep has come by.
+        if cause == Cause::Expired && self.kind != EventKind::Forced && shard.is_weighted() {
+            gauges.weight_missed.add(shard.declared(weight));
+        }
         let pair =
             shard.replace(slot, self.take_pair(), Some(&self.metadata), gauges.admissions.get());
         self.displace(shard, pair, cause);
