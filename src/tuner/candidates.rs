@@ -56,10 +56,10 @@ const EVEN: &[&str] = &[
 /// The candidates for entries that differ in weight or cost. A gamma above 1 makes up for timers
 /// that a hit renews: a key's chance of a hit grows more slowly than its timer.
 const RANKED: &[&str] = &[
-    "lru:history=2.5:gamma=1.9:boost=4:counted",
+    "lru:history=2.5:gamma=1.85:boost=4:counted",
     // On steady traffic a long history lets rare keys reach the highest count, given time. Under a
     // short one, only keys that come back soon do.
-    "lru:history=1:gamma=1.9:boost=4:counted",
+    "lru:history=1:gamma=1.85:boost=4:counted",
     "lru:history=2.5:gamma=1:boost=4:counted",
     // The rest refuse keys, and are tracked only if writes cost.
     "k-lru:2:history=3:gamma=1.5:boost=2:counted",

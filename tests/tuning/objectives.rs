@@ -34,7 +34,7 @@ fn steady_traffic_with_weights_gets_a_short_history() {
     let block = |key| (1024.0 * 64_f64.powf(fastrand::Rng::with_seed(key).f64())) as u64;
     let keys = zipf(0.95, 10_000, 1.0).take(500_000);
     let requests = Vec::from_iter(keys.map(|key| Request { key, size: block(key) }));
-    let [tuned, first] = ["auto", "lru:history=2.5:gamma=1.9:boost=4:counted"].map(|policy| {
+    let [tuned, first] = ["auto", "lru:history=2.5:gamma=1.85:boost=4:counted"].map(|policy| {
         let stats = weighted(15 << 20, policy, Objective::Balanced, &requests);
         stats.hit_ratio().unwrap() + stats.byte_hit_ratio().unwrap()
     });
