@@ -287,13 +287,11 @@ fn under_mutex_with_extras<'a, K, V: Clone, Q: Equivalent<K> + ?Sized, B: Borrow
                     return then(Answer::Hit(value, false), key);
                 }
             }
-            Some(Err(vacancy)) => {
-                if shard.is_up_to_date_for(hash) {
-                    let request = Request::miss(&mut shard, &vacancy, now);
-                    return then(Answer::Miss(shard, request), key);
-                }
+            Some(Err(vacancy)) if shard.is_up_to_date_for(hash) => {
+                let request = Request::miss(&mut shard, &vacancy, now);
+                return then(Answer::Miss(shard, request), key);
             }
-            None => {}
+            _ => {}
         }
     }
     in_general(hash, key, refreshes, then, shard)
