@@ -74,18 +74,29 @@ const RANKED_THAT_STORE_ALL: usize = 3;
 const WHERE_WRITES_COST: (&str, &str) =
     ("k-lru:2:window=0.67:history=3:merge-bursts:timely", "k-lru:2:history=2:timely");
 
-/// The parsed candidates: first the list for free writes, then the list for writes that cost. They
-/// are arrays, so that the first cache does not pay for them on the heap.
-static ALL: LazyLock<[[Setting; EVEN.len() + RANKED.len()]; 2]> = LazyLock::new(|| {
-    [false, true].map(|writes_cost| {
-        std::array::from_fn(|at| {
-            let text = *EVEN.get(at).unwrap_or_else(|| &RANKED[at - EVEN.len()]);
-            let text =
-                if writes_cost && text == WHERE_WRITES_COST.0 { WHERE_WRITES_COST.1 } else { text };
-            parse_setting(text).expect("the candidates are valid")
-        })
-    })
+/// The first ranked candidate, and the one that replaces it if misses cost their load time. Such
+/// costs make entries differ even if they weigh the same, and on public traces a longer history
+/// with gentler timers then saves 3% more time.
+const WHERE_LOADS_COST: (&str, &str) = (RANKED[0], "lru:history=8:gamma=1.5:boost=2.5:counted");
+
+type List = [Setting; EVEN.len() + RANKED.len()];
+
+/// The parsed candidates, indexed by whether writes cost and then by whether the objective is load
+/// time. They are arrays, so that the first cache does not pay for them on the heap.
+static ALL: LazyLock<[[List; 2]; 2]> = LazyLock::new(|| {
+    [false, true].map(|writes_cost| [false, true].map(|loads_cost| list(writes_cost, loads_cost)))
 });
+
+fn list(writes_cost: bool, loads_cost: bool) -> List {
+    std::array::from_fn(|at| {
+        let text = match *EVEN.get(at).unwrap_or_else(|| &RANKED[at - EVEN.len()]) {
+            text if writes_cost && text == WHERE_WRITES_COST.0 => WHERE_WRITES_COST.1,
+            text if loads_cost && text == WHERE_LOADS_COST.0 => WHERE_LOADS_COST.1,
+            text => text,
+        };
+        parse_setting(text).expect("the candidates are valid")
+    })
+}
 
 /// The candidates for a cache. Ranked ones are left out where they can gain nothing: if each byte
 /// counts the same, or if entries differ in neither weight nor cost.
@@ -100,7 +111,8 @@ pub(super) fn candidates(
         _ if write_cost > 0.0 => RANKED.len(),
         _ => RANKED_THAT_STORE_ALL,
     };
-    &ALL[usize::from(write_cost > 0.0)][..EVEN.len() + ranked]
+    let loads_cost = objective == Objective::LoadTime;
+    &ALL[usize::from(write_cost > 0.0)][usize::from(loads_cost)][..EVEN.len() + ranked]
 }
 
 /// Each candidate, with its lane.
