@@ -67,7 +67,7 @@ impl Setting {
     pub(crate) const LIGHT_ENTRY: f64 = 0.01;
     /// Under `counted`, an entry up to this part of the capacity is stored at its first request.
     /// Heavy entries that never come again then take about as much room as a short window would.
-    pub(crate) const LIGHT_IF_COUNTED: f64 = 0.05;
+    pub(crate) const LIGHT_IF_COUNTED: f64 = 0.04;
     /// Under a loop no key is timely, so a window that was once wider would never give its room
     /// back. While it holds over twice its share, a key qualifies with this chance, of 2^64.
     pub(crate) const NARROWING_CHANCE: u64 = u64::MAX / 64;

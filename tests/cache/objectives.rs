@@ -77,8 +77,8 @@ fn an_insert_over_an_expired_entry_misses_its_bytes_whether_or_not_that_was_swep
 }
 
 #[test]
-fn a_count_lets_in_a_twentieth_of_the_capacity_at_its_first_request() {
-    let stored = [500, 501].map(|weight| {
+fn a_count_lets_in_4_percent_of_the_capacity_at_its_first_request() {
+    let stored = [400, 401].map(|weight| {
         let cache = Shape("lru:gamma=1:boost=4:counted", None).weighted(10_000);
         (0..1100).for_each(|key| _ = cache.get_or_insert_with(key, || 10));
         cache.get_or_insert_with(u64::MAX, || weight);
