@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
-from processes import LOOPBACK, free_port
+from processes import LOOPBACK
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Origin:
 def scripted(
     answer: Callable[[Request], Reply],
     tls: ssl.SSLContext | None = None,
-    address: tuple[str, int] | None = None,
+    address: tuple[str, int] = (LOOPBACK, 0),
 ) -> Iterator[Origin]:
     origin = Origin(answer)
 
@@ -111,7 +111,7 @@ def scripted(
         daemon_threads = True
         request_queue_size = 128
 
-    with Server(address or (LOOPBACK, free_port()), Handler) as listener:
+    with Server(address, Handler) as listener:
         origin.port = listener.server_address[1]
         threading.Thread(target=listener.serve_forever, args=(0.02,), daemon=True).start()
         try:
