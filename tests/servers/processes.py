@@ -64,6 +64,9 @@ def free_port() -> int:
         if port not in _given:
             _given.add(port)
             with suppress(OSError), socket.socket() as probe:
+                # A child that another thread is starting holds a copy of the probe until it runs
+                # its program. With this option, a server can bind the port in spite of that copy.
+                probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
                 probe.bind((LOOPBACK, port))
                 return port
     raise OSError("no free port on loopback")
