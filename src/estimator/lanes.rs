@@ -111,6 +111,13 @@ pub(super) fn select(lanes: Lanes, bits: u32, mut apply: impl FnMut(usize, [u32;
     }
 }
 
+/// The values of the group of four lanes that begins at `first`. As an array they are read and
+/// written in one step, whereas a slice is copied by a call in all but fully optimised builds.
+#[inline(always)]
+pub(super) fn group<T>(values: &mut [T; LANES], first: usize) -> &mut [T; 4] {
+    values[first..].first_chunk_mut().expect("a group has four lanes")
+}
+
 /// The numbers of the lanes in a set.
 pub(super) fn each(mut lanes: Lanes) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
@@ -123,11 +130,18 @@ pub(super) fn each(mut lanes: Lanes) -> impl Iterator<Item = usize> {
 /// The set of the lanes that pass a test.
 #[inline(always)]
 pub(super) fn those(test: impl Fn(usize) -> bool) -> Lanes {
-    let mut passed = [[0_u32; HALF]; 2];
-    for (lane, mask) in passed.as_flattened_mut().iter_mut().enumerate() {
-        *mask = u32::from(test(lane)).wrapping_neg();
+    those_of_sixteen(&test) | those_of_sixteen(|lane| test(HALF + lane)) << HALF
+}
+
+/// Which of the numbers from 0 to 15 pass a test, as the bits of the result. Every number is tested
+/// and gives a whole word of ones or zeros, so that the compiler can test four at once.
+#[inline(always)]
+pub(super) fn those_of_sixteen(test: impl Fn(usize) -> bool) -> u32 {
+    let mut masks = [0; 16];
+    for (number, mask) in masks.iter_mut().enumerate() {
+        *mask = u32::from(test(number)).wrapping_neg();
     }
-    wide_signs(passed[0]) | wide_signs(passed[1]) << HALF
+    wide_signs(masks)
 }
 
 /// Adds a key's mass to the sums of these stages, in each of `rows`. Sums wrap, so a negated mass
@@ -137,9 +151,8 @@ pub(super) fn add<const N: usize>(mut rows: [&mut Sums; N], stages: Holders, mas
     for (kind, lanes) in stages.0.into_iter().enumerate() {
         select(lanes, amount(mass, kind), |first, by| {
             for row in &mut rows {
-                let sums = &mut row[kind][first..first + 4];
-                let new: [u32; 4] = from_fn(|at| sums[at].wrapping_add(by[at]));
-                sums.copy_from_slice(&new);
+                let sums = group(&mut row[kind], first);
+                *sums = from_fn(|at| sums[at].wrapping_add(by[at]));
             }
         });
     }

@@ -25,12 +25,12 @@
 
 use std::ops::Range;
 
-use super::lanes::{Holders, Lanes, MAIN, WINDOW};
+use super::lanes::{Holders, Lanes, MAIN, WINDOW, those_of_sixteen};
 use super::lives::Life;
 use super::sample::{Level, Tag};
 use crate::meter::bytes_of;
 use crate::shard::NEVER;
-use crate::sync::{prefetch, wide_signs};
+use crate::sync::prefetch;
 
 /// The places in a set.
 pub(super) const WAYS: usize = 16;
@@ -203,11 +203,8 @@ impl Records {
     /// The place that has this tag, in the set that begins at `first`.
     #[inline]
     fn position(&self, first: usize, tag: Tag) -> Option<usize> {
-        let mut matches = [0; WAYS];
-        for (mask, &it) in matches.iter_mut().zip(&self.tags[first / WAYS].0) {
-            *mask = u32::from(it == tag).wrapping_neg();
-        }
-        let ways = wide_signs(matches);
+        let tags = &self.tags[first / WAYS].0;
+        let ways = those_of_sixteen(|way| tags[way] == tag);
         (ways != 0).then(|| first + ways.trailing_zeros() as usize)
     }
 

@@ -65,9 +65,8 @@ impl Tally {
         let words = self.sums[measure as usize * WORDS..].iter_mut();
         for (sums, lanes) in words.zip([lanes, lanes >> LANES]) {
             lanes::select(lanes as Lanes, (amount as f32).to_bits(), |first, bits| {
-                let sums = &mut sums[first..first + 4];
-                let new: [f32; 4] = from_fn(|at| sums[at] + f32::from_bits(bits[at]));
-                sums.copy_from_slice(&new);
+                let sums = lanes::group(sums, first);
+                *sums = from_fn(|at| sums[at] + f32::from_bits(bits[at]));
             });
         }
     }

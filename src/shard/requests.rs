@@ -3,8 +3,8 @@
 //!
 //! A hit takes the first of three paths that serves it:
 //!
-//! - [`Shard::hit_changes_nothing`]: the entry was used in this *tick* of the shard's logical clock, and the
-//!   hit changes nothing.
+//! - [`Shard::hit_changes_nothing`]: the entry was used in this *tick* of the shard's logical
+//!   clock, and the hit changes nothing.
 //! - [`Shard::try_hit`]: the hit needs only atomic stores, which concurrent readers can make.
 //! - [`Shard::hit`]: the general case, which needs exclusive access.
 //!

@@ -84,18 +84,20 @@ type List = [Setting; EVEN.len() + RANKED.len()];
 /// The parsed candidates, indexed by whether writes cost and then by whether the objective is load
 /// time. They are arrays, so that the first cache does not pay for them on the heap.
 static ALL: LazyLock<[[List; 2]; 2]> = LazyLock::new(|| {
-    [false, true].map(|writes_cost| [false, true].map(|loads_cost| list(writes_cost, loads_cost)))
+    let usual: List =
+        std::array::from_fn(|at| parse(EVEN.get(at).unwrap_or_else(|| &RANKED[at - EVEN.len()])));
+    [usual, replacing(usual, WHERE_WRITES_COST)]
+        .map(|list| [list, replacing(list, WHERE_LOADS_COST)])
 });
 
-fn list(writes_cost: bool, loads_cost: bool) -> List {
-    std::array::from_fn(|at| {
-        let text = match *EVEN.get(at).unwrap_or_else(|| &RANKED[at - EVEN.len()]) {
-            text if writes_cost && text == WHERE_WRITES_COST.0 => WHERE_WRITES_COST.1,
-            text if loads_cost && text == WHERE_LOADS_COST.0 => WHERE_LOADS_COST.1,
-            text => text,
-        };
-        parse_setting(text).expect("the candidates are valid")
-    })
+fn parse(text: &str) -> Setting {
+    parse_setting(text).expect("the candidates are valid")
+}
+
+/// The list, with the candidate `new` in the place of `old`.
+fn replacing(list: List, (old, new): (&str, &str)) -> List {
+    let old = parse(old);
+    list.map(|candidate| if candidate == old { parse(new) } else { candidate })
 }
 
 /// The candidates for a cache. Ranked ones are left out where they can gain nothing: if each byte

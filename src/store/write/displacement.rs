@@ -5,6 +5,7 @@
 //! unusual is left to the general write: a key that is present, a heavy entry, a shard that is
 //! short or has expired entries, or a pool that may have room.
 
+use super::plain::needs_one_victim;
 use super::preparation::{Details, Prepared};
 use crate::estimator::{Event, EventKind};
 use crate::shard::{Part, Shard, Vacancy, charge};
@@ -70,8 +71,8 @@ impl<K, V> Displacement<K, V> {
         pair: (K, V),
         weight: u64,
     ) -> Result<u32, (K, V)> {
-        let (vacancy, budget) = (shard.vacancy(hash), store.status().budget());
-        if shard.is_weighted() || !shard.always_exchanges() || !budget.is_used_up() {
+        let vacancy = shard.vacancy(hash);
+        if shard.is_weighted() || !needs_one_victim(store, shard) {
             return self.place::<false>(store, gauges, shard, &vacancy, pair, weight);
         }
         let (slot, victim) = shard.exchange(&vacancy, pair)?;

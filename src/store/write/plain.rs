@@ -5,9 +5,16 @@
 //! An [`Exchange`] does what a [`Write`](super::Write) would, in fewer instructions.
 
 use crate::estimator::{Event, EventKind};
-use crate::shard::Vacancy;
+use crate::shard::{Shard, Vacancy};
 use crate::store::{Locked, Store, resharding};
 use crate::telemetry::{Cause, Monitored};
+
+/// Whether a new key of weight 1 takes the place of exactly one victim: the cache is full, and the
+/// shard [always exchanges](Shard::always_exchanges).
+#[inline(always)]
+pub(super) fn needs_one_victim<K, V>(store: &Store<K, V>, shard: &Shard<K, V>) -> bool {
+    shard.always_exchanges() && store.status().budget().is_used_up()
+}
 
 /// A write that has been placed, with what is left to do once the lock is released.
 #[must_use]
@@ -40,7 +47,7 @@ impl<K, V> Exchange<K, V> {
                 (old.0, old.1, Cause::Replaced)
             }
             Err(vacancy) => {
-                if !(shard.always_exchanges() && store.status().budget().is_used_up()) {
+                if !needs_one_victim(store, shard) {
                     return Err(pair);
                 }
                 let (_, victim) = shard.exchange(&vacancy, pair)?;
