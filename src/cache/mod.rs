@@ -152,7 +152,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         let prepared = Prepared::new(store, Some(&key), &value, None, || store.shortening(hash));
         // On a panic too, these are dropped after the guard.
         let (mut pair, mut displacement) = ((key, value), Displacement::new());
-        let may_be_short = prepared.may_be_short(store);
+        let may_be_short = prepared.may_be_short(store, hash);
         if let Some(mut shard) = may_be_short.then(|| store.lock_if_up_to_date(hash)).flatten() {
             if let (Err(vacancy), true) = (shard.locate(hash, &pair.0), shard.pending().is_empty())
             {

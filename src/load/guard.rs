@@ -301,7 +301,7 @@ impl<'a, K: Eq, V> Load<'a, K, V> {
         V: Clone,
     {
         let (store, ticket, prepared) = (self.store, self.ticket, self.prepare(&copy, lifetime));
-        if prepared.may_be_short(store) {
+        if prepared.may_be_short(store, ticket.hash) {
             // These two are declared before the shard's guard, so that even on a panic the keys and
             // values in them are dropped after the unlock.
             let key;

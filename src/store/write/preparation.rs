@@ -79,12 +79,14 @@ impl Prepared {
     }
 
     /// Whether the write may be a [`Displacement`](super::Displacement): the cache has no pins or
-    /// costs, and no sweep or step towards a memory budget is needed first.
+    /// costs, and no sweep or step towards a memory budget is needed first. Nor may the key's shard
+    /// be waiting for a sweep, since the write would find expired entries there and lock it again.
     #[inline(always)]
-    pub(crate) fn may_be_short<K, V>(&self, store: &Store<K, V>) -> bool {
+    pub(crate) fn may_be_short<K, V>(&self, store: &Store<K, V>, hash: u64) -> bool {
         let is_routine = |it: &Details| {
             store.has_short_writes()
                 && !store.expiry().is_sweep_needed(it.now)
+                && store.lock_of(hash).counters().next_sweep() > it.now
                 && !fitting::is_needed(store)
         };
         self.details.as_ref().is_none_or(is_routine)
