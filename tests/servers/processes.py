@@ -1,10 +1,11 @@
 """Servers on loopback that end with the block that started them, and a client for them."""
 
+import itertools
 import os
-import random
 import socket
 import subprocess
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
@@ -21,7 +22,9 @@ PATIENCE = 90
 LIFETIME = 3600
 # Linux hands out ports from 32,768 up. Below that, a test that runs beside these cannot be handed a
 # port that a server here is about to bind, nor lose one to it while its own server restarts.
-PORTS = range(10_000, 32_768)
+PORTS = range(10_000, 32_000)
+# Each process takes its ports from a block of this many, which no other process uses.
+BLOCK = 1_000
 
 
 @dataclass(frozen=True)
@@ -55,14 +58,23 @@ def fetch(
         return client.send(path, headers, method)
 
 
-_given: set[int] = set()
+def ports_of_a_block() -> Iterator[int]:
+    """Claims a block by listening on its first port, and goes round the others for ever."""
+    for first in PORTS[::BLOCK]:
+        with suppress(OSError), socket.create_server((LOOPBACK, first)):
+            yield from itertools.cycle(range(first + 1, first + BLOCK))
+    raise OSError("every block of ports on loopback is taken")
+
+
+# By the process's id, so that a forked process claims a block of its own.
+_ports: dict[int, Iterator[int]] = {}
+_ports_lock = threading.Lock()
 
 
 def free_port() -> int:
-    """A port that is free now, and that no earlier call returned."""
-    for port in random.sample(PORTS, 100):
-        if port not in _given:
-            _given.add(port)
+    """A port that is free now, and that no recent call in any process returned."""
+    with _ports_lock:
+        for port in itertools.islice(_ports.setdefault(os.getpid(), ports_of_a_block()), BLOCK):
             with suppress(OSError), socket.socket() as probe:
                 # A child that another thread is starting holds a copy of the probe until it runs
                 # its program. With this option, a server can bind the port in spite of that copy.
